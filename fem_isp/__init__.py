@@ -1,0 +1,1 @@
+"""Recover the source of a nonlinear wave from recordings on a boundary."""
