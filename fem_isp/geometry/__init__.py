@@ -1,0 +1,1 @@
+"""Where the sensors stand, and the domain that they surround."""

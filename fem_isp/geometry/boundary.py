@@ -1,0 +1,153 @@
+"""The boundary that a set of unordered sensors lies on."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from fem_isp.errors import InputError
+from fem_isp.geometry.curve import Curve
+from fem_isp.geometry.vectors import as_points, dot, norm, unit
+
+# Lengths here are fractions of the layout's half-width.
+_COINCIDENT = 1e-6
+# Positions are rounded to this step, so that ties break the same way in any units.
+_ROUNDING = 2.0**-38
+_ON_BOUNDARY = 1e-10
+_LARGEST_DEAD_SHARE = 1 / 5
+
+
+class _Shape(Protocol):
+    """A boundary through sites: the distinct positions of the sensors, centred and scaled."""
+
+    normals: np.ndarray
+    shares: np.ndarray
+    spacing: float
+    closed: bool
+    has_inside: bool
+
+    def signed_distance(self, points: np.ndarray) -> np.ndarray: ...
+
+    def largest_dead_share(self, live: np.ndarray) -> float: ...
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Boundary:
+    """Sensors as samples of a boundary. ``infer_boundary`` makes one.
+
+    Attributes:
+        points: The sensors (n, d), in the order given.
+        normals: Outward unit normals (n, d).
+        shares: The length or area that each sensor stands for (n,). Coincident sensors split theirs.
+        closed: Whether the sensors surround a domain.
+        spacing: The typical distance between distinct neighbours. Zero if there is only one position.
+    """
+
+    points: np.ndarray
+    normals: np.ndarray
+    shares: np.ndarray
+    closed: bool
+    spacing: float
+    _shape: _Shape = field(repr=False)
+    _site_of: np.ndarray = field(repr=False)
+    _centre: np.ndarray = field(repr=False)
+    _scale: float = field(repr=False)
+
+    def signed_distance(self, points: ArrayLike) -> np.ndarray:
+        """The distance from each of ``points`` (m, d): negative inside, zero on the boundary."""
+        if not self.closed:
+            raise InputError("the sensors do not surround a domain, so there is no inside or outside")
+        scaled = (as_points(points, "points", self.points.shape[1]) - self._centre) / self._scale
+        distances = self._shape.signed_distance(scaled)
+        return np.where(np.abs(distances) < _ON_BOUNDARY, 0.0, self._scale * distances)
+
+    def covered_by(self, live: ArrayLike) -> bool:
+        """Whether the live sensors surround the domain, with no dead stretch above a fifth of it."""
+        mask = np.asarray(live, dtype=bool)
+        if mask.shape != self.shares.shape:
+            raise InputError(f"there are {len(self.shares)} sensors, but the mask has shape {mask.shape}")
+        if not (self.closed and mask.any()):
+            return False
+        dead = self._shape.largest_dead_share(np.bincount(self._site_of, mask) > 0)
+        return bool(dead <= (_LARGEST_DEAD_SHARE + 1e-6) * self._shape.shares.sum())
+
+
+def infer_boundary(sensors: ArrayLike, normals: ArrayLike | None = None) -> Boundary:
+    """Find the boundary through ``sensors`` (n, d), in any order, spacing and units.
+
+    ``normals`` are kept if given, scaled to length one, and must point outward. A lone straight line or
+    plane of sensors has no inside: its inferred normals point down their main axis.
+    """
+    points = as_points(sensors, "sensor positions")
+    if not len(points):
+        raise InputError("there are no sensors")
+    given = None if normals is None else _unit_normals(normals, points)
+    dimension = points.shape[1]
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    scale = float(np.abs(points - centre).max()) or 1.0
+    sites, site_of = _distinct_sites((points - centre) / scale)
+
+    shape: _Shape = _Ends(sites) if dimension == 1 or len(sites) == 1 else Curve(sites)
+
+    if given is not None and shape.has_inside:
+        _refuse_inward(given, shape.normals[site_of])
+    return Boundary(
+        points=points,
+        normals=shape.normals[site_of] if given is None else given,
+        shares=(shape.shares / np.bincount(site_of))[site_of] * scale ** (dimension - 1),
+        closed=shape.closed,
+        spacing=shape.spacing * scale,
+        _shape=shape,
+        _site_of=site_of,
+        _centre=centre,
+        _scale=scale,
+    )
+
+
+class _Ends:
+    """Sites in one dimension, where two bound an interval; or a lone site in any dimension."""
+
+    def __init__(self, sites: np.ndarray) -> None:
+        self.closed = self.has_inside = len(sites) == 2
+        self.normals = np.zeros_like(sites)
+        self.normals[:, -1] = np.where(sites[:, -1] > 0, 1, -1)
+        self.shares = np.ones(len(sites))
+        self.spacing = float(np.median(np.diff(sites[:, 0]))) if len(sites) > 1 else 0.0
+
+    def signed_distance(self, points: np.ndarray) -> np.ndarray:
+        return np.abs(points[:, 0]) - 1
+
+    def largest_dead_share(self, live: np.ndarray) -> float:
+        return float((~live).sum())
+
+
+def _distinct_sites(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct positions, sorted so that the sensors' order cannot matter, and each sensor's own."""
+    rounded, index = np.unique(np.round(points / _ROUNDING) * _ROUNDING + 0.0, axis=0, return_inverse=True)
+    pairs = KDTree(rounded).query_pairs(_COINCIDENT, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(rounded), len(rounded)))
+    groups = connected_components(graph, directed=False)[1]
+    return rounded[np.unique(groups, return_index=True)[1]], groups[index.ravel()]
+
+
+def _unit_normals(normals: ArrayLike, points: np.ndarray) -> np.ndarray:
+    vectors = as_points(normals, "normals", points.shape[1])
+    if len(vectors) != len(points):
+        raise InputError(f"there are {len(points)} sensors, but {len(vectors)} normals")
+    if not norm(vectors).all():
+        raise InputError(f"the normal of sensor {norm(vectors).argmin()} is zero")
+    return unit(vectors)
+
+
+def _refuse_inward(given: np.ndarray, outward: np.ndarray) -> None:
+    # A few may disagree where the sensors are too sparse to show the shape.
+    inward = dot(given, outward) < -0.5
+    if inward.mean() > 0.1:
+        raise InputError(
+            f"{inward.sum()} of the {len(given)} normals point inward, but they must point out of the "
+            "domain: change their sign, and that of the normal derivative if it was taken along them"
+        )
