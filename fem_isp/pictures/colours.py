@@ -1,0 +1,53 @@
+"""Choosing a colour map and its limits from the values to be shown."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.ndimage import minimum_filter
+
+_BULK_QUANTILE = 0.995
+# A peak this close to the bulk is shown in full.
+_HEADROOM = 1.6
+# Negative values below this share of the positive ones are ripple, not structure.
+_RIPPLE = 0.25
+
+
+@dataclass(frozen=True)
+class ColourScale:
+    colour_map: str
+    low: float
+    high: float
+    clipped: Literal["neither", "min", "max", "both"]
+
+
+def choose_scale(values: np.ndarray) -> ColourScale:
+    """Sequential for essentially non-negative values, else symmetric about zero. NaN is ignored."""
+    known = np.where(np.isfinite(values), values, 0.0)
+    lowest, highest = float(known.min()), float(known.max())
+    above, below = _robust_peak(np.maximum(known, 0)), _robust_peak(np.maximum(-known, 0))
+    if below <= _RIPPLE * above:
+        colour_map, low, high = "viridis", -below, above or 1.0
+    else:
+        high = max(above, below)
+        low = -high
+        # A measured scan has texture everywhere, which reads best in grey. Inclusions stand on zero.
+        textured = np.median(np.abs(values[np.isfinite(values)])) > 0.05 * high
+        colour_map = "gray" if textured else "RdBu_r"
+    if lowest < low:
+        return ColourScale(colour_map, low, high, "both" if highest > high else "min")
+    return ColourScale(colour_map, low, high, "max" if highest > high else "neither")
+
+
+def _robust_peak(magnitudes: np.ndarray) -> float:
+    """The largest value, unless a few far brighter pixels would wash out the rest."""
+    peak = float(magnitudes.max())
+    if peak == 0:
+        return 0.0
+    bulk = float(np.quantile(magnitudes, _BULK_QUANTILE))
+    # Erosion removes lone pixels. If the bright ones left hold the energy, they are the subject.
+    eroded = minimum_filter(magnitudes, size=2)
+    energy = (eroded / peak) ** 2
+    if energy[eroded > bulk].sum() > 0.7 * energy.sum():
+        bulk = float(eroded.max())
+    return peak if bulk == 0 or peak <= _HEADROOM * bulk else bulk

@@ -1,0 +1,59 @@
+"""The child process of ``volume.draw_volume``: ``python volume_scene.py SCENE.npz PICTURE.png``."""
+
+import resource
+import sys
+from collections.abc import Mapping
+
+import numpy as np
+import pyvista
+
+
+def render(scene: Mapping[str, np.ndarray], picture: str) -> None:
+    """Slices through the peak on the left; on the right, the surfaces at half height and the sensors."""
+    grid = pyvista.RectilinearGrid(scene["x"], scene["y"], scene["z"])
+    values = scene["values"].ravel(order="F")
+    grid["source"] = np.where(np.isfinite(values), values, 0)
+    grid["inside"] = np.isfinite(values).astype(float)
+    low, high = scene["limits"].tolist()
+    colours = {"scalars": "source", "cmap": str(scene["colour_map"]), "clim": (low, high)}
+    plotter = pyvista.Plotter(off_screen=True, shape=(1, 2), window_size=(1500, 760), border=False)
+
+    plotter.add_text("slices through the peak", position="upper_edge", font_size=11)
+    bar = {"title": "", "fmt": "%.3g", "position_x": 0.2, "position_y": 0.02, "width": 0.6, "height": 0.06}
+    for normal, index in enumerate(scene["peak"]):
+        extent = list(grid.extent)
+        extent[2 * normal : 2 * normal + 2] = index, index
+        plane = grid.extract_subset(extent).threshold(1, scalars="inside", all_scalars=True)
+        if plane.n_cells:
+            plotter.add_mesh(plane, **colours, lighting=False, scalar_bar_args=bar)
+    _frame(plotter, grid, scene["axis_names"])
+
+    plotter.subplot(0, 1)
+    levels = [low / 2, high / 2] if low == -high else [high / 2]
+    caption = " and ".join(f"{level:.3g}" for level in levels)
+    plotter.add_text(f"isosurface at {caption}, and the sensors", position="upper_edge", font_size=11)
+    surface = grid.contour(levels, scalars="source")
+    if surface.n_cells:
+        plotter.add_mesh(surface, **colours, smooth_shading=True, ambient=0.2, show_scalar_bar=False)
+    if len(scene["sensors"]):
+        size = float(np.clip(100 / np.sqrt(len(scene["sensors"])), 2, 8))
+        plotter.add_points(scene["sensors"].astype(float), color=str(scene["sensor_colour"]), point_size=size)
+    _frame(plotter, grid, scene["axis_names"])
+
+    if np.ptp(plotter.screenshot(picture)) == 0:
+        sys.exit("the picture is blank: OpenGL does not work here")
+
+
+def _frame(plotter: pyvista.Plotter, grid: pyvista.RectilinearGrid, axis_names: np.ndarray) -> None:
+    plotter.add_mesh(grid.outline(), color="grey")
+    titles = {f"{letter}title": str(name) for letter, name in zip("xyz", axis_names, strict=True)}
+    counts = {f"n_{letter}labels": 3 for letter in "xyz"}
+    plotter.show_bounds(bounds=grid.bounds, location="outer", fmt="%.3g", font_size=14, **titles, **counts)
+    plotter.view_vector((1, -1.6, 0.9), viewup=(0, 0, 1))
+    plotter.camera.zoom(0.88)
+
+
+if __name__ == "__main__":
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a crash is expected without OpenGL
+    with np.load(sys.argv[1]) as arrays:
+        render(dict(arrays), sys.argv[2])
