@@ -14,6 +14,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from fem_isp.errors import InputError
+from fem_isp.files.atomic import atomic_file
+from fem_isp.files.failures import decoding
 from fem_isp.files.variables import Variables
 from fem_isp.recording import Recording, check_size
 
@@ -21,8 +23,6 @@ FORMAT_VERSION = 1
 
 
 def write_recording(recording: Recording, path: str | os.PathLike[str]) -> None:
-    from fem_isp.files.atomic import atomic_file
-
     arrays: dict[str, Any] = {field.name: getattr(recording, field.name) for field in fields(recording)}
     arrays = {name: value for name, value in arrays.items() if value is not None}
     arrays["notes"] = np.array(recording.notes, dtype=str)
@@ -32,7 +32,7 @@ def write_recording(recording: Recording, path: str | os.PathLike[str]) -> None:
 
 @contextmanager
 def open_npz(path: Path) -> Iterator[Variables]:
-    with zipfile.ZipFile(path) as archive:
+    with decoding(".npz"), zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise InputError(
@@ -42,7 +42,7 @@ def open_npz(path: Path) -> Iterator[Variables]:
 
 
 def read_npy(path: Path) -> np.ndarray:
-    with path.open("rb") as stream:
+    with decoding(".npy"), path.open("rb") as stream:
         return _load("the array", stream, path.stat().st_size)
 
 

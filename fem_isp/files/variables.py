@@ -19,11 +19,11 @@ class Variables:
 
     def __init__(self, loaders: Loaders) -> None:
         self._loaders = loaders
+        self.names = list(loaders)
 
     def listing(self) -> str:
         """The names, for a message."""
-        names = list(self._loaders)
-        return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "nothing"
+        return ", ".join(self.names[:20]) + (", ..." if len(self.names) > 20 else "") or "nothing"
 
     def find(self, *spellings: str) -> str | None:
         """The file's name for the first of ``spellings`` that it holds: at the top, or else in a struct."""
@@ -52,6 +52,8 @@ class Variables:
         if name is None:
             return None
         stored = self.stored(name)
+        if stored.dtype == bool:
+            stored = stored.astype(np.uint8)
         return real_array(name, stored) if stored.size else None
 
     def vector(self, *spellings: str) -> np.ndarray | None:
@@ -72,3 +74,7 @@ class Variables:
         name = self.find(*spellings)
         stored = np.empty(0) if name is None else self.stored(name)
         return tuple(str(line).rstrip() for line in stored.ravel()) if stored.dtype.kind == "U" else ()
+
+    def unit(self, spelling: str) -> str | None:
+        """The unit that a text variable names, if there is one."""
+        return next(iter(self.strings(spelling)), None)
