@@ -199,7 +199,7 @@ class _Formula:
         def build(parts: Sequence[ast.expr]) -> list[_Value]:
             if len(parts) > MAX_TERMS:
                 self._refuse(parts[MAX_TERMS].col_offset, _TOO_MANY)
-            levels = max(1, (len(parts) - 1).bit_length())
+            levels = 1 if len(parts) <= 3 else math.ceil(math.log2(len(parts)))
             return [self._build(part, symbols, depth + levels) for part in parts]
 
         match node:
