@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 from scipy.ndimage import minimum_filter
 
-_BULK_QUANTILE = 0.995
+# The brightest pixels may saturate, as many as fill a box with this share of each side.
+_SATURATED_SIDE = 0.07
 # A peak this close to the bulk is shown in full.
 _HEADROOM = 1.6
 # Negative values below this share of the positive ones are ripple, not structure.
@@ -44,10 +45,10 @@ def _robust_peak(magnitudes: np.ndarray) -> float:
     peak = float(magnitudes.max())
     if peak == 0:
         return 0.0
-    bulk = float(np.quantile(magnitudes, _BULK_QUANTILE))
-    # Erosion removes lone pixels. If the bright ones left hold the energy, they are the subject.
-    eroded = minimum_filter(magnitudes, size=2)
+    bulk = float(np.quantile(magnitudes, 1 - _SATURATED_SIDE**magnitudes.ndim))
+    # Erosion removes lone pixels. If the bright ones left hold much energy, they are the subject.
+    eroded = minimum_filter(magnitudes, size=2, mode="constant")
     energy = (eroded / peak) ** 2
-    if energy[eroded > bulk].sum() > 0.7 * energy.sum():
+    if energy[eroded > bulk].sum() > 0.4 * energy.sum():
         bulk = float(eroded.max())
     return peak if bulk == 0 or peak <= _HEADROOM * bulk else bulk

@@ -25,7 +25,7 @@ def new_figure(width: float, height: float, title: str = "") -> Figure:
     figure = Figure(figsize=(width, height), dpi=130, layout="constrained")
     FigureCanvasAgg(figure)
     if title:
-        figure.suptitle(title, parse_math=False, wrap=True)
+        figure.suptitle(title.replace("$", r"\$"), wrap=True)
     return figure
 
 

@@ -1,5 +1,6 @@
 """A 3D view of a source. It is rendered in a child process, since VTK crashes where OpenGL is missing."""
 
+import logging
 import os
 import shutil
 import subprocess
@@ -21,6 +22,8 @@ from fem_isp.pictures.source import peak_index
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "I_MPI_", "MPI_", "MPIR_")
 _TIME_LIMIT_SECONDS = 120
 
+_log = logging.getLogger(__name__)
+
 
 def draw_volume(
     path: str | os.PathLike[str], image: Image, *, sensors: np.ndarray, axis_names: Sequence[str]
@@ -28,6 +31,7 @@ def draw_volume(
     """Draw slices and an isosurface as a PNG file. Where nothing can render, write nothing and return False.
 
     With no display, VTK needs EGL (Debian: libegl1, libegl-mesa0 and libgl1-mesa-dri) or OSMesa.
+    The cause of a failure goes to this module's logger, at the level DEBUG.
     """
     if len(image.axes) != 3:
         raise InputError(f"a volume picture needs a 3D image, not a {len(image.axes)}D one")
@@ -66,6 +70,10 @@ def _render(scene: Path, picture: Path) -> bool:
             capture_output=True,
             timeout=_TIME_LIMIT_SECONDS,
         )
-    except (OSError, subprocess.TimeoutExpired):
+    except (OSError, subprocess.TimeoutExpired) as error:
+        _log.debug("the renderer did not finish: %s", error)
         return False
+    _log.debug(
+        "the renderer ended with status %d: %s", child.returncode, child.stderr.decode(errors="replace")
+    )
     return child.returncode == 0 and picture.exists()

@@ -13,7 +13,6 @@ def render(scene: Mapping[str, np.ndarray], picture: str) -> None:
     grid = pyvista.RectilinearGrid(scene["x"], scene["y"], scene["z"])
     values = scene["values"].ravel(order="F")
     grid["source"] = np.where(np.isfinite(values), values, 0)
-    grid["inside"] = np.isfinite(values).astype(float)
     low, high = scene["limits"].tolist()
     colours = {"scalars": "source", "cmap": str(scene["colour_map"]), "clim": (low, high)}
     plotter = pyvista.Plotter(off_screen=True, shape=(1, 2), window_size=(1500, 760), border=False)
@@ -21,11 +20,13 @@ def render(scene: Mapping[str, np.ndarray], picture: str) -> None:
     plotter.add_text("slices through the peak", position="upper_edge", font_size=11)
     bar = {"title": "", "fmt": "%.3g", "position_x": 0.2, "position_y": 0.02, "width": 0.6, "height": 0.06}
     for normal, index in enumerate(scene["peak"]):
-        extent = list(grid.extent)
-        extent[2 * normal : 2 * normal + 2] = index, index
-        plane = grid.extract_subset(extent).threshold(1, scalars="inside", all_scalars=True)
-        if plane.n_cells:
-            plotter.add_mesh(plane, **colours, lighting=False, scalar_bar_args=bar)
+        axes = [scene[name][[index]] if axis == normal else scene[name] for axis, name in enumerate("xyz")]
+        plane = pyvista.RectilinearGrid(*axes)
+        plane["source"] = scene["values"].take(index, axis=normal).ravel(order="F")
+        plane.point_data["inside"] = np.isfinite(plane["source"]).astype(float)
+        inside = plane.threshold(1, scalars="inside", all_scalars=True)
+        if inside.n_cells:
+            plotter.add_mesh(inside, **colours, lighting=False, scalar_bar_args=bar)
     _frame(plotter, grid, scene["axis_names"])
 
     plotter.subplot(0, 1)
@@ -46,11 +47,14 @@ def render(scene: Mapping[str, np.ndarray], picture: str) -> None:
 
 def _frame(plotter: pyvista.Plotter, grid: pyvista.RectilinearGrid, axis_names: np.ndarray) -> None:
     plotter.add_mesh(grid.outline(), color="grey")
-    titles = {f"{letter}title": str(name) for letter, name in zip("xyz", axis_names, strict=True)}
-    counts = {f"n_{letter}labels": 3 for letter in "xyz"}
-    plotter.show_bounds(bounds=grid.bounds, location="outer", fmt="%.3g", font_size=14, **titles, **counts)
+    # VTK's tick labels collide at the corners, so the titles give the ranges.
+    ranges = np.reshape(grid.bounds, (3, 2))
+    options: dict[str, str | bool] = {}
+    for letter, name, (start, end) in zip("xyz", axis_names, ranges, strict=True):
+        options |= {f"{letter}title": f"{name} from {start:.4g} to {end:.4g}", f"show_{letter}labels": False}
+    plotter.show_bounds(bounds=grid.bounds, location="outer", font_size=14, **options)
     plotter.view_vector((1, -1.6, 0.9), viewup=(0, 0, 1))
-    plotter.camera.zoom(0.88)
+    plotter.camera.zoom(0.8)
 
 
 if __name__ == "__main__":
