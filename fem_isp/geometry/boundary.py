@@ -5,13 +5,11 @@ from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from fem_isp.errors import InputError
 from fem_isp.geometry.curve import Curve
-from fem_isp.geometry.vectors import as_points, dot, norm, unit
+from fem_isp.geometry.surface import Surface
+from fem_isp.geometry.vectors import as_points, dot, group_coincident, norm, unit
 
 # Lengths here are fractions of the layout's half-width.
 _COINCIDENT = 1e-6
@@ -91,7 +89,13 @@ def infer_boundary(sensors: ArrayLike, normals: ArrayLike | None = None) -> Boun
     scale = float(np.abs(points - centre).max()) or 1.0
     sites, site_of = _distinct_sites((points - centre) / scale)
 
-    shape: _Shape = _Ends(sites) if dimension == 1 or len(sites) == 1 else Curve(sites)
+    shape: _Shape
+    if dimension == 1 or len(sites) == 1:
+        shape = _Ends(sites)
+    elif dimension == 2:
+        shape = Curve(sites)
+    else:
+        shape = Surface(sites, None if given is None else _site_normals(given, site_of))
 
     if given is not None and shape.has_inside:
         _refuse_inward(given, shape.normals[site_of])
@@ -127,10 +131,8 @@ class _Ends:
 
 def _distinct_sites(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct positions, sorted so that the sensors' order cannot matter, and each sensor's own."""
-    rounded, index = np.unique(np.round(points / _ROUNDING) * _ROUNDING + 0.0, axis=0, return_inverse=True)
-    pairs = KDTree(rounded).query_pairs(_COINCIDENT, output_type="ndarray")
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(rounded), len(rounded)))
-    groups = connected_components(graph, directed=False)[1]
+    rounded, index = np.unique(_rounded(points), axis=0, return_inverse=True)
+    groups = group_coincident(rounded, _COINCIDENT)
     return rounded[np.unique(groups, return_index=True)[1]], groups[index.ravel()]
 
 
@@ -141,6 +143,17 @@ def _unit_normals(normals: ArrayLike, points: np.ndarray) -> np.ndarray:
     if not norm(vectors).all():
         raise InputError(f"the normal of sensor {norm(vectors).argmin()} is zero")
     return unit(vectors)
+
+
+def _site_normals(normals: np.ndarray, site_of: np.ndarray) -> np.ndarray:
+    """One normal a site: the mean of its sensors', or one of them if they cancel."""
+    sums = np.column_stack([np.bincount(site_of, component) for component in normals.T])
+    first = normals[np.unique(site_of, return_index=True)[1]]
+    return _rounded(np.where(norm(sums)[:, None] > 1e-6, unit(sums), first))
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    return np.round(values / _ROUNDING) * _ROUNDING + 0.0
 
 
 def _refuse_inward(given: np.ndarray, outward: np.ndarray) -> None:

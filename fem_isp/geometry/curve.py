@@ -65,7 +65,9 @@ def _trace(sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     perimeter = lengths.sum()
 
     steps = edge_lengths(sites[path])
-    if steps.sum() - steps.max() < _OPEN_PATH_RATIO * perimeter:
+    # A thin loop with few sites has a short zigzag path too, but unlike a line it is convex.
+    is_loop = lengths.max() < (1 - _OPEN_PATH_RATIO) * perimeter and _is_strictly_convex(sites[tour])
+    if steps.sum() - steps.max() < _OPEN_PATH_RATIO * perimeter and not is_loop:
         if perimeter - lengths.max() < steps.sum() - steps.max() - 1e-9:
             path, steps = tour, lengths
         breaks = _gaps(steps) & (steps > _WIDE_GAP * perimeter / 2)
@@ -73,6 +75,12 @@ def _trace(sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return path, breaks
     breaks = _gaps(lengths) & (lengths > _WIDE_GAP * perimeter)
     return tour, breaks & (lengths[breaks].sum() > _OPEN_SHARE * perimeter)
+
+
+def _is_strictly_convex(vertices: np.ndarray) -> bool:
+    headings = unit(np.roll(vertices, -1, axis=0) - vertices)
+    turns = dot(headings[:, ::-1] * (1, -1), np.roll(headings, 1, axis=0))
+    return bool((turns > 1e-4).all() or (turns < -1e-4).all())
 
 
 def _gaps(lengths: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from fem_isp.errors import InputError
@@ -42,6 +44,25 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 def search_tree(sites: np.ndarray) -> KDTree:
     """A tree for queries far from the sites, where sliding-midpoint cells prune best."""
     return KDTree(sites, leafsize=32, compact_nodes=False, balanced_tree=False)
+
+
+def group_coincident(points: np.ndarray, radius: float) -> np.ndarray:
+    """A number for each point, the same for those within ``radius`` of one another."""
+    pairs = KDTree(points).query_pairs(radius, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points), len(points)))
+    return connected_components(graph, directed=False)[1]
+
+
+def spanned_axes(points: np.ndarray, dimension: int) -> np.ndarray:
+    """The axes along which the nodes of a mesh of this dimension vary."""
+    extents = np.ptp(points, axis=0)
+    axes = np.flatnonzero(extents > 1e-7 * extents.max())
+    if len(axes) != dimension:
+        raise InputError(
+            f"the mesh has {dimension}D cells, but extends along {len(axes)} axes: its cells must fill the "
+            "domain, not just cover its boundary, and a flat mesh must be parallel to the axes"
+        )
+    return axes
 
 
 def outward_sign(offsets: np.ndarray, normals: np.ndarray, shares: np.ndarray) -> tuple[float, bool]:
