@@ -27,8 +27,11 @@ def is_number(cell: str) -> bool:
     return len(cell) < 400 and _NUMBER.fullmatch(cell) is not None
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], point_is_usual: bool) -> str:
-    """The mark of the first (line, cell) that can be read in only one way."""
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str, option: str | None) -> str:
+    """The mark of the first (line, cell) that can be read in only one way.
+
+    The option decides only where no cell does, since the traces and the positions may differ.
+    """
     doubtful = None
     for line, cell in cells:
         marks = [mark for mark in ".," if mark in cell]
@@ -39,8 +42,10 @@ def decimal_mark(cells: Iterable[tuple[int, str]], point_is_usual: bool) -> str:
             return last
         if cell.count(last) > 1:
             return _OTHER_MARK[last]
-        if last == "," or not point_is_usual:
+        if last == "," or delimiter == ";" or (option and delimiter != ","):
             doubtful = doubtful or (line, cell)
+    if doubtful and option:
+        return "." if option == "point" else ","
     if doubtful:
         raise InputError(
             f"line {doubtful[0]}: the mark in {doubtful[1]} could be decimal or could group thousands; "
@@ -71,4 +76,4 @@ def _parse_cell(line: int, cell: str, mark: str) -> float:
         except ValueError:
             pass
     name = "point" if mark == "." else "comma"
-    raise InputError(f"line {line}: {cell[:40]!r} is not a number with a decimal {name}; check --decimal")
+    raise InputError(f"line {line}: {cell[:40]!r} does not fit the table's decimal {name}")

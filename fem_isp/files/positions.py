@@ -28,6 +28,7 @@ _SPELLINGS = (
     "cart_sensor_mask",
 )
 _FILLER = re.compile(r"position|pos|coordinate|coord|sensor|detector|element|[\W_]")
+_NUMERIC_ROLES = ("x", "y", "z", "nx", "ny", "nz")
 _NAME_HEADINGS = ("", "name", "id", "label", "channel", "ch", "index", "number", "no", "nr")
 _HEADER_ADVICE = "head the columns x, y, z, and optionally name, nx, ny, nz"
 
@@ -131,13 +132,18 @@ def _role(heading: str) -> str:
 def _from_table(table: Table, notes: list[str]) -> Positions:
     if table.labels and {"x", "y"} <= set(map(_role, table.labels)):
         table = table.transposed()
+    for heading in table.text_headings:
+        if _role(heading) in _NUMERIC_ROLES:
+            raise InputError(
+                f"the column {heading!r} holds text; put plain numbers there, and any unit in the header"
+            )
     if table.headings is None:
         return _from_bare_table(table)
     headings, roles = table.headings, [_role(heading) for heading in table.headings]
     axes = [axis for axis in "xyz" if axis in roles]
     if not axes:
         raise InputError(f"no column is headed x, y or z, only {', '.join(headings[:8])}; {_HEADER_ADVICE}")
-    for role in ("x", "y", "z", "nx", "ny", "nz"):
+    for role in _NUMERIC_ROLES:
         if roles.count(role) > 1:
             raise InputError(f"{roles.count(role)} columns are headed {role}")
     normal_columns = [roles.index("n" + axis) for axis in axes if "n" + axis in roles]
@@ -162,6 +168,8 @@ def _from_table(table: Table, notes: list[str]) -> Positions:
 
 def _from_bare_table(table: Table) -> Positions:
     values = table.values
+    if table.labels and re.match(r"[+-]?\d*[.,]\d|[+-]?\d+ \D", table.labels[0]):
+        raise InputError(f"{table.labels[0][:40]!r} is neither a name nor a plain number; {_HEADER_ADVICE}")
     if values.shape[1] > 1 and _counts_rows(values[:, 0]):
         if values.shape[1] <= 3:
             raise InputError(f"the first column could be the sensors' numbers or their x; {_HEADER_ADVICE}")

@@ -13,11 +13,12 @@ from fem_isp.errors import InputError
 from fem_isp.files.numerals import decimal_mark, is_missing, is_number, parse_row
 from fem_isp.files.options import ReadOptions
 from fem_isp.files.text import read_text
-from fem_isp.files.units import is_unit
+from fem_isp.files.units import is_unit, split_unit
 
 _BLANKS = " "
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[ \t,;]*\n', re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(#(?!N/A|NV|NUM!)|%|//)+ *")
+# A spreadsheet's error values, such as #DIV/0!, do not start a comment.
+_COMMENT = re.compile(r"\s*(#(?!N/A|NV|[A-Z/0]+[!?])|%|//|```)+ *")
 # Between blanks, a unit in brackets stays with its name.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\s)\]]*[)\]])?)')
 _SAMPLE_ROWS = 25
@@ -25,11 +26,12 @@ _SAMPLE_ROWS = 25
 
 @dataclass(frozen=True)
 class Table:
-    """The numeric columns with their headings, and the one column of text beside them, if there is one."""
+    """The numeric columns with their headings, and as labels the first column of text, if there is one."""
 
     values: np.ndarray
     headings: list[str] | None
     labels: list[str] | None
+    text_headings: tuple[str, ...] = ()
 
     def transposed(self) -> "Table":
         return Table(self.values.T, self.labels, self.headings)
@@ -56,7 +58,7 @@ def read_table(path: Path, options: ReadOptions, notes: list[str]) -> Table:
     columns = _filled_columns(body, headings, textual)
 
     cells = ((row.line, row.cells[column]) for row in body for column in columns)
-    mark = {"point": ".", "comma": ","}.get(options.decimal or "") or decimal_mark(cells, delimiter != ";")
+    mark = decimal_mark(cells, delimiter, options.decimal)
     values = np.empty((len(body), len(columns)))
     for target, row in zip(values, body, strict=True):
         target[:] = parse_row(row.line, [row.cells[column] for column in columns], mark)
@@ -64,6 +66,7 @@ def read_table(path: Path, options: ReadOptions, notes: list[str]) -> Table:
         values,
         headings and [_cell(headings, column) for column in columns],
         [_cell(row.cells, textual[0]) for row in body] if textual else None,
+        tuple(_cell(headings or [], column) for column in textual),
     )
 
 
@@ -84,8 +87,9 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         filled = [list(filter(None, row.cells)) for row in _rows(sample, delimiter) if len(row.cells) > 1]
         return sum(fmean(map(is_number, cells)) for cells in filled)
 
-    comma_may_delimit = decimal != "comma" or any('"' in line for line in sample)
-    shares = {delimiter: share_of_numbers(delimiter) for delimiter in "\t;|" + "," * comma_may_delimit}
+    if decimal == "comma" and all(is_number(line.strip()) for line in sample):
+        return ";"  # A single column, which its commas would cut in two.
+    shares = {delimiter: share_of_numbers(delimiter) for delimiter in "\t;|,"}
     best = max(shares, key=shares.__getitem__)
     # Names hold blanks, and padding surrounds other delimiters, so blanks must do better to win.
     if shares[best] == 0 or (best == "," and share_of_numbers(_BLANKS) > shares[best]):
@@ -167,14 +171,16 @@ def _headings(above: list[_Row], numeric: list[int]) -> list[str] | None:
     if len(above) > 1 and _is_wide(above[-2], numeric):
         units = [cell.strip("()[]") for cell in above[-1].cells]
         if any(map(is_unit, units)):
-            names = above[-2].cells
-            return [
-                f"{name} ({_cell(units, i)})" if _cell(units, i) else name for i, name in enumerate(names)
-            ]
+            return [_with_unit(name, _cell(units, i)) for i, name in enumerate(above[-2].cells)]
     header = next((row for row in reversed(above) if _is_wide(row, numeric)), None)
     if header is None and above and not above[-1].is_comment and sum(map(bool, above[-1].cells)) > 1:
         header = above[-1]
     return header.cells if header else None
+
+
+def _with_unit(heading: str, unit: str) -> str:
+    """A unit that the heading states itself takes precedence."""
+    return f"{heading} ({unit})" if unit and split_unit(heading)[1] is None else heading
 
 
 def _without_footer(body: list[_Row], numeric: list[int], notes: list[str]) -> list[_Row]:
@@ -187,10 +193,12 @@ def _without_footer(body: list[_Row], numeric: list[int], notes: list[str]) -> l
 
 
 def _is_footer(row: _Row, numeric: list[int]) -> bool:
+    """A line of totals, or a closing remark."""
     first = _cell(row.cells, numeric[0])
-    return (first[:1].isalpha() and not is_missing(first) and not is_number(first)) or (
-        sum(map(bool, row.cells)) == 1 and " " in row.cells[0] and not is_number(row.cells[0])
-    )
+    if is_number(first) or is_number(row.cells[0]):
+        return False
+    is_remark = sum(map(bool, row.cells)) == 1 and " " in row.cells[0]
+    return is_remark or (first[:1].isalpha() and not is_missing(first))
 
 
 def _filled_columns(body: list[_Row], headings: list[str] | None, textual: list[int]) -> list[int]:

@@ -18,11 +18,16 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
+# Invisible marks go; the typeset minus and East Asian full-width forms become ASCII.
+_PLAIN = (
+    dict.fromkeys((0xFEFF, 0x200B, 0x200E, 0x200F), "")
+    | {0x2212: "-"}
+    | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
+)
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
-    """The text, with plain newlines and minus signs."""
+    """The text, with plain newlines, digits and signs."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(
             f"it is beyond the limit of {MAX_TEXT_BYTES >> 20} MiB for text; save it as .npz or .mat"
@@ -46,7 +51,7 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
         notes.append(
             f"{path.name} is not Unicode and was read as Windows-1252; --encoding names another code page"
         )
-    return _INVISIBLE.sub("", text).replace("\r\n", "\n").replace("\r", "\n").replace("\u2212", "-")
+    return text.translate(_PLAIN).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -24,6 +24,8 @@ _INDEX_HEADING = re.compile(
 def read_trace_table(path: Path, positions: Positions | None, options: ReadOptions) -> Contents:
     notes: list[str] = []
     table = read_table(path, options, notes)
+    if len(table.values) < 2 and not options.layout:
+        raise InputError("it holds fewer than two rows of numbers")
     if positions is None:
         raise InputError("a CSV recording holds no positions; give them with --sensors POSITIONS.csv")
     count = len(positions.coordinates)
@@ -132,31 +134,40 @@ def _number(name: str) -> int | None:
 
 def _matched(positions: Positions, channels: list[str], notes: list[str]) -> Positions:
     """The positions in the order of the channels: by name, else by the number in the name, else as listed."""
-    numbers = [number for name in channels if (number := _number(name)) is not None]
-    if positions.names is not None:
-        for key in (_plain, _number):
-            rows = {key(name): row for row, name in enumerate(positions.names)}
-            keys = [key(name) for name in channels]
-            unique = len(rows) == len(positions.names) and len(set(keys)) == len(keys)
-            if unique and None not in keys and set(keys) <= rows.keys():
-                if len(keys) < len(rows):
-                    unused = [name for name in positions.names if key(name) not in set(keys)]
-                    notes.append(
-                        f"{len(unused)} positions, from {unused[0]} on, have no channel and are left out"
-                    )
-                return positions.selected([rows[each] for each in keys])
-        known = set(map(_plain, positions.names))
+    names = positions.names or []
+    rows = _rows_of(list(map(_plain, channels)), list(map(_plain, names)))
+    if rows is None and len(names) == len(channels):
+        rows = _rows_of(list(map(_number, channels)), list(map(_number, names)))
+    if rows is not None:
+        if unused := sorted(set(range(len(names))) - set(rows)):
+            notes.append(
+                f"{len(unused)} positions, first {names[unused[0]]}, have no channel and are left out"
+            )
+        return positions.selected(rows)
+    if names:
+        known = set(map(_plain, names))
         strangers = [name for name in channels if _plain(name) not in known]
         if not strangers:
             raise InputError(
                 "a name stands twice among the channels or the positions; give each sensor its own"
             )
+        # Bare numbers overlap by chance when one file counts from 0 and the other from 1.
         if len(strangers) < len(channels) and not all(map(str.isdigit, known)):
             raise InputError(f"the channel {strangers[0]!r} has no row of that name among the positions")
         notes.append("the channels' names differ from the positions', so they are paired in order")
-    if len(set(numbers)) == len(channels) and numbers != sorted(numbers):
-        raise InputError(
-            f"the channels are not in the order of their numbers ({', '.join(channels[:4])}, ...), so their "
-            "positions are in doubt; give the positions a name column with the same names"
-        )
+    for kind, listed in (("channels", channels), ("positions", names)):
+        numbers = [number for name in listed if (number := _number(name)) is not None]
+        if len(set(numbers)) == len(listed) and numbers != sorted(numbers):
+            raise InputError(
+                f"the {kind} are not in the order of their numbers ({', '.join(listed[:4])}, ...), so the "
+                "pairing is in doubt; give the positions a name column with the channels' names"
+            )
     return positions
+
+
+def _rows_of[T](wanted: list[T], keys: list[T]) -> list[int] | None:
+    """Where each wanted key stands among the keys, if that is beyond doubt."""
+    rows = {key: row for row, key in enumerate(keys) if key is not None}
+    if len(rows) == len(keys) and len(set(wanted) & rows.keys()) == len(wanted):
+        return [rows[key] for key in wanted]
+    return None
