@@ -170,7 +170,9 @@ def _headings(above: list[_Row], numeric: list[int]) -> list[str] | None:
     above = [row for row in above if not (row.is_comment and _count_numbers(row, numeric) == len(numeric))]
     if len(above) > 1 and _is_wide(above[-2], numeric):
         units = [cell.strip("()[]") for cell in above[-1].cells]
-        if any(map(is_unit, units)):
+        # Names do not repeat, as units and placeholders do.
+        repeats = len({_cell(units, column) for column in numeric}) < len(numeric)
+        if repeats or any(map(is_unit, units)):
             return [_with_unit(name, _cell(units, i)) for i, name in enumerate(above[-2].cells)]
     header = next((row for row in reversed(above) if _is_wide(row, numeric)), None)
     if header is None and above and not above[-1].is_comment and sum(map(bool, above[-1].cells)) > 1:
@@ -180,7 +182,7 @@ def _headings(above: list[_Row], numeric: list[int]) -> list[str] | None:
 
 def _with_unit(heading: str, unit: str) -> str:
     """A unit that the heading states itself takes precedence."""
-    return f"{heading} ({unit})" if unit and split_unit(heading)[1] is None else heading
+    return f"{heading} ({unit})" if unit.strip("-=") and split_unit(heading)[1] is None else heading
 
 
 def _without_footer(body: list[_Row], numeric: list[int], notes: list[str]) -> list[_Row]:

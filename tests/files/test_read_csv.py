@@ -93,6 +93,9 @@ HABITS = {
     "full-width brackets": lambda text: text.replace("(", "（").replace(")", "）"),
     "suffixed units": lambda text: text.replace(" (", "_").replace(")", ""),
     "units row": with_units_row,
+    "ruled header": lambda text: text.replace(
+        "\n", "\n" + re.sub("[^,]+", "---", text.split("\n")[0]) + "\n", 1
+    ),
     "typeset minus": lambda text: text.replace("-", "−"),
     "pandas index": lambda text: "".join(
         f"{i - 1 if i else ''},{line}\n" for i, line in enumerate(text.splitlines())
