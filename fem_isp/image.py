@@ -34,6 +34,11 @@ class Image:
         indices = [np.interp(x, a, np.arange(a.size)) for x, a in zip(points.T, self.axes, strict=True)]
         return map_coordinates(self.values, indices, order=1, mode="nearest")
 
+    def padded(self) -> "Image":
+        """With zero in place of NaN, and all around: a source that ends where its image does."""
+        axes = tuple(np.concatenate([[2 * a[0] - a[1]], a, [2 * a[-1] - a[-2]]]) for a in self.axes)
+        return Image(axes, np.pad(np.nan_to_num(self.values), 1))
+
 
 def grid_points(axes: tuple[np.ndarray, ...]) -> np.ndarray:
     """All points (n, d) of the grid with these axes, the last axis running fastest."""

@@ -5,6 +5,7 @@ import fem_isp.backend  # noqa: F401
 # isort: split
 import re
 import tempfile
+from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -19,6 +20,7 @@ from mpi4py import MPI
 
 from fem_isp.errors import InputError
 from fem_isp.files.gmsh_scripts import mesh_script
+from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.vectors import spanned_axes
 from fem_isp.parallel import together
 
@@ -42,6 +44,14 @@ class _Cells(NamedTuple):
     degree: int
     nodes: np.ndarray
     points: np.ndarray
+
+
+type DomainLike = dolfinx.mesh.Mesh | str | PathLike[str]
+
+
+def open_domain(domain: DomainLike, comm: MPI.Comm) -> Domain:
+    """The region of a mesh or of a mesh file. Collective."""
+    return Domain(read_mesh(Path(domain), comm) if isinstance(domain, str | PathLike) else domain)
 
 
 def read_mesh(path: str | Path, comm: MPI.Comm) -> dolfinx.mesh.Mesh:

@@ -38,7 +38,8 @@ class Domain:
         pieces = np.concatenate(mesh.comm.allgather(_boundary_pieces(mesh)))
         if not len(pieces):
             raise InputError("the mesh has no boundary: it must fill a region, not just cover its surface")
-        pieces = pieces[..., spanned_axes(pieces.reshape(-1, 3), self.dimension)]
+        self._axes = spanned_axes(pieces.reshape(-1, 3), self.dimension)
+        pieces = pieces[..., self._axes]
         # Sorted, the pieces no longer show how the mesh was partitioned.
         pieces = pieces[np.lexsort(pieces.reshape(len(pieces), -1).T[::-1])]
         corners, middles, beneath = pieces[:, :-2], pieces[:, -2], pieces[:, -1]
@@ -49,6 +50,10 @@ class Domain:
         bulge = np.abs(dot(middles - corners[:, 0], normals)).max()
         rounding = 8 * float(np.finfo(mesh.geometry.x.dtype).eps) * np.abs(self.bounds).max()
         self._facets = Facets(corners, normals, 1.5 * bulge + rounding + 1e-10 * np.ptp(self.bounds, 1).max())
+
+    def coordinates(self, points: np.ndarray) -> np.ndarray:
+        """Points (m, 3) of the mesh, without the constant coordinates."""
+        return points[:, self._axes]
 
     def contains(self, points: ArrayLike) -> np.ndarray:
         """Whether each of ``points`` (m, d) is in the domain. Its boundary counts as inside."""

@@ -1,0 +1,5 @@
+import sys
+
+from fem_isp.cli import main
+
+sys.exit(main())

@@ -1,0 +1,79 @@
+"""``fem-isp inspect``."""
+
+import logging
+from argparse import Namespace
+
+import numpy as np
+
+from fem_isp import checks
+from fem_isp.cli.inputs import COMM, equation_from, recording_from
+from fem_isp.conditioning import screen
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.errors import InputError
+from fem_isp.geometry.boundary import Boundary, infer_boundary
+from fem_isp.noise import bandwidth, estimate_noise, rms
+from fem_isp.parallel import on_root
+from fem_isp.recording import Recording
+
+logger = logging.getLogger(__name__)
+
+
+def run(arguments: Namespace) -> int:
+    recording = screen(recording_from(arguments.data, arguments))
+    boundary = infer_boundary(recording.sensors, recording.normals)
+    print(arguments.data)
+    for name, text in _facts(recording, boundary):
+        print(f"  {name + ':':<19}{text}")
+
+    speed = None
+    try:
+        wave = checks.with_recorded_speed(WaveEquation(**equation_from(arguments)), recording)
+        speed = checks.plausible_speed(recording, wave, COMM)
+    except InputError as error:
+        print(f"warning: {error}")
+    for warning in checks.recording_warnings(recording, boundary, speed):
+        print(f"warning: {warning}")
+
+    if not arguments.no_plot:
+        from fem_isp.pictures.recording import draw_recording
+
+        path = arguments.out / f"{arguments.data.stem}.inspect.png"
+        on_root(COMM, lambda: draw_recording(path, recording, boundary.normals))
+        print(f"picture: {path}")
+    return 0
+
+
+def _facts(recording: Recording, boundary: Boundary) -> list[tuple[str, str]]:
+    t, pressure, steps = recording.t, recording.pressure, np.diff(recording.t)
+    noise = estimate_noise(pressure, t)
+
+    def extent(lower: np.ndarray, upper: np.ndarray) -> str:
+        return ", ".join(
+            f"{n} from {a:.4g} to {b:.4g}" for n, a, b in zip(recording.axis_names, lower, upper, strict=True)
+        )
+
+    closes = checks.surrounds(recording, boundary)
+    sampling = (
+        f"at a rate of {1 / steps.mean():.6g}" if np.ptp(steps) < 1e-3 * steps.mean() else "unevenly spaced"
+    )
+    facts = [
+        (
+            "sensors",
+            f"{len(recording.sensors)} in {recording.dimension}D, about {boundary.spacing:.3g} apart",
+        ),
+        ("extent", extent(recording.sensors.min(axis=0), recording.sensors.max(axis=0))),
+        ("layout", "closed: the contraction applies" if closes else "open: only the refinement applies"),
+        ("samples", f"{t.size} from t = {t[0]:.4g} to {t[-1]:.4g}, {sampling}"),
+        ("pressure", f"from {np.nanmin(pressure):.4g} to {np.nanmax(pressure):.4g}, rms {rms(pressure):.4g}"),
+        ("normal derivative", "not recorded" if recording.normal_derivative is None else "recorded"),
+        ("normals", "inferred" if recording.normals is None else "given"),
+        (
+            "sound speed",
+            "not in the file" if recording.sound_speed is None else f"{recording.sound_speed:.6g}",
+        ),
+        ("noise", f"about {noise.additive:.3g}, plus {noise.relative:.1%} of each sample"),
+        ("bandwidth", f"signal up to a frequency of about {bandwidth(pressure, t, 1e-4):.3g}"),
+    ]
+    if recording.field_of_view is not None:
+        facts.append(("field of view", extent(*recording.field_of_view.T)))
+    return facts + [("note", note) for note in recording.notes]

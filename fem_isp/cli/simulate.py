@@ -1,0 +1,94 @@
+"""``fem-isp simulate``."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from fem_isp.cli.inputs import COMM, equation_from, formula_or_map, given
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.errors import InputError
+from fem_isp.files.atomic import check_writable
+from fem_isp.files.meshes import open_domain
+from fem_isp.files.options import ReadOptions
+from fem_isp.files.positions import read_positions
+from fem_isp.files.results import write_image
+from fem_isp.files.units import LENGTH
+from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.geometry.layouts import box_sensors, ring_sensors, sphere_sensors
+from fem_isp.image import Image, grid_points
+from fem_isp.marching.free_space import bounding_box, speeds
+from fem_isp.parallel import on_root, together
+from fem_isp.simulation import sample, simulate
+from fem_isp.validation import check_number
+
+
+def run(arguments: Namespace) -> int:
+    for path in given(arguments, ("out", "truth")).values():
+        if path.suffix != ".npz":
+            raise InputError(f"{path} must end in .npz")
+        on_root(COMM, lambda: check_writable(path.parent))  # noqa: B023
+    equation = equation_from(arguments)
+    source = equation.pop("source", None)
+    if arguments.source is not None:
+        source = formula_or_map(arguments.source)
+    if source is None:
+        raise InputError("give --source, or a --model that defines source")
+    wave = WaveEquation(**equation)
+    sensors, normals = _sensors(arguments)
+    check_number("--duration", arguments.duration, above=0)
+    check_number("--samples", arguments.samples, least=2)
+    duration = arguments.duration or np.ptp(sensors, axis=0).max() / speeds(wave, sensors, COMM)[0]
+    recording = simulate(
+        source,
+        wave,
+        sensors=sensors,
+        normals=normals,
+        t=np.linspace(0, duration, arguments.samples),
+        **given(arguments, ("pressure_only", "noise", "seed", "resolution")),
+    )
+    on_root(COMM, lambda: recording.save(arguments.out))
+    if arguments.truth:
+        truth = _truth(source, sensors)
+        on_root(COMM, lambda: write_image(arguments.truth, truth, recording.axis_names))
+    print(
+        f"{arguments.out}: {len(sensors)} sensors in {recording.dimension}D, {recording.t.size} samples up to t = {duration:.4g}"
+    )
+    return 0
+
+
+def _sensors(arguments: Namespace) -> tuple[np.ndarray, np.ndarray | None]:
+    if len(given(arguments, ("shape", "domain", "sensors"))) > 1:
+        raise InputError("give only one of --shape, --domain and --sensors")
+    check_number("--count", arguments.count, least=1)
+    check_number("--size", arguments.size, above=0)
+    if arguments.sensors:
+        positions = together(COMM, lambda: read_positions(arguments.sensors, ReadOptions(), []))
+        return positions.coordinates * (LENGTH.settle(positions.unit, None) or 1.0), positions.normals
+    if arguments.domain:
+        domain = open_domain(arguments.domain, COMM)
+        return domain.sensors(arguments.count or (1536 if domain.dimension == 3 else 256))
+    shape, half = arguments.shape or "square", arguments.size / 2
+    count = arguments.count or (1536 if shape in ("cube", "sphere") else 256)
+    match shape:
+        case "interval":
+            return box_sensors([-half], [half], 1)
+        case "square":
+            return box_sensors([-half] * 2, [half] * 2, max(2, round(count / 4)))
+        case "cube":
+            return box_sensors([-half] * 3, [half] * 3, max(2, round(np.sqrt(count / 6))))
+        case "sphere":
+            return sphere_sensors(count, half)
+        case "line":
+            return np.stack([np.linspace(-half, half, count), np.full(count, -half)], axis=1), None
+    return ring_sensors(count, half, degrees=360.0 if shape == "ring" else 270.0)
+
+
+def _truth(source: object, sensors: np.ndarray) -> Image:
+    """The source over the sensors' box; a line of sensors is given the square in front of it."""
+    box, boundary = bounding_box(sensors), infer_boundary(sensors)
+    sides = np.ptp(box, axis=1)
+    box[sides == 0, 1] += sides.max()
+    image = sample(source, tuple(np.linspace(*ends, 65 if len(box) == 3 else 201) for ends in box))
+    if boundary.closed:
+        image.values.reshape(-1)[boundary.signed_distance(grid_points(image.axes)) > 0] = np.nan
+    return image

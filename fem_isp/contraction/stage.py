@@ -1,0 +1,265 @@
+"""The contraction from end to end: choose its settings, factor, iterate, and raise λ if need be."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_isp.contraction import tuning
+from fem_isp.contraction.hypotheses import hypotheses
+from fem_isp.contraction.iteration import History, NoContractionError, iterate
+from fem_isp.contraction.layout import Layout
+from fem_isp.contraction.linear_solver import complete_options
+from fem_isp.contraction.problem import Weights
+from fem_isp.contraction.start import interpolate_guess
+from fem_isp.contraction.system import System
+from fem_isp.errors import DivergenceError, InputError
+from fem_isp.marching.exterior import Exterior
+from fem_isp.noise import noise_std
+from fem_isp.recording import Recording
+from fem_isp.settings import Contraction
+from fem_isp.spline import Spline
+from fem_isp.timing import Timings
+
+logger = logging.getLogger(__name__)
+
+_MOST_ITERATIONS = 80
+# λ is doubled at most this often.
+_RETRIES = 3
+# The exterior problem's spacing on the unit domain, by dimension.
+_EXTERIOR_SPACING = {1: 1 / 400, 2: 1 / 80, 3: 1 / 24}
+
+
+@dataclass(frozen=True, eq=False)
+class Contracted:
+    """The solution; and (f, g) on the unit domain: the data, their noise's size, and the solution's own."""
+
+    u: PETSc.Vec
+    traces: np.ndarray
+    noise: np.ndarray
+    fitted: np.ndarray
+    history: History
+    report: dict[str, Any]
+
+
+class ContractionStage:
+    """Keeps one factorisation for all recordings of one geometry. Collective."""
+
+    def __init__(self, layout: Layout, settings: Contraction, first: Recording) -> None:
+        self.layout, self._settings = layout, settings
+        if settings.assembly == "space-time" and layout.dimension == 3:
+            raise InputError("DOLFINx has no 4D cell, so a 3D problem needs the separated assembly")
+        self._options = complete_options(settings.petsc_options)
+        pressure = first.pressure[:, layout.window]
+        self.cells = settings.cells or tuning.default_cells(
+            pressure, layout.times, layout.slowness, layout.dimension
+        )
+        layout.require_memory(self.cells, self._options)
+        self.system: System = layout.system(self.cells)
+        self.last = self.system.product.vector()
+        self._tuned_for: tuning.NoiseLevel | None = None
+        self._exterior: Exterior | None = None
+        self._hypotheses: dict[Weights, dict[str, bool]] = {}
+
+    def traces(self, pressure: np.ndarray, normal_derivative: np.ndarray | None) -> np.ndarray:
+        """(f, g) on the unit domain, from the samples in the window. A missing g comes from the exterior problem."""
+        layout, scaling = self.layout, self.layout.scaling
+        if normal_derivative is None:
+            if self._exterior is None:
+                logger.info("No normal derivative was recorded: marching outside the sensors to find it")
+                spacing = (
+                    _EXTERIOR_SPACING[layout.dimension]
+                    * scaling.length
+                    * min(1, tuning.CELLS[layout.dimension][0] / self.cells)
+                )
+                t, amplitude = layout.times * scaling.duration, float(np.nanmax(np.abs(pressure)))
+                self._exterior = Exterior(layout.boundary, t, layout.wave, spacing, amplitude, layout.comm)
+            normal_derivative = self._exterior.normal_derivative(pressure)
+        return np.stack([pressure, scaling.length * normal_derivative])
+
+    def run(
+        self, recording: Recording, timings: Timings, monitor: Callable[[int, float, Spline], None] | None
+    ) -> Contracted:
+        layout, settings, system = self.layout, self._settings, self.system
+        recorded = recording.normal_derivative
+        with timings.of("data"):
+            traces = self.traces(
+                recording.pressure[:, layout.window], None if recorded is None else recorded[:, layout.window]
+            )
+            std = np.array([noise_std(part, layout.times) for part in traces])
+            noise = tuning.noise_level(traces, std, layout.times, layout.shares.sum(), layout.dimension)
+            if recorded is None:
+                # This g repeats f's noise, smoothed, so its own spread says nothing.
+                noise = replace(noise, balance=0.0)
+        present = np.isfinite(traces)
+        reused = (
+            system.solver is not None
+            and self._tuned_for is not None
+            and noise.resembles(self._tuned_for)
+            and np.array_equal(present, system.present)
+        )
+        if reused:
+            weights = system.weights
+        else:
+            weights, self._tuned_for = (
+                tuning.choose_weights(settings, noise, layout.x0, layout.slowness),
+                noise,
+            )
+
+        attempts: list[dict[str, Any]] = []
+        while True:
+            try:
+                u, history = self._attempt(
+                    traces, weights, timings, monitor, factor=bool(attempts) or not reused
+                )
+                break
+            except NoContractionError as error:
+                attempts.append({"lambda": weights.strength, "outcome": str(error)})
+                if settings.lambda_ is not None or len(attempts) > _RETRIES:
+                    self._tuned_for = None
+                    raise DivergenceError(self._advice(error, weights.strength)) from None
+                logger.info("No contraction at λ = %g (%s); doubling λ", weights.strength, error)
+                weights = replace(weights, strength=2 * weights.strength)
+        report = self._report(history, weights, noise, attempts)
+        report |= {
+            "factorisation_reused": reused and not attempts,
+            "normal_derivative": "exterior problem" if recorded is None else "recorded",
+        }
+        self.last = u
+        return Contracted(u, traces, std, system.observation.traces(system.product.table(u)), history, report)
+
+    def settle(self, traces: np.ndarray, u: PETSc.Vec, tolerance: float) -> None:
+        """Iterate ``u`` to the answer for other traces, with the factorisation in hand."""
+        iterate(self.system, traces, u, tolerance, _MOST_ITERATIONS)
+
+    def _attempt(
+        self,
+        traces: np.ndarray,
+        weights: Weights,
+        timings: Timings,
+        monitor: Callable[[int, float, Spline], None] | None,
+        *,
+        factor: bool,
+    ) -> tuple[PETSc.Vec, History]:
+        settings, system = self._settings, self.system
+        u, start = system.product.vector(), settings.start
+        if factor:
+            with timings.of("assembly"):
+                system.set_weights(weights, np.isfinite(traces))
+        if isinstance(start, str) and start == "paper":
+            self._factor(timings, elliptic=True)
+            system.solve(system.load(system.fixed_load(traces), None), u)
+            factor = True
+        elif not (isinstance(start, str) and start == "zero"):
+            interpolate_guess(system, start, u)
+        if factor:
+            self._factor(timings)
+
+        def observe(history: History) -> None:
+            number, change = len(history.changes), history.changes[-1]
+            ratio = f", ratio {history.ratios[-1]:.2g}" if history.ratios else ""
+            logger.info("  iteration %d: change %.2e%s", number, change, ratio)
+            if monitor:
+                monitor(number, change, system.source(u))
+
+        if monitor:
+            monitor(0, float("nan"), system.source(u))
+        with timings.of("iteration"):
+            history = iterate(
+                system, traces, u, settings.tolerance, settings.iterations or _MOST_ITERATIONS, observe
+            )
+        if not history.converged and (settings.iterations is None or (history.ratio or 0) >= 1):
+            raise NoContractionError(f"the changes were not dying out after {len(history.steps)} iterations")
+        return u, history
+
+    def _factor(self, timings: Timings, *, elliptic: bool = False) -> None:
+        system = self.system
+        purpose = " for the starting guess" if elliptic else ""
+        logger.info(
+            "Assembling and factoring %d unknowns at λ = %g%s",
+            system.product.size,
+            system.weights.strength,
+            purpose,
+        )
+        system.release()
+        with timings.of("assembly"):
+            matrix = system.matrix(self._options, elliptic=elliptic)
+        exact = self._options | {"pc_precision": "double"}
+        with timings.of("factorisation"):
+            system.factor(
+                matrix,
+                self._options,
+                lambda: self.layout.require_memory(self.cells, exact, "the exact factor"),
+            )
+
+    def _advice(self, error: NoContractionError, strength: float) -> str:
+        remedy = (
+            "Try a larger --lambda, or leave it out"
+            if self._settings.lambda_ is not None
+            else "Check F and its units"
+        )
+        if self._settings.iterations is not None:
+            remedy += "; allow more --iterations"
+        return f"the iteration diverged at λ = {strength:g}: {error}. {remedy}; if F grows faster than linearly, bound it with --cutoff."
+
+    def _report(
+        self, history: History, weights: Weights, noise: tuning.NoiseLevel, attempts: list[dict[str, Any]]
+    ) -> dict[str, Any]:
+        layout, settings, system, scaling = self.layout, self._settings, self.system, self.layout.scaling
+        assert system.solver is not None
+        if weights not in self._hypotheses:
+            self._hypotheses[weights] = hypotheses(
+                layout.wave, layout.boundary, layout.inside, scaling, weights, layout.times[-1], layout.comm
+            )
+        from_noise = f"from the noise, {noise.pressure:.2g} of the signal"
+        reasons = {
+            "cells": "from the bandwidth of the data, within the limits of a quick run",
+            "lambda_": "the paper's value"
+            if weights.strength == tuning.STRENGTH
+            else "doubled until the iteration contracted",
+            "eta": "the paper's value, for the mean sound speed",
+            "x0": "the centre of the sensors",
+            "epsilon": from_noise,
+            "pressure_weight": from_noise,
+            "derivative_weight": "from the noise in g against that in f",
+            "duration": "the whole record, or until the weight has made it negligible",
+        }
+        iterations, system.solver.iterations = system.solver.iterations, []
+        return {
+            "converged": history.converged,
+            "iterations": len(history.steps),
+            "changes": history.changes,
+            "source_changes": history.source_changes,
+            "ratios": history.ratios,
+            "contraction_ratio": history.ratio,
+            "settings": {
+                "cells": self.cells,
+                "lambda": weights.strength,
+                "eta": weights.eta,
+                "x0": scaling.to_user(np.array(weights.x0)).tolist(),
+                "epsilon": weights.epsilon,
+                "pressure_weight": weights.pressure,
+                "derivative_weight": weights.normal_derivative,
+                "initial_velocity_weight": weights.initial_velocity,
+                "duration": float(layout.times[-1] * scaling.duration),
+                "start": settings.start if isinstance(settings.start, str) else "given",
+                "tolerance": settings.tolerance,
+                "iteration_limit": settings.iterations or _MOST_ITERATIONS,
+                "assembly": settings.assembly,
+                "petsc_options": dict(system.solver.options),
+            },
+            "reasons": {
+                name.rstrip("_"): reason if getattr(settings, name) is None else "given"
+                for name, reason in reasons.items()
+            },
+            "failed_attempts": attempts,
+            "unit_length": scaling.length,
+            "unit_time": scaling.duration,
+            "unknowns": system.product.size,
+            "linear_iterations": iterations,
+            "fell_back_to_exact_factor": system.solver.fell_back,
+            "hypotheses": self._hypotheses[weights],
+        }

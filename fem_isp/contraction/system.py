@@ -1,0 +1,120 @@
+"""The linear problem of one iteration, for one geometry: assembled and factored once."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_isp.contraction.linear_solver import LinearSolver, new_prefix, options_set
+from fem_isp.contraction.observation import Observation
+from fem_isp.contraction.problem import Weights
+from fem_isp.contraction.product import ProductSpace
+from fem_isp.contraction.scaling import Scaling
+from fem_isp.contraction.separated import SeparatedForms
+from fem_isp.contraction.space_time import SpaceTimeForms
+from fem_isp.equation.nodal import NodalForcing
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.spline import Spline
+
+
+class System:
+    """Maps an iterate u_n and the traces to the minimiser u_{n+1}. Every method is collective.
+
+    Args:
+        on_mesh: Assemble the forms on the space-time mesh, rather than as space and time factors.
+    """
+
+    def __init__(
+        self,
+        product: ProductSpace,
+        observation: Observation,
+        wave: WaveEquation,
+        scaling: Scaling,
+        *,
+        on_mesh: bool = False,
+    ) -> None:
+        self.product, self.observation, self.scaling = product, observation, scaling
+        self._wave, self._on_mesh = wave, on_mesh
+        self.separated = SeparatedForms(product, wave, scaling)
+        self.solver: LinearSolver | None = None
+        self._right, self.scratch = product.vector(), product.vector()
+        self._at_start = product.time.tabulate(np.zeros((1, 1))).toarray().ravel()
+        self.depends_on_iterate = any(NodalForcing(wave, scaling.centre[None]).uses)
+
+    @functools.cached_property
+    def space_time(self) -> SpaceTimeForms:
+        forms = SpaceTimeForms(self.product, self._wave, self.scaling)
+        forms.set_weights(self.weights)
+        return forms
+
+    def set_weights(self, weights: Weights, present: np.ndarray) -> None:
+        """Set the functional's numbers and the samples that exist. This discards the factorisation."""
+        self.release()
+        self.weights, self.present = weights, present
+        self.separated.set_weights(weights)
+        self.observation.set_weights(weights, present)
+        if "space_time" in vars(self):
+            self.space_time.set_weights(weights)
+        self._velocity_load = self.separated.velocity_load()
+
+    def matrix(self, options: Mapping[str, Any], *, elliptic: bool = False) -> PETSc.Mat:
+        prefix = new_prefix()
+        with options_set(prefix, options):
+            matrix = self.product.matrix(prefix)
+        terms = list(self.observation.terms())
+        if not self._on_mesh:
+            terms += self.separated.terms(elliptic=elliptic)
+        self.product.assemble(terms, matrix)
+        if self._on_mesh:
+            self.space_time.add_matrix(matrix, elliptic=elliptic)
+        return matrix
+
+    def factor(self, matrix: PETSc.Mat, options: Mapping[str, Any], before_exact: Callable[[], None]) -> None:
+        self.release()
+        self.solver = LinearSolver(matrix, options, before_exact)
+
+    def solve(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        assert self.solver is not None
+        self.solver.solve(right, solution)
+
+    def release(self) -> None:
+        if self.solver is not None:
+            self.solver.destroy()
+            self.solver = None
+
+    def fixed_load(self, traces: np.ndarray) -> np.ndarray:
+        """The part of the right-hand side that does not change from one iteration to the next."""
+        return self.observation.load(traces) + self._velocity_load
+
+    def load(self, fixed: np.ndarray, iterate: PETSc.Vec | None) -> PETSc.Vec:
+        """The right-hand side; without the term in F if there is no iterate."""
+        if iterate is None:
+            self.product.store(fixed, self._right, add_ghosts=True)
+        elif self._on_mesh:
+            # The space-time form holds the term in q itself.
+            self.product.store(fixed - self._velocity_load, self._right, add_ghosts=True)
+            self.space_time.add_load(iterate, self._right)
+        else:
+            self.product.store(fixed + self.separated.load(iterate), self._right, add_ghosts=True)
+        return self._right
+
+    def source(self, vector: PETSc.Vec) -> Spline:
+        """u(·, 0) in the user's units, on every rank."""
+        axes = self.scaling.axes_to_user(self.product.space.grid.axes)
+        return Spline.from_hermite(axes, self.source_coefficients(vector))
+
+    def source_values(self, vector: PETSc.Vec) -> np.ndarray:
+        """u(·, 0) at the mesh's vertices."""
+        return np.nan_to_num(self.source_coefficients(vector)[..., 0])
+
+    def source_coefficients(self, vector: PETSc.Vec) -> np.ndarray:
+        """u(·, 0) on every rank, as (*vertex shape, 2^d), NaN at the vertices that the mesh leaves out."""
+        space = self.product.space
+        owned = space.vertex_map.size_local
+        local = (self.product.table(vector) @ self._at_start).reshape(-1, space.components)
+        whole = np.full((np.prod(space.grid.vertex_shape), space.components), np.nan)
+        for vertices, values in self.product.comm.allgather((space.vertices[:owned], local[:owned])):
+            whole[vertices] = values
+        return whole.reshape(*space.grid.vertex_shape, -1)

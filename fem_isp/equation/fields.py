@@ -1,0 +1,92 @@
+"""Functions of position (c, q, a source), in every form in which a user may give one."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, geometry, mesh
+from scipy.spatial import cKDTree
+
+from fem_isp.equation.formula import parse_field
+from fem_isp.equation.pointwise import Pointwise, placeholder_mesh
+from fem_isp.errors import InputError
+from fem_isp.image import Image
+
+#: A number, a formula in x, y and z, an Image, a UFL expression or Function on any mesh, or a
+#: function of x that returns UFL or, as in ``Function.interpolate``, NumPy values.
+type Field = float | str | Image | ufl.core.expr.Expr | Callable[[Any], Any]
+
+
+def sample(field: Field, points: np.ndarray, name: str) -> np.ndarray:
+    """The field's values at ``points`` (n, d). Collective if it holds a Function."""
+    if isinstance(field, str):
+        field = parse_field(field)
+    if isinstance(field, Image):
+        return field.at(points)
+    if isinstance(field, Real):
+        return np.full(len(points), float(field))
+    if not isinstance(field, ufl.core.expr.Expr):
+        if not callable(field):
+            raise InputError(f"{name} must be a number, a formula, an Image, a function of x, or UFL")
+        try:
+            field = ufl.as_ufl(field(ufl.SpatialCoordinate(placeholder_mesh(points.shape[1]))))
+        except InputError:
+            raise
+        except Exception:
+            return _call_with_arrays(field, points, name)
+    if field.ufl_shape != ():
+        raise InputError(f"{name} must be a scalar, but has shape {field.ufl_shape}")
+    (values,) = Pointwise([field], [], lambda terminal: terminal_values(terminal, points))()
+    return np.broadcast_to(values, len(points)).astype(float)
+
+
+def terminal_values(terminal: ufl.core.expr.Expr, points: np.ndarray) -> np.ndarray:
+    """A coordinate, Constant or Function of the user's at ``points``, with its components first."""
+    if isinstance(terminal, ufl.SpatialCoordinate):
+        return _in_3d(points).T
+    if isinstance(terminal, fem.Constant):
+        return np.array(terminal.value, dtype=float)
+    if isinstance(terminal, fem.Function):
+        return _evaluate(terminal, points).T.reshape(*terminal.ufl_shape, len(points))
+    raise InputError(f"UFL's {type(terminal).__name__} has no value at a single point")
+
+
+def _call_with_arrays(function: Any, points: np.ndarray, name: str) -> np.ndarray:
+    try:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(function(points.T), len(points)).astype(float)
+    except Exception as error:
+        raise InputError(f"{name} works with neither UFL nor NumPy coordinates: {error}") from error
+
+
+def _in_3d(points: np.ndarray) -> np.ndarray:
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def _evaluate(function: fem.Function, points: np.ndarray) -> np.ndarray:
+    """Values at each rank's own points. Outside its mesh, a Function takes the nearest cell's value."""
+    domain = function.function_space.mesh
+    comm, tdim = domain.comm, domain.topology.dim
+    owned = np.arange(domain.topology.index_map(tdim).size_local, dtype=np.int32)
+    tree = geometry.bb_tree(domain, tdim, entities=owned)
+    domain.topology.create_connectivity(tdim, tdim)
+    midpoints = mesh.compute_midpoints(domain, tdim, owned)
+    size = int(np.prod(function.ufl_shape))
+
+    def offer(asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if owned.size == 0 or len(asked) == 0:
+            return np.full(len(asked), np.inf), np.zeros((len(asked), size))
+        distance, cells = cKDTree(midpoints).query(asked)
+        where = midpoints[cells]
+        hits = geometry.compute_colliding_cells(
+            domain, geometry.compute_collisions_points(tree, asked), asked
+        )
+        inside = np.diff(hits.offsets) > 0
+        cells[inside] = hits.array[hits.offsets[:-1][inside]]
+        where[inside], distance[inside] = asked[inside], 0.0
+        return distance, function.eval(where, cells.astype(np.int32)).reshape(len(asked), size)
+
+    distances, values = zip(*comm.alltoall([offer(p) for p in comm.allgather(_in_3d(points))]), strict=True)
+    return np.array(values)[np.argmin(distances, axis=0), np.arange(len(points))]

@@ -1,0 +1,122 @@
+"""UFL expressions evaluated on arrays of points with NumPy, with no mesh and no compiler."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import scipy.special
+import ufl
+import ufl.classes as nodes
+from ufl.algorithms import expand_derivatives, expand_indices
+
+from fem_isp.errors import InputError
+
+# Keeps the derivative of |∇u| at zero, rather than 0/0, where the field is flat.
+_TINY = 1e-280
+
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    nodes.Sum: np.add,
+    nodes.Product: np.multiply,
+    nodes.Division: np.divide,
+    nodes.Power: operator.pow,
+    nodes.Abs: np.abs,
+    nodes.Sqrt: lambda a: np.sqrt(a + _TINY),
+    nodes.Exp: np.exp,
+    nodes.Ln: np.log,
+    nodes.Sin: np.sin,
+    nodes.Cos: np.cos,
+    nodes.Tan: np.tan,
+    nodes.Sinh: np.sinh,
+    nodes.Cosh: np.cosh,
+    nodes.Tanh: np.tanh,
+    nodes.Asin: np.arcsin,
+    nodes.Acos: np.arccos,
+    nodes.Atan: np.arctan,
+    nodes.Atan2: np.arctan2,
+    nodes.Erf: scipy.special.erf,
+    nodes.BesselJ: scipy.special.jv,
+    nodes.BesselY: scipy.special.yv,
+    nodes.BesselI: scipy.special.iv,
+    nodes.BesselK: scipy.special.kv,
+    nodes.MinValue: np.minimum,
+    nodes.MaxValue: np.maximum,
+    nodes.Conditional: np.where,
+    nodes.LT: np.less,
+    nodes.LE: np.less_equal,
+    nodes.GT: np.greater,
+    nodes.GE: np.greater_equal,
+    nodes.EQ: np.equal,
+    nodes.NE: np.not_equal,
+    nodes.AndCondition: np.logical_and,
+    nodes.OrCondition: np.logical_or,
+    nodes.NotCondition: np.logical_not,
+}
+_TRANSPARENT = (nodes.Conj, nodes.Real, nodes.Variable)
+
+
+def placeholder_mesh(dimension: int) -> ufl.Mesh:
+    """A symbolic mesh, for symbols that stand for arrays."""
+    cell = ("interval", "triangle", "tetrahedron")[dimension - 1]
+    return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
+
+
+class Pointwise:
+    """Scalar expressions as one straight-line NumPy program, with shared terms computed once.
+
+    ``inputs`` are the terminals whose values come with each call. ``lookup`` gives the value of any
+    other terminal once, with its components first; what depends on those alone is computed once too.
+    """
+
+    def __init__(
+        self,
+        expressions: Sequence[ufl.core.expr.Expr],
+        inputs: Sequence[ufl.core.expr.Expr],
+        lookup: Callable[[ufl.core.expr.Expr], np.ndarray],
+    ) -> None:
+        self._lookup = lookup
+        self._slots: dict[Any, int] = {terminal: i for i, terminal in enumerate(inputs)}
+        self._values: list[Any] = [None] * len(inputs)
+        self._program: list[tuple[int, Callable[..., Any], list[int]]] = []
+        with np.errstate(all="ignore"):
+            self._outputs = [self._slot(expand_indices(expand_derivatives(e))) for e in expressions]
+
+    def __call__(self, *inputs: Any) -> list[Any]:
+        """The expressions' values: arrays, or scalars where they are uniform. They may be non-finite."""
+        values = [*inputs, *self._values[len(inputs) :]]
+        with np.errstate(all="ignore"):
+            for slot, operation, operands in self._program:
+                values[slot] = operation(*[values[i] for i in operands])
+        return [values[i] for i in self._outputs]
+
+    def _slot(self, node: ufl.core.expr.Expr) -> int:
+        if node in self._slots:
+            return self._slots[node]
+        if isinstance(node, _TRANSPARENT):
+            return self._slot(node.ufl_operands[0])
+        value = None
+        if isinstance(node, nodes.ScalarValue | nodes.Zero):
+            value = np.float64(float(node))
+        elif node._ufl_is_terminal_:
+            value = self._lookup(node)
+        else:
+            operation, operands = self._operation(node)
+            if all(self._values[i] is not None for i in operands):
+                value = operation(*[self._values[i] for i in operands])
+            else:
+                self._program.append((len(self._values), operation, operands))
+        self._slots[node] = len(self._values)
+        self._values.append(value)
+        return self._slots[node]
+
+    def _operation(self, node: ufl.core.expr.Expr) -> tuple[Callable[..., Any], list[int]]:
+        if isinstance(node, nodes.Indexed):
+            tensor, indices = node.ufl_operands
+            return operator.itemgetter(tuple(int(i) for i in indices)), [self._slot(tensor)]
+        if type(node) not in _OPERATIONS:
+            raise InputError(
+                f"UFL's {type(node).__name__} has no value at a single point. "
+                "Interpolate that term into a Function and use the Function."
+            )
+        return _OPERATIONS[type(node)], [self._slot(operand) for operand in node.ufl_operands]

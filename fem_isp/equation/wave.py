@@ -1,0 +1,111 @@
+"""The equation c u_tt = Δu + F(x, t, u, u_t, ∇u), with u_t = q at t = 0, in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from fem_isp.equation.fields import Field, sample
+from fem_isp.equation.formula import parse_field, parse_nonlinearity
+from fem_isp.errors import InputError
+from fem_isp.parallel import together
+
+type Nonlinearity = Callable[[Any, Any, Any, Any, Any], Any]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WaveEquation:
+    """c u_tt = Δu + F, with u_t = q at t = 0.
+
+    The fields c, speed and q may each be a number, a formula, an ``Image``, a function of x, or a
+    UFL expression or ``Function`` on a mesh of your own.
+
+    Args:
+        nonlinearity: F, as a formula or a function ``(x, t, u, u_t, grad_u)`` that returns UFL.
+        coefficient: c. With neither this nor ``sound_speed``, the recording's speed holds, else c = 1.
+        sound_speed: 1 / √c.
+        initial_velocity: q; zero by default.
+        cutoff: M. F is multiplied by a smooth step, 1 where |(u, u_t, ∇u)| ≤ M and 0 beyond 2M.
+    """
+
+    nonlinearity: Nonlinearity | str | None = None
+    coefficient: Field | None = None
+    sound_speed: Field | None = None
+    initial_velocity: Field | None = None
+    cutoff: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.coefficient is not None and self.sound_speed is not None:
+            raise InputError("give the coefficient c or the sound speed, not both: c = 1 / speed²")
+        if self.cutoff is not None and not 0 < self.cutoff < np.inf:
+            raise InputError(f"the cut-off must be a positive number, not {self.cutoff}")
+        if isinstance(self.nonlinearity, str):
+            parse_nonlinearity(self.nonlinearity)
+        elif self.nonlinearity is not None and (
+            not callable(self.nonlinearity) or isinstance(self.nonlinearity, ufl.core.expr.Expr)
+        ):
+            raise InputError("the nonlinearity must be a formula or a function (x, t, u, u_t, grad_u)")
+        for field in (self.coefficient, self.sound_speed, self.initial_velocity):
+            if isinstance(field, str):
+                parse_field(field)
+
+
+def forcing(wave: WaveEquation, x: Any, t: Any, u: Any, u_t: Any, grad_u: Any) -> ufl.core.expr.Expr:
+    """F with its cut-off."""
+    function = wave.nonlinearity
+    if function is None:
+        return ufl.zero()
+    if isinstance(function, str):
+        function = parse_nonlinearity(function)
+    try:
+        value = ufl.as_ufl(function(x, t, u, u_t, grad_u))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"the nonlinearity failed with {type(error).__name__}: {error}. It is called with UFL "
+            "expressions (x, t, u, u_t, grad_u) and must return one: use ufl.sin, ufl.min_value and the like."
+        ) from error
+    if value.ufl_shape != ():
+        raise InputError(f"the nonlinearity must be a scalar, but has shape {value.ufl_shape}")
+    if wave.cutoff is None:
+        return value
+    excess = ufl.max_value(ufl.sqrt(u**2 + u_t**2 + ufl.dot(grad_u, grad_u)) / wave.cutoff - 1, 0.0)
+    step = 1 - excess**3 * (10 - 15 * excess + 6 * excess**2)
+    return ufl.conditional(ufl.lt(excess, 1), step * value, 0.0)
+
+
+def coefficient_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """c at this rank's points. Collective: where it is not positive, all ranks fail."""
+    if wave.sound_speed is not None:
+        return finite_sample(wave.sound_speed, points, "the sound speed", comm, positive=True) ** -2.0
+    field = 1.0 if wave.coefficient is None else wave.coefficient
+    return finite_sample(field, points, "the coefficient c", comm, positive=True)
+
+
+def initial_velocity_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """q at this rank's points. Collective."""
+    field = 0.0 if wave.initial_velocity is None else wave.initial_velocity
+    return finite_sample(field, points, "the initial velocity", comm)
+
+
+def finite_sample(
+    field: Field, points: np.ndarray, name: str, comm: MPI.Comm, *, positive: bool = False
+) -> np.ndarray:
+    """A field's values at this rank's points, checked on all ranks together."""
+    values = sample(field, points, name)
+
+    def check() -> None:
+        bad = np.flatnonzero(~np.isfinite(values) | (positive & (values <= 0)))
+        if bad.size:
+            place = ", ".join(f"{x:.4g}" for x in points[bad[0]])
+            where = "" if isinstance(field, Real) else f" at ({place})"
+            need = "positive" if positive else "finite"
+            raise InputError(f"{name} must be {need}, but is {values[bad[0]]:.4g}{where}")
+
+    together(comm, check)
+    return values

@@ -1,0 +1,114 @@
+"""The normal derivative from pressure alone: march outside the sensors, with f on the boundary.
+
+The grid does not fit the boundary. Instead the nodes just inside it are set, at each step, so that
+along each normal a straight line from them to the wave outside passes through f.
+"""
+
+import numpy as np
+import scipy.fft
+from mpi4py import MPI
+
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.errors import DivergenceError
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.scattered import fill_gaps, local_fit
+from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, widened
+from fem_isp.marching.sampling import resampling
+from fem_isp.marching.stepper import State, Stepper
+from fem_isp.noise import bridged
+
+# The shortest wavelength that is kept, in grid spacings. Shorter waves carry noise into F.
+_SHORTEST_WAVE = 12.0
+
+
+class Exterior:
+    """The exterior problem for one geometry, on a grid of this ``spacing``. Collective."""
+
+    def __init__(
+        self,
+        boundary: Boundary,
+        t: np.ndarray,
+        wave: WaveEquation,
+        spacing: float,
+        amplitude: float,
+        comm: MPI.Comm,
+    ) -> None:
+        self._boundary, self._t, self._comm = boundary, t, comm
+        sensors, dimension = boundary.points, boundary.points.shape[1]
+        self._speed = speeds(wave, sensors, comm)[0]
+        self._highest_frequency = self._speed / (_SHORTEST_WAVE * spacing)
+        # Far enough out that no node of the cell around a probe is inside.
+        self._gap = 1.05 * np.sqrt(dimension) * spacing
+        # The odd margin keeps straight sides off the grid lines, where rounding would pick the side.
+        box = widened(bounding_box(sensors), 4.13 * spacing)
+        nodes = free_space_nodes(wave, sensors, box, t[-1], spacing, comm, degree=1)
+        self._stepper = Stepper(nodes, wave, t[-1], amplitude)
+
+        near = np.flatnonzero(((nodes.points > box[:, 0]) & (nodes.points < box[:, 1])).all(axis=1))
+        depth = -boundary.signed_distance(nodes.points[near]) + 1e-6 * spacing
+        self._deep = near[depth > 2.1 * spacing]
+        is_ghost = (depth > 0) & (depth <= 2.1 * spacing)
+        self._ghosts, self._ratio = near[is_ghost], depth[is_ghost] / self._gap
+        ghosts = nodes.points[self._ghosts]
+        normals = _outward(boundary, ghosts, 0.01 * spacing)
+        feet = ghosts + depth[is_ghost, None] * normals
+
+        radius = max(boundary.spacing, _SHORTEST_WAVE * spacing / 4)
+        self._to_feet, self._to_sensors = (local_fit(sensors, points, radius) for points in (feet, sensors))
+        everyones = comm.allgather(feet + self._gap * normals)
+        first = sum(len(points) for points in everyones[: comm.rank])
+        self._mine = slice(first, first + len(feet))
+        self._beyond_feet = nodes.probe(np.concatenate(everyones))
+        self._beyond_sensors = nodes.probe(
+            np.concatenate([sensors + k * self._gap * boundary.normals for k in (1, 2)])
+        )
+
+    def normal_derivative(self, pressure: np.ndarray) -> np.ndarray:
+        """g at the sensors, missing wherever f is."""
+        stepper, boundary = self._stepper, self._boundary
+        smooth = self._smoothed(fill_gaps(pressure, boundary.points, self._speed * self._t, boundary.spacing))
+        on_feet = self._to_feet @ smooth
+        state, outside = stepper.start(np.zeros(stepper.nodes.size)), []
+        for n in range(stepper.steps):
+            outside.append(self._beyond_sensors @ state.u)
+            state = self._impose(stepper.step(n, state), on_feet[:, n + 1])
+        outside.append(self._beyond_sensors @ state.u)
+        near, far = np.split(self._comm.allreduce(np.stack(outside, axis=1)), 2)
+        if not np.abs(near).max() <= 1e3 * np.abs(smooth).max():
+            raise DivergenceError(
+                "the wave outside the sensors blew up: check F and its units, or set --cutoff"
+            )
+        slope = (4 * near - far - 3 * self._to_sensors @ smooth) / (2 * self._gap)
+        return np.where(np.isnan(pressure), np.nan, slope @ resampling(stepper.times, self._t).T)
+
+    def _impose(self, state: State, values: np.ndarray) -> State:
+        beyond = self._beyond_feet @ state.u
+        self._comm.Allreduce(MPI.IN_PLACE, beyond)
+        state.u[self._ghosts] = values + self._ratio * (values - beyond[self._mine])
+        state.u[self._deep] = 0.0
+        for rate in (state.increment, state.rate):
+            if rate is not None:
+                rate[self._ghosts] = rate[self._deep] = 0.0
+        return state
+
+    def _smoothed(self, pressure: np.ndarray) -> np.ndarray:
+        """f at the steps, without the frequencies that the grid cannot carry."""
+        duration = self._t[-1]
+        even = np.linspace(0, duration, max(8, round(duration / np.median(np.diff(self._t))) + 1))
+        traces = bridged(pressure, self._t, even)
+        # Without its final slope, a trace has no kink where the transform mirrors it.
+        tail = max(3, even.size // 12)
+        slope = np.polyfit(even[-tail:] - duration, traces[:, -tail:].T, 1)[0]
+        trend = np.outer(slope, even**2 / (2 * duration))
+        frequencies = np.arange(even.size) / (2 * duration * self._highest_frequency)
+        spectrum = scipy.fft.dct(traces - trend, 1) * np.exp(-(frequencies**6))
+        return (scipy.fft.idct(spectrum, 1) + trend) @ resampling(even, self._stepper.times).T
+
+
+def _outward(boundary: Boundary, points: np.ndarray, step: float) -> np.ndarray:
+    """The direction in which the signed distance grows."""
+    shifts = step * np.eye(points.shape[1])
+    slopes = np.stack(
+        [boundary.signed_distance(points + s) - boundary.signed_distance(points - s) for s in shifts], 1
+    )
+    return slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-9 * step)

@@ -1,0 +1,84 @@
+"""A grid that stands for all of space, as the sensors hear it."""
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_isp import memory
+from fem_isp.equation.nodal import NodalForcing
+from fem_isp.equation.wave import WaveEquation, coefficient_at
+from fem_isp.image import grid_points
+from fem_isp.marching.line import Line
+from fem_isp.marching.nodes import Nodes
+
+# The widest margin, by dimension, in units of the box's longest side.
+_WIDEST_MARGIN = {1: 20.0, 2: 1.0, 3: 0.15}
+# The nodes across an absorbing layer, by dimension.
+_LAYER_NODES = {1: 24, 2: 12, 3: 8}
+# The nodes in a grid that still marches in a fraction of a second.
+_SMALL_GRID = {1: 1_000, 2: 32_000, 3: 40_000}
+# Operators, their transposes and their construction, measured on 2D and 3D grids.
+_BYTES_PER_NODE = {1: 1000, 2: 1500, 3: 2500}
+
+
+def bounding_box(points: np.ndarray) -> np.ndarray:
+    """The lower and upper bound along each axis, (d, 2)."""
+    return np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
+
+
+def widened(box: np.ndarray, margin: float) -> np.ndarray:
+    return box + margin * np.array([-1.0, 1.0])
+
+
+def survey(box: np.ndarray, count: int = 20_000) -> np.ndarray:
+    """About ``count`` points spread over a box."""
+    return grid_points(tuple(np.linspace(*ends, round(count ** (1 / len(box)))) for ends in box))
+
+
+def speeds(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:
+    """The lowest and the highest sound speed at these points, which are the same on all ranks."""
+    c = coefficient_at(wave, points, comm)
+    return float(c.max() ** -0.5), float(c.min() ** -0.5)
+
+
+def free_space_nodes(
+    wave: WaveEquation,
+    sensors: np.ndarray,
+    box: np.ndarray,
+    duration: float,
+    spacing: float,
+    comm: MPI.Comm,
+    *,
+    degree: int = 4,
+    finest: float | None = None,
+    echoes: bool = True,
+) -> Nodes:
+    """Nodes about ``spacing`` apart on a box that holds the sensors and all sources. Collective.
+
+    Outside the box, F and a varying speed send waves back, so a margin is kept as far as an echo can
+    come from in time. Where that is too far, or nothing echoes, absorbing layers end the grid.
+
+    Args:
+        finest: The spacing may go down to this, for accuracy, while the grid stays small.
+        echoes: False does without the margin.
+    """
+    dimension, around = len(box), bounding_box(sensors)
+    travel = speeds(wave, survey(box), comm)[1] * duration
+    # An echo needs the way out from the box, and the way back to the sensors.
+    needed = max(0.0, (travel - np.abs(box - around).min()) / 2)
+    margin = min(needed, _WIDEST_MARGIN[dimension] * np.ptp(box, axis=1).max())
+    outside = survey(widened(box, max(margin, spacing)))
+    outside = outside[((outside < box[:, 0]) | (outside > box[:, 1])).any(axis=1)]
+    slowest, fastest = speeds(wave, outside, comm)
+    if not echoes or (NodalForcing(wave, outside[:1]).is_zero and fastest < 1.005 * slowest):
+        margin = 0.0
+    absorbs = margin < needed or fastest * duration > 1.02 * travel
+    layer = _LAYER_NODES[dimension] // degree if absorbs else 0
+
+    box = widened(box, margin)
+    affordable = (np.prod(np.ptp(box, axis=1)) / _SMALL_GRID[dimension]) ** (1 / dimension)
+    spacing = float(np.clip(affordable, finest or spacing, spacing))
+    count = np.prod(np.ptp(box, axis=1) / spacing + 2 * layer * degree)
+    memory.require(
+        count * _BYTES_PER_NODE[dimension], comm, f"marching on {count:.2g} nodes", "raise --resolution"
+    )
+    return Nodes([Line.around(*ends, degree * spacing, degree, layer) for ends in box], comm)

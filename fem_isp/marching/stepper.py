@@ -1,0 +1,167 @@
+"""The explicit time step, and its exact transpose.
+
+With a = (Δu + F) / c, a step is u⁺ − 2u + u⁻ = dt² (a + dt²/12 · Δa / c). The last term makes
+the linear waves fourth-order accurate and allows a step √3 times as long as the leapfrog's.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+
+from fem_isp.equation.nodal import NodalForcing
+from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at
+from fem_isp.errors import InputError
+from fem_isp.marching.absorbing import stretched_laplacian
+from fem_isp.marching.nodes import Nodes, Operator
+
+# The share of the stability limit that a step takes.
+_COURANT = 0.8
+_MOST_STEPS = 1_000_000
+
+
+class State(NamedTuple):
+    """u at step n, its increment since step n − 1, u_t (if F uses it) and the absorbing layers' memory."""
+
+    u: np.ndarray
+    increment: np.ndarray
+    rate: Any
+    memory: np.ndarray
+
+
+class Stepper:
+    """Marches one equation on one grid of nodes. Every method is collective.
+
+    Args:
+        duration: The time to cover.
+        amplitude: The size of u to expect, which bounds the step where F is stiff.
+    """
+
+    def __init__(self, nodes: Nodes, wave: WaveEquation, duration: float, amplitude: float) -> None:
+        self.nodes, comm = nodes, nodes.comm
+        self.forcing = NodalForcing(wave, nodes.points)
+        self._speed_squared = 1 / coefficient_at(wave, nodes.points, comm)
+        self._top_speed = np.sqrt(comm.allreduce(self._speed_squared.max(initial=0.0), op=MPI.MAX))
+        self._velocity = initial_velocity_at(wave, nodes.points, comm)
+        self.steps = max(8, int(np.ceil(duration / self._longest_step(duration, amplitude) - 1e-6)))
+        if self.steps > _MOST_STEPS:
+            raise InputError(
+                f"the march would take {self.steps:.3g} steps: check the units of time and speed"
+            )
+        self.dt = dt = duration / self.steps
+        self.times = dt * np.arange(self.steps + 1)
+
+        # Operators carry their factors of dt and c, to spare passes over the arrays.
+        self._gain = dt**2 * self._speed_squared
+        self._wave = Operator(_scaled(self._gain, nodes.summed([line.second for line in nodes.lines])), comm)
+        self._gradient = [
+            Operator(nodes.along(axis, line.first), comm) if used else None
+            for (axis, line), used in zip(enumerate(nodes.lines), self.forcing.uses[2:], strict=True)
+        ]
+        self._stretched, self._memory_size = None, 0
+        if nodes.lines[0].absorbing:
+            rows = stretched_laplacian(nodes, self._top_speed, dt)
+            self._memory_size = rows.shape[0] - nodes.size
+            self._stretched = Operator(_scaled(np.append(self._gain, np.ones(self._memory_size)), rows), comm)
+
+    def start(self, source: np.ndarray) -> State:
+        increment = self.dt * self._velocity
+        rate = self._velocity if self.forcing.uses[1] else None
+        return State(source, increment + self._wave(increment) / 6, rate, np.zeros(self._memory_size))
+
+    def at_rest(self) -> State:
+        size = self.nodes.size
+        rate = np.zeros(size) if self.forcing.uses[1] else None
+        return State(np.zeros(size), np.zeros(size), rate, np.zeros(self._memory_size))
+
+    def march(self, source: np.ndarray) -> Iterator[State]:
+        """The states at all of ``times``."""
+        yield (state := self.start(source))
+        for n in range(self.steps):
+            yield (state := self.step(n, state))
+
+    def step(self, n: int, state: State, tape: list[Any] | None = None) -> State:
+        """From step n to n + 1. F's arguments, all that ``step_back`` needs, are appended to ``tape``."""
+        with np.errstate(all="ignore"):
+            if self._stretched is None:
+                push, memory = self._wave(state.u), state.memory
+            else:
+                both = self._stretched(np.concatenate([state.u, state.memory]))
+                push, memory = both[: self.nodes.size], both[self.nodes.size :]
+            if not self.forcing.is_zero:
+                arguments = [
+                    state.u,
+                    state.rate,
+                    *(None if g is None else g(state.u) for g in self._gradient),
+                ]
+                push += self._gain * self.forcing.value(self.times[n], arguments)
+                if tape is not None:
+                    tape.append(arguments)
+            increment = self._wave(push)
+            increment *= 1 / 12
+            increment += push
+            if n == 0:
+                increment *= 0.5
+            increment += state.increment
+            rate = None
+            if state.rate is not None:
+                new, old = self._rate_weights(n)
+                rate = new * increment + old * state.increment
+            return State(state.u + increment, increment, rate, memory)
+
+    def step_back(self, n: int, arguments: list[Any], dual: State) -> State:
+        """The transpose of step n's derivative: from ∂J/∂(state n + 1) to ∂J/∂(state n)."""
+        with np.errstate(all="ignore"):
+            total = dual.increment + dual.u
+            if dual.rate is not None:
+                total += self._rate_weights(n)[0] * dual.rate
+            increment = total if dual.rate is None else total + self._rate_weights(n)[1] * dual.rate
+            push = self._wave.transposed(total)
+            push *= 1 / 12
+            push += total
+            if n == 0:
+                push *= 0.5
+            if self._stretched is None:
+                u, memory = self._wave.transposed(push), dual.memory
+            else:
+                both = self._stretched.transposed(np.concatenate([push, dual.memory]))
+                u, memory = both[: self.nodes.size], both[self.nodes.size :]
+            u += dual.u
+            uses, rate = self.forcing.uses, None
+            if any(uses):
+                push *= self._gain
+                slopes = self.forcing.slopes(self.times[n], arguments)
+                if uses[0]:
+                    u += slopes[0] * push
+                if uses[1]:
+                    rate = slopes[1] * push
+                for gradient, slope in zip(self._gradient, slopes[2:], strict=True):
+                    if gradient is not None:
+                        u += gradient.transposed(slope * push)
+            return State(u, increment, rate, memory)
+
+    def _rate_weights(self, n: int) -> tuple[float, float]:
+        """u_t from the last two increments, to second order."""
+        return (2 / self.dt, -1 / self.dt) if n == 0 else (1.5 / self.dt, -0.5 / self.dt)
+
+    def _longest_step(self, duration: float, amplitude: float) -> float:
+        comm, lines = self.nodes.comm, self.nodes.lines
+        highest = sum(line.highest_eigenvalue for line in lines) * self._top_speed**2
+        steps = [_COURANT * np.sqrt(12 / highest)]
+        rate = amplitude * np.sqrt(highest) / 10
+        for fraction in np.linspace(-1, 1, 7) if any(self.forcing.uses[:2]) else ():
+            state = [fraction * amplitude, fraction * rate, *[0.0] * len(lines)]
+            by_u, by_rate = (
+                np.max(np.abs(slope) * self._speed_squared, initial=1e-300)
+                for slope in self.forcing.slopes(duration / 2, state)[:2]
+            )
+            # F's terms are second-order accurate only, so they get some 60 steps to a period.
+            steps += [0.1 / np.sqrt(by_u), 0.03 / by_rate]
+        # The states tried above may never occur: do not let them stall the march.
+        return comm.allreduce(max(min(steps), steps[0] / 8), op=MPI.MIN)
+
+
+def _scaled(factors: np.ndarray, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    return (scipy.sparse.diags_array(factors) @ rows).tocsr()

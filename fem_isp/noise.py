@@ -1,0 +1,88 @@
+"""What traces say about their own noise and bandwidth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import gaussian_filter1d
+
+# Differences of this order cancel all but the top of the band, where noise outweighs signal.
+_ORDER = 6
+_BINS = 12
+
+
+@dataclass(frozen=True)
+class Noise:
+    """White noise whose variance at a sample of size f is ``additive``² + (``relative`` · f)²."""
+
+    additive: float
+    relative: float
+
+
+def rms(values: np.ndarray) -> float:
+    """The root mean square of the samples that exist."""
+    present = values[np.isfinite(values)]
+    return float(np.sqrt(np.mean(present**2))) if present.size else 0.0
+
+
+def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
+    """Fit the model to the spread of high differences in time, grouped by the size of the signal."""
+    if t.size <= _ORDER:
+        return Noise(0.0, 0.0)
+    times = sliding_window_view(t / np.ptp(t) * t.size, _ORDER + 1)
+    stencils = 1 / np.prod(times[:, :, None] - times[:, None, :] + np.eye(_ORDER + 1), axis=2)
+    stencils /= np.linalg.norm(stencils, axis=1, keepdims=True)
+    windows = sliding_window_view(traces, _ORDER + 1, axis=1)
+    rough = np.abs(np.einsum("stk,tk->st", windows, stencils))
+    size = np.abs(np.einsum("stk,tk->st", windows, np.abs(stencils) / np.abs(stencils).sum(1, keepdims=True)))
+    rough, size = rough[np.isfinite(rough)], size[np.isfinite(rough)]
+    if rough.size < 4 * _BINS or not rough.any():
+        return Noise(0.0, 0.0)
+    groups = np.array_split(np.argsort(size, kind="stable"), _BINS)
+    # Medians pass over the sharp fronts of the signal itself.
+    variances = np.array([(np.median(rough[g]) / 0.6745) ** 2 for g in groups])
+    squares = np.array([np.median(size[g]) ** 2 for g in groups])
+    scale = variances + 0.01 * variances.mean()
+    if not scale.all():
+        return Noise(0.0, 0.0)
+    design = np.stack([1 / scale, squares / scale], axis=1)
+    norms = np.linalg.norm(design, axis=0) + 1e-300
+    fit = np.linalg.lstsq(design / norms, variances / scale)[0]
+    if fit.min() < 0:
+        fit = np.where(fit > 0, (design / norms).T @ (variances / scale), 0.0)
+    additive, relative = np.sqrt(fit / norms)
+    return Noise(float(additive), float(relative))
+
+
+def bridged(traces: np.ndarray, t: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The traces at the times ``at``, with straight lines across gaps. A dead channel gives zeros."""
+    rows = [
+        np.interp(at, t[k], row[k]) if (k := np.isfinite(row)).any() else np.zeros(at.size) for row in traces
+    ]
+    return np.array(rows)
+
+
+def noise_std(traces: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """The noise's standard deviation at each sample."""
+    noise = estimate_noise(traces, t)
+    # Weights drawn from a sample's own noisy size would bias a fit towards zero.
+    squares = gaussian_filter1d(bridged(traces, t, t) ** 2, 1.5, axis=1)
+    return np.sqrt(noise.additive**2 + noise.relative**2 * squares)
+
+
+def bandwidth(traces: np.ndarray, t: np.ndarray, neglected: float) -> float:
+    """The frequency beyond which lies only noise, or only the share ``neglected`` of the signal's energy."""
+    even = np.linspace(t[0], t[-1], t.size)
+    frequencies = np.fft.rfftfreq(t.size, even[1] - even[0])
+    # The ends of the record would otherwise look like sharp fronts.
+    position = np.linspace(0, 1, t.size)
+    taper = np.sin(np.pi / 2 * np.clip(np.minimum(position / 0.15, (1 - position) / 0.4), 0, 1)) ** 2
+    power = np.mean(np.abs(np.fft.rfft(bridged(traces, t, even) * taper)) ** 2, axis=0)
+    floor = np.quantile(gaussian_filter1d(power, 1 + power.size / 100)[power.size // 2 :], 0.25)
+    signal = power - floor
+    visible = gaussian_filter1d(signal, 1 + power.size / 100) > floor * max(0.25, 2 / np.sqrt(len(traces)))
+    peak = int(np.argmax(signal))
+    end = peak + int(np.argmin(np.append(visible[peak:], False)))
+    beyond = np.cumsum(np.maximum(signal[:end], 0)[::-1])[::-1]
+    count = np.count_nonzero(beyond > neglected * beyond[0]) if end else 0
+    return float(frequencies[np.clip(count, 1, frequencies.size - 1)])

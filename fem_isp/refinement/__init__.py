@@ -1,0 +1,3 @@
+"""Stage two: fit p on a fine grid, with the equation enforced exactly."""
+
+from fem_isp import backend  # noqa: F401

@@ -1,0 +1,37 @@
+"""A cheap picture of the misfit's Hessian in p, from which the priors take their weights.
+
+The gradient that white noise causes has the Hessian as its covariance. So one such gradient shows how
+strongly the data hold each wavenumber.
+"""
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import gaussian_filter1d
+
+_BANDS = 48
+
+
+class Curvature:
+    """The Hessian as a filter by wavenumber.
+
+    Attributes:
+        diagonal: Its mean diagonal entry.
+        symbol: The filter, on the wavenumbers of the lattice's FFT.
+        laplacian: The symbol of −Δ on the lattice.
+    """
+
+    def __init__(self, noise_gradient: np.ndarray, free: np.ndarray) -> None:
+        self._count = int(free.sum())
+        self.diagonal = float(np.mean(noise_gradient[free] ** 2))
+        cycles = np.meshgrid(*map(scipy.fft.fftfreq, free.shape), indexing="ij", sparse=True)
+        self.laplacian = sum(4 * np.sin(np.pi * c) ** 2 for c in cycles)
+        power = np.abs(scipy.fft.fftn(noise_gradient)) ** 2 / self._count
+        radius = np.sqrt(sum(c**2 for c in cycles)) * min(2 * _BANDS, max(free.shape))
+        bands = np.rint(radius).astype(int).ravel()
+        by_band = np.bincount(bands, power.ravel()) / np.maximum(np.bincount(bands), 1)
+        smooth = gaussian_filter1d(np.log(by_band + 1e-6 * self.diagonal), 1.0)
+        self.symbol = np.exp(np.interp(radius, np.arange(smooth.size), smooth))
+
+    def determined(self, prior_symbol: np.ndarray) -> float:
+        """How many coefficients the data decide, rather than a prior with this symbol."""
+        return float(np.mean(self.symbol / (self.symbol + prior_symbol)) * self._count)

@@ -1,0 +1,89 @@
+"""The data misfit, weighted by the noise, with some samples held out to judge the fit."""
+
+import numpy as np
+
+from fem_isp.noise import noise_std, rms
+from fem_isp.recording import Recording
+
+# One in this many stretches of trace is held out. Stretches, since neighbouring samples are alike.
+_HELD_OUT = 16
+_STRETCHES = 8
+# No model is trusted beyond this share of the traces' size, in f and in g.
+_MODEL_ERROR = (0.005, 0.05)
+
+
+class Misfit:
+    """χ² for traces stacked as (f, then g if it was recorded; samples)."""
+
+    def __init__(self, recording: Recording) -> None:
+        parts = [part for part in (recording.pressure, recording.normal_derivative) if part is not None]
+        t, count = recording.t, len(recording.sensors)
+        self._noise = np.array([noise_std(part, t) ** 2 for part in parts])
+        self._least_error = np.array(
+            [(share * rms(part)) ** 2 for part, share in zip(parts, _MODEL_ERROR, strict=False)]
+        )
+        self.traces = np.nan_to_num(np.concatenate(parts))
+        present = np.isfinite(np.concatenate(parts))
+
+        stretches = max(_STRETCHES, 4 * _HELD_OUT // count)
+        chosen = (
+            np.random.default_rng(0).permutation(count * stretches).reshape(count, stretches) % _HELD_OUT == 0
+        )
+        held_out = np.tile(chosen[:, np.arange(t.size) * stretches // t.size], (len(parts), 1))
+        self._fitted, self.count = present & ~held_out, int(np.count_nonzero(present & ~held_out))
+        self.weights = self._weights(self._least_error) * self._fitted
+        self._held_out_weights = self._weights(self._least_error) * (present & held_out)
+
+    def allow_for(self, traces: np.ndarray) -> None:
+        """Count what these traces leave unexplained, beyond the noise, as noise too.
+
+        Far from the answer, this evens out the weights, and the fit converges much faster.
+        """
+        squares, fitted = (a.reshape(self._noise.shape) for a in ((traces - self.traces) ** 2, self._fitted))
+        error = np.sum(squares * fitted, axis=(1, 2)) / np.maximum(fitted.sum(axis=(1, 2)), 1)
+        for _ in range(10):
+            # The quiet samples show the error best.
+            trust = fitted * self._weights(error).reshape(fitted.shape) ** 2
+            excess = np.sum(trust * (squares - self._noise), axis=(1, 2)) / np.maximum(
+                trust.sum(axis=(1, 2)), 1e-300
+            )
+            error = np.maximum(excess, self._least_error)
+        self.weights = self._weights(error) * self._fitted
+
+    def _weights(self, error: np.ndarray) -> np.ndarray:
+        variance = np.concatenate(self._noise + error[:, None, None])
+        return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+
+    def value(self, traces: np.ndarray) -> tuple[float, np.ndarray]:
+        """χ²/2 on the samples that are fitted, and its derivative."""
+        sensitivity = self.weights * (traces - self.traces)
+        return float(np.vdot(sensitivity, traces - self.traces)) / 2, sensitivity
+
+    def held_out(self, traces: np.ndarray) -> float:
+        """The mean of (residual / noise)² on the held-out samples. ``traces`` may stop short in either axis."""
+        part = tuple(map(slice, traces.shape))
+        weights = self._held_out_weights[part]
+        with np.errstate(all="ignore"):
+            return float(
+                np.vdot(weights, (traces - self.traces[part]) ** 2) / max(1, np.count_nonzero(weights))
+            )
+
+    def relative(self, traces: np.ndarray) -> float:
+        """The residual in f over f itself."""
+        return self._over_signal((traces - self.traces)[: self._noise.shape[1]] ** 2)
+
+    @property
+    def relative_noise(self) -> float:
+        return self._over_signal(self._noise[0])
+
+    def _over_signal(self, squares: np.ndarray) -> float:
+        fitted, pressure = self._fitted[: len(squares)], self.traces[: len(squares)]
+        return float(np.sqrt(squares[fitted].sum() / max(np.sum(pressure[fitted] ** 2), 1e-300)))
+
+    def white_noise(self) -> np.ndarray:
+        """The derivative that noise of the assumed size would give by itself."""
+        return np.sqrt(self.weights) * np.random.default_rng(1).standard_normal(self.weights.shape)
+
+    def resampled_residual(self, traces: np.ndarray) -> np.ndarray:
+        """The derivative with each trace's sign drawn afresh: noise of the residual's size and colour."""
+        return self.value(traces)[1] * np.random.default_rng(2).choice([-1.0, 1.0], (len(traces), 1))

@@ -1,0 +1,159 @@
+"""Where the refinement looks for the source, how finely, and with which model."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_isp import memory
+from fem_isp.equation.nodal import NodalForcing
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.errors import InputError
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.image import grid_points
+from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, survey, widened
+from fem_isp.marching.stepper import Stepper
+from fem_isp.noise import bandwidth
+from fem_isp.recording import Recording
+from fem_isp.refinement.incoming import Incoming
+from fem_isp.refinement.lattice import Lattice
+from fem_isp.refinement.marched import MarchedModel
+from fem_isp.refinement.readout import readout
+from fem_isp.refinement.uniform import UniformModel
+from fem_isp.settings import Refinement
+
+# The fewest and the most spacings across the region that a default takes, by dimension.
+_SPACINGS = {1: (100, 2000), 2: (32, 320), 3: (16, 40)}
+_POINTS_PER_WAVELENGTH = 3
+# How far outside the sensors, in spacings, the emitters of incoming waves stand.
+_SHELL = (3.0, 4.5)
+# How far beyond the sensors such a source may go on, so that it can fade smoothly.
+_FADE = 8.0
+# The optimiser's history and the priors' work arrays.
+_BYTES_PER_COEFFICIENT = 800
+
+
+def source_region(recording: Recording, boundary: Boundary, settings: Refinement) -> np.ndarray:
+    """The box (d, 2) in which to look: the user's, the sensors' own, or the one that open sensors face."""
+    box = bounding_box(recording.sensors)
+    if settings.region is not None:
+        region = np.reshape(np.array(settings.region, dtype=float), (-1, 2))
+        if len(region) != recording.dimension:
+            raise InputError(f"the region has {len(region)} axes, but the sensors have {recording.dimension}")
+        return region
+    view = recording.field_of_view
+    if view is not None and np.ptp(view, axis=1).all():
+        return view
+    side = np.ptp(box, axis=1).max()
+    if boundary.closed:
+        return box
+    if side == 0:
+        raise InputError("one position cannot say where the source lies: give --region")
+    # The point nearest to all the normals; for a flat array, which has none, half its width in front.
+    across = np.eye(recording.dimension) - boundary.normals[:, :, None] * boundary.normals[:, None, :]
+    front = recording.sensors.mean(axis=0) - boundary.normals.mean(axis=0) * side / 2
+    pull = 1e-3 * len(across)
+    focus = np.linalg.solve(
+        across.sum(axis=0) + pull * np.eye(recording.dimension),
+        np.einsum("nij,nj->i", across, recording.sensors) + pull * front,
+    )
+    # The largest box about that point which the sensors stay out of.
+    half = max(np.abs(recording.sensors - focus).max(axis=1).min(), side / 4)
+    return widened(np.stack([focus, focus], axis=1), half)
+
+
+def default_resolution(recording: Recording, region: np.ndarray, slowest: float) -> tuple[float, float]:
+    """A third of the shortest wavelength that stands above the noise, within limits; and that third itself."""
+    highest = bandwidth(recording.pressure, recording.t, 1e-4)
+    if recording.normal_derivative is not None:
+        highest = max(highest, bandwidth(recording.normal_derivative, recording.t, 1e-2))
+    wanted = slowest / highest / _POINTS_PER_WAVELENGTH
+    fewest, most = _SPACINGS[len(region)]
+    side = np.ptp(region, axis=1).max()
+    return float(np.clip(wanted, side / most, side / fewest)), wanted
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One refinement's ingredients, from which its models are built. Building one is collective."""
+
+    recording: Recording
+    boundary: Boundary
+    wave: WaveEquation
+    region: np.ndarray
+    resolution: float
+    comm: MPI.Comm
+
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        """Negative where the source may lie: in the region and, if they close, inside the sensors."""
+        distance = np.maximum(self.region[:, 0] - points, points - self.region[:, 1]).max(axis=1)
+        if self.boundary.closed:
+            distance = np.maximum(distance, self.boundary.signed_distance(points))
+        return distance
+
+    def lattice(self, reach: float = 0.0) -> Lattice:
+        """Coefficients are free out to ``reach`` spacings beyond where the source may lie."""
+        count = np.prod(np.ptp(self.region, axis=1) / self.resolution + 10) * self.comm.size
+        memory.require(
+            count * _BYTES_PER_COEFFICIENT, self.comm, "the fit", "raise --resolution or narrow --region"
+        )
+        margin = (reach + 1e-3) * self.resolution
+        box = widened(self.region, reach * self.resolution)
+        lattice = Lattice(box, self.resolution, lambda points: self.distance(points) < margin)
+        if lattice.size < 2:
+            raise InputError(
+                "the region holds no grid points inside the sensors: check --region, --resolution and their units"
+            )
+        return lattice
+
+    @property
+    def whole_box(self) -> np.ndarray:
+        return bounding_box(np.concatenate([self.region.T, self.recording.sensors]))
+
+    @functools.cached_property
+    def uniform_speed(self) -> float | None:
+        """The sound speed, if the closed-form model applies."""
+        recording, wave = self.recording, self.wave
+        if (
+            recording.dimension != 2
+            or recording.normal_derivative is not None
+            or wave.initial_velocity is not None
+        ):
+            return None
+        slowest, fastest = speeds(wave, survey(self.whole_box), self.comm)
+        return fastest if slowest == fastest and NodalForcing(wave, recording.sensors).is_zero else None
+
+    @functools.cached_property
+    def uniform_model(self) -> UniformModel:
+        return UniformModel(self.lattice(), self.recording.sensors, self.comm)
+
+    def marched_model(
+        self, amplitude: float, *, in_3d: bool = False, open_outside: bool = False
+    ) -> MarchedModel:
+        """In free space; or, with ``open_outside``, knowing nothing of what lies outside the sensors."""
+        recording, spacing = self.recording, self.resolution
+        lattice = self.lattice(_FADE if open_outside else 0.0)
+        box = widened(self.whole_box, (_FADE + 1) * spacing if open_outside else 0.0)
+        duration = float(recording.t[-1])
+        nodes = free_space_nodes(
+            self.wave,
+            recording.sensors,
+            box,
+            duration,
+            spacing,
+            self.comm,
+            finest=spacing / 2,
+            echoes=not open_outside,
+        )
+        stepper = Stepper(nodes, self.wave, duration, amplitude)
+        speed = float(np.mean(speeds(self.wave, recording.sensors, self.comm)))
+        incoming = None
+        if open_outside:
+            distance = self.distance(grid_points(lattice.axes)) / spacing - 1e-3
+            incoming = Incoming(stepper, lattice, (distance >= _SHELL[0]) & (distance < _SHELL[1]), speed)
+        probe = nodes.probe_traces(
+            recording.sensors, None if recording.normal_derivative is None else self.boundary.normals
+        )
+        to_samples = readout(stepper.times, recording.t, recording.band, speed if in_3d else None)
+        return MarchedModel(stepper, lattice, probe, to_samples, incoming=incoming)

@@ -1,0 +1,237 @@
+"""The refinement from end to end: choose a model, fit it, and judge the outcome."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_isp.equation.nodal import NodalForcing
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.errors import InputError
+from fem_isp.files.checkpoints import Checkpoint
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.image import grid_points
+from fem_isp.marching.free_space import speeds, survey
+from fem_isp.recording import Recording
+from fem_isp.refinement.fit import Fit, Model, Progress
+from fem_isp.refinement.marched import MarchedModel
+from fem_isp.refinement.misfit import Misfit
+from fem_isp.refinement.plan import Plan, default_resolution, source_region
+from fem_isp.settings import Refinement
+from fem_isp.spline import Spline
+
+logger = logging.getLogger(__name__)
+
+# The default limit on the iterations falls with the cost of each, in node-steps, between these bounds.
+_WORK, _FEWEST, _MOST = 4e8, 30, 160
+# The iterations, in two rounds, in which incoming waves alone are fitted to the contraction's source.
+_INCOMING_ROUNDS = (10, 30)
+# A fit whose residual is below this share of the signal needs no other explanation.
+_EXPLAINED = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The contraction's outcome: its source, and its f at the sensors for as long as it used the record."""
+
+    source: Spline
+    pressure: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    source: Spline
+    region: np.ndarray
+    report: dict[str, Any]
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """One model's fit. ``baseline`` is the held-out misfit of the start."""
+
+    source: Spline
+    progress: Progress
+    traces: np.ndarray
+    baseline: float
+    description: dict[str, Any]
+
+    @property
+    def held_out(self) -> float:
+        return min(self.progress.held_out)
+
+
+class RefinementStage:
+    """Collective."""
+
+    def __init__(
+        self,
+        recording: Recording,
+        boundary: Boundary,
+        wave: WaveEquation,
+        settings: Refinement,
+        checkpoint: str | PathLike[str] | None,
+        comm: MPI.Comm,
+    ) -> None:
+        region = source_region(recording, boundary, settings)
+        slowest, fastest = speeds(wave, survey(region), comm)
+        gap = np.linalg.norm(recording.sensors - np.clip(recording.sensors, *region.T), axis=1).min()
+        if gap >= fastest * recording.t[-1]:
+            raise InputError(
+                "no sound from the region reaches a sensor within the record: check --region and the units"
+            )
+        resolution, self._wanted = default_resolution(recording, region, slowest)
+        self._plan = Plan(recording, boundary, wave, region, settings.resolution or resolution, comm)
+        self._settings, self._checkpoint, self._misfit = settings, checkpoint, Misfit(recording)
+        self._may_spread = (
+            recording.dimension == 2
+            and recording.normal_derivative is None
+            and wave.initial_velocity is None
+            and NodalForcing(wave, recording.sensors).is_zero
+        )
+        if settings.spreading == "3d" and recording.dimension < 3 and not self._may_spread:
+            raise InputError(
+                "--spreading 3d needs pressure alone, from sensors in a plane, and no F or initial velocity"
+            )
+
+    def run(self, start: Start | None, *, reaches_boundary: bool) -> Refined:
+        plan = self._plan
+        has_cauchy_data = plan.boundary.closed and plan.recording.normal_derivative is not None
+        if self._may_spread:
+            attempt = self._best_spreading(start)
+        elif has_cauchy_data and reaches_boundary:
+            attempt = self._attempt(start, open_outside=True)
+        else:
+            attempt = self._attempt(start)
+            if has_cauchy_data and start is not None and not self._rivals(attempt, start):
+                logger.info("Free space does not explain the data; letting waves come in from outside")
+                attempt = min(attempt, self._attempt(start, open_outside=True), key=lambda a: a.held_out)
+
+        progress, warnings = attempt.progress, []
+        residual = self._misfit.relative(attempt.traces)
+        improved = start is None or (attempt.held_out < attempt.baseline and self._rivals(attempt, start))
+        if not improved:
+            warnings.append(
+                "The refinement did no better on the held-out samples, so the contraction's source is kept."
+            )
+        if residual > max(2 * _EXPLAINED, 3 * self._misfit.relative_noise):
+            warnings.append(
+                f"The refinement's misfit, {residual:.0%} of the signal, is far above the noise: F or the sound speed "
+                "may be wrong, or the sensors heard sources outside the region or the plane."
+            )
+        if plan.resolution > 1.5 * self._wanted:
+            warnings.append(
+                f"The grid cannot resolve the data: try --resolution {self._wanted:.2g}, on a smaller --region."
+            )
+        report = {
+            "converged": progress.is_settled,
+            "iterations": progress.iterations,
+            "improved": improved,
+            "prior": self._settings.prior,
+            "prior_weight": self._settings.prior_weight,
+            "prior_weight_over_curvature": progress.prior_weight,
+            "nonnegative": self._settings.nonnegative,
+            "resolution": plan.resolution,
+            "region": plan.region.ravel().tolist(),
+            "start": "zero" if start is None else "contraction",
+            **attempt.description,
+            "misfit": {"pressure": residual, "pressure_noise": self._misfit.relative_noise},
+            "held_out_misfit": {"start": attempt.baseline, "refined": attempt.held_out},
+            "history": progress.held_out,
+        }
+        return Refined(attempt.source, plan.region, report, warnings)
+
+    def _rivals(self, attempt: _Attempt, start: Start) -> bool:
+        """Whether the fit matches f about as well as the contraction, which saw the held-out samples too."""
+        same_samples = attempt.traces[tuple(map(slice, start.pressure.shape))]
+        return self._misfit.held_out(same_samples) < 2 * self._misfit.held_out(start.pressure) + 1
+
+    def _best_spreading(self, start: Start | None) -> _Attempt:
+        if self._settings.spreading is not None:
+            return self._attempt(start, in_3d=self._settings.spreading == "3d")
+        flat = self._attempt(start)
+        if (
+            self._misfit.relative(flat.traces) < max(_EXPLAINED, 1.5 * self._misfit.relative_noise)
+            or start is not None
+        ):
+            return flat
+        logger.info("Waves that spread in 2D do not explain the data; trying 3D")
+        solid = self._attempt(None, in_3d=True)
+        # A narrow arc cannot tell the two apart, and measured waves spread in 3D.
+        return solid if solid.held_out < 1.25 * flat.held_out else flat
+
+    def _attempt(self, start: Start | None, *, in_3d: bool = False, open_outside: bool = False) -> _Attempt:
+        plan, recording = self._plan, self._plan.recording
+        model: Model
+        if (speed := plan.uniform_speed) is not None:
+            model = plan.uniform_model
+            model.set_medium(speed, recording.t, recording.band, in_3d=in_3d)
+        else:
+            amplitude = np.abs(
+                start.source.coefficients if start else np.nan_to_num(recording.pressure)
+            ).max()
+            model = plan.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
+        description: dict[str, Any] = {
+            "model": "marching" if speed is None else "closed form",
+            "spreading": "3d" if in_3d else f"{recording.dimension}d",
+            "outside": "unknown" if open_outside else "free space",
+            "unknowns": model.size,
+        }
+        limit = _MOST
+        if isinstance(model, MarchedModel):
+            nodes, steps = model.stepper.nodes.shape, model.stepper.steps
+            description |= {"nodes": list(nodes), "time_steps": steps}
+            limit = int(np.clip(_WORK / (np.prod(nodes) * steps), _FEWEST, _MOST))
+        logger.info(
+            "Refining %d unknowns at a resolution of %.3g (%s)",
+            model.size,
+            plan.resolution,
+            description["model"],
+        )
+
+        lattice, unknowns = model.lattice, np.zeros(model.size)
+        inside = plan.distance(grid_points(lattice.axes))[lattice.free.ravel()] < 0.499 * plan.resolution
+        if start is not None and not in_3d:
+            unknowns[: lattice.size] = lattice.continued(lattice.approximate(start.source), inside)
+        fit = Fit(model, self._misfit, self._settings)
+        progress = fit.begin(unknowns)
+        progress, save = self._resume(progress, fit, "-3d" * in_3d + "-open" * open_outside)
+        description["resumed_at"] = progress.iterations or None
+
+        settling = _INCOMING_ROUNDS if open_outside and start is not None else ()
+        for until in settling[len(progress.round_ends) :]:
+            fit.round(
+                progress, until, save, moving=np.append(~inside, np.ones(model.size - lattice.size, bool))
+            )
+            progress.round_ends.append(progress.iterations)
+        settled = progress.round_ends[len(settling) - 1] if settling else 0
+        description["iteration_limit"] = limit = self._settings.iterations or limit
+        fit.run(progress, save, settled + limit)
+        baseline = min(progress.held_out[: settled + 1])
+        return _Attempt(
+            lattice.spline(progress.best), progress, fit.traces(progress.best), baseline, description
+        )
+
+    def _resume(self, fresh: Progress, fit: Fit, variant: str) -> tuple[Progress, Callable[[Progress], None]]:
+        """The saved progress of this very job if there is one, and the function that saves it."""
+        settings = self._settings
+        if self._checkpoint is None:
+            return fresh, lambda progress: None
+        checkpoint = Checkpoint(self._checkpoint, variant, self._plan.comm)
+        # F and c cannot be compared, but the wave that they make of a test source can.
+        choices = repr(
+            (settings.prior, settings.nonnegative, float(settings.prior_weight), fresh.current.size)
+        )
+        digest = hashlib.sha256(choices.encode() + self._misfit.traces.tobytes()).digest()
+        size = 0.01 * np.abs(self._misfit.traces).max()
+        heard = fit.traces(fresh.current + size * np.random.default_rng(0).random(fresh.current.size))
+        job = np.array([*digest, self._plan.resolution, np.linalg.norm(heard), self._misfit.held_out(heard)])
+        if (saved := checkpoint.load(job)) is not None:
+            fresh = Progress.from_arrays(saved)
+            logger.info("Resuming from the checkpoint, after step %d", fresh.iterations)
+        return fresh, lambda progress: checkpoint.save(job, progress.arrays())
