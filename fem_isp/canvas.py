@@ -32,7 +32,7 @@ class Canvas:
         counts = np.clip(
             np.ceil(2 * np.ptp(shown, axis=1) / detail - 1e-6).astype(int) + 1, *_POINTS[len(box)]
         )
-        self.axes = tuple(np.linspace(*ends, count) for ends, count in zip(shown, counts, strict=True))
+        self.axes = tuple(np.linspace(a, b, count) for (a, b), count in zip(shown, counts, strict=True))
 
     def image(self, source: Spline) -> Image:
         return self.masked(source.on_axes(self.axes))

@@ -36,7 +36,7 @@ def with_recorded_speed(wave: WaveEquation, recording: Recording) -> WaveEquatio
 
 
 def plausible_speed(recording: Recording, wave: WaveEquation, comm: MPI.Comm) -> float:
-    """The speed at the sensors. It is refused if it makes the record absurdly short, or its samples sparse."""
+    """The speed at the sensors. It is refused if it makes the record absurdly short or sparse."""
     speed = float(np.mean(speeds(wave, recording.sensors, comm)))
     if isinstance(wave.sound_speed, Image):
         _require_overlap(
@@ -50,7 +50,7 @@ def plausible_speed(recording: Recording, wave: WaveEquation, comm: MPI.Comm) ->
         remedy = (
             "check --sound-speed, --length-unit and --time-unit"
             if _has_speed(wave)
-            else "the file has no sound speed, so give --sound-speed (about 1500 for water and tissue, in m/s)"
+            else "the file has no sound speed, so give --sound-speed (about 1500 m/s in water and tissue)"
         )
         raise InputError(
             f"at a speed of {speed:.4g}, sound covers {speed * t[-1]:.3g} in the whole record and {step:.3g} "
@@ -85,7 +85,8 @@ def recording_warnings(recording: Recording, boundary: Boundary, speed: float | 
         )
     if recording.normal_derivative is None and reaches_boundary(recording, speed):
         warnings.append(
-            "The sensors hear the source at t = 0, but pressure alone needs it to lie inside them. If that is a laser spike, use --mute."
+            "The sensors hear the source at t = 0, but pressure alone needs it to lie inside them. "
+            "If that is a laser spike, use --mute."
         )
     return warnings
 

@@ -50,7 +50,8 @@ def container_headroom(
 
 def shortage(task: str, needed: float, left: float, remedy: str) -> MemoryLimitError:
     return MemoryLimitError(
-        f"{task} needs about {needed / 2**30:.3g} GiB of memory, but {left / 2**30:.3g} GiB is available: {remedy}"
+        f"{task} needs about {needed / 2**30:.3g} GiB of memory, but {left / 2**30:.3g} GiB is "
+        f"available: {remedy}"
     )
 
 

@@ -85,7 +85,8 @@ class Pipeline:
 
         sources: dict[str, Spline] = {}
         reports: dict[str, Any] = {"contraction": None, "refinement": None}
-        chosen, doubts, start, solution, std = "contraction", [], None, None, None
+        doubts: list[str] = []
+        chosen, start, solution, std = "contraction", None, None, None
         if skipped:
             logger.info("Going straight to the refinement: %s", skipped)
         else:

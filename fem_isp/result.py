@@ -58,7 +58,7 @@ class Result:
 
     @functools.cached_property
     def source(self) -> fem.Function:
-        """p in the user's units, as cubic Lagrange elements, on the ``domain`` if one was given. Collective."""
+        """p in the user's units, as cubic Lagrange elements, on the ``domain`` if given. Collective."""
         return self._canvas.function(self._source)
 
     @functools.cached_property

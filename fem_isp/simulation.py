@@ -103,7 +103,7 @@ def simulate(
 
 
 def sample(field: Field, axes: Sequence[np.ndarray]) -> Image:
-    """A field on a grid, such as a known source on ``result.image.axes``. Collective if it holds a Function."""
+    """A field on a grid, such as a known source on ``result.image.axes``. Collective."""
     values = fields.sample(field, grid_points(tuple(axes)), "the field")
     return Image(tuple(axes), values.reshape([len(axis) for axis in axes]))
 
@@ -111,7 +111,7 @@ def sample(field: Field, axes: Sequence[np.ndarray]) -> Image:
 def _audible_sources(
     source: Field, wave: WaveEquation, around: np.ndarray, travel: float, duration: float, comm: MPI.Comm
 ) -> tuple[np.ndarray, float]:
-    """A box that holds the sensors and all that stirs the wave within earshot, and the size of u to expect."""
+    """A box that holds the sensors and all that stirs the wave within earshot, and the likely size of u."""
     earshot = widened(around, travel)
     points = np.concatenate([survey(earshot, 150_000), survey(around)])
     stirs = [

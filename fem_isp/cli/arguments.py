@@ -19,8 +19,8 @@ _FORMULAS = (
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="fem-isp",
-        description="Recover the source p = u(x, 0) of a wave, c u_tt = Laplace(u) + F(x, t, u, u_t, grad u), "
-        "from recordings on a boundary. Every command also runs under mpirun.",
+        description="Recover the source p = u(x, 0) of a wave, c u_tt = Laplace(u) + "
+        "F(x, t, u, u_t, grad u), from recordings on a boundary. Every command also runs under mpirun.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"fem-isp {__version__}")

@@ -56,10 +56,11 @@ def _reconstruct(solver: Solver, path: Path, folder: Path, arguments: Namespace)
     result.save(folder, plot=not arguments.no_plot)
     on_root(COMM, lambda: remove_checkpoints(folder))
     report = result.report
+    count = report[report["source"]]["iterations"]
     state = "converged" if result.converged else "not converged"
     print(
-        f"{folder}: source from the {report['source']}, {state} after {report[report['source']]['iterations']} "
-        f"iteration(s), misfit {report['misfit']:.1%}, {report['timings']['total']:.1f} s",
+        f"{folder}: source from the {report['source']}, {state} after {count} iteration(s), "
+        f"misfit {report['misfit']:.1%}, {report['timings']['total']:.1f} s",
         flush=True,
     )
 

@@ -50,9 +50,7 @@ def run(arguments: Namespace) -> int:
     if arguments.truth:
         truth = _truth(source, sensors)
         on_root(COMM, lambda: write_image(arguments.truth, truth, recording.axis_names))
-    print(
-        f"{arguments.out}: {len(sensors)} sensors in {recording.dimension}D, {recording.t.size} samples up to t = {duration:.4g}"
-    )
+    print(f"{arguments.out}: {len(sensors)} sensors, {recording.t.size} samples up to t = {duration:.4g}")
     return 0
 
 
@@ -88,7 +86,7 @@ def _truth(source: object, sensors: np.ndarray) -> Image:
     box, boundary = bounding_box(sensors), infer_boundary(sensors)
     sides = np.ptp(box, axis=1)
     box[sides == 0, 1] += sides.max()
-    image = sample(source, tuple(np.linspace(*ends, 65 if len(box) == 3 else 201) for ends in box))
+    image = sample(source, tuple(np.linspace(a, b, 65 if len(box) == 3 else 201) for a, b in box))
     if boundary.closed:
         image.values.reshape(-1)[boundary.signed_distance(grid_points(image.axes)) > 0] = np.nan
     return image

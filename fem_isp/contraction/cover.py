@@ -1,4 +1,4 @@
-"""The uniform grid that covers the domain. It need not fit the boundary, since data enter by least squares."""
+"""The uniform grid that covers the domain. Data enter by least squares, so it need not fit."""
 
 import itertools
 

@@ -14,7 +14,8 @@ from fem_isp.noise import rms
 
 # Signs of a wrong equation: a residual this many times the noise's own, and this large beside u.
 _RESIDUAL_OVER_NOISE, _RESIDUAL_OVER_SOLUTION = 1.6, 0.2
-# A fresh march from a correct source misses the smoothed data by less than this.
+# A fresh march from a correct source misses the smoothed data by less than this, and one from
+# a blurred source by less than twice this.
 _REPLAY_MISFIT = 0.1
 
 
@@ -43,9 +44,16 @@ def diagnose(
     }
     warnings = []
     needed = tuning.cells_to_resolve(traces[0], t, layout.slowness, 1e-2)
-    if needed > 1.5 * stage.cells or misfit["pressure"] > max(0.03, 1.25 * misfit["pressure_noise"]):
+    is_recorded = outcome.report["normal_derivative"] == "recorded"
+    unresolved = (
+        needed > 1.5 * stage.cells
+        or misfit["pressure"] > max(0.03, 1.25 * misfit["pressure_noise"])
+        or (is_recorded and misfit["normal_derivative"] > max(0.25, 2 * relative(std[1], traces[1])))
+    )
+    if unresolved:
         warnings.append(
-            f"The mesh of {stage.cells} cells cannot resolve the data, so the source is blurred: add --refine, or raise --cells."
+            f"The mesh of {stage.cells} cells cannot resolve the data, so the source is blurred: "
+            "add --refine, or raise --cells."
         )
     if residual < _RESIDUAL_OVER_SOLUTION or not outcome.history.converged:
         return misfit, warnings
@@ -63,7 +71,7 @@ def diagnose(
         smoothed = [gaussian_filter1d(part, blur) for part in (difference, np.nan_to_num(traces[0]))]
         misfit["replayed"] = relative(*smoothed)
         is_wrong = misfit["replayed"] > max(
-            _REPLAY_MISFIT, 3 * misfit["pressure_noise"] / np.sqrt(1 + 3.5 * blur)
+            _REPLAY_MISFIT * (2 if unresolved else 1), 3 * misfit["pressure_noise"] / np.sqrt(1 + 3.5 * blur)
         )
     if is_wrong:
         warnings.append("The misfit is far above the noise: F or the sound speed may be wrong.")

@@ -44,8 +44,8 @@ class Layout:
         self.times = t[self.window] / scaling.duration
         if self.times.size < 4:
             raise InputError(
-                f"only {self.times.size} samples fall in the first {settings.duration or longest:.3g} time units, in "
-                "which sound leaves the domain: check --sound-speed and the units of time and length"
+                f"only {self.times.size} samples fall in the first {settings.duration or longest:.3g} "
+                "time units, in which sound leaves the domain: check --sound-speed and the units"
             )
         self.x0 = np.zeros(self.dimension)
         if settings.x0 is not None:

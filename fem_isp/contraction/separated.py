@@ -6,7 +6,8 @@ small part of the cost. It also reaches 3D + time, for which DOLFINx has no cell
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import basix
 import numpy as np
@@ -157,7 +158,7 @@ class SeparatedForms:
     def _factors(self, integrand: Integrand, degree: int, eta: float) -> Iterator[tuple[Sparse, Sparse]]:
         """Split an integrand by the orders of its time derivatives. One compiled form serves them all."""
 
-        def with_psi(trial: object, test: object) -> ufl.core.expr.Expr:
+        def with_psi(trial: Sequence[Any], test: Sequence[Any]) -> ufl.core.expr.Expr:
             return integrand(Jet.separated(self._trial, trial), Jet.separated(self._test, test))
 
         form = self._compile(with_psi(*self._psi), degree)

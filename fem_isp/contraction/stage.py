@@ -65,7 +65,7 @@ class ContractionStage:
         self._hypotheses: dict[Weights, dict[str, bool]] = {}
 
     def traces(self, pressure: np.ndarray, normal_derivative: np.ndarray | None) -> np.ndarray:
-        """(f, g) on the unit domain, from the samples in the window. A missing g comes from the exterior problem."""
+        """(f, g) on the unit domain, from the window's samples. A missing g is computed."""
         layout, scaling = self.layout, self.layout.scaling
         if normal_derivative is None:
             if self._exterior is None:
@@ -203,7 +203,10 @@ class ContractionStage:
         )
         if self._settings.iterations is not None:
             remedy += "; allow more --iterations"
-        return f"the iteration diverged at λ = {strength:g}: {error}. {remedy}; if F grows faster than linearly, bound it with --cutoff."
+        return (
+            f"the iteration diverged at λ = {strength:g}: {error}. {remedy}; "
+            "if F grows faster than linearly, bound it with --cutoff."
+        )
 
     def _report(
         self, history: History, weights: Weights, noise: tuning.NoiseLevel, attempts: list[dict[str, Any]]

@@ -18,7 +18,7 @@ def standard_deviation(
     has_derivative = outcome.report["normal_derivative"] == "recorded"
     # The iteration's own error must stay well below the noise's effect.
     tolerance = float(np.clip(0.01 * rms(outcome.noise[0]) / max(rms(traces[0]), 1e-300), 1e-6, 1e-3))
-    mean, squares = 0.0, 0.0
+    mean, squares = np.zeros((2, *(axis.size for axis in axes)))
     for draw in range(1, draws + 1):
         f, g = traces + outcome.noise * random.standard_normal(traces.shape)
         outcome.u.copy(u)

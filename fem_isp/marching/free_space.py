@@ -15,7 +15,7 @@ _WIDEST_MARGIN = {1: 20.0, 2: 1.0, 3: 0.15}
 # The nodes across an absorbing layer, by dimension.
 _LAYER_NODES = {1: 24, 2: 12, 3: 8}
 # The nodes in a grid that still marches in a fraction of a second.
-_SMALL_GRID = {1: 1_000, 2: 32_000, 3: 40_000}
+_SMALL_GRID = {1: 1_000, 2: 28_000, 3: 40_000}
 # Operators, their transposes and their construction, measured on 2D and 3D grids.
 _BYTES_PER_NODE = {1: 1000, 2: 1500, 3: 2500}
 
@@ -31,7 +31,7 @@ def widened(box: np.ndarray, margin: float) -> np.ndarray:
 
 def survey(box: np.ndarray, count: int = 20_000) -> np.ndarray:
     """About ``count`` points spread over a box."""
-    return grid_points(tuple(np.linspace(*ends, round(count ** (1 / len(box)))) for ends in box))
+    return grid_points(tuple(np.linspace(a, b, round(count ** (1 / len(box)))) for a, b in box))
 
 
 def speeds(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:
@@ -81,4 +81,4 @@ def free_space_nodes(
     memory.require(
         count * _BYTES_PER_NODE[dimension], comm, f"marching on {count:.2g} nodes", "raise --resolution"
     )
-    return Nodes([Line.around(*ends, degree * spacing, degree, layer) for ends in box], comm)
+    return Nodes([Line.around(a, b, degree * spacing, degree, layer) for a, b in box], comm)

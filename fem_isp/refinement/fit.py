@@ -26,6 +26,7 @@ _ROUNDS = (5, 10, 15, 20, 30, 40)
 _WORTHWHILE = 5e-4
 # A round ends early once three steps lower χ² by less than this, for each sample.
 _SETTLED = 5e-4
+_RELAXATION = 8.0
 
 
 class Model(Protocol):
@@ -119,7 +120,7 @@ class Fit:
         """Step with fixed weights, up to iteration ``until``. Only the unknowns in ``moving`` change."""
         model, misfit, lattice, start = self._model, self._misfit, self._model.lattice, progress.current
         moving = np.ones(model.size, dtype=bool) if moving is None else moving
-        misfit.allow_for(traces := self.traces(start))
+        unexplained = misfit.allow_for(traces := self.traces(start))
         pull = model.gradient(misfit.white_noise())
         if not pull[: lattice.size].any():
             return
@@ -131,6 +132,9 @@ class Fit:
         prior = PRIORS[self._settings.prior](
             curvature, max(1.0, colour), lattice.expand(start), self._settings.prior_weight
         )
+        if unexplained:
+            # Such a residual is no noise to average away, so the held-out samples decide on the detail.
+            prior.weight = min(prior.weight, prior.coarse / _RELAXATION ** len(progress.round_ends))
         progress.prior_weight = prior.weight / curvature.diagonal
         unit = np.full(model.size, curvature.diagonal**-0.5)
         if model.size > lattice.size:

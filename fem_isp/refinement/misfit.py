@@ -10,6 +10,8 @@ _HELD_OUT = 16
 _STRETCHES = 8
 # No model is trusted beyond this share of the traces' size, in f and in g.
 _MODEL_ERROR = (0.005, 0.05)
+# Nor is a quiet sample trusted beyond this share of the typical noise: such weights would stall the fit.
+_QUIETEST = 0.3
 
 
 class Misfit:
@@ -19,9 +21,9 @@ class Misfit:
         parts = [part for part in (recording.pressure, recording.normal_derivative) if part is not None]
         t, count = recording.t, len(recording.sensors)
         self._noise = np.array([noise_std(part, t) ** 2 for part in parts])
-        self._least_error = np.array(
-            [(share * rms(part)) ** 2 for part, share in zip(parts, _MODEL_ERROR, strict=False)]
-        )
+        distrust = [(share * rms(part)) ** 2 for part, share in zip(parts, _MODEL_ERROR, strict=False)]
+        early_noise = self._noise[:, :, : (t.size + 1) // 2].mean(axis=(1, 2))
+        self._least_error = np.maximum(distrust, _QUIETEST**2 * early_noise)
         self.traces = np.nan_to_num(np.concatenate(parts))
         present = np.isfinite(np.concatenate(parts))
 
@@ -34,8 +36,8 @@ class Misfit:
         self.weights = self._weights(self._least_error) * self._fitted
         self._held_out_weights = self._weights(self._least_error) * (present & held_out)
 
-    def allow_for(self, traces: np.ndarray) -> None:
-        """Count what these traces leave unexplained, beyond the noise, as noise too.
+    def allow_for(self, traces: np.ndarray) -> bool:
+        """Count what these traces leave unexplained, beyond the noise, as noise too; say if it dwarfs it.
 
         Far from the answer, this evens out the weights, and the fit converges much faster.
         """
@@ -49,6 +51,7 @@ class Misfit:
             )
             error = np.maximum(excess, self._least_error)
         self.weights = self._weights(error) * self._fitted
+        return bool(error[0] > 10 * (self._noise[0].mean() + self._least_error[0]))
 
     def _weights(self, error: np.ndarray) -> np.ndarray:
         variance = np.concatenate(self._noise + error[:, None, None])
@@ -60,7 +63,7 @@ class Misfit:
         return float(np.vdot(sensitivity, traces - self.traces)) / 2, sensitivity
 
     def held_out(self, traces: np.ndarray) -> float:
-        """The mean of (residual / noise)² on the held-out samples. ``traces`` may stop short in either axis."""
+        """The mean of (residual / noise)² on the held-out samples. ``traces`` may stop short."""
         part = tuple(map(slice, traces.shape))
         weights = self._held_out_weights[part]
         with np.errstate(all="ignore"):

@@ -64,7 +64,7 @@ def source_region(recording: Recording, boundary: Boundary, settings: Refinement
 
 
 def default_resolution(recording: Recording, region: np.ndarray, slowest: float) -> tuple[float, float]:
-    """A third of the shortest wavelength that stands above the noise, within limits; and that third itself."""
+    """A third of the shortest wavelength above the noise, within limits; and that third itself."""
     highest = bandwidth(recording.pressure, recording.t, 1e-4)
     if recording.normal_derivative is not None:
         highest = max(highest, bandwidth(recording.normal_derivative, recording.t, 1e-2))
@@ -103,7 +103,7 @@ class Plan:
         lattice = Lattice(box, self.resolution, lambda points: self.distance(points) < margin)
         if lattice.size < 2:
             raise InputError(
-                "the region holds no grid points inside the sensors: check --region, --resolution and their units"
+                "the region holds no grid points inside the sensors: check --region and --resolution"
             )
         return lattice
 

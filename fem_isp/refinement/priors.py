@@ -1,7 +1,7 @@
 """The priors on the lattice's coefficients, with weights that come from the noise.
 
 Each takes the misfit's curvature, the ratio of the true noise variance to the assumed one, the current
-coefficients, and the user's factor.
+coefficients, and the user's factor. ``coarse`` is a weight that leaves only broad features.
 """
 
 import numpy as np
@@ -16,6 +16,7 @@ class Smooth:
     def __init__(self, curvature: Curvature, noise: float, current: np.ndarray, factor: float) -> None:
         # From nothing, start coarse: the prior takes over from the data at a third of the lattice's band.
         self.weight = float(np.median(curvature.symbol[abs(curvature.laplacian - 1) < 0.5]))
+        self.coarse = factor * self.weight
         if (penalty := float(np.vdot(current, Lattice.roughness(current)))) > 0:
             coarse = self.weight
             for _ in range(20):
@@ -35,6 +36,7 @@ class TotalVariation:
 
     def __init__(self, curvature: Curvature, noise: float, current: np.ndarray, factor: float) -> None:
         self.weight = factor * float(np.sqrt(noise * curvature.diagonal)) / 2
+        self.coarse = np.inf
         self._corner = 0.01 * float(np.abs(current).max()) or float(np.sqrt(noise / curvature.diagonal))
 
     def value(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:

@@ -28,7 +28,7 @@ from fem_isp.spline import Spline
 logger = logging.getLogger(__name__)
 
 # The default limit on the iterations falls with the cost of each, in node-steps, between these bounds.
-_WORK, _FEWEST, _MOST = 4e8, 30, 160
+_WORK, _FEWEST, _MOST = 3.5e8, 25, 160
 # The iterations, in two rounds, in which incoming waves alone are fitted to the contraction's source.
 _INCOMING_ROUNDS = (10, 30)
 # A fit whose residual is below this share of the signal needs no other explanation.
@@ -117,16 +117,16 @@ class RefinementStage:
         improved = start is None or (attempt.held_out < attempt.baseline and self._rivals(attempt, start))
         if not improved:
             warnings.append(
-                "The refinement did no better on the held-out samples, so the contraction's source is kept."
+                "The refinement did no better on held-out samples, so the contraction's source is kept."
             )
         if residual > max(2 * _EXPLAINED, 3 * self._misfit.relative_noise):
             warnings.append(
-                f"The refinement's misfit, {residual:.0%} of the signal, is far above the noise: F or the sound speed "
-                "may be wrong, or the sensors heard sources outside the region or the plane."
+                f"The refinement's misfit, {residual:.0%} of the signal, is far above the noise: F or the "
+                "sound speed may be wrong, or there are sources outside the region or the plane."
             )
         if plan.resolution > 1.5 * self._wanted:
             warnings.append(
-                f"The grid cannot resolve the data: try --resolution {self._wanted:.2g}, on a smaller --region."
+                f"The grid cannot resolve the data: try --resolution {self._wanted:.2g} and a smaller --region."
             )
         report = {
             "converged": progress.is_settled,
