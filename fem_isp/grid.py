@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 from mpi4py import MPI
 
 from fem_isp.image import grid_points
@@ -52,7 +52,7 @@ class Grid:
         pairs = zip(self.axes, points.T, strict=True)
         return np.stack([np.clip(np.searchsorted(a, x) - 1, 0, a.size - 2) for a, x in pairs], axis=-1)
 
-    def mesh(self, comm: MPI.Comm) -> mesh.Mesh:
+    def mesh(self, comm: MPI.Comm, ghosts: GhostMode = GhostMode.none) -> Mesh:
         """A distributed mesh of the kept cells, all equally oriented. Collective."""
         vertices = self.cell_vertices(np.argwhere(self.kept))
         used, cells = np.unique(vertices, return_inverse=True)
@@ -60,4 +60,5 @@ class Grid:
         if comm.rank != 0:
             points, cells = points[:0], cells[:0]
         element = basix.ufl.element("Lagrange", CELL_NAMES[self.dimension - 1], 1, shape=(self.dimension,))
-        return mesh.create_mesh(comm, cells, ufl.Mesh(element), points)
+        partitioner = create_cell_partitioner(ghosts, 2) if comm.size > 1 else None
+        return create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)

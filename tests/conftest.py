@@ -1,9 +1,11 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
+from mpi4py import MPI
 
-import fem_isp.backend  # noqa: F401
+import fem_isp.backend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
@@ -16,3 +18,22 @@ def reference_data():
     if not folder.is_dir():
         pytest.skip("the reference recordings are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def reference_error(reference_data):
+    """A result's relative L2 error against a reference case's truth, in percent."""
+
+    def error(result, case):
+        truth = fem_isp.read_image(reference_data / f"{case}.truth.npz", "p")
+        known = np.isfinite(truth.values)
+        found = np.nan_to_num(fem_isp.sample(result.image, truth.axes).values)
+        return 100 * np.linalg.norm((found - truth.values)[known]) / np.linalg.norm(truth.values[known])
+
+    return error
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A temporary folder that is the same on all ranks."""
+    return MPI.COMM_WORLD.bcast(tmp_path)

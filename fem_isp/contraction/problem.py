@@ -80,7 +80,7 @@ class ScaledProblem:
             return terminal_values(terminal, self._to_user(points))
 
         for terminal in traverse_unique_terminals(value):
-            if ufl.domain.extract_domains(terminal) in ((), (mesh.ufl_domain(),), [], [mesh.ufl_domain()]):
+            if all(domain is mesh.ufl_domain() for domain in terminal.ufl_domains()):
                 continue
             if isinstance(terminal, ufl.SpatialCoordinate):
                 copies[terminal] = x

@@ -91,7 +91,7 @@ class SpaceTimeForms:
         start = mesh.locate_entities_boundary(space.mesh, dimension, lambda x: np.isclose(x[dimension], 0))
         tags = mesh.meshtags(space.mesh, dimension, start, 1)
         self._at_start = ufl.ds(
-            1, space.mesh, subdomain_data=tags, metadata={"quadrature_degree": EXACT_DEGREE}
+            1, domain=space.mesh, subdomain_data=tags, metadata={"quadrature_degree": EXACT_DEGREE}
         )
 
         forcing = problem.forcing(t, u_n.value, u_n.t, u_n.grad)

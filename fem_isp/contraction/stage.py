@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,8 @@ from fem_isp.timing import Timings
 logger = logging.getLogger(__name__)
 
 _MOST_ITERATIONS = 80
-# λ is doubled at most this often.
-_RETRIES = 3
+# λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
+_GROWTH, _RETRIES = 1.6, 4
 # The exterior problem's spacing on the unit domain, by dimension.
 _EXTERIOR_SPACING = {1: 1 / 400, 2: 1 / 80, 3: 1 / 24}
 
@@ -70,11 +71,11 @@ class ContractionStage:
         if normal_derivative is None:
             if self._exterior is None:
                 logger.info("No normal derivative was recorded: marching outside the sensors to find it")
-                spacing = (
-                    _EXTERIOR_SPACING[layout.dimension]
-                    * scaling.length
-                    * min(1, tuning.CELLS[layout.dimension][0] / self.cells)
-                )
+                finer = min(1, tuning.CELLS[layout.dimension][0] / self.cells)
+                spacing = _EXTERIOR_SPACING[layout.dimension] * finer * scaling.length
+                if layout.dimension > 1:
+                    # Any finer, and the grid would see the corners of the polygon through the sensors.
+                    spacing = max(spacing, layout.boundary.spacing / 8)
                 t, amplitude = layout.times * scaling.duration, float(np.nanmax(np.abs(pressure)))
                 self._exterior = Exterior(layout.boundary, t, layout.wave, spacing, amplitude, layout.comm)
             normal_derivative = self._exterior.normal_derivative(pressure)
@@ -101,13 +102,13 @@ class ContractionStage:
             and noise.resembles(self._tuned_for)
             and np.array_equal(present, system.present)
         )
-        if reused:
-            weights = system.weights
-        else:
-            weights, self._tuned_for = (
-                tuning.choose_weights(settings, noise, layout.x0, layout.slowness),
-                noise,
-            )
+        tune = partial(tuning.choose_weights, settings, noise, layout.x0, layout.slowness)
+        weights = (
+            system.weights
+            if reused
+            else tune(tuning.STRENGTH if settings.lambda_ is None else settings.lambda_)
+        )
+        self._tuned_for = self._tuned_for if reused else noise
 
         attempts: list[dict[str, Any]] = []
         while True:
@@ -121,8 +122,8 @@ class ContractionStage:
                 if settings.lambda_ is not None or len(attempts) > _RETRIES:
                     self._tuned_for = None
                     raise DivergenceError(self._advice(error, weights.strength)) from None
-                logger.info("No contraction at λ = %g (%s); doubling λ", weights.strength, error)
-                weights = replace(weights, strength=2 * weights.strength)
+                logger.info("No contraction at λ = %g (%s); raising λ", weights.strength, error)
+                weights = tune(round(_GROWTH * weights.strength, 1))
         report = self._report(history, weights, noise, attempts)
         report |= {
             "factorisation_reused": reused and not attempts,
@@ -222,7 +223,7 @@ class ContractionStage:
             "cells": "from the bandwidth of the data, within the limits of a quick run",
             "lambda_": "the paper's value"
             if weights.strength == tuning.STRENGTH
-            else "doubled until the iteration contracted",
+            else "raised until the iteration contracted",
             "eta": "the paper's value, for the mean sound speed",
             "x0": "the centre of the sensors",
             "epsilon": from_noise,

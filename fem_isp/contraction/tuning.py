@@ -56,18 +56,26 @@ def default_cells(pressure: np.ndarray, t: np.ndarray, slowness: float, dimensio
     return int(np.clip(cells_to_resolve(pressure, t, slowness, 1e-2), *CELLS[dimension]))
 
 
-def choose_weights(settings: Contraction, noise: NoiseLevel, x0: np.ndarray, slowness: float) -> Weights:
+def choose_weights(
+    settings: Contraction, noise: NoiseLevel, x0: np.ndarray, slowness: float, strength: float
+) -> Weights:
     """The user's numbers where given; otherwise less weight on noisier data, and more regularisation.
 
     They move in coarse steps, so that a change of units or of the noise's draw leaves them alone.
     """
     variance = max(noise.pressure, 1e-3) ** 2
     pressure = settings.pressure_weight or _rounded(np.clip(40 / variance, 10, 1e4))
+    eta = float(f"{ETA / slowness**2:.2g}") if settings.eta is None else settings.eta
+    # Between 5% and 20% of noise, less weight on the data smooths enough, and with less bias.
+    epsilon = np.clip(max(min(0.03 * variance, 1e-4), 0.003 * variance), 1e-5, 1e-3)
+    # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
+    # wave takes from the centre to the boundary.
+    epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - strength * eta * slowness**2), -25, 0))
     return Weights(
-        strength=STRENGTH if settings.lambda_ is None else settings.lambda_,
-        eta=float(f"{ETA / slowness**2:.2g}") if settings.eta is None else settings.eta,
+        strength=strength,
+        eta=eta,
         x0=tuple(x0.tolist()),
-        epsilon=settings.epsilon or _rounded(np.clip(0.03 * variance, 1e-5, 1e-3)),
+        epsilon=settings.epsilon or _rounded(epsilon),
         pressure=pressure,
         normal_derivative=settings.derivative_weight or pressure * _rounded(np.clip(noise.balance, 0.1, 1)),
         initial_velocity=_VELOCITY_WEIGHT,

@@ -95,7 +95,7 @@ class Pointwise:
             return self._slots[node]
         if isinstance(node, _TRANSPARENT):
             return self._slot(node.ufl_operands[0])
-        value = None
+        value: Any = None
         if isinstance(node, nodes.ScalarValue | nodes.Zero):
             value = np.float64(float(node))
         elif node._ufl_is_terminal_:

@@ -59,8 +59,9 @@ class Exterior:
         first = sum(len(points) for points in everyones[: comm.rank])
         self._mine = slice(first, first + len(feet))
         self._beyond_feet = nodes.probe(np.concatenate(everyones))
+        on_polygon = sensors - _chord_depth(boundary)[:, None] * boundary.normals
         self._beyond_sensors = nodes.probe(
-            np.concatenate([sensors + k * self._gap * boundary.normals for k in (1, 2)])
+            np.concatenate([on_polygon + k * self._gap * boundary.normals for k in (1, 2)])
         )
 
     def normal_derivative(self, pressure: np.ndarray) -> np.ndarray:
@@ -97,12 +98,22 @@ class Exterior:
         even = np.linspace(0, duration, max(8, round(duration / np.median(np.diff(self._t))) + 1))
         traces = bridged(pressure, self._t, even)
         # Without its final slope, a trace has no kink where the transform mirrors it.
-        tail = max(3, even.size // 12)
-        slope = np.polyfit(even[-tail:] - duration, traces[:, -tail:].T, 1)[0]
+        tail = max(4, even.size // 12)
+        slope = np.polyfit(even[-tail:] - duration, traces[:, -tail:].T, 2)[1]
         trend = np.outer(slope, even**2 / (2 * duration))
         frequencies = np.arange(even.size) / (2 * duration * self._highest_frequency)
         spectrum = scipy.fft.dct(traces - trend, 1) * np.exp(-(frequencies**6))
         return (scipy.fft.idct(spectrum, 1) + trend) @ resampling(even, self._stepper.times).T
+
+
+def _chord_depth(boundary: Boundary) -> np.ndarray:
+    """How far, on average, the polygon that carries f lies inside the curve near each sensor."""
+    if boundary.points.shape[1] != 2:
+        return np.zeros(len(boundary.points))
+    along = boundary.normals[:, ::-1] * [-1, 1] * boundary.shares[:, None] / 2
+    ahead, behind = (boundary.signed_distance(boundary.points + side * along) for side in (1, -1))
+    # The smaller of the two, since one side of a corner says nothing of curvature.
+    return np.median([ahead, behind, 0 * ahead], axis=0) / 3
 
 
 def _outward(boundary: Boundary, points: np.ndarray, step: float) -> np.ndarray:

@@ -2,9 +2,10 @@
 
 With a = (Δu + F) / c, a step is u⁺ − 2u + u⁻ = dt² (a + dt²/12 · Δa / c). The last term makes
 the linear waves fourth-order accurate and allows a step √3 times as long as the leapfrog's.
+Linear elements are second-order in space, and do without it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ class Stepper:
 
     def __init__(self, nodes: Nodes, wave: WaveEquation, duration: float, amplitude: float) -> None:
         self.nodes, comm = nodes, nodes.comm
+        self._fourth_order = nodes.lines[0].degree > 1
         self.forcing = NodalForcing(wave, nodes.points)
         self._speed_squared = 1 / coefficient_at(wave, nodes.points, comm)
         self._top_speed = np.sqrt(comm.allreduce(self._speed_squared.max(initial=0.0), op=MPI.MAX))
@@ -99,9 +101,7 @@ class Stepper:
                 push += self._gain * self.forcing.value(self.times[n], arguments)
                 if tape is not None:
                     tape.append(arguments)
-            increment = self._wave(push)
-            increment *= 1 / 12
-            increment += push
+            increment = self._corrected(push, self._wave)
             if n == 0:
                 increment *= 0.5
             increment += state.increment
@@ -118,9 +118,7 @@ class Stepper:
             if dual.rate is not None:
                 total += self._rate_weights(n)[0] * dual.rate
             increment = total if dual.rate is None else total + self._rate_weights(n)[1] * dual.rate
-            push = self._wave.transposed(total)
-            push *= 1 / 12
-            push += total
+            push = self._corrected(total, self._wave.transposed)
             if n == 0:
                 push *= 0.5
             if self._stretched is None:
@@ -142,6 +140,14 @@ class Stepper:
                         u += gradient.transposed(slope * push)
             return State(u, increment, rate, memory)
 
+    def _corrected(self, push: np.ndarray, wave: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        if not self._fourth_order:
+            return push.copy()
+        corrected = wave(push)
+        corrected *= 1 / 12
+        corrected += push
+        return corrected
+
     def _rate_weights(self, n: int) -> tuple[float, float]:
         """u_t from the last two increments, to second order."""
         return (2 / self.dt, -1 / self.dt) if n == 0 else (1.5 / self.dt, -0.5 / self.dt)
@@ -149,7 +155,7 @@ class Stepper:
     def _longest_step(self, duration: float, amplitude: float) -> float:
         comm, lines = self.nodes.comm, self.nodes.lines
         highest = sum(line.highest_eigenvalue for line in lines) * self._top_speed**2
-        steps = [_COURANT * np.sqrt(12 / highest)]
+        steps = [_COURANT * np.sqrt((12 if self._fourth_order else 4) / highest)]
         rate = amplitude * np.sqrt(highest) / 10
         for fraction in np.linspace(-1, 1, 7) if any(self.forcing.uses[:2]) else ():
             state = [fraction * amplitude, fraction * rate, *[0.0] * len(lines)]

@@ -103,7 +103,8 @@ class Fit:
             first = progress.round_ends[-1] if number else 0
             self.round(progress, min(limit, first + _ROUNDS[min(number, len(_ROUNDS) - 1)]), save)
             progress.round_ends.append(progress.iterations)
-            gain = 1 - min(progress.held_out) / max(min(progress.held_out[: first + 1]), 1e-300)
+            before = min(progress.held_out[: first + 1])
+            gain = (before - min(progress.held_out)) / max(before, 1e-300)
             finished = progress.iterations < limit or progress.iterations - first >= _ROUNDS[0]
             progress.converged = (
                 finished and number >= 2 and gain <= _WORTHWHILE * (progress.iterations - first)

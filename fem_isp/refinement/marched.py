@@ -19,7 +19,7 @@ TAPE_BYTES = 512 * 2**20
 class MarchedModel:
     """Collective. Unknowns, traces and gradients are whole on every rank.
 
-    The gradient needs the march in reverse. What does not fit in ``tape_bytes`` is marched again from
+    The gradient needs the march in reverse. What does not fit in ``TAPE_BYTES`` is marched again from
     checkpoints, in as many levels as it takes, so memory grows only as the logarithm of the steps.
     """
 
@@ -31,7 +31,6 @@ class MarchedModel:
         readout: Sparse | np.ndarray,
         *,
         incoming: Incoming | None = None,
-        tape_bytes: int = TAPE_BYTES,
     ) -> None:
         self.stepper, self._readout, self._comm = stepper, readout, stepper.nodes.comm
         self.lattice, self._incoming = lattice, incoming
@@ -42,7 +41,7 @@ class MarchedModel:
         self._probe = probe[:, self._heard]
         self._probe_transposed = self._probe.T.tocsr()
         largest = self._comm.allreduce(stepper.nodes.size, op=MPI.MAX)
-        self._capacity = max(2, tape_bytes // (8 * largest * max(3, sum(stepper.forcing.uses))))
+        self._capacity = max(2, TAPE_BYTES // (8 * largest * max(3, sum(stepper.forcing.uses))))
 
     def traces(self, unknowns: np.ndarray) -> np.ndarray:
         """(rows of the probe, samples). It is the point at which ``gradient`` then differentiates."""
@@ -102,7 +101,8 @@ class MarchedModel:
             if stride == 1:
                 yield start, entry
                 continue
-            stop, inner = min(start + stride, last), []
+            stop = min(start + stride, last)
+            inner: list[Any] = []
             for _ in self._march(entry, start, stop, inner):
                 pass
             yield from self._backwards(start, stop, inner)

@@ -53,7 +53,12 @@ def minimise(
     tao.setObjectiveGradient(evaluate, x.duplicate())
     tao.setVariableBounds((least, most))
     tao.setConvergenceTest(test)
-    with options_set(prefix, _OPTIONS):
-        tao.setFromOptions()
-        tao.solve()
-    tao.destroy()
+    try:
+        with options_set(prefix, _OPTIONS):
+            tao.setFromOptions()
+            tao.solve()
+    except PETSc.Error as error:
+        # PETSc wraps whatever a callback raises.
+        raise error.__cause__ or error from None
+    finally:
+        tao.destroy()

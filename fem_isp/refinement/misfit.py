@@ -27,7 +27,7 @@ class Misfit:
         self.traces = np.nan_to_num(np.concatenate(parts))
         present = np.isfinite(np.concatenate(parts))
 
-        stretches = max(_STRETCHES, 4 * _HELD_OUT // count)
+        stretches = min(t.size, max(_STRETCHES, 64 * _HELD_OUT // count))
         chosen = (
             np.random.default_rng(0).permutation(count * stretches).reshape(count, stretches) % _HELD_OUT == 0
         )

@@ -117,12 +117,12 @@ class RefinementStage:
         improved = start is None or (attempt.held_out < attempt.baseline and self._rivals(attempt, start))
         if not improved:
             warnings.append(
-                "The refinement did no better on held-out samples, so the contraction's source is kept."
+                "The refinement did no better on held-out samples: the contraction's source is kept."
             )
         if residual > max(2 * _EXPLAINED, 3 * self._misfit.relative_noise):
             warnings.append(
                 f"The refinement's misfit, {residual:.0%} of the signal, is far above the noise: F or the "
-                "sound speed may be wrong, or there are sources outside the region or the plane."
+                "sound speed may be wrong, or sources lie outside the region or the plane."
             )
         if plan.resolution > 1.5 * self._wanted:
             warnings.append(

@@ -1,0 +1,168 @@
+import dataclasses
+import json
+import re
+
+import numpy as np
+import pytest
+from commands import ROOT, run
+from exact import distance, ring_recording
+
+import fem_isp
+from fem_isp.cli import main
+
+
+@pytest.fixture
+def data(tmp_path):
+    ring_recording(noise=0.05)[0].save(tmp_path / "data.npz")
+    return tmp_path / "data.npz"
+
+
+def command(*words):
+    return main([str(word) for word in words])
+
+
+def image(path):
+    return fem_isp.read_image(path, "p").values
+
+
+def report(folder):
+    return json.loads((folder / "report.json").read_text())
+
+
+def test_simulate_then_reconstruct_on_a_mesh_under_mpirun(tmp_path):
+    equation, domain = ("--model", ROOT / "forms/damping.py"), tmp_path / "square.msh"
+    domain.write_text(
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 -1 -1 0\n2 1 -1 0\n3 1 1 0\n4 -1 1 0\n$EndNodes\n"
+        "$Elements\n2\n1 2 2 1 1 1 2 3\n2 2 2 1 1 1 3 4\n$EndElements\n"
+    )
+    where = ("--domain", domain, "--out", tmp_path / "d.npz", "--truth", tmp_path / "truth.npz")
+    assert command("simulate", *equation, *where, "--resolution", 0.04, "--noise", 0.02) == 0
+    done = run(
+        "fem-isp",
+        "reconstruct",
+        tmp_path / "d.npz",
+        "--out",
+        tmp_path / "r",
+        "--domain",
+        domain,
+        "--cells",
+        10,
+        *equation,
+        ranks=2,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("iteration 1:") == done.stdout.count("converged") == 1
+    assert distance(image(tmp_path / "r/source.npz"), image(tmp_path / "truth.npz")) < 0.03
+    assert report(tmp_path / "r")["settings"]["ranks"] == 2
+    assert {"source.png", "source.xdmf", "source.vti"} < {path.name for path in (tmp_path / "r").iterdir()}
+
+
+def test_flags_reach_the_solver_even_with_a_minus_sign(data, tmp_path):
+    flags = "--cells 6 --lambda 1.5 --eta 0.4 --x0 -1e-1 0 --epsilon 1e-3 --start -x --nonlinearity -sin(u)/9 --no-plot"
+    assert command("reconstruct", data, "--out", tmp_path, *flags.split(), "--petsc", "-ksp_rtol 1e-9") == 0
+    expected = {
+        "cells": 6,
+        "lambda": 1.5,
+        "eta": 0.4,
+        "x0": [-0.1, 0],
+        "epsilon": 1e-3,
+        "nonlinearity": "-sin(u)/9",
+    }
+    settings = report(tmp_path)["settings"]
+    assert {name: settings[name] for name in expected} == expected
+    assert settings["petsc_options"]["ksp_rtol"] == "1e-9"
+
+
+def test_refine_keeps_both_results_and_no_checkpoint(data, tmp_path):
+    flags = "--cells 4 --refine --resolution 0.1 --refine-iterations 10 --region -0.9 0.9 -9e-1 0.9 --no-plot"
+    assert command("reconstruct", data, "--out", tmp_path / "r", *flags.split()) == 0
+    names = {path.name for path in (tmp_path / "r").iterdir()}
+    assert names == {"source.npz", "contraction.npz", "refinement.npz", "source.vti", "report.json"}
+    assert np.array_equal(
+        image(tmp_path / "r/source.npz"), image(tmp_path / "r/refinement.npz"), equal_nan=True
+    )
+
+
+def test_a_batch_shares_a_factorisation_and_survives_a_bad_file(data, tmp_path, capsys):
+    recording = fem_isp.read(data)
+    twice = {name: 2 * getattr(recording, name) for name in ("pressure", "normal_derivative")}
+    dataclasses.replace(recording, **twice).save(tmp_path / "twice.npz")
+    (tmp_path / "bad.npz").write_bytes(data.read_bytes()[:999])
+    files, out = (data, tmp_path / "bad.npz", tmp_path / "twice.npz"), tmp_path / "r"
+    assert command("reconstruct", *files, "--out", out, "--cells", 6, "--no-plot") == 1
+    assert "bad.npz" in capsys.readouterr().err.split("error:")[1]
+    assert report(out / "twice")["contraction"]["factorisation_reused"]
+    assert distance(image(out / "twice/source.npz"), 2 * image(out / "data/source.npz")) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--nonlinearity sin(v)", r"sin\(v\)\n +\^"),
+        ("--nonlinearity u_z", "u_z"),
+        ("--nonlinearity log(u)", "not finite"),
+        ("--coefficient x", "must be positive"),
+        ("--sound-speed -3", "must be positive"),
+        ("--sound-speed fast", "neither a number nor a file"),
+        ("--model missing.py", "missing.py"),
+        ("--cells 5000", "largest that fits is --cells"),
+        ("--resolution 1e-6", "raise --resolution"),
+        ("--petsc asm", "no option"),
+    ],
+)
+def test_a_fault_gives_one_message_and_keeps_the_earlier_result(data, tmp_path, capsys, flags, message):
+    (tmp_path / "source.npz").write_text("earlier")
+    assert command("reconstruct", data, "--out", tmp_path, "--cells", 4, "--quiet", *flags.split()) == 1
+    text = capsys.readouterr().err
+    assert re.search(message, text)
+    assert text.count("error:") == 1
+    assert {path.name for path in tmp_path.iterdir()} == {"source.npz", "data.npz"}
+    assert (tmp_path / "source.npz").read_text() == "earlier"
+
+
+@pytest.mark.parametrize(
+    "flags", [("--out", "data.npz/below"), ("--out", "r", "--coefficient", "where(x > 0.9, -1, 1)")]
+)
+def test_under_mpirun_every_rank_fails_and_one_speaks(data, flags):
+    done = run(
+        "sh", "-c", 'fem-isp reconstruct data.npz "$@"; echo status $?', "-", *flags, ranks=3, cwd=data.parent
+    )
+    assert done.stdout.split() == ["status", "1"] * 3
+    assert len(done.stderr.splitlines()) <= 2
+    assert done.stderr.count("error:") == 1
+
+
+def test_a_ulimit_is_respected(data):
+    done = run(
+        "sh", "-c", "ulimit -v 3000000; fem-isp reconstruct data.npz --out r --cells 36", cwd=data.parent
+    )
+    assert done.returncode == 1
+    assert 10 < int(re.search(r"fits is --cells (\d+)", done.stderr)[1]) < 30
+
+
+def test_inspect_says_what_it_understood(tmp_path, capsys):
+    recording = ring_recording(pressure_only=True)[0]
+    recording.pressure[5] = np.nan
+    dataclasses.replace(recording, t=recording.t * 1e-5, sensors=recording.sensors / 100).save(
+        tmp_path / "si.npz"
+    )
+    assert command("inspect", tmp_path / "si.npz", "--out", tmp_path) == 0
+    text = capsys.readouterr().out
+    for expected in ("64 in 2D", "closed", "rate of 4e+06", "give --sound-speed", "1 dead channel"):
+        assert expected in text
+    assert (tmp_path / "si.inspect.png").exists()
+
+
+def test_help_imports_no_dolfinx():
+    done = run("fem-isp", "reconstruct", "--help", PYTHONPROFILEIMPORTTIME="1")
+    assert "--nonlinearity" in done.stdout
+    assert "argparse" in done.stderr
+    assert not re.search(r"dolfinx|petsc|numpy", done.stderr)
+
+
+def test_without_dolfinx_it_says_how_to_get_it(data):
+    hide = "import sys; sys.modules['dolfinx'] = None; from fem_isp.cli import main; sys.exit(main())"
+    done = run("python", "-c", hide, "reconstruct", data, "--out", data.parent)
+    assert done.returncode == 1
+    assert "[binary]" in done.stderr
+    assert "Traceback" not in done.stderr

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp.equation.nodal import NodalForcing
+
+AXES = (np.linspace(0, 1, 7), np.linspace(0, 1, 5))
+
+
+@pytest.mark.parallel([1, 2])
+def test_every_way_of_giving_a_field_gives_its_values():
+    square = mesh.create_unit_square(MPI.COMM_WORLD, 5, 4)
+    x, function = ufl.SpatialCoordinate(square), fem.Function(fem.functionspace(square, ("Lagrange", 2)))
+    function.interpolate(lambda x: 1 + x[0] * x[1])
+    expected = 1 + np.outer(*AXES)
+    for field in (
+        "1 + x*y",
+        fem_isp.Image(AXES, expected),
+        lambda x: ufl.exp(ufl.ln(1 + x[0] * x[1])),
+        lambda x: np.exp(np.log1p(x[0] * x[1])),
+        fem.Constant(square, 1.0) + x[0] * x[1],
+        function,
+        2 * function - 1 - x[0] * x[1],
+    ):
+        assert fem_isp.sample(field, AXES).values == pytest.approx(expected)
+    assert fem_isp.sample(function, (np.array([5.0, 6]), np.array([5.0, 6]))).values == pytest.approx(
+        2, abs=0.3
+    )
+
+
+@given(st.lists(st.floats(-1.5, 1.5), min_size=4, max_size=4))
+def test_the_slopes_of_f_are_its_derivatives(state):
+    wave = fem_isp.WaveEquation(nonlinearity="x*tanh(u*u_t) + sqrt(1 + grad_norm**2) + t*u_y**3", cutoff=1.2)
+    forcing, state = NodalForcing(wave, np.array([[0.7, 0.1]])), np.array(state)[:, None]
+    for slope, step in zip(forcing.slopes(0.5, list(state)), 1e-6 * np.eye(4)[:, :, None], strict=True):
+        difference = forcing.value(0.5, list(state + step)) - forcing.value(0.5, list(state - step))
+        assert slope == pytest.approx(difference / 2e-6, abs=1e-6)
+
+
+def test_the_cut_off_is_one_up_to_m_and_zero_beyond_twice_m():
+    forcing = NodalForcing(fem_isp.WaveEquation(nonlinearity="exp(u)", cutoff=2), np.zeros((5, 1)))
+    u = np.array([0.0, 2, 3, 4, 1e4])
+    assert forcing.value(0, [u, 0 * u, 0 * u]) == pytest.approx([1, np.exp(2), np.exp(3) / 2, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("formula", "zero", "linear"),
+    [
+        ("0", True, True),
+        ("x*t - 2*u_t + u_x", False, True),
+        ("abs(u)", False, False),
+        ("u > 1", False, False),
+    ],
+)
+def test_linear_equations_are_recognised(formula, zero, linear):
+    forcing = NodalForcing(fem_isp.WaveEquation(nonlinearity=formula), np.zeros((1, 1)))
+    assert (forcing.is_zero, forcing.is_linear) == (zero, linear)
+
+
+@pytest.mark.parametrize(
+    ("nonlinearity", "message"),
+    [
+        (lambda x, t, u, u_t, grad_u: np.sin(u), "ufl.sin"),
+        (lambda u: u, "TypeError"),
+        (lambda *a: a[4], "scalar"),
+    ],
+)
+def test_a_faulty_function_is_explained(nonlinearity, message):
+    with pytest.raises(fem_isp.InputError, match=message):
+        NodalForcing(fem_isp.WaveEquation(nonlinearity=nonlinearity), np.zeros((1, 2)))

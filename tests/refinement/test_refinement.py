@@ -1,0 +1,126 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from exact import Manufactured, distance, error, gaussian, gaussian_recording, ring_recording
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp import Contraction, Refinement, WaveEquation, reconstruct
+from fem_isp.files.checkpoints import Checkpoint
+
+INTERVAL = fem_isp.box_sensors([-1], [1], 1)
+T = np.linspace(0, 2, 401)
+COARSE = Contraction(cells=6)
+WAVE = WaveEquation(nonlinearity="-5*sin(u) - 0.3*u_t")
+
+
+def interval_recording(source, wave=WAVE):
+    return fem_isp.simulate(source, wave, sensors=INTERVAL[0], t=T, noise=0.03)
+
+
+def test_it_adds_the_detail_that_the_contraction_misses():
+    recording, source = ring_recording(width=0.08, count=96, samples=161, noise=0.05)
+    result = reconstruct(recording, contraction=COARSE, refinement=Refinement(iterations=15))
+    assert result.report["source"] == "refinement"
+    assert error(result.image, source) < 0.03 < 0.3 < error(result.stages["contraction"], source)
+
+
+def test_total_variation_and_positivity_help_a_source_with_edges():
+    source = "(tanh((x + 0.4)/0.01) - tanh((x - 0.2)/0.01))/2"
+    recording = interval_recording(source)
+    smooth, sharp = (
+        reconstruct(recording, WAVE, refinement=Refinement(resolution=0.01, **options)).image
+        for options in ({}, {"prior": "tv", "nonnegative": True})
+    )
+    assert smooth.values.min() < 0 <= sharp.values.min()
+    assert error(sharp, source) < min(0.03, error(smooth, source))
+
+
+def test_with_f_and_g_nothing_need_be_known_outside():
+    problem = Manufactured(1)
+    result = reconstruct(
+        problem.recording(*INTERVAL, T),
+        problem.wave,
+        contraction=Contraction(cells=2),
+        refinement=Refinement(),
+    )
+    assert result.report["refinement"]["outside"] == "unknown"
+    assert error(result.image, problem.source) <= error(result.stages["contraction"], problem.source)
+
+
+def test_a_refinement_that_does_worse_is_set_aside():
+    source = "exp(-200*x**2)"
+    result = reconstruct(
+        interval_recording(source), WAVE, refinement=Refinement(resolution=0.3, iterations=10)
+    )
+    assert result.report["source"] == "contraction"
+    assert error(result.image, source) < 0.05 < error(result.stages["refinement"], source)
+    assert any("contraction's source is kept" in warning for warning in result.warnings)
+
+
+def test_an_open_arc_goes_straight_to_the_refinement():
+    layout, centre = fem_isp.ring_sensors(96, degrees=270), (0.1, 0.2)
+    recording = gaussian_recording(*layout, T[::2], centre, 0.08, noise=0.05, pressure_only=True)
+    result = reconstruct(recording)
+    assert "do not surround" in result.report["contraction_skipped"]
+    assert result.report["refinement"]["spreading"] == "2d"
+    assert error(result.image, gaussian(centre, 0.08)) < 0.05
+    with pytest.raises(fem_isp.InputError, match="--uncertainty"):
+        reconstruct(recording, uncertainty=True)
+
+
+def test_waves_that_spread_in_three_dimensions_are_recognised():
+    layout = [np.pad(array, ((0, 0), (0, 1))) for array in fem_isp.ring_sensors(96, degrees=270)]
+    ball = gaussian_recording(*layout, T[::2], (0.1, 0.2, 0.0), 0.06, noise=0.02, pressure_only=True)
+    recording = fem_isp.Recording(sensors=ball.sensors[:, :2], t=ball.t, pressure=ball.pressure)
+    result = reconstruct(recording, refinement=Refinement(region=(-0.5, 0.5, -0.5, 0.5)))
+    assert result.report["refinement"]["spreading"] == "3d"
+    assert error(result.image, lambda x: np.sqrt(2 * np.pi) * 0.06 * gaussian((0.1, 0.2), 0.06)(x)) < 0.1
+
+
+def test_it_works_in_three_dimensions():
+    centre = (0.1, -0.1, 0.0)
+    recording = gaussian_recording(*fem_isp.sphere_sensors(200), T[:321:10], centre, 0.28, noise=0.02)
+    result = reconstruct(recording, refinement=Refinement(start="zero", resolution=0.2, iterations=20))
+    assert error(result.image, gaussian(centre, 0.28)) < 0.05
+
+
+def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
+    source = "exp(-50*x**2)"
+    recording, settings = interval_recording(source), Refinement(start="zero", iterations=20)
+    save = Checkpoint.save
+
+    def save_and_die(self, job, arrays):
+        save(self, job, arrays)
+        if arrays["held_out"].size > 8:
+            raise KeyboardInterrupt
+
+    def resumed_at(recording, wave):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Checkpoint, "save", save_and_die)
+            reconstruct(interval_recording(source), WAVE, refinement=settings, checkpoint=tmp_path)
+        result = reconstruct(recording, wave, refinement=settings, checkpoint=tmp_path)
+        (tmp_path / "checkpoint.npz").write_bytes(b"damaged")
+        return result.report["refinement"]["resumed_at"], error(result.image, source)
+
+    step, found = resumed_at(recording, WAVE)
+    assert step == 8
+    assert found < 0.02
+    assert resumed_at(recording, WaveEquation(nonlinearity="-4*sin(u) - 0.3*u_t"))[0] is None
+    assert resumed_at(dataclasses.replace(recording, pressure=1.01 * recording.pressure), WAVE)[0] is None
+
+
+@pytest.mark.parallel(2)
+def test_ranks_agree():
+    settings = {
+        "contraction": COARSE,
+        "refinement": Refinement(resolution=0.1, iterations=12, nonnegative=True),
+    }
+    for options, wave in (({}, WaveEquation(nonlinearity="0.01*grad_norm")), ({"pressure_only": True}, None)):
+        recording = ring_recording(noise=0.05, **options)[0]
+        serial, parallel = (
+            reconstruct(recording, wave, comm=c, **settings) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
+        )
+        assert parallel.report["source"] == "refinement"
+        assert distance(parallel.image.values, serial.image.values) < 1e-5

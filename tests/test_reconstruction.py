@@ -1,0 +1,260 @@
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+import pyvista
+import ufl
+from dolfinx import fem, mesh
+from exact import Manufactured, distance, error, gaussian, gaussian_recording, ring_recording
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp import Contraction, InputError, WaveEquation, reconstruct
+
+SMALL = Contraction(cells=8)
+
+
+def integral(integrand):
+    return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(integrand * ufl.dx(degree=8))))
+
+
+@pytest.mark.parallel([2, 3])
+def test_ranks_agree_with_one():
+    wave = WaveEquation(nonlinearity="0.2*grad_norm - sin(u)", coefficient="1 + 0.1*x")
+    for options in ({}, {"pressure_only": True}):
+        recording = ring_recording(noise=0.1, **options)[0]
+        serial, parallel = (
+            reconstruct(recording, wave, contraction=SMALL, comm=c) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
+        )
+        assert parallel.iterations == serial.iterations
+        assert distance(parallel.image.values, serial.image.values) < 1e-6
+
+
+@pytest.mark.parametrize("pressure_only", [False, True])
+def test_units_origin_and_sensor_order_change_nothing(pressure_only):
+    plain = ring_recording(noise=0.1, pressure_only=pressure_only)[0]
+    length, speed, origin, order = (
+        0.013,
+        1480.0,
+        np.array([0.4, -0.02]),
+        np.random.default_rng(0).permutation(64),
+    )
+    time = length / speed
+    in_si = fem_isp.Recording(
+        sensors=origin + length * plain.sensors[order],
+        t=time * plain.t,
+        pressure=1e4 * plain.pressure[order],
+        normals=None if pressure_only else plain.normals[order],
+        normal_derivative=None if pressure_only else 1e4 / length * plain.normal_derivative[order],
+        sound_speed=speed,
+    )
+    wave = WaveEquation(
+        nonlinearity="-sin(u) - 0.3*u_t + x*t*u_y", initial_velocity="0.1*exp(-9*(x**2 + y**2))"
+    )
+    x, y = f"((x - 0.4)/{length})", f"((y + 0.02)/{length})"
+    wave_in_si = WaveEquation(
+        nonlinearity=f"(-1e4*sin(u/1e4) - 0.3*{time}*u_t + {x}*t/{time}*{length}*u_y)/{length}**2",
+        initial_velocity=f"1e3/{time}*exp(-9*({x}**2 + {y}**2))",
+    )
+    expected, found = (
+        reconstruct(plain, wave, contraction=SMALL),
+        reconstruct(in_si, wave_in_si, contraction=SMALL),
+    )
+    assert distance(found.image.values, 1e4 * expected.image.values) < 1e-5
+    assert found.image.axes[1] == pytest.approx(origin[1] + length * expected.image.axes[1])
+
+
+@pytest.mark.parametrize("pressure_only", [False, True])
+def test_uneven_sensors_dead_channels_and_gaps_are_tolerated_and_reported(pressure_only):
+    angle = np.random.default_rng(1).uniform(0, 2 * np.pi, 150)
+    sensors, centre = np.stack([np.cos(angle), np.sin(angle)], axis=1), (0.1, 0.0)
+    clean = gaussian_recording(
+        sensors, sensors, np.linspace(-0.1, 2, 85), centre, 0.22, noise=0.02, pressure_only=pressure_only
+    )
+    pressure = clean.pressure.copy()
+    pressure[7], pressure[9], pressure[20:25, 30:40] = np.nan, 0.0, np.nan
+    result = reconstruct(
+        dataclasses.replace(clean, pressure=pressure, normals=None), contraction=Contraction(cells=10)
+    )
+    assert (result.report["dead_channels"], result.report["missing_samples"]) == ([7, 9], 50)
+    assert error(result.image, gaussian(centre, 0.22)) < 0.025
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_dolfinx_user_passes_and_gets_functions():
+    square = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [6, 6])
+    c = fem.Function(fem.functionspace(square, ("Lagrange", 2)))
+    c.interpolate(lambda x: 1 + 0.2 * x[0] ** 2)
+    problem, one, x = Manufactured(2), fem.Constant(square, 1.0), ufl.SpatialCoordinate(square)
+
+    def nonlinearity(*arguments):
+        return one * problem.wave.nonlinearity(*arguments) + c - 1 - 0.2 * x[0] ** 2
+
+    wave = dataclasses.replace(problem.wave, coefficient=c, nonlinearity=nonlinearity)
+    recording = problem.recording(*fem_isp.box_sensors([-1, -0.8], [0.5, 1], 20), np.linspace(0, 1.8, 60))
+    solver = fem_isp.Solver(wave, contraction=Contraction(cells=6, petsc_options={"ksp_rtol": 1e-9}))
+    result = solver.solve(recording)
+
+    x = ufl.SpatialCoordinate(result.source.function_space.mesh)
+    assert integral((result.source - problem.source(x)) ** 2) < 1e-4 * integral(problem.source(x) ** 2)
+    x = ufl.SpatialCoordinate(result.solution.function_space.mesh)
+    u = problem.source(x) * (ufl.cos(2 * x[2]) + 0.3 * ufl.sin(x[2]))
+    assert integral((result.solution - u) ** 2) < 1e-3 * integral(u**2)
+    assert solver.ksp.getTolerances()[0] == 1e-9
+    forms = solver.forms
+    assert (len(forms.a.arguments()), len(forms.L.arguments())) == (2, 1)
+    assert forms.iterate in forms.L.coefficients()
+    assert forms.iterate.function_space.mesh.topology.cell_name() == "hexahedron"
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_non_convex_domain_from_simulation_to_result(shared_path):
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [16, 16])
+    domain.geometry.x[:, 1] -= 0.25 * (1 + domain.geometry.x[:, 1]) * (1 - domain.geometry.x[:, 0] ** 2)
+    source = gaussian((0.1, -0.3), 0.18)
+    recording = fem_isp.simulate(source, domain=domain, sensors=120, t=np.linspace(0, 2, 80), resolution=0.04)
+    result = reconstruct(recording, contraction=Contraction(cells=12), domain=domain)
+    assert error(result.image, source) < 0.02
+    assert np.isnan(result.image.at(np.array([[0.0, 0.8]]))).all()
+    assert result.source.function_space.mesh is domain
+    result.save(shared_path, plot=False)
+    assert (shared_path / "source.xdmf").stat().st_size > 0
+
+
+def test_recordings_with_one_geometry_share_a_factorisation():
+    solver, (first, second) = (
+        fem_isp.Solver(contraction=SMALL),
+        (ring_recording(noise=0.1, seed=s)[0] for s in (0, 1)),
+    )
+    solver.solve(first)
+    ksp, result = solver.ksp, solver.solve(second)
+    assert solver.ksp is ksp
+    assert result.report["contraction"]["factorisation_reused"]
+    used = {
+        name: result.report["settings"][name]
+        for name in ("cells", "epsilon", "pressure_weight", "derivative_weight")
+    }
+    assert (
+        distance(result.image.values, reconstruct(second, contraction=Contraction(**used)).image.values)
+        < 1e-6
+    )
+    for other in (ring_recording(count=50)[0], dataclasses.replace(second, sound_speed=1.1)):
+        assert not solver.solve(other).report["contraction"]["factorisation_reused"]
+
+
+def test_changing_the_numbers_compiles_nothing(monkeypatch):
+    import ffcx.codegeneration.jit
+
+    wave, recording = WaveEquation(nonlinearity="-sin(u)"), ring_recording()[0]
+    reconstruct(recording, wave, contraction=SMALL)
+    monkeypatch.setattr(ffcx.codegeneration.jit, "_compile_objects", lambda *a, **k: pytest.fail("compiled"))
+    unusual = np.random.default_rng().uniform(1, 1.1)
+    settings = Contraction(
+        cells=9, lambda_=unusual, eta=unusual / 3, epsilon=unusual * 1e-4, x0=(0.1, unusual / 9)
+    )
+    assert reconstruct(recording, wave, contraction=settings).converged
+
+
+@pytest.mark.parametrize("kind", ["additive", "multiplicative"])
+def test_the_default_weights_are_near_the_best_at_high_noise(kind):
+    clean, source = ring_recording(count=128, samples=121)
+    traces = np.array([clean.pressure, clean.normal_derivative])
+    size = traces if kind == "multiplicative" else np.abs(traces).max(axis=(1, 2), keepdims=True)
+    f, g = traces + 0.3 * size * np.random.default_rng(0).uniform(-1, 1, traces.shape)
+    recording = dataclasses.replace(clean, pressure=f, normal_derivative=g)
+    sweep = [{}] + [{"epsilon": e, "pressure_weight": w} for e in (1e-5, 1e-3) for w in (1e2, 1e4)]
+    errors = [
+        error(reconstruct(recording, contraction=Contraction(cells=8, **s)).image, source) for s in sweep
+    ]
+    assert errors[0] < 1.3 * min(errors)
+
+
+@pytest.mark.parametrize(
+    ("options", "samples", "wave", "expected"),
+    [
+        ({}, 81, {}, None),
+        ({}, 30, {}, "too short"),
+        ({"width": 0.05}, 81, {}, "cannot resolve"),
+        ({}, 81, {"sound_speed": 1.2}, "far above the noise"),
+        ({}, 81, {"nonlinearity": "-8*u"}, "far above the noise"),
+    ],
+)
+def test_warnings(options, samples, wave, expected):
+    whole = ring_recording(noise=0.05, **options)[0]
+    cut = {name: getattr(whole, name)[..., :samples] for name in ("t", "pressure", "normal_derivative")}
+    warnings = reconstruct(
+        dataclasses.replace(whole, **cut), WaveEquation(**wave), contraction=Contraction(cells=10)
+    ).warnings
+    assert any(expected in warning for warning in warnings) if expected else not warnings
+
+
+@pytest.mark.parametrize("pressure_only", [False, True])
+def test_error_bars_match_the_spread_over_fresh_noise(pressure_only):
+    wave, t = WaveEquation(nonlinearity="-3*sin(u)"), np.linspace(0, 2, 301)
+    clean = fem_isp.simulate("exp(-20*x**2)", wave, sensors=[[-1], [1]], t=t, pressure_only=pressure_only)
+    random, settings = np.random.default_rng(0), Contraction(cells=12)
+
+    def noisy():
+        names = ("pressure",) if pressure_only else ("pressure", "normal_derivative")
+        return dataclasses.replace(
+            clean, **{n: getattr(clean, n) * (1 + 0.1 * random.uniform(-1, 1, (2, t.size))) for n in names}
+        )
+
+    solver = fem_isp.Solver(wave, contraction=settings)
+    spread = np.std([solver.solve(noisy()).image.values for _ in range(50)], axis=0, ddof=1)
+    std = reconstruct(noisy(), wave, contraction=settings, uncertainty=True).std.values
+    assert np.mean(np.abs(std - spread)) < 0.25 * spread.mean()
+
+
+def test_silence_gives_zero():
+    whole = ring_recording()[0]
+    silent = dataclasses.replace(whole, pressure=0 * whole.pressure, normal_derivative=0 * whole.pressure)
+    for refinement in (None, fem_isp.Refinement()):
+        assert (
+            np.nanmax(np.abs(reconstruct(silent, contraction=SMALL, refinement=refinement).image.values)) == 0
+        )
+
+
+def test_the_saved_folder_holds_the_result(tmp_path):
+    recording, source = ring_recording(noise=0.05)
+    result = reconstruct(recording, contraction=SMALL, uncertainty=4)
+    result.save(tmp_path)
+    names = {"report.json", "source.npz", "source.vti", "source.png", "source_std.png"}
+    assert {path.name for path in tmp_path.iterdir()} == names
+    with np.load(tmp_path / "source.npz") as file:
+        assert (file["format_version"], file["p"].shape) == (1, (201, 201))
+        assert np.isnan(file["p"][0, 0])
+        assert np.array_equal(file["p_std"], result.std.values, equal_nan=True)
+    assert error(fem_isp.read_image(tmp_path / "source.npz", "p"), source) < 0.02
+    grid = pyvista.read(tmp_path / "source.vti")
+    assert grid.points[np.nanargmax(grid["p"])] == pytest.approx([0.15, -0.1, 0], abs=0.03)
+    assert json.loads((tmp_path / "report.json").read_text()) == {"format_version": 1, **result.report}
+    reconstruct(recording, contraction=SMALL).save(tmp_path, plot=False)
+    assert {path.name for path in tmp_path.iterdir()} == {"report.json", "source.npz", "source.vti"}
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda r: Contraction(cells=1.5), "whole number"),
+        (lambda r: Contraction(epsilon=float("nan")), "finite"),
+        (lambda r: fem_isp.Refinement(region=(1, 0, 0, 1)), "maximum above"),
+        (lambda r: WaveEquation(coefficient=1, sound_speed=1), "not both"),
+        (lambda r: reconstruct("scan.npz"), "Recording"),
+        (lambda r: reconstruct(r, WaveEquation(coefficient="x")), "must be positive"),
+        (lambda r: reconstruct(r, contraction=Contraction(x0=[0])), "coordinates"),
+        (lambda r: reconstruct(r, contraction=Contraction(cells=4, lambda_=1e4)), "overflows"),
+        (lambda r: reconstruct(dataclasses.replace(r, t=r.t / 1500)), "give --sound-speed"),
+        (lambda r: reconstruct(r, refinement=fem_isp.Refinement(region=(50, 60, 50, 60))), "no sound"),
+        (
+            lambda r: reconstruct(
+                r, WaveEquation(sound_speed=fem_isp.Image(([0, 1e3], [0, 1e3]), np.ones((2, 2))))
+            ),
+            "units",
+        ),
+    ],
+)
+def test_bad_input_names_its_cause(attempt, message):
+    with pytest.raises(InputError, match=message):
+        attempt(ring_recording()[0])
