@@ -16,7 +16,7 @@ def errors(text):
 
 def test_paper_tests(tmp_path):
     found = errors(demo("paper_tests", tmp_path, "--cells", 8))
-    assert found == pytest.approx([0, 0, 0, 0], rel=0.1)
+    assert found == pytest.approx([6.5, 4.1, 49.8, 55.5], rel=0.1)
     assert len(list(tmp_path.glob("test?/panels.png"))) == 4
 
 

@@ -86,10 +86,10 @@ def test_a_dolfinx_user_passes_and_gets_functions():
     square = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [6, 6])
     c = fem.Function(fem.functionspace(square, ("Lagrange", 2)))
     c.interpolate(lambda x: 1 + 0.2 * x[0] ** 2)
-    problem, one, x = Manufactured(2), fem.Constant(square, 1.0), ufl.SpatialCoordinate(square)
+    problem, one, own_x = Manufactured(2), fem.Constant(square, 1.0), ufl.SpatialCoordinate(square)
 
     def nonlinearity(*arguments):
-        return one * problem.wave.nonlinearity(*arguments) + c - 1 - 0.2 * x[0] ** 2
+        return one * problem.wave.nonlinearity(*arguments) + c - 1 - 0.2 * own_x[0] ** 2
 
     wave = dataclasses.replace(problem.wave, coefficient=c, nonlinearity=nonlinearity)
     recording = problem.recording(*fem_isp.box_sensors([-1, -0.8], [0.5, 1], 20), np.linspace(0, 1.8, 60))

@@ -1,4 +1,4 @@
-"""A cheap picture of the misfit's Hessian in p, from which the priors take their weights.
+"""A cheap picture of the misfit's Hessian in p, which gives the priors their weights and preconditions the fit.
 
 The gradient that white noise causes has the Hessian as its covariance. So one such gradient shows how
 strongly the data hold each wavenumber.
@@ -18,6 +18,7 @@ class Curvature:
         diagonal: Its mean diagonal entry.
         symbol: The filter, on the wavenumbers of the lattice's FFT.
         laplacian: The symbol of −Δ on the lattice.
+        roughness: That of the smooth prior.
     """
 
     def __init__(self, noise_gradient: np.ndarray, free: np.ndarray) -> None:
@@ -25,6 +26,7 @@ class Curvature:
         self.diagonal = float(np.mean(noise_gradient[free] ** 2))
         cycles = np.meshgrid(*map(scipy.fft.fftfreq, free.shape), indexing="ij", sparse=True)
         self.laplacian = sum(4 * np.sin(np.pi * c) ** 2 for c in cycles)
+        self.roughness = self.laplacian**3
         power = np.abs(scipy.fft.fftn(noise_gradient)) ** 2 / self._count
         radius = np.sqrt(sum(c**2 for c in cycles)) * min(2 * _BANDS, max(free.shape))
         bands = np.rint(radius).astype(int).ravel()

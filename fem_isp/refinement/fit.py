@@ -10,13 +10,14 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+import scipy.fft
 
 from fem_isp.errors import DivergenceError
 from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.lattice import Lattice
 from fem_isp.refinement.minimiser import minimise
 from fem_isp.refinement.misfit import Misfit
-from fem_isp.refinement.priors import PRIORS
+from fem_isp.refinement.priors import PRIORS, Smooth
 from fem_isp.settings import Refinement
 
 logger = logging.getLogger(__name__)
@@ -120,41 +121,39 @@ class Fit:
     ) -> None:
         """Step with fixed weights, up to iteration ``until``. Only the unknowns in ``moving`` change."""
         model, misfit, lattice, start = self._model, self._misfit, self._model.lattice, progress.current
-        moving = np.ones(model.size, dtype=bool) if moving is None else moving
         unexplained = misfit.allow_for(traces := self.traces(start))
         pull = model.gradient(misfit.white_noise())
         if not pull[: lattice.size].any():
             return
         curvature = Curvature(lattice.expand(pull), lattice.free)
-        colour = (
-            np.mean(model.gradient(misfit.resampled_residual(traces))[: lattice.size] ** 2)
-            / curvature.diagonal
-        )
+        true_pull = model.gradient(misfit.resampled_residual(traces))[: lattice.size]
+        noise = max(1.0, np.mean(true_pull**2) / curvature.diagonal)
         prior = PRIORS[self._settings.prior](
-            curvature, max(1.0, colour), lattice.expand(start), self._settings.prior_weight
+            curvature, noise, lattice.expand(start), self._settings.prior_weight
         )
         if unexplained:
             # Such a residual is no noise to average away, so the held-out samples decide on the detail.
             prior.weight = min(prior.weight, prior.coarse / _RELAXATION ** len(progress.round_ends))
         progress.prior_weight = prior.weight / curvature.diagonal
-        unit = np.full(model.size, curvature.diagonal**-0.5)
-        if model.size > lattice.size:
-            unit[lattice.size :] = np.mean(pull[lattice.size :] ** 2) ** -0.5
+        # A filter would turn the bound on each coefficient into one on many.
+        filters = isinstance(prior, Smooth) and not self._settings.nonnegative
+        symbol = curvature.symbol + prior.weight * curvature.roughness if filters else None
+        precondition = _preconditioner(lattice, pull, symbol)
+        mask = np.ones(model.size) if moving is None else moving
         values: list[float] = []
         accepted: list[float] = []
 
-        def objective(moved: np.ndarray) -> tuple[float, np.ndarray]:
-            unknowns = start.copy()
-            unknowns[moving] = moved
+        def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
+            unknowns = np.maximum(start + mask * precondition(step), self._lower)
             value, sensitivity = misfit.value(self.traces(unknowns))
             if not value < 1e30:
                 # The line search must step back from a wave that blew up.
-                return 1e6 * values[0], np.zeros(moved.size)
+                return 1e6 * values[0], np.zeros(step.size)
             penalty, slope = prior.value(lattice.expand(unknowns))
             gradient = model.gradient(sensitivity)
             gradient[: lattice.size] += slope[lattice.free]
             values.append(value + penalty)
-            return values[-1], gradient[moving]
+            return values[-1], precondition(mask * gradient)
 
         def after_step() -> bool:
             held_out = misfit.held_out(self._traces)
@@ -172,4 +171,25 @@ class Fit:
             )
             return settled or progress.iterations >= until
 
-        minimise(objective, start[moving], self._lower[moving], unit[moving], after_step)
+        minimise(objective, (self._lower - start) * np.sqrt(curvature.diagonal), after_step)
+
+
+def _preconditioner(
+    lattice: Lattice, pull: np.ndarray, symbol: np.ndarray | None
+) -> Callable[[np.ndarray], np.ndarray]:
+    """About the Hessian to the power −½: by wavenumber if its ``symbol`` is given, otherwise by a number."""
+    sizes = [np.sqrt(np.mean(part**2)) if part.size else 1.0 for part in np.split(pull, [lattice.size])]
+    scale = np.repeat(sizes, [lattice.size, pull.size - lattice.size])
+    if symbol is None:
+        return lambda step: step / scale
+    # The symbol is an average over the lattice, too rough to trust where it is very small.
+    gain = (symbol + 0.01 * sizes[0] ** 2) ** -0.5
+
+    def precondition(step: np.ndarray) -> np.ndarray:
+        result = step / scale
+        result[: lattice.size] = scipy.fft.ifftn(gain * scipy.fft.fftn(lattice.expand(step))).real[
+            lattice.free
+        ]
+        return result
+
+    return precondition

@@ -17,20 +17,18 @@ _OPTIONS = {
 
 def minimise(
     objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    start: np.ndarray,
     lower: np.ndarray,
-    unit: np.ndarray,
     after_step: Callable[[], bool],
 ) -> None:
-    """Step from ``start`` until ``after_step`` returns true, or no step helps.
+    """Step from zero until ``after_step`` returns true, or no step helps.
 
-    The steps are taken in multiples of ``unit``, which preconditions them. The work lies in the
-    objective, which is parallel and the same on all ranks; so each rank takes the same steps by itself.
+    The work lies in the objective, which is parallel and the same on all ranks. So each rank takes the
+    same steps by itself.
     """
 
     def evaluate(tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        value, slope = objective(x.array_r * unit)
-        gradient.array_w[:] = slope * unit
+        value, slope = objective(x.array_r)
+        gradient.array_w[:] = slope
         return value
 
     def test(tao: PETSc.TAO) -> None:
@@ -41,9 +39,9 @@ def minimise(
     x, least, most = (
         PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF)
         for values in (
-            start / unit,
-            np.maximum(lower / unit, PETSc.NINFINITY),
-            np.full(start.size, PETSc.INFINITY),
+            np.zeros(lower.size),
+            np.maximum(lower, PETSc.NINFINITY),
+            np.full(lower.size, PETSc.INFINITY),
         )
     )
     tao, prefix = PETSc.TAO().create(PETSc.COMM_SELF), new_prefix()

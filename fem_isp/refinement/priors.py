@@ -21,7 +21,7 @@ class Smooth:
             coarse = self.weight
             for _ in range(20):
                 self.weight = min(
-                    coarse, noise * curvature.determined(self.weight * curvature.laplacian**3) / penalty
+                    coarse, noise * curvature.determined(self.weight * curvature.roughness) / penalty
                 )
         self.weight *= factor
 

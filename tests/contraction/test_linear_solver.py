@@ -44,7 +44,7 @@ def test_a_fast_factor_that_fails_gives_way_to_the_exact_one():
 
 
 def test_a_solver_that_fails_or_does_not_exist_is_an_error():
-    with pytest.raises(fem_isp.DivergenceError, match="DIVERGED_MAX_IT|DIVERGED_ITS"):
+    with pytest.raises(fem_isp.DivergenceError, match="linear solver failed"):
         run(pc_type="none", ksp_max_it=3)
     with pytest.raises(fem_isp.InputError, match="nonsense"):
         run(ksp_type="nonsense")

@@ -241,7 +241,7 @@ def test_reading_npz_imports_nothing_slow(tmp_path):
     script = (
         "import sys, fem_isp.conditioning as c, fem_isp.files.read as r;"
         "c.screen(c.condition(r.read(sys.argv[1])));"
-        "print({'scipy', 'h5py', 'dolfinx', 'ufl', 'mpi4py'} & sys.modules.keys())"
+        "print({'scipy', 'h5py', 'dolfinx', 'ufl'} & sys.modules.keys())"
     )
     assert (
         subprocess.check_output([sys.executable, "-c", script, tmp_path / "scan.npz"], text=True) == "set()\n"

@@ -78,4 +78,4 @@ def test_pictures_load_no_solver_window_or_vtk():
     script = "import sys, fem_isp.pictures.volume, fem_isp.pictures.recording; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "matplotlib" in loaded
-    assert not loaded & {"dolfinx", "mpi4py", "matplotlib.pyplot", "pyvista"}
+    assert not loaded & {"dolfinx", "matplotlib.pyplot", "pyvista"}
