@@ -95,20 +95,15 @@ class ContractionStage:
             if recorded is None:
                 # This g repeats f's noise, smoothed, so its own spread says nothing.
                 noise = replace(noise, balance=0.0)
-        present = np.isfinite(traces)
+        tune = partial(tuning.choose_weights, settings, noise, layout.x0, layout.slowness)
+        weights = tune(tuning.STRENGTH if settings.lambda_ is None else settings.lambda_)
         reused = (
             system.solver is not None
             and self._tuned_for is not None
-            and noise.resembles(self._tuned_for)
-            and np.array_equal(present, system.present)
+            and (weights == system.weights or noise.resembles(self._tuned_for))
+            and np.array_equal(np.isfinite(traces), system.present)
         )
-        tune = partial(tuning.choose_weights, settings, noise, layout.x0, layout.slowness)
-        weights = (
-            system.weights
-            if reused
-            else tune(tuning.STRENGTH if settings.lambda_ is None else settings.lambda_)
-        )
-        self._tuned_for = self._tuned_for if reused else noise
+        weights, self._tuned_for = (system.weights, self._tuned_for) if reused else (weights, noise)
 
         attempts: list[dict[str, Any]] = []
         while True:

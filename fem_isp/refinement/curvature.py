@@ -1,4 +1,4 @@
-"""A cheap picture of the misfit's Hessian in p, which gives the priors their weights and preconditions the fit.
+"""A cheap picture of the misfit's Hessian in p, to weight the priors and precondition the fit.
 
 The gradient that white noise causes has the Hessian as its covariance. So one such gradient shows how
 strongly the data hold each wavenumber.

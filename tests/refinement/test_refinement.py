@@ -88,7 +88,7 @@ def test_it_works_in_three_dimensions():
 
 def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
     source = "exp(-50*x**2)"
-    recording, settings = interval_recording(source), Refinement(start="zero", iterations=20)
+    recording, settings = interval_recording(source), Refinement(start="zero")
     save = Checkpoint.save
 
     def save_and_die(self, job, arrays):

@@ -1,0 +1,71 @@
+"""Error and time on a folder of reference recordings, each CASE.npz beside a CASE.truth.npz."""
+
+import argparse
+import dataclasses
+import tempfile
+from pathlib import Path
+
+from common import TEST1_FORMULA, percent, reconstruct, report, row, unit
+
+import fem_isp
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("folder", type=Path)
+parser.add_argument("--only", default="", help="run the rows that contain this text")
+arguments = parser.parse_args()
+
+EQUATIONS = {
+    "test1": ["--nonlinearity", TEST1_FORMULA],
+    "test2": ["--nonlinearity", "min(exp(u) + grad_norm, 10)"],
+    "test3": ["--nonlinearity", "min(u**2 + 1, 10) + grad_norm"],
+    "test4": ["--nonlinearity", "min(exp(u), 100) + grad_norm"],
+    "sine_gordon": ["--nonlinearity", "-60*sin(u)"],
+    "disk": ["--nonlinearity", "-0.5*u_t - u**3 + 0.5*grad_norm", "--coefficient", "1 + 0.3*(x**2 + y**2)"],
+    "tissue": ["--sound-speed", arguments.folder / "ring/tissue.speed.npz"],
+}
+PAPERS = "--lambda 2.1 --eta 0.5 --epsilon 1e-14 --start paper --iterations 7"
+ROWS = [
+    *((f"paper/test{n}", "") for n in range(1, 5)),
+    *((f"hard/{name}", "") for name in ("sine_gordon", "disk", "cube")),
+    ("hard/disk", "pressure only"),
+    ("converged/test1", "pressure only"),
+    *((f"converged/test{n}", "--refine") for n in (1, 2)),
+    *((f"converged/test{n}", "--refine --prior tv --nonnegative") for n in (3, 4)),
+    *((f"ring/{name}", "--refine --nonnegative") for name in ("water", "tissue")),
+    ("hard/sine_gordon", "--refine"),
+    ("hard/sine_gordon", "--refine-start zero"),
+    ("hard/cube", "--refine"),
+    ("measured/mouse", "--mute 2.5e-6 --band 5e4 2.5e6 --region -0.0125 0.0125 -0.0125 0.0125"),
+    *((f"paper/test{n}", PAPERS + x0) for x0 in ("", " --x0 0 1.25") for n in range(1, 5)),
+]
+
+
+def error(path, case):
+    truth = arguments.folder / f"{case}.truth.npz"
+    if not truth.exists() or not path.exists():
+        return ""
+    truth = fem_isp.read_image(truth, "p")
+    return f"{percent(fem_isp.sample(fem_isp.read_image(path, 'p'), truth.axes).values, truth.values):.2f}%"
+
+
+G = unit()
+print(
+    f"G = {G:.2f} s",
+    row("case", "options", "error", "before refining", "iterations", "time"),
+    row(*["---"] * 6),
+    sep="\n",
+)
+for case, options in (entry for entry in ROWS if arguments.only in " ".join(entry)):
+    with tempfile.TemporaryDirectory() as name:
+        out, data, flags = Path(name), arguments.folder / f"{case}.npz", options.split()
+        if options == "pressure only":
+            dataclasses.replace(fem_isp.read(data), normal_derivative=None, normals=None).save(
+                out / "data.npz"
+            )
+            data, flags = out / "data.npz", []
+        run = reconstruct([data], out, *EQUATIONS.get(case.split("/")[1], []), *flags)
+        counts = [
+            str(stage["iterations"]) for key in ("contraction", "refinement") if (stage := report(out)[key])
+        ]
+        errors = (error(out / file, case) for file in ("source.npz", "contraction.npz"))
+        print(row(case, options, *errors, " + ".join(counts), f"{run.seconds / G:.1f} G"), flush=True)

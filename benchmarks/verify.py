@@ -1,0 +1,311 @@
+"""Regenerate docs/verification.md and its plots. Run it on one rank; it takes about ten minutes."""
+
+import dataclasses
+import itertools
+import logging
+import time
+
+import numpy as np
+from common import ROOT, TEST1, TEST1_FORMULA, percent, table
+from matplotlib.figure import Figure
+
+import fem_isp
+from fem_isp import Contraction, WaveEquation, reconstruct
+
+PICTURES = ROOT / "docs" / "pictures"
+BUMP = "exp(-12*((x - 0.2)**2 + (y + 0.1)**2))"
+MILD = WaveEquation(nonlinearity="-10*sin(u) + 0.5*grad_norm")
+logging.disable(logging.WARNING)
+
+
+def record(source, wave, noise=0.0):
+    sensors, normals = fem_isp.box_sensors([-1, -1], [1, 1], 67)
+    return fem_isp.simulate(
+        source, wave, sensors=sensors, normals=normals, t=np.linspace(0, 2, 153), noise=noise
+    )
+
+
+def noisy(clean, level, *, additive=False, seed=0):
+    traces = np.array([clean.pressure, clean.normal_derivative])
+    size = np.sqrt(np.mean(traces**2, axis=(1, 2), keepdims=True)) if additive else traces
+    f, g = traces + level * size * np.random.default_rng(seed).uniform(-1, 1, traces.shape)
+    return dataclasses.replace(clean, pressure=f, normal_derivative=g)
+
+
+def error(image, source=BUMP):
+    return percent(image.values, fem_isp.sample(source, image.axes).values)
+
+
+def slope(x, y):
+    return np.polyfit(np.log(x), np.log(y), 1)[0]
+
+
+def canvas(panels=1):
+    figure = Figure(figsize=(5.2 * panels, 3.8), layout="constrained")
+    return figure, *figure.subplots(1, panels, squeeze=False)[0]
+
+
+def picture(figure, name):
+    figure.savefig(PICTURES / f"{name}.png", dpi=80)
+    return f"![{name.replace('_', ' ')}](pictures/{name}.png)"
+
+
+def iterates(recording, wave, **settings):
+    images = []
+    contraction = Contraction(monitor=lambda number, change, p: images.append(p), **settings)
+    return reconstruct(recording, wave, contraction=contraction), images
+
+
+def against_iteration():
+    wave = WaveEquation(nonlinearity="-25*sin(u)")
+    recording, strengths, rows, worst = record(BUMP, wave), (1.5, 2, 3, 4, 6), [], []
+    figure, left, right = canvas(2)
+    for strength in strengths:
+        result, images = iterates(recording, wave, cells=12, lambda_=strength, epsilon=1e-6, tolerance=1e-6)
+        left.semilogy(
+            [percent(p.values, images[-1].values) / 100 for p in images[:-1]], ".-", label=f"λ = {strength}"
+        )
+        squares = np.square(result.report["contraction"]["ratios"])
+        worst.append(squares.max())
+        rows.append(
+            (
+                strength,
+                result.iterations,
+                f"{worst[-1]:.3f}",
+                f"{strength * worst[-1]:.2f}",
+                f"{error(result.image):.2f}%",
+            )
+        )
+    left.set(xlabel="iteration", ylabel="distance of p from its limit")
+    left.legend()
+    right.loglog(strengths, worst, "o-", label="measured")
+    right.loglog(strengths, worst[0] * strengths[0] / np.array(strengths), "k:", label="1/λ")
+    right.set(xlabel="λ", ylabel="largest squared ratio θ")
+    right.set_xticks(strengths, map(str, strengths), minor=False)
+    right.set_xticks([], minor=True)
+    right.legend()
+    return f"""## Error against iteration
+
+The theorem says that each step multiplies the squared weighted H¹ error by at most θ = C/λ. Here θ is
+the largest squared ratio of two consecutive steps in that norm, for F = −25 sin u on 12 cells with
+ε = 1e-6 and no noise. It falls as λ to the power {slope(strengths, worst):.2f}.
+
+{picture(figure, "error_against_iteration")}
+
+{table(("λ", "iterations to 1e-6", "θ", "λθ", "error of p"), rows)}"""
+
+
+def against_noise():
+    clean, levels = record(BUMP, MILD), np.array([0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64])
+    errors = [error(reconstruct(noisy(clean, level, additive=True), MILD).image) for level in levels]
+    floor, exponent = error(reconstruct(clean, MILD).image), slope(levels[2:], errors[2:])
+    figure, panel = canvas()
+    panel.loglog(levels, errors, "o-", label="measured")
+    panel.axhline(floor, color="k", linestyle=":", label="without noise")
+    panel.set(xlabel="noise level δ", ylabel="error of p, %")
+    panel.legend()
+    return f"""## Error against noise
+
+The theorem gives Hölder stability: an error of at most C δ^(1−γ), for any γ in (0, 1), plus a floor.
+With additive noise and default settings, the error grows as δ to the power {exponent:.2f} from δ = 4% to
+64%, where it is {errors[-1]:.1f}%. The mesh's own floor is {floor:.2f}%.
+
+{picture(figure, "error_against_noise")}"""
+
+
+def against_mesh():
+    clean, meshes = record(BUMP, MILD), np.array([6, 8, 10, 12, 16, 20])
+    settings = (Contraction(cells=int(cells), epsilon=1e-7, tolerance=1e-5) for cells in meshes)
+    errors = [error(reconstruct(clean, MILD, contraction=each).image) for each in settings]
+    figure, panel = canvas()
+    panel.loglog(meshes, errors, "o-", label="measured")
+    panel.loglog(meshes, errors[0] * (meshes[0] / meshes) ** 4, "k:", label="h⁴")
+    panel.set(xlabel="cells across", ylabel="error of p, %")
+    panel.set_xticks(meshes, map(str, meshes))
+    panel.set_xticks([], minor=True)
+    panel.legend()
+    return f"""## Error against mesh size
+
+With no noise and ε = 1e-7, the error falls from {errors[0]:.1f}% on 6 cells to {errors[-1]:.3f}% on 20: as the cell
+size to the power {-slope(meshes, errors):.1f}. Cubics approximate to the power 4.
+
+{picture(figure, "error_against_mesh")}"""
+
+
+def random_starts():
+    recording, random = record(BUMP, MILD, 0.1), np.random.default_rng(0)
+    answer = reconstruct(recording, MILD, contraction=Contraction(cells=12, tolerance=1e-7)).image.values
+    (figure, panel), ends, counts = canvas(), [], []
+    for size in np.geomspace(1, 100, 20):
+        axes = (np.linspace(-1, 1, 9),) * 2
+        start = fem_isp.Image(axes, size * random.uniform(-1, 1, (9, 9)))
+        result, images = iterates(recording, MILD, cells=12, start=start, tolerance=1e-6)
+        distances = [percent(p.values, answer) / 100 for p in images]
+        panel.semilogy(distances, color="C0", alpha=0.5)
+        ends.append(distances[-1])
+        counts.append(result.iterations)
+    panel.set(xlabel="iteration", ylabel="distance from the zero start's answer")
+    return f"""## Random starts
+
+Twenty random fields, with peaks from 1 to 100 times the source's, were each the start on 12 cells with
+10% noise. All came within {max(ends):.0e} of the zero start's answer, in {min(counts)} to {max(counts)} iterations.
+
+{picture(figure, "random_starts")}"""
+
+
+def centre_or_outside():
+    recording, rows = record(BUMP, MILD, 0.1), []
+    figure, *panels = canvas(3)
+    choices = (((0, 0), 2.1, 0.5), ((0, 1.25), 2.1, 0.5), ((0, 2.5), 0.5, 0.5), ((0, 2.5), 2.1, 0.5))
+    for panel, (x0, strength, eta) in zip((*panels[:2], None, panels[2]), choices, strict=True):
+        result = reconstruct(
+            recording, MILD, contraction=Contraction(cells=12, x0=x0, lambda_=strength, eta=eta)
+        )
+        met = "yes" if all(result.report["hypotheses"].values()) else "no"
+        rows.append((x0, strength, met, result.iterations, f"{error(result.image):.1f}%"))
+        if panel:
+            difference = result.image.values - fem_isp.sample(BUMP, result.image.axes).values
+            figure.colorbar(
+                panel.imshow(
+                    difference.T, origin="lower", extent=(-1, 1, -1, 1), cmap="RdBu_r", vmin=-0.1, vmax=0.1
+                )
+            )
+            panel.set(title=f"error of p, x₀ = {x0}, λ = {strength}")
+    return f"""## x₀ at the centre, or outside
+
+The theorem needs x₀ outside the domain. The weight then spans many orders of magnitude, and the data
+near x₀ count for almost nothing. These runs have 12 cells, η = 0.5 and 10% noise.
+
+{table(("x₀", "λ", "all hypotheses met", "iterations", "error of p"), rows)}
+
+{picture(figure, "centre_or_outside")}"""
+
+
+def defaults_against_sweep():
+    wave, source = WaveEquation(nonlinearity=TEST1_FORMULA), TEST1["source"]
+    clean = record(source, wave)
+    cases = {"none": clean}
+    for additive, level in itertools.product((False, True), (0.03, 0.1, 0.3)):
+        cases[f"{level:.0%} {'additive' if additive else 'multiplicative'}"] = noisy(
+            clean, level, additive=additive
+        )
+    sweep = []
+    for weight, epsilon in itertools.product((1e2, 1e3, 1e4, 1e5), (1e-6, 1e-5, 1e-4, 1e-3)):
+        settings = Contraction(pressure_weight=weight, derivative_weight=weight / 10, epsilon=epsilon)
+        solver = fem_isp.Solver(wave, contraction=settings)
+        sweep.append([error(solver.solve(case).image, source) for case in cases.values()])
+        solver.close()
+    defaults = [error(reconstruct(case, wave).image, source) for case in cases.values()]
+    rows = [
+        (n, f"{d:.2f}%", f"{b:.2f}%", f"{d / b:.2f}")
+        for n, d, b in zip(cases, defaults, np.min(sweep, 0), strict=True)
+    ]
+    return f"""## The defaults against a sweep
+
+The paper's test 1, with the weights and ε that the noise estimate gives, against the best of 16
+settings: the weight on f from 1e2 to 1e5, a tenth of it on g, and ε from 1e-6 to 1e-3.
+
+{table(("noise", "default", "best of the sweep", "ratio"), rows)}"""
+
+
+def error_bars():
+    clean, settings, rows = record(BUMP, MILD), Contraction(cells=12), []
+    for additive in (False, True):
+        solver = fem_isp.Solver(MILD, contraction=settings)
+        draws = [
+            solver.solve(noisy(clean, 0.1, additive=additive, seed=seed)).image.values
+            for seed in range(1, 51)
+        ]
+        spread = np.std(draws, axis=0, ddof=1)
+        std = reconstruct(
+            noisy(clean, 0.1, additive=additive), MILD, contraction=settings, uncertainty=True
+        ).std.values
+        kind = "additive" if additive else "multiplicative"
+        rows.append(
+            (f"10% {kind}", f"{std.mean() / spread.mean():.2f}", f"{np.mean(np.abs(std / spread - 1)):.0%}")
+        )
+    return f"""## Error bars
+
+`p_std` from one recording, against the spread of p over 50 fresh draws of the noise, on 12 cells.
+Sampling alone makes two such estimates differ by about 12%.
+
+{table(("noise", "ratio of the means", "mean pointwise deviation"), rows)}"""
+
+
+def against_least_squares():
+    def outcome(recording, wave, source, start):
+        began = time.perf_counter()
+        try:
+            result = reconstruct(recording, wave, refinement=fem_isp.Refinement(start=start))
+        except fem_isp.DivergenceError:
+            return "diverged", "diverged", np.nan
+        first = f"{error(result.stages['contraction'], source):.1f}%" if start == "contraction" else ""
+        return (
+            first,
+            f"{error(result.image, source):.1f}%" + " (warned)" * bool(result.warnings),
+            time.perf_counter() - began,
+        )
+
+    rows = []
+    for formula, peak in (
+        ("-60*sin(u)", 1),
+        ("-60*sin(u)", 3),
+        ("-60*sin(u)", 6),
+        ("-120*sin(u)", 4),
+        ("-30*sin(2*u)", 6),
+    ):
+        wave, source = WaveEquation(nonlinearity=formula), f"{peak}*{BUMP}"
+        recording = record(source, wave, 0.02)
+        both, alone = (outcome(recording, wave, source, start) for start in ("contraction", "zero"))
+        rows.append(
+            (
+                f"`{formula}`",
+                peak,
+                alone[1],
+                *both[:2],
+                f"{both[2] / alone[2]:.1f}" if np.isfinite(both[2] + alone[2]) else "",
+            )
+        )
+    header = (
+        "F",
+        "peak of p",
+        "least squares from zero",
+        "contraction",
+        "both stages",
+        "time of both over least squares",
+    )
+    return f"""## Against conventional least squares
+
+The refinement alone, from a zero start, is the conventional method: a local fit through the nonlinear
+equation. These are errors of p with 2% noise and default settings. "Warned" marks a result that came
+with a warning.
+
+{table(header, rows)}"""
+
+
+INTRODUCTION = f"""# Verification
+
+`make verify` writes this page; edit `benchmarks/verify.py`, not the page. The recordings come from the
+time-marching simulator, which shares no discretisation with the contraction: 268 sensors round
+(−1, 1)², and 153 samples up to t = 2. Unless a section says otherwise, p = `{BUMP}` and
+F = `{MILD.nonlinearity}`. Errors are relative, in L². Multiplicative noise of level δ scales each
+sample by 1 + δU, with U uniform on [−1, 1]; additive noise adds δU times the traces' root mean square.
+
+Except where x₀ is moved, these runs keep it at the centre, which is outside the theorem's hypotheses
+(see [the method](method.md#where-we-depart-from-the-paper))."""
+
+PICTURES.mkdir(exist_ok=True)
+sections = [INTRODUCTION]
+for study in (
+    against_iteration,
+    against_noise,
+    against_mesh,
+    random_starts,
+    centre_or_outside,
+    defaults_against_sweep,
+    error_bars,
+    against_least_squares,
+):
+    sections.append(study())
+    print(sections[-1], end="\n\n", flush=True)
+(ROOT / "docs" / "verification.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
