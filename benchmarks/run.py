@@ -63,7 +63,7 @@ def plain():
     )
     yield (
         "plain DOLFINx",
-        f"{theirs['seconds'] / G:.0f} G and {theirs['error']:.1f}% error, with {theirs['unknowns']} unknowns",
+        f"{theirs['seconds'] / G:.0f} G, {theirs['error']:.1f}% error, {theirs['unknowns']} unknowns",
     )
     yield (
         "fem_isp against it",
@@ -78,7 +78,8 @@ def scaling():
     one, two = (solve(24, ranks=ranks) for ranks in (1, 2))
     yield (
         "24 cells",
-        f"{two.seconds / G:.1f} G, {two.gibibytes:.1f} GiB; 2 ranks are {one.seconds / two.seconds:.2f} times as fast as 1",
+        f"{two.seconds / G:.1f} G, {two.gibibytes:.1f} GiB; "
+        f"{one.seconds / two.seconds:.2f} times 1 rank's speed",
     )
 
 

@@ -37,7 +37,8 @@ def measure(cells, formula):
     step = seconds(lambda: stepper.step(1, state), repeats)
     products = seconds(lambda: [operator(state.u) for operator in operators], repeats)
     return (
-        f"{np.prod(grid.shape) / step / 1e6:.0f} million node-steps a second; {products / step:.0%} of it in PETSc's "
+        f"{np.prod(grid.shape) / step / 1e6:.0f} million node-steps a second; "
+        f"{products / step:.0%} of it in PETSc's "
         f"products; {traffic / step / bandwidth:.0%} of the bandwidth"
     )
 

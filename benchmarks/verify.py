@@ -88,7 +88,7 @@ def against_iteration():
 
 The theorem says that each step multiplies the squared weighted H¹ error by at most θ = C/λ. Here θ is
 the largest squared ratio of two consecutive steps in that norm, for F = −25 sin u on 12 cells with
-ε = 1e-6 and no noise. It falls as λ to the power {slope(strengths, worst):.2f}.
+ε = 1e-6 and no noise. It goes as λ to the power {slope(strengths, worst):.2f}.
 
 {picture(figure, "error_against_iteration")}
 
@@ -126,8 +126,8 @@ def against_mesh():
     panel.legend()
     return f"""## Error against mesh size
 
-With no noise and ε = 1e-7, the error falls from {errors[0]:.1f}% on 6 cells to {errors[-1]:.3f}% on 20: as the cell
-size to the power {-slope(meshes, errors):.1f}. Cubics approximate to the power 4.
+With no noise and ε = 1e-7, the error falls from {errors[0]:.1f}% on 6 cells to {errors[-1]:.3f}%
+on 20: as the cell size to the power {-slope(meshes, errors):.1f}. Cubics approximate to the power 4.
 
 {picture(figure, "error_against_mesh")}"""
 
@@ -148,7 +148,8 @@ def random_starts():
     return f"""## Random starts
 
 Twenty random fields, with peaks from 1 to 100 times the source's, were each the start on 12 cells with
-10% noise. All came within {max(ends):.0e} of the zero start's answer, in {min(counts)} to {max(counts)} iterations.
+10% noise. All came within {max(ends):.0e} of the zero start's answer,
+in {min(counts)} to {max(counts)} iterations.
 
 {picture(figure, "random_starts")}"""
 
@@ -156,11 +157,21 @@ Twenty random fields, with peaks from 1 to 100 times the source's, were each the
 def centre_or_outside():
     recording, rows = record(BUMP, MILD, 0.1), []
     figure, *panels = canvas(3)
-    choices = (((0, 0), 2.1, 0.5), ((0, 1.25), 2.1, 0.5), ((0, 2.5), 0.5, 0.5), ((0, 2.5), 2.1, 0.5))
-    for panel, (x0, strength, eta) in zip((*panels[:2], None, panels[2]), choices, strict=True):
-        result = reconstruct(
-            recording, MILD, contraction=Contraction(cells=12, x0=x0, lambda_=strength, eta=eta)
-        )
+    choices = (
+        ((0, 0), 2.1, 0.5),
+        ((0, 1.25), 2.1, 0.5),
+        ((0, 2.5), 0.5, 0.5),
+        ((0, 2.5), 1.0, 0.5),
+        ((0, 2.5), 2.1, 0.5),
+    )
+    for panel, (x0, strength, eta) in zip((*panels[:2], None, panels[2], None), choices, strict=True):
+        try:
+            result = reconstruct(
+                recording, MILD, contraction=Contraction(cells=12, x0=x0, lambda_=strength, eta=eta)
+            )
+        except fem_isp.DivergenceError:
+            rows.append((x0, strength, "", "", "refused: it misses the data"))
+            continue
         met = "yes" if all(result.report["hypotheses"].values()) else "no"
         rows.append((x0, strength, met, result.iterations, f"{error(result.image):.1f}%"))
         if panel:
@@ -239,10 +250,10 @@ def against_least_squares():
             result = reconstruct(recording, wave, refinement=fem_isp.Refinement(start=start))
         except fem_isp.DivergenceError:
             return "diverged", "diverged", np.nan
-        first = f"{error(result.stages['contraction'], source):.1f}%" if start == "contraction" else ""
+        first = f"{error(result.stages['contraction'], source):.2f}%" if start == "contraction" else ""
         return (
             first,
-            f"{error(result.image, source):.1f}%" + " (warned)" * bool(result.warnings),
+            f"{error(result.image, source):.2f}%" + " (warned)" * bool(result.warnings),
             time.perf_counter() - began,
         )
 

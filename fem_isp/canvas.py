@@ -62,6 +62,9 @@ class Canvas:
         boundary, side = self._boundary, np.ptp(self._box, axis=1).max()
         # The polygon through the sensors cuts a little off the curve that they stand on.
         margin += min(boundary.spacing / 4, side / 200) if len(self._box) > 1 else 1e-9 * side
+        if self._domain is not None:
+            # The mesh knows the boundary better, corners too.
+            margin += boundary.spacing * (len(self._box) > 1)
         within = ((points >= self._box[:, 0] - margin) & (points <= self._box[:, 1] + margin)).all(axis=1)
         return within & (boundary.signed_distance(points) <= margin) if boundary.closed else within
 

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.conditioning import faults
+from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.errors import InputError
 from fem_isp.geometry.boundary import Boundary
@@ -23,11 +24,8 @@ def surrounds(recording: Recording, boundary: Boundary) -> bool:
 
 def reaches_boundary(recording: Recording, speed: float) -> bool:
     """Whether the sensors sit in the source: they hear it at once."""
-    t, size = recording.t, np.ptp(recording.sensors, axis=0).max()
-    at_once = (t >= 0) & (t <= 0.01 * size / speed)
-    early = recording.pressure[:, (t >= 0) & (t <= size / speed / 2)]
-    noise = estimate_noise(recording.pressure, t).additive
-    return rms(recording.pressure[:, at_once]) > 0.15 * rms(early) + 2 * noise
+    # A high-pass filter spreads later signal back to the start.
+    return not _is_high_passed(recording) and _is_loud_at(recording, 0.0, speed)
 
 
 def with_recorded_speed(wave: WaveEquation, recording: Recording) -> WaveEquation:
@@ -67,7 +65,10 @@ def require_matching_domain(domain: Domain, boundary: Boundary) -> None:
     _require_overlap("the domain", domain.bounds, boundary.points)
 
 
-def recording_warnings(recording: Recording, boundary: Boundary, speed: float | None) -> list[str]:
+def recording_warnings(
+    recording: Recording, boundary: Boundary, speed: float | None, duration: float | None = None
+) -> list[str]:
+    """Of faults, and of a record that misses part of the wave. ``duration`` is how much will be used."""
     found, warnings = faults(recording), []
     if dead := found["dead_channels"]:
         listed = ", ".join(map(str, dead[:12])) + ", ..." * (len(dead) > 12)
@@ -76,12 +77,20 @@ def recording_warnings(recording: Recording, boundary: Boundary, speed: float | 
         warnings.append(f"{found['missing_samples']} missing sample(s) (NaN) left out.")
     if not boundary.closed or speed is None:
         return warnings
+    counts = np.isfinite(recording.pressure).sum(axis=0)
+    first, last = recording.t[counts > counts.max() / 2][[0, -1]]
+    last = min(last, duration or last)
     # To be seen, an edge must send a wave to the boundary, along the shorter way of the longest chord.
     needed = _half_diameter(recording.sensors) / speed
-    if recording.t[-1] < 0.98 * needed:
+    if last < 0.98 * needed:
         warnings.append(
-            f"The record is too short for waves to leave the domain: it ends at {recording.t[-1]:.3g}, "
+            f"The record is too short for waves to leave the domain: it ends at {last:.3g}, "
             f"and at least {needed:.3g} is needed. Parts of the source will be wrong."
+        )
+    if first > 0.05 * needed and _is_loud_at(recording, first, speed):
+        warnings.append(
+            f"The wave had already arrived when the samples begin, at {first:.3g}: parts of the source "
+            "will be wrong. Check --mute and --time-offset."
         )
     if recording.normal_derivative is None and reaches_boundary(recording, speed):
         warnings.append(
@@ -89,6 +98,25 @@ def recording_warnings(recording: Recording, boundary: Boundary, speed: float | 
             "If that is a laser spike, use --mute."
         )
     return warnings
+
+
+def contraction_warnings(recording: Recording, wave: WaveEquation) -> list[str]:
+    if _is_high_passed(recording) or (recording.band and not NodalForcing(wave, recording.sensors).is_linear):
+        return [
+            "The contraction does not allow for the band filter, so its source is distorted: add --refine."
+        ]
+    return []
+
+
+def _is_high_passed(recording: Recording) -> bool:
+    return recording.band is not None and recording.band[0] > 0
+
+
+def _is_loud_at(recording: Recording, time: float, speed: float) -> bool:
+    """Whether the sensors hear the wave at this time, judged against the noise and against what follows."""
+    after = (recording.t - time) * speed / (np.ptp(recording.sensors, axis=0).max() or 1.0)
+    now, soon = (recording.pressure[:, (after >= 0) & (after <= span)] for span in (0.01, 0.5))
+    return rms(now) > 0.15 * rms(soon) + 2 * estimate_noise(recording.pressure, recording.t).additive
 
 
 def _has_speed(wave: WaveEquation) -> bool:

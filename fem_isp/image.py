@@ -34,10 +34,23 @@ class Image:
         indices = [np.interp(x, a, np.arange(a.size)) for x, a in zip(points.T, self.axes, strict=True)]
         return map_coordinates(self.values, indices, order=1, mode="nearest")
 
-    def padded(self) -> "Image":
-        """With zero in place of NaN, and all around: a source that ends where its image does."""
-        axes = tuple(np.concatenate([[2 * a[0] - a[1]], a, [2 * a[-1] - a[-2]]]) for a in self.axes)
-        return Image(axes, np.pad(np.nan_to_num(self.values), 1))
+
+def filled(image: Image) -> Image:
+    """With the nearest value in place of each NaN: a medium that goes on beyond its map."""
+    return Image(image.axes, image.values[nearest_present(np.isnan(image.values))])
+
+
+def padded(image: Image) -> Image:
+    """With zero in place of NaN, and all around: a source that ends where its map does."""
+    axes = tuple(np.concatenate([[2 * a[0] - a[1]], a, [2 * a[-1] - a[-2]]]) for a in image.axes)
+    return Image(axes, np.pad(np.nan_to_num(image.values), 1))
+
+
+def nearest_present(missing: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each entry, the index of the nearest one that is not missing."""
+    from scipy.ndimage import distance_transform_edt
+
+    return tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))
 
 
 def grid_points(axes: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -51,7 +51,8 @@ def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
     if fit.min() < 0:
         fit = np.where(fit > 0, (design / norms).T @ (variances / scale), 0.0)
     additive, relative = np.sqrt(fit / norms)
-    return Noise(float(additive), float(relative))
+    # The fit hardly feels the quietest samples, but no noise can be larger than theirs.
+    return Noise(float(min(additive, 1.1 * np.sqrt(variances[0]))), float(relative))
 
 
 def bridged(traces: np.ndarray, t: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -69,7 +69,7 @@ class Pipeline:
 
     def run(self, given: Recording, timings: Timings, checkpoint: str | PathLike[str] | None) -> Result:
         job, recording = self._job, self._in_order(given)
-        warnings = checks.recording_warnings(given, self._boundary, self._speed)
+        warnings = checks.recording_warnings(given, self._boundary, self._speed, job.contraction.duration)
         skipped, touches = (
             self._why_skip_contraction(recording),
             checks.reaches_boundary(recording, self._speed),
@@ -94,6 +94,7 @@ class Pipeline:
             system, canvas = stage.system, self._coarse_canvas
             with timings.of("diagnosis"):
                 misfit, doubts = diagnose(stage, outcome, reaches_boundary=touches)
+            doubts += checks.contraction_warnings(recording, self._wave)
             sources["contraction"], reports["contraction"] = (
                 system.source(outcome.u),
                 outcome.report | {"misfit": misfit},

@@ -16,7 +16,7 @@ from fem_isp.equation.wave import WaveEquation, finite_sample, initial_velocity_
 from fem_isp.errors import DivergenceError, InputError
 from fem_isp.files.meshes import DomainLike, open_domain
 from fem_isp.geometry.boundary import infer_boundary
-from fem_isp.image import Image, grid_points
+from fem_isp.image import Image, grid_points, padded
 from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, survey, widened
 from fem_isp.marching.sampling import record, resampling
 from fem_isp.marching.stepper import State, Stepper
@@ -67,7 +67,7 @@ def simulate(
     if domain is not None:
         sensors, normals = open_domain(domain, comm).sensors(cast(int, sensors))
     if isinstance(source, Image):
-        source = source.padded()
+        source = padded(source)
     silence = np.broadcast_to(0.0, (len(np.atleast_1d(sensors)), np.size(t)))
     silent = Recording(
         sensors=np.asarray(sensors),

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 from scipy.interpolate import BSpline, NdBSpline
-from scipy.ndimage import distance_transform_edt
+
+from fem_isp.image import nearest_present
 
 
 def along_axes(matrices: list[scipy.sparse.csr_array], values: np.ndarray) -> np.ndarray:
@@ -32,8 +33,7 @@ class Spline:
     def from_hermite(cls, axes: tuple[np.ndarray, ...], data: np.ndarray) -> "Spline":
         """From values and slopes per cell width, (*vertices, 2^d), with NaN at vertices that have none."""
         dimension, missing = len(axes), np.isnan(data[..., 0])
-        nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
-        data = data[tuple(nearest)]
+        data = data[nearest_present(missing)]
         data[missing, 1:] = 0.0
         # The lowest bit of the last index differentiates along the first axis.
         data = data.reshape(*missing.shape, *[2] * dimension)

@@ -20,7 +20,10 @@ def examples(page):
 def write_a_users_files(folder):
     plain = ring_recording(count=48, samples=61, noise=0.02, pressure_only=True)[0]
     scan = dataclasses.replace(plain, sensors=plain.sensors / 100, t=plain.t / 150_000)
-    scipy.io.savemat(folder / "scan.mat", {"sensor_data": scan.pressure, "sensors": scan.sensors.T, "t": scan.t, "c0": 1500})
+    scipy.io.savemat(
+        folder / "scan.mat",
+        {"sensor_data": scan.pressure, "sensors": scan.sensors.T, "t": scan.t, "c0": 1500},
+    )
     np.savetxt(folder / "traces.csv", np.column_stack([scan.t, scan.pressure.T]), delimiter=",")
     np.savetxt(folder / "positions.csv", scan.sensors, delimiter=",")
 
@@ -38,8 +41,12 @@ def test_the_examples_run(page, tmp_path, request):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)(?:#([^)]+))?\)", page.read_text(encoding="utf-8")):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#]+)(?:#([^)]+))?\)", page.read_text(encoding="utf-8")
+    ):
         assert (page.parent / target).exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE
+            )
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]

@@ -258,3 +258,40 @@ def test_the_saved_folder_holds_the_result(tmp_path):
 def test_bad_input_names_its_cause(attempt, message):
     with pytest.raises(InputError, match=message):
         attempt(ring_recording()[0])
+
+
+def negate_g(recording):
+    return dataclasses.replace(recording, normal_derivative=-recording.normal_derivative)
+
+
+def end_in_gaps(recording):
+    return dataclasses.replace(recording, pressure=np.where(recording.t > 0.6, np.nan, recording.pressure))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "expected"),
+    [
+        (negate_g, "normal derivative may be wrong"),
+        (end_in_gaps, "too short"),
+        (lambda r: fem_isp.condition(r, mute=1.0), "already arrived"),
+        (lambda r: fem_isp.condition(r, band=(0.2, 5)), "band filter"),
+        (lambda r: ring_recording(count=8)[0], "too sparse"),
+    ],
+)
+def test_data_that_give_a_wrong_picture_are_warned_of(spoil, expected):
+    result = reconstruct(spoil(ring_recording(noise=0.02)[0]), contraction=SMALL)
+    assert any(expected in warning for warning in result.warnings)
+
+
+def test_a_solution_that_ignores_the_data_is_refused():
+    with pytest.raises(fem_isp.DivergenceError, match="--x0"):
+        reconstruct(ring_recording(noise=0.02)[0], contraction=Contraction(cells=8, x0=(5, 0)))
+
+
+def test_a_speed_map_continues_into_its_nans():
+    axes = (np.linspace(-1, 1, 21),) * 2
+    speed = fem_isp.Image(axes, np.where(np.hypot(*np.meshgrid(*axes)) < 0.9, 1.0, np.nan))
+    recording, source = ring_recording(pressure_only=True)
+    assert (
+        error(reconstruct(recording, WaveEquation(sound_speed=speed), contraction=SMALL).image, source) < 0.02
+    )

@@ -12,7 +12,7 @@ from fem_isp.errors import InputError
 from fem_isp.files.maps import read_image
 from fem_isp.files.models import read_model
 from fem_isp.files.read import read
-from fem_isp.image import Image
+from fem_isp.image import Image, padded
 from fem_isp.parallel import together
 from fem_isp.recording import Recording
 
@@ -49,7 +49,7 @@ def formula_or_map(text: str) -> str | Image:
     """A source, with zero where a map has no value."""
     if Path(text).suffix.lower() not in (".npz", ".mat"):
         return text
-    return together(COMM, lambda: read_image(text, "p")).padded()
+    return padded(together(COMM, lambda: read_image(text, "p")))
 
 
 def _sound_speed(text: str) -> float | Image:

@@ -28,6 +28,7 @@ _FAST_FACTOR = {"pc_precision": "single", "mat_mumps_icntl_35": 2, "mat_mumps_cn
 _EXACT_FACTOR = {"pc_precision": "double", "mat_mumps_icntl_35": 0, "ksp_max_it": 100}
 _ALLOCATION_FAILED = 55  # PETSC_ERR_MEM
 _OUT_OF_MEMORY = 3  # PC_FACTOR_OUTMEMORY
+_MUMPS_ALLOCATION_FAILED = -13
 _counter = itertools.count()
 
 
@@ -119,7 +120,8 @@ class LinearSolver:
             solution.pointwiseMult(self._solution, self._scale)
             solution.scale(size)
         elif self.ksp.getPC().getFailedReason() == _OUT_OF_MEMORY:
-            raise MemoryLimitError("the factorisation ran out of memory: lower --cells")
+            self._enlarge_workspace()
+            self.solve(right, solution)
         elif self._is_approximate:
             self._fall_back()
             self.solve(right, solution)
@@ -142,6 +144,20 @@ class LinearSolver:
         helps = residual.norm() < 1
         residual.destroy()
         return helps
+
+    def _enlarge_workspace(self) -> None:
+        """MUMPS guesses its workspace, and on small parallel jobs the guess can fall short."""
+        margin = int(self.options.get("mat_mumps_icntl_14", 20))
+        uses_mumps = self.options.get("pc_factor_mat_solver_type") == "mumps"
+        if (
+            not uses_mumps
+            or margin > 1000
+            or self.ksp.getPC().getFactorMatrix().getMumpsInfog(1) == _MUMPS_ALLOCATION_FAILED
+        ):
+            raise MemoryLimitError("the factorisation ran out of memory: lower --cells")
+        self.ksp.destroy()
+        self.options["mat_mumps_icntl_14"] = max(100, 4 * margin)
+        self._set_up()
 
     def _fall_back(self) -> None:
         logger.info("The fast factor did not converge; factoring exactly instead")

@@ -124,6 +124,8 @@ class ProductSpace:
                 for count, limit in zip(counts, limits, strict=True)
             ]
         )
+        # Preallocation sets this only on ranks that own rows, and assembly hangs if the ranks differ.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         if "sbaij" in kind:
             matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
 

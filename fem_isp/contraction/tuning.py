@@ -64,10 +64,10 @@ def choose_weights(
     They move in coarse steps, so that a change of units or of the noise's draw leaves them alone.
     """
     variance = max(noise.pressure, 1e-3) ** 2
-    pressure = settings.pressure_weight or _rounded(np.clip(40 / variance, 10, 1e4))
+    pressure = settings.pressure_weight or _rounded(np.clip(30 / variance, 10, 1e4))
     eta = float(f"{ETA / slowness**2:.2g}") if settings.eta is None else settings.eta
-    # Between 5% and 20% of noise, less weight on the data smooths enough, and with less bias.
-    epsilon = np.clip(max(min(0.03 * variance, 1e-4), 0.003 * variance), 1e-5, 1e-3)
+    # Between 5% and 15% of noise, less weight on the data smooths enough, and with less bias.
+    epsilon = np.clip(max(min(0.03 * variance, 1e-4), 0.006 * variance), 1e-5, 1e-3)
     # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
     # wave takes from the centre to the boundary.
     epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - strength * eta * slowness**2), -25, 0))
@@ -77,7 +77,7 @@ def choose_weights(
         x0=tuple(x0.tolist()),
         epsilon=settings.epsilon or _rounded(epsilon),
         pressure=pressure,
-        normal_derivative=settings.derivative_weight or pressure * _rounded(np.clip(noise.balance, 0.1, 1)),
+        normal_derivative=settings.derivative_weight or _rounded(pressure * np.clip(noise.balance, 0.1, 1)),
         initial_velocity=_VELOCITY_WEIGHT,
     )
 

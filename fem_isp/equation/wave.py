@@ -12,6 +12,7 @@ from mpi4py import MPI
 from fem_isp.equation.fields import Field, sample
 from fem_isp.equation.formula import parse_field, parse_nonlinearity
 from fem_isp.errors import InputError
+from fem_isp.image import Image, filled
 from fem_isp.parallel import together
 
 type Nonlinearity = Callable[[Any, Any, Any, Any, Any], Any]
@@ -49,6 +50,9 @@ class WaveEquation:
             not callable(self.nonlinearity) or isinstance(self.nonlinearity, ufl.core.expr.Expr)
         ):
             raise InputError("the nonlinearity must be a formula or a function (x, t, u, u_t, grad_u)")
+        for name in ("coefficient", "sound_speed"):
+            if isinstance(field := getattr(self, name), Image) and 0 < np.isnan(field.values).mean() < 1:
+                object.__setattr__(self, name, filled(field))
         for field in (self.coefficient, self.sound_speed, self.initial_velocity):
             if isinstance(field, str):
                 parse_field(field)

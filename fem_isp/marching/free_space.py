@@ -6,6 +6,7 @@ from mpi4py import MPI
 from fem_isp import memory
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, coefficient_at
+from fem_isp.errors import InputError
 from fem_isp.image import grid_points
 from fem_isp.marching.line import Line
 from fem_isp.marching.nodes import Nodes
@@ -68,7 +69,12 @@ def free_space_nodes(
     margin = min(needed, _WIDEST_MARGIN[dimension] * np.ptp(box, axis=1).max())
     outside = survey(widened(box, max(margin, spacing)))
     outside = outside[((outside < box[:, 0]) | (outside > box[:, 1])).any(axis=1)]
-    slowest, fastest = speeds(wave, outside, comm)
+    try:
+        slowest, fastest = speeds(wave, outside, comm)
+    except InputError as error:
+        raise InputError(
+            f"{error}. Marching needs it outside the sensors too, where the waves go on."
+        ) from None
     if not echoes or (NodalForcing(wave, outside[:1]).is_zero and fastest < 1.005 * slowest):
         margin = 0.0
     absorbs = margin < needed or fastest * duration > 1.02 * travel

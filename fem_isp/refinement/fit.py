@@ -121,7 +121,10 @@ class Fit:
     ) -> None:
         """Step with fixed weights, up to iteration ``until``. Only the unknowns in ``moving`` change."""
         model, misfit, lattice, start = self._model, self._misfit, self._model.lattice, progress.current
+        best_traces = self.traces(progress.best)
         unexplained = misfit.allow_for(traces := self.traces(start))
+        # Iterates are judged as they are fitted: with a wrong speed, strict weights would favour p = 0.
+        scores = [misfit.held_out(best_traces, lenient=True)]
         pull = model.gradient(misfit.white_noise())
         if not pull[: lattice.size].any():
             return
@@ -160,7 +163,8 @@ class Fit:
             if not held_out < 1e30 or values[-1] > min(accepted or values[:1]):
                 return True
             progress.current = self._point
-            if held_out < min(progress.held_out):
+            scores.append(misfit.held_out(self._traces, lenient=True))
+            if scores[-1] == min(scores):
                 progress.best = self._point
             progress.held_out.append(held_out)
             accepted.append(values[-1])

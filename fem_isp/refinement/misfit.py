@@ -34,7 +34,7 @@ class Misfit:
         held_out = np.tile(chosen[:, np.arange(t.size) * stretches // t.size], (len(parts), 1))
         self._fitted, self.count = present & ~held_out, int(np.count_nonzero(present & ~held_out))
         self.weights = self._weights(self._least_error) * self._fitted
-        self._held_out_weights = self._weights(self._least_error) * (present & held_out)
+        self._held_out, self._error = present & held_out, self._least_error
 
     def allow_for(self, traces: np.ndarray) -> bool:
         """Count what these traces leave unexplained, beyond the noise, as noise too; say if it dwarfs it.
@@ -50,7 +50,7 @@ class Misfit:
                 trust.sum(axis=(1, 2)), 1e-300
             )
             error = np.maximum(excess, self._least_error)
-        self.weights = self._weights(error) * self._fitted
+        self.weights, self._error = self._weights(error) * self._fitted, error
         return bool(error[0] > 10 * (self._noise[0].mean() + self._least_error[0]))
 
     def _weights(self, error: np.ndarray) -> np.ndarray:
@@ -62,10 +62,13 @@ class Misfit:
         sensitivity = self.weights * (traces - self.traces)
         return float(np.vdot(sensitivity, traces - self.traces)) / 2, sensitivity
 
-    def held_out(self, traces: np.ndarray) -> float:
-        """The mean of (residual / noise)² on the held-out samples. ``traces`` may stop short."""
+    def held_out(self, traces: np.ndarray, *, lenient: bool = False) -> float:
+        """The mean of (residual / noise)² on the held-out samples. ``traces`` may stop short.
+
+        ``lenient`` counts as noise what ``allow_for`` last found unexplained.
+        """
         part = tuple(map(slice, traces.shape))
-        weights = self._held_out_weights[part]
+        weights = (self._weights(self._error if lenient else self._least_error) * self._held_out)[part]
         with np.errstate(all="ignore"):
             return float(
                 np.vdot(weights, (traces - self.traces[part]) ** 2) / max(1, np.count_nonzero(weights))

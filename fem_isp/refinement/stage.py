@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
-from fem_isp.errors import InputError
+from fem_isp.errors import DivergenceError, InputError
 from fem_isp.files.checkpoints import Checkpoint
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.image import grid_points
@@ -58,12 +58,9 @@ class _Attempt:
     source: Spline
     progress: Progress
     traces: np.ndarray
+    held_out: float
     baseline: float
     description: dict[str, Any]
-
-    @property
-    def held_out(self) -> float:
-        return min(self.progress.held_out)
 
 
 class RefinementStage:
@@ -114,6 +111,10 @@ class RefinementStage:
 
         progress, warnings = attempt.progress, []
         residual = self._misfit.relative(attempt.traces)
+        if start is None and residual > 0.995:
+            raise DivergenceError(
+                "no source explains the data: check the sound speed, F, --region and the sensors' positions"
+            )
         improved = start is None or (attempt.held_out < attempt.baseline and self._rivals(attempt, start))
         if not improved:
             warnings.append(
@@ -121,12 +122,13 @@ class RefinementStage:
             )
         if residual > max(2 * _EXPLAINED, 3 * self._misfit.relative_noise):
             warnings.append(
-                f"The refinement's misfit, {residual:.0%} of the signal, is far above the noise: F or the "
-                "sound speed may be wrong, or sources lie outside the region or the plane."
+                f"The refinement's misfit, {residual:.0%} of the signal, is far above the noise: "
+                "F or the sound speed may be wrong, or sources lie outside the region or the plane."
             )
         if plan.resolution > 1.5 * self._wanted:
             warnings.append(
-                f"The grid cannot resolve the data: try --resolution {self._wanted:.2g} and a smaller --region."
+                "The grid cannot resolve the data: "
+                f"try --resolution {self._wanted:.2g} and a smaller --region."
             )
         report = {
             "converged": progress.is_settled,
@@ -163,7 +165,8 @@ class RefinementStage:
         logger.info("Waves that spread in 2D do not explain the data; trying 3D")
         solid = self._attempt(None, in_3d=True)
         # A narrow arc cannot tell the two apart, and measured waves spread in 3D.
-        return solid if solid.held_out < 1.25 * flat.held_out else flat
+        in_3d, in_2d = (self._misfit.held_out(attempt.traces, lenient=True) for attempt in (solid, flat))
+        return solid if in_3d < 1.25 * in_2d else flat
 
     def _attempt(self, start: Start | None, *, in_3d: bool = False, open_outside: bool = False) -> _Attempt:
         plan, recording = self._plan, self._plan.recording
@@ -213,9 +216,9 @@ class RefinementStage:
         description["iteration_limit"] = limit = self._settings.iterations or limit
         fit.run(progress, save, settled + limit)
         baseline = min(progress.held_out[: settled + 1])
-        return _Attempt(
-            lattice.spline(progress.best), progress, fit.traces(progress.best), baseline, description
-        )
+        traces = fit.traces(progress.best)
+        held_out = self._misfit.held_out(traces)
+        return _Attempt(lattice.spline(progress.best), progress, traces, held_out, baseline, description)
 
     def _resume(self, fresh: Progress, fit: Fit, variant: str) -> tuple[Progress, Callable[[Progress], None]]:
         """The saved progress of this very job if there is one, and the function that saves it."""

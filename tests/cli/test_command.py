@@ -32,7 +32,8 @@ def report(folder):
 def test_simulate_then_reconstruct_on_a_mesh_under_mpirun(tmp_path):
     equation, domain = ("--model", ROOT / "forms/damping.py"), tmp_path / "square.msh"
     domain.write_text(
-        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n4\n1 -1 -1 0\n2 1 -1 0\n3 1 1 0\n4 -1 1 0\n$EndNodes\n"
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+        "$Nodes\n4\n1 -1 -1 0\n2 1 -1 0\n3 1 1 0\n4 -1 1 0\n$EndNodes\n"
         "$Elements\n2\n1 2 2 1 1 1 2 3\n2 2 2 1 1 1 3 4\n$EndElements\n"
     )
     where = ("--domain", domain, "--out", tmp_path / "d.npz", "--truth", tmp_path / "truth.npz")

@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 import pytest
-from exact import distance, ring_recording
+from exact import distance, gaussian_recording, ring_recording
 from mpi4py import MPI
 
 import fem_isp
@@ -93,3 +93,17 @@ def test_no_rank_holds_the_whole_matrix_or_runs_extra_threads():
     assert 0.3 < local / whole < 0.7
     assert MPI.COMM_WORLD.size == 2
     assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
+
+
+@pytest.mark.parallel(3)
+def test_more_ranks_than_cells_and_a_short_workspace_are_survived():
+    in_1d = gaussian_recording(*fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 50), (0.1,), 0.3)
+    for recording, settings in (
+        (in_1d, Contraction(cells=2)),
+        (ring_recording()[0], Contraction(cells=6, petsc_options={"mat_mumps_icntl_14": -50})),
+    ):
+        serial, parallel = (
+            reconstruct(recording, contraction=settings, comm=c) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
+        )
+        assert distance(parallel.image.values, serial.image.values) < 1e-6
+    assert parallel.report["settings"]["petsc_options"]["mat_mumps_icntl_14"] > 0

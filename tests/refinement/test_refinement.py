@@ -43,7 +43,7 @@ def test_with_f_and_g_nothing_need_be_known_outside():
         problem.recording(*INTERVAL, T),
         problem.wave,
         contraction=Contraction(cells=2),
-        refinement=Refinement(),
+        refinement=Refinement(resolution=0.06, iterations=30),
     )
     assert result.report["refinement"]["outside"] == "unknown"
     assert error(result.image, problem.source) <= error(result.stages["contraction"], problem.source)
@@ -124,3 +124,10 @@ def test_ranks_agree():
         )
         assert parallel.report["source"] == "refinement"
         assert distance(parallel.image.values, serial.image.values) < 1e-5
+
+
+def test_a_wrong_speed_gives_a_warned_picture_rather_than_zero():
+    recording, source = ring_recording(noise=0.02, pressure_only=True)
+    result = reconstruct(recording, WaveEquation(sound_speed=1.25), refinement=Refinement(iterations=20))
+    assert error(result.image, source) < 0.8
+    assert any("above the noise" in warning for warning in result.warnings)
