@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import tempfile
 import time
 import tracemalloc
@@ -14,8 +15,9 @@ import fem_isp
 
 SCHWARZ = (
     "-mat_type aij -pc_type asm -pc_asm_type basic -sub_pc_type cholesky "
-    "-sub_pc_factor_mat_solver_type mumps -ksp_rtol 1e-8 -ksp_max_it 3000"
+    "-sub_pc_factor_mat_solver_type mumps -ksp_rtol 1e-8 -ksp_max_it 500"
 )
+logging.disable(logging.WARNING)
 WAVE = fem_isp.WaveEquation(nonlinearity=TEST1_FORMULA)
 
 
@@ -68,7 +70,8 @@ def plain():
     yield (
         "fem_isp against it",
         (
-            f"{theirs['seconds'] / inside:.0f} times faster ({theirs['seconds'] / ours.seconds:.0f} counting our start-up), "
+            f"{theirs['seconds'] / inside:.0f} times faster "
+            f"({theirs['seconds'] / ours.seconds:.0f} counting our start-up), "
             f"{found:.1f}% error"
         ),
     )
@@ -111,7 +114,7 @@ def samples():
 
 
 def schwarz():
-    for cells, blocks, overlap in ((12, 2, 1), (12, 2, 2), (12, 4, 2), (12, 8, 2), (16, 2, 2), (16, 4, 2)):
+    for cells, blocks, overlap in ((12, 2, 1), (12, 2, 2), (12, 4, 1), (12, 8, 1), (16, 2, 1), (16, 4, 1)):
         run = solve(cells, "--petsc", f"{SCHWARZ} -pc_asm_blocks {blocks} -pc_asm_overlap {overlap}")
         counts = report(OUT)["contraction"]["linear_iterations"]
         yield (

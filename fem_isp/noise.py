@@ -9,6 +9,8 @@ from scipy.ndimage import gaussian_filter1d
 # Differences of this order cancel all but the top of the band, where noise outweighs signal.
 _ORDER = 6
 _BINS = 12
+# More differences than this would not improve the estimate.
+_ENOUGH = 200_000
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,11 @@ def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
     """Fit the model to the spread of high differences in time, grouped by the size of the signal."""
     if t.size <= _ORDER:
         return Noise(0.0, 0.0)
-    times = sliding_window_view(t / np.ptp(t) * t.size, _ORDER + 1)
+    stride = 1 + min(traces.size // _ENOUGH, t.size // 100)
+    times = sliding_window_view(t / np.ptp(t) * t.size, _ORDER + 1)[::stride]
     stencils = 1 / np.prod(times[:, :, None] - times[:, None, :] + np.eye(_ORDER + 1), axis=2)
     stencils /= np.linalg.norm(stencils, axis=1, keepdims=True)
-    windows = sliding_window_view(traces, _ORDER + 1, axis=1)
+    windows = sliding_window_view(traces, _ORDER + 1, axis=1)[:, ::stride]
     rough = np.abs(np.einsum("stk,tk->st", windows, stencils))
     size = np.abs(np.einsum("stk,tk->st", windows, np.abs(stencils) / np.abs(stencils).sum(1, keepdims=True)))
     rough, size = rough[np.isfinite(rough)], size[np.isfinite(rough)]

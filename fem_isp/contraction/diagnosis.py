@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from fem_isp.contraction import tuning
 from fem_isp.contraction.stage import Contracted, ContractionStage
@@ -64,7 +64,10 @@ def diagnose(
     if is_wrong and not reaches_boundary:
         difference = np.nan_to_num(_replay(stage, outcome) - traces[0])
         blur = 2 * layout.slowness / stage.cells / np.median(np.diff(t))
-        misfit["replayed"] = relative(*gaussian_filter1d([difference, np.nan_to_num(traces[0])], blur))
+        smoothed = np.array([difference, np.nan_to_num(traces[0])])
+        for _ in range(3):  # Close to a Gaussian, at a cost that does not grow with its width.
+            smoothed = uniform_filter1d(smoothed, 2 * round(blur) + 1)
+        misfit["replayed"] = relative(*smoothed)
         smoothed_noise = misfit["pressure_noise"] / np.sqrt(1 + 3.5 * blur)
         is_wrong = misfit["replayed"] > max(_REPLAY_MISFIT * (2 if warnings else 1), 3 * smoothed_noise)
     if is_wrong:

@@ -59,7 +59,7 @@ def test_simulate_then_reconstruct_on_a_mesh_under_mpirun(tmp_path):
 
 
 def test_flags_reach_the_solver_even_with_a_minus_sign(data, tmp_path):
-    flags = "--cells 6 --lambda 1.5 --eta 0.4 --x0 -1e-1 0 --epsilon 1e-3 --start -x --nonlinearity -sin(u)/9 --no-plot"
+    flags = "--cells 6 --lambda 1.5 --eta 0.4 --x0 -1e-1 0 --epsilon 1e-3 --start -x --nonlinearity -sin(u)/9"
     assert command("reconstruct", data, "--out", tmp_path, *flags.split(), "--petsc", "-ksp_rtol 1e-9") == 0
     expected = {
         "cells": 6,
