@@ -8,6 +8,8 @@ from mpi4py import MPI
 
 from fem_isp.errors import MemoryLimitError
 
+# ulimit also counts what is reserved and never touched: BLAS buffers, stacks, libraries still to load.
+_UNTOUCHED = 350 * 2**20
 _GROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -23,7 +25,7 @@ def available(comm: MPI.Comm) -> float:
     for limit, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0))):
         cap = resource.getrlimit(limit)[0]
         if cap != resource.RLIM_INFINITY:
-            share = min(share, cap - taken)
+            share = min(share, cap - taken - _UNTOUCHED)
     return max(0.0, comm.allreduce(share, op=MPI.MIN) * comm.size)
 
 

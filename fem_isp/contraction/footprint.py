@@ -12,7 +12,7 @@ from fem_isp.contraction.linear_solver import factors_globally, is_single
 
 # Measured: MUMPS's peak over the entries of an ideal nested dissection, and the bytes for each stored
 # entry of the matrix, which MUMPS copies.
-_WORKSPACE = 1.5
+_WORKSPACE = 1.75
 _MATRIX_BYTES = 24
 # Forms, compiled code and outputs, on each rank.
 _OVERHEAD = 150 * 2**20

@@ -133,12 +133,14 @@ def test_under_mpirun_every_rank_fails_and_one_speaks(data, flags):
     assert done.stderr.count("error:") == 1
 
 
-def test_a_ulimit_is_respected(data):
-    done = run(
-        "sh", "-c", "ulimit -v 3000000; fem-isp reconstruct data.npz --out r --cells 36", cwd=data.parent
-    )
-    assert done.returncode == 1
-    assert 10 < int(re.search(r"fits is --cells (\d+)", done.stderr)[1]) < 30
+def test_a_ulimit_is_respected_and_the_advised_mesh_fits_under_it(data):
+    def attempt(cells):
+        line = f"ulimit -v 1500000; fem-isp reconstruct data.npz --out r --cells {cells}"
+        return run("sh", "-c", line, cwd=data.parent, OPENBLAS_NUM_THREADS="1")
+
+    largest = int(re.search(r"fits is --cells (\d+)", attempt(36).stderr)[1])
+    assert largest > 10
+    assert attempt(largest).returncode == 0
 
 
 def test_inspect_says_what_it_understood(tmp_path, capsys):
