@@ -21,6 +21,7 @@ from fem_isp.contraction.uncertainty import standard_deviation
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.errors import InputError
+from fem_isp.files.checkpoints import Checkpoint
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.domain import Domain
 from fem_isp.marching.free_space import bounding_box
@@ -79,9 +80,8 @@ class Pipeline:
         refinement = None
         if skipped or job.refinement:
             settings = job.refinement or Refinement()
-            refinement = RefinementStage(
-                recording, self._boundary, self._wave, settings, checkpoint, job.comm
-            )
+            store_for = None if checkpoint is None else partial(Checkpoint, checkpoint, comm=job.comm)
+            refinement = RefinementStage(recording, self._boundary, self._wave, settings, store_for, job.comm)
 
         sources: dict[str, Spline] = {}
         reports: dict[str, Any] = {"contraction": None, "refinement": None}

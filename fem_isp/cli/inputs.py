@@ -46,7 +46,7 @@ def equation_from(arguments: Namespace) -> dict[str, Any]:
 
 
 def formula_or_map(text: str) -> str | Image:
-    """A source, with zero where a map has no value."""
+    """A formula as it stands, or the source in a map file, with zero where the map has no value."""
     if Path(text).suffix.lower() not in (".npz", ".mat"):
         return text
     return padded(together(COMM, lambda: read_image(text, "p")))

@@ -87,10 +87,9 @@ class SeparatedForms:
 
     def velocity_load(self) -> np.ndarray:
         """The right-hand side's term in q, as a table."""
-        shape = (self._product.space.dofs.size, self._product.time.dofs.size)
         form = self._compile(self._initial_velocity(self._problem.q), EXACT_DEGREE)
         in_space = fem.assemble_vector(form).array[self._product.space.dofs.ravel()]
-        return np.outer(in_space, self._slope_at_start.toarray()).reshape(shape)
+        return np.outer(in_space, self._slope_at_start.toarray())
 
     def load(self, iterate: PETSc.Vec) -> np.ndarray:
         """The right-hand side's term in F(u_n), as a table: a space form at each Gauss point in time."""

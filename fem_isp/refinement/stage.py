@@ -4,8 +4,7 @@ import hashlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from os import PathLike
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -13,7 +12,6 @@ from mpi4py import MPI
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.errors import DivergenceError, InputError
-from fem_isp.files.checkpoints import Checkpoint
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.image import grid_points
 from fem_isp.marching.free_space import speeds, survey
@@ -33,6 +31,14 @@ _WORK, _FEWEST, _MOST = 3.5e8, 25, 160
 _INCOMING_ROUNDS = (10, 30)
 # A fit whose residual is below this share of the signal needs no other explanation.
 _EXPLAINED = 0.15
+
+
+class Store(Protocol):
+    """Keeps one job's progress from one run to the next."""
+
+    def save(self, job: np.ndarray, arrays: dict[str, np.ndarray]) -> None: ...
+
+    def load(self, job: np.ndarray) -> dict[str, np.ndarray] | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +70,7 @@ class _Attempt:
 
 
 class RefinementStage:
-    """Collective."""
+    """Collective. ``store_for`` gives the checkpoint for each variant of the model that is tried."""
 
     def __init__(
         self,
@@ -72,7 +78,7 @@ class RefinementStage:
         boundary: Boundary,
         wave: WaveEquation,
         settings: Refinement,
-        checkpoint: str | PathLike[str] | None,
+        store_for: Callable[[str], Store] | None,
         comm: MPI.Comm,
     ) -> None:
         region = source_region(recording, boundary, settings)
@@ -84,7 +90,7 @@ class RefinementStage:
             )
         resolution, self._wanted = default_resolution(recording, region, slowest)
         self._plan = Plan(recording, boundary, wave, region, settings.resolution or resolution, comm)
-        self._settings, self._checkpoint, self._misfit = settings, checkpoint, Misfit(recording)
+        self._settings, self._store_for, self._misfit = settings, store_for, Misfit(recording)
         self._may_spread = (
             recording.dimension == 2
             and recording.normal_derivative is None
@@ -223,9 +229,9 @@ class RefinementStage:
     def _resume(self, fresh: Progress, fit: Fit, variant: str) -> tuple[Progress, Callable[[Progress], None]]:
         """The saved progress of this very job if there is one, and the function that saves it."""
         settings = self._settings
-        if self._checkpoint is None:
+        if self._store_for is None:
             return fresh, lambda progress: None
-        checkpoint = Checkpoint(self._checkpoint, variant, self._plan.comm)
+        checkpoint = self._store_for(variant)
         # F and c cannot be compared, but the wave that they make of a test source can.
         choices = repr(
             (settings.prior, settings.nonnegative, float(settings.prior_weight), fresh.current.size)
