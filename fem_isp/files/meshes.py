@@ -3,6 +3,7 @@
 import fem_isp.backend  # noqa: F401
 
 # isort: split
+import codecs
 import re
 import tempfile
 from os import PathLike
@@ -90,7 +91,14 @@ def _read_geo(path: Path) -> _Cells:
 
 
 def _read_msh(path: Path) -> _Cells:
-    return _parse_msh(path.read_bytes())
+    content = path.read_bytes()
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16").encode()
+    content = content.removeprefix(codecs.BOM_UTF8)
+    # The second number of the header is 0 in a text file, which an editor may have touched.
+    if re.match(rb"\$MeshFormat\s+\S+\s+0\s", content):
+        content = b"".join(line.rstrip() + b"\n" for line in content.splitlines())
+    return _parse_msh(content)
 
 
 def _parse_msh(content: bytes) -> _Cells:

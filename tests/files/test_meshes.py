@@ -189,3 +189,13 @@ def test_only_geometries_need_gmsh(monkeypatch, tmp_path):
     assert cell_count(read_mesh(written(tmp_path / "a.msh", RECTANGLE), SELF)) == 2
     with pytest.raises(InputError, match=r"pip install gmsh.*libglu1-mesa"):
         read_mesh(MESHES / "disk.geo", SELF)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "line_end"), [("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("ascii", "  \n"), ("ascii", "\r")]
+)
+def test_a_msh_file_saved_by_an_editor_gives_the_same_mesh(tmp_path, encoding, line_end):
+    (tmp_path / "clean.msh").write_text(RECTANGLE)
+    (tmp_path / "edited.msh").write_bytes(RECTANGLE.replace("\n", line_end).encode(encoding))
+    clean, edited = (read_mesh(tmp_path / name, SELF) for name in ("clean.msh", "edited.msh"))
+    assert np.array_equal(edited.geometry.x, clean.geometry.x)
