@@ -114,6 +114,8 @@ class Pipeline:
         if job.draws:
             with timings.of("uncertainty"):
                 std = standard_deviation(stage, outcome, job.draws, canvas.axes)
+            if recording.band:
+                warnings.append("The band filter hides the noise from its estimate, so p_std is too small.")
         if not reports[chosen]["converged"]:
             doubts.append(f"The {chosen} reached its limit of iterations before it converged.")
         report = self._report(given, chosen, reports, skipped) | {

@@ -295,3 +295,9 @@ def test_a_speed_map_continues_into_its_nans():
     assert (
         error(reconstruct(recording, WaveEquation(sound_speed=speed), contraction=SMALL).image, source) < 0.02
     )
+
+
+def test_error_bars_from_filtered_traces_are_warned_of():
+    filtered = fem_isp.condition(ring_recording(noise=0.05)[0], band=(0, 5))
+    warnings = reconstruct(filtered, contraction=SMALL, uncertainty=2).warnings
+    assert any("p_std is too small" in warning for warning in warnings)
