@@ -12,7 +12,7 @@ from fem_isp.errors import InputError
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.domain import Domain
 from fem_isp.image import Image, grid_points
-from fem_isp.marching.free_space import speeds
+from fem_isp.marching.free_space import gap_to_box, speeds
 from fem_isp.noise import estimate_noise, rms
 from fem_isp.recording import Recording
 
@@ -126,7 +126,7 @@ def _has_speed(wave: WaveEquation) -> bool:
 def _require_overlap(name: str, box: np.ndarray, sensors: np.ndarray) -> None:
     """Refuse a map or mesh so far from the sensors, or of so different a size, that its units must differ."""
     size = np.ptp(sensors, axis=0).max()
-    gap = np.linalg.norm(sensors - np.clip(sensors, *box.T), axis=1).min()
+    gap = gap_to_box(sensors, box)
     if size > 0 and (gap > size or not 0.02 < np.ptp(box, axis=1).max() / size < 50):
         raise InputError(
             f"{name} spans {np.ptp(box, axis=1).max():.3g} and lies {gap:.3g} from the sensors, which span "

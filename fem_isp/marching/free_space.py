@@ -30,6 +30,11 @@ def widened(box: np.ndarray, margin: float) -> np.ndarray:
     return box + margin * np.array([-1.0, 1.0])
 
 
+def gap_to_box(points: np.ndarray, box: np.ndarray) -> float:
+    """How far the nearest point lies from a box; zero if one is inside."""
+    return float(np.linalg.norm(points - np.clip(points, box[:, 0], box[:, 1]), axis=1).min())
+
+
 def survey(box: np.ndarray, count: int = 20_000) -> np.ndarray:
     """About ``count`` points spread over a box."""
     return grid_points(tuple(np.linspace(a, b, round(count ** (1 / len(box)))) for a, b in box))

@@ -24,7 +24,6 @@ class Line:
 
     Attributes:
         nodes: The positions, in increasing order.
-        mass: Each node's share of the line.
         slope_points: Each cell's own copy of its nodes, where a derivative has one value.
         gradient: d/dx, from nodes to slope points.
         divergence: d/dx, from slope points to nodes, with no flux through the ends.
@@ -35,12 +34,8 @@ class Line:
     def __init__(self, lower: float, width: float, cells: int, degree: int, absorbing: int = 0) -> None:
         self.edges = lower + width * np.arange(cells + 1)
         self.width, self.degree, self.absorbing = width, degree, absorbing
-        nodes, mass, slope_points, gradient, divergence, first = _on_unit_cells(cells, degree)
-        self.nodes, self.slope_points, self.mass = (
-            lower + width * nodes,
-            lower + width * slope_points,
-            width * mass,
-        )
+        nodes, slope_points, gradient, divergence, first = _on_unit_cells(cells, degree)
+        self.nodes, self.slope_points = lower + width * nodes, lower + width * slope_points
         self.gradient, self.divergence, self.first = gradient / width, divergence / width, first / width
         self.second = self.divergence @ self.gradient
 
@@ -78,9 +73,7 @@ def _element(degree: int, *, discontinuous: bool = False) -> basix.ufl._ElementB
 
 
 @functools.lru_cache(maxsize=32)
-def _on_unit_cells(
-    cells: int, degree: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Sparse, Sparse, Sparse]:
+def _on_unit_cells(cells: int, degree: int) -> tuple[np.ndarray, np.ndarray, Sparse, Sparse, Sparse]:
     mesh = Grid.whole(np.arange(cells + 1.0)).mesh(MPI.COMM_SELF)
     smooth, broken = (fem.functionspace(mesh, _element(degree, discontinuous=d)) for d in (False, True))
     nodes, slope_points = (space.tabulate_dof_coordinates()[:, 0] for space in (smooth, broken))
@@ -100,4 +93,4 @@ def _on_unit_cells(
     per_mass = scipy.sparse.diags_array(1 / mass)
     gradient = scipy.sparse.diags_array(1 / value.sum(axis=1)) @ slope
     divergence, first = (per_mass @ -slope.T).tocsr(), (per_mass @ value.T @ gradient).tocsr()
-    return nodes[by_node], mass, slope_points[by_point], gradient.tocsr(), divergence, first
+    return nodes[by_node], slope_points[by_point], gradient.tocsr(), divergence, first

@@ -33,8 +33,9 @@ class Misfit:
         )
         held_out = np.tile(chosen[:, np.arange(t.size) * stretches // t.size], (len(parts), 1))
         self._fitted, self.count = present & ~held_out, int(np.count_nonzero(present & ~held_out))
-        self.weights = self._weights(self._least_error) * self._fitted
-        self._held_out, self._error = present & held_out, self._least_error
+        self._held_out = present & held_out
+        self._set_weights(self._least_error)
+        self._strict = self._lenient
 
     def allow_for(self, traces: np.ndarray) -> bool:
         """Count what these traces leave unexplained, beyond the noise, as noise too; say if it dwarfs it.
@@ -50,8 +51,12 @@ class Misfit:
                 trust.sum(axis=(1, 2)), 1e-300
             )
             error = np.maximum(excess, self._least_error)
-        self.weights, self._error = self._weights(error) * self._fitted, error
+        self._set_weights(error)
         return bool(error[0] > 10 * (self._noise[0].mean() + self._least_error[0]))
+
+    def _set_weights(self, error: np.ndarray) -> None:
+        weights = self._weights(error)
+        self.weights, self._lenient = weights * self._fitted, weights * self._held_out
 
     def _weights(self, error: np.ndarray) -> np.ndarray:
         variance = np.concatenate(self._noise + error[:, None, None])
@@ -68,7 +73,7 @@ class Misfit:
         ``lenient`` counts as noise what ``allow_for`` last found unexplained.
         """
         part = tuple(map(slice, traces.shape))
-        weights = (self._weights(self._error if lenient else self._least_error) * self._held_out)[part]
+        weights = (self._lenient if lenient else self._strict)[part]
         with np.errstate(all="ignore"):
             return float(
                 np.vdot(weights, (traces - self.traces[part]) ** 2) / max(1, np.count_nonzero(weights))

@@ -112,17 +112,23 @@ class Plan:
         return bounding_box(np.concatenate([self.region.T, self.recording.sensors]))
 
     @functools.cached_property
+    def is_plain_scan(self) -> bool:
+        """Whether it is pressure alone, from sensors in a plane, with no F and no initial velocity."""
+        recording, wave = self.recording, self.wave
+        return (
+            recording.dimension == 2
+            and recording.normal_derivative is None
+            and wave.initial_velocity is None
+            and NodalForcing(wave, recording.sensors).is_zero
+        )
+
+    @functools.cached_property
     def uniform_speed(self) -> float | None:
         """The sound speed, if the closed-form model applies."""
-        recording, wave = self.recording, self.wave
-        if (
-            recording.dimension != 2
-            or recording.normal_derivative is not None
-            or wave.initial_velocity is not None
-        ):
+        if not self.is_plain_scan:
             return None
-        slowest, fastest = speeds(wave, survey(self.whole_box), self.comm)
-        return fastest if slowest == fastest and NodalForcing(wave, recording.sensors).is_zero else None
+        slowest, fastest = speeds(self.wave, survey(self.whole_box), self.comm)
+        return fastest if slowest == fastest else None
 
     @functools.cached_property
     def uniform_model(self) -> UniformModel:

@@ -9,12 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.errors import DivergenceError, InputError
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.image import grid_points
-from fem_isp.marching.free_space import speeds, survey
+from fem_isp.marching.free_space import gap_to_box, speeds, survey
 from fem_isp.recording import Recording
 from fem_isp.refinement.fit import Fit, Model, Progress
 from fem_isp.refinement.marched import MarchedModel
@@ -83,21 +82,14 @@ class RefinementStage:
     ) -> None:
         region = source_region(recording, boundary, settings)
         slowest, fastest = speeds(wave, survey(region), comm)
-        gap = np.linalg.norm(recording.sensors - np.clip(recording.sensors, *region.T), axis=1).min()
-        if gap >= fastest * recording.t[-1]:
+        if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
             raise InputError(
                 "no sound from the region reaches a sensor within the record: check --region and the units"
             )
         resolution, self._wanted = default_resolution(recording, region, slowest)
         self._plan = Plan(recording, boundary, wave, region, settings.resolution or resolution, comm)
         self._settings, self._store_for, self._misfit = settings, store_for, Misfit(recording)
-        self._may_spread = (
-            recording.dimension == 2
-            and recording.normal_derivative is None
-            and wave.initial_velocity is None
-            and NodalForcing(wave, recording.sensors).is_zero
-        )
-        if settings.spreading == "3d" and recording.dimension < 3 and not self._may_spread:
+        if settings.spreading == "3d" and recording.dimension < 3 and not self._plan.is_plain_scan:
             raise InputError(
                 "--spreading 3d needs pressure alone, from sensors in a plane, and no F or initial velocity"
             )
@@ -105,7 +97,7 @@ class RefinementStage:
     def run(self, start: Start | None, *, reaches_boundary: bool) -> Refined:
         plan = self._plan
         has_cauchy_data = plan.boundary.closed and plan.recording.normal_derivative is not None
-        if self._may_spread:
+        if plan.is_plain_scan:
             attempt = self._best_spreading(start)
         elif has_cauchy_data and reaches_boundary:
             attempt = self._attempt(start, open_outside=True)

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from fem_isp import memory
 from fem_isp.conditioning import bandpass
 from fem_isp.image import grid_points
+from fem_isp.marching.free_space import bounding_box, gap_to_box
 from fem_isp.refinement.lattice import Lattice
 
 # Rows of the table for each lattice spacing.
@@ -30,8 +31,8 @@ class UniformModel:
         )
 
         step = lattice.spacing / _OVERSAMPLING
-        lower, upper = points.min(axis=0), points.max(axis=0)
-        nearest = np.linalg.norm(sensors - np.clip(sensors, lower, upper), axis=1).min()
+        box = bounding_box(points)
+        nearest, (lower, upper) = gap_to_box(sensors, box), box.T
         farthest = np.linalg.norm(np.maximum(sensors - lower, upper - sensors), axis=1).max()
         self._radii = nearest + step * np.arange(int((farthest - nearest) / step) + 3)
 
