@@ -6,7 +6,7 @@ import time
 import numpy as np
 from mpi4py import MPI
 
-import fem_isp.backend
+import fem_isp.runtime.backend
 from fem_isp.marching import nodes
 from fem_isp.marching.line import Line
 from fem_isp.marching.stepper import Stepper

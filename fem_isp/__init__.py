@@ -13,18 +13,18 @@ with contextlib.suppress(ImportError, RuntimeError):
     import mpi4py.MPI  # noqa: F401
 
 if TYPE_CHECKING:
-    from fem_isp.conditioning import condition
     from fem_isp.equation.wave import WaveEquation
-    from fem_isp.errors import DivergenceError, FemIspError, InputError, MemoryLimitError
-    from fem_isp.files.maps import read_image
-    from fem_isp.files.read import read
-    from fem_isp.geometry.layouts import box_sensors, ring_sensors, sphere_sensors
-    from fem_isp.image import Image
-    from fem_isp.reconstruction import Solver, reconstruct
-    from fem_isp.recording import Recording
-    from fem_isp.result import Result
+    from fem_isp.geometry.image import Image
+    from fem_isp.geometry.sensors import box_sensors, ring_sensors, sphere_sensors
+    from fem_isp.io.maps import read_image
+    from fem_isp.io.recordings.read import read
+    from fem_isp.runtime.errors import DivergenceError, FemIspError, InputError, MemoryLimitError
     from fem_isp.settings import Contraction, Refinement
-    from fem_isp.simulation import sample, simulate
+    from fem_isp.traces.conditioning import condition
+    from fem_isp.traces.recording import Recording
+    from fem_isp.workflow.result import Result
+    from fem_isp.workflow.simulation import sample, simulate
+    from fem_isp.workflow.solver import Solver, reconstruct
 
 __version__ = "0.1.0"
 
@@ -52,27 +52,24 @@ __all__ = [
 ]
 
 _MODULES = {
-    "conditioning": ("condition",),
     "equation.wave": ("WaveEquation",),
-    "errors": ("DivergenceError", "FemIspError", "InputError", "MemoryLimitError"),
-    "files.maps": ("read_image",),
-    "files.read": ("read",),
-    "geometry.layouts": ("box_sensors", "ring_sensors", "sphere_sensors"),
-    "image": ("Image",),
-    "reconstruction": ("Solver", "reconstruct"),
-    "recording": ("Recording",),
-    "result": ("Result",),
+    "geometry.image": ("Image",),
+    "geometry.sensors": ("box_sensors", "ring_sensors", "sphere_sensors"),
+    "io.maps": ("read_image",),
+    "io.recordings.read": ("read",),
+    "runtime.errors": ("DivergenceError", "FemIspError", "InputError", "MemoryLimitError"),
     "settings": ("Contraction", "Refinement"),
-    "simulation": ("sample", "simulate"),
+    "traces.conditioning": ("condition",),
+    "traces.recording": ("Recording",),
+    "workflow.result": ("Result",),
+    "workflow.simulation": ("sample", "simulate"),
+    "workflow.solver": ("Solver", "reconstruct"),
 }
-_NEED_DOLFINX = ("equation.wave", "reconstruction", "result", "simulation")
 
 
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
-            if module in _NEED_DOLFINX:
-                importlib.import_module("fem_isp.backend")
             return getattr(importlib.import_module(f"fem_isp.{module}"), name)
     raise AttributeError(f"module 'fem_isp' has no attribute {name!r}")
 

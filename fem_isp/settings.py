@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_isp.errors import InputError
-from fem_isp.image import Image
-from fem_isp.validation import check_choice, check_number
+from fem_isp.geometry.image import Image
+from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.validation import check_choice, check_number
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 from mpi4py import MPI
 
-import fem_isp.backend
+import fem_isp.runtime.backend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")

@@ -5,7 +5,7 @@ import scipy.special
 import ufl
 
 import fem_isp
-from fem_isp.image import grid_points
+from fem_isp.geometry.image import grid_points
 
 
 def gaussian(centre, width):

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fem_isp.cli.arguments import parse
-from fem_isp.errors import FemIspError
+from fem_isp.runtime.errors import FemIspError
 
 logger = logging.getLogger("fem_isp")
 
@@ -46,7 +46,7 @@ def _run(argv: Sequence[str] | None, comm: Any, errors: Any) -> int:
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if arguments.quiet else logging.INFO)
     try:
-        importlib.import_module("fem_isp.backend")
+        importlib.import_module("fem_isp.runtime.backend")
         return importlib.import_module(f"fem_isp.cli.{arguments.command}").run(arguments)
     except FemIspError as error:
         logger.error(traceback.format_exc() if arguments.debug else error)

@@ -7,14 +7,14 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_isp.conditioning import condition
-from fem_isp.errors import InputError
-from fem_isp.files.maps import read_image
-from fem_isp.files.models import read_model
-from fem_isp.files.read import read
-from fem_isp.image import Image, padded
-from fem_isp.parallel import together
-from fem_isp.recording import Recording
+from fem_isp.geometry.image import Image, padded
+from fem_isp.io.maps import read_image
+from fem_isp.io.models import read_model
+from fem_isp.io.recordings.read import read
+from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import together
+from fem_isp.traces.conditioning import condition
+from fem_isp.traces.recording import Recording
 
 COMM = MPI.COMM_WORLD
 

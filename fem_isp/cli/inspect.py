@@ -5,15 +5,15 @@ from argparse import Namespace
 
 import numpy as np
 
-from fem_isp import checks
 from fem_isp.cli.inputs import COMM, equation_from, recording_from
-from fem_isp.conditioning import screen
 from fem_isp.equation.wave import WaveEquation
-from fem_isp.errors import InputError
 from fem_isp.geometry.boundary import Boundary, infer_boundary
-from fem_isp.noise import bandwidth, estimate_noise, rms
-from fem_isp.parallel import on_root
-from fem_isp.recording import Recording
+from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import on_root
+from fem_isp.traces.conditioning import screen
+from fem_isp.traces.noise import bandwidth, estimate_noise, rms
+from fem_isp.traces.recording import Recording
+from fem_isp.workflow import screening
 
 logger = logging.getLogger(__name__)
 
@@ -27,15 +27,15 @@ def run(arguments: Namespace) -> int:
 
     speed = None
     try:
-        wave = checks.with_recorded_speed(WaveEquation(**equation_from(arguments)), recording)
-        speed = checks.plausible_speed(recording, wave, COMM)
+        wave = screening.with_recorded_speed(WaveEquation(**equation_from(arguments)), recording)
+        speed = screening.plausible_speed(recording, wave, COMM)
     except InputError as error:
         print(f"warning: {error}")
-    for warning in checks.recording_warnings(recording, boundary, speed):
+    for warning in screening.recording_warnings(recording, boundary, speed):
         print(f"warning: {warning}")
 
     if not arguments.no_plot:
-        from fem_isp.pictures.recording import draw_recording
+        from fem_isp.io.pictures.recording import draw_recording
 
         path = arguments.out / f"{arguments.data.stem}.inspect.png"
         on_root(COMM, lambda: draw_recording(path, recording, boundary.normals))
@@ -52,7 +52,7 @@ def _facts(recording: Recording, boundary: Boundary) -> list[tuple[str, str]]:
             f"{n} from {a:.4g} to {b:.4g}" for n, a, b in zip(recording.axis_names, lower, upper, strict=True)
         )
 
-    closes = checks.surrounds(recording, boundary)
+    closes = screening.surrounds(recording, boundary)
     sampling = (
         f"at a rate of {1 / steps.mean():.6g}" if np.ptp(steps) < 1e-3 * steps.mean() else "unevenly spaced"
     )

@@ -10,12 +10,12 @@ from typing import Any
 
 from fem_isp.cli.inputs import COMM, equation_from, formula_or_map, given, recording_from
 from fem_isp.equation.wave import WaveEquation
-from fem_isp.errors import FemIspError, InputError
-from fem_isp.files.atomic import check_writable
-from fem_isp.files.checkpoints import remove_checkpoints
-from fem_isp.parallel import on_root
-from fem_isp.reconstruction import Solver
+from fem_isp.io.checkpoints import remove_checkpoints
+from fem_isp.runtime.atomic import check_writable
+from fem_isp.runtime.errors import FemIspError, InputError
+from fem_isp.runtime.parallel import on_root
 from fem_isp.settings import Contraction, Refinement
+from fem_isp.workflow.solver import Solver
 
 logger = logging.getLogger(__name__)
 

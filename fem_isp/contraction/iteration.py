@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_isp.contraction.system import System
-from fem_isp.errors import DivergenceError
+from fem_isp.runtime.errors import DivergenceError
 
 # The changes may grow for a while before they fall, so a trend is judged over this many iterations.
 _WINDOW = 6

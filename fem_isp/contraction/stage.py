@@ -10,20 +10,20 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_isp.contraction import tuning
-from fem_isp.contraction.hypotheses import hypotheses
+from fem_isp.contraction.discretisation.problem import Weights
 from fem_isp.contraction.iteration import History, NoContractionError, iterate
-from fem_isp.contraction.layout import Layout
-from fem_isp.contraction.linear_solver import complete_options
-from fem_isp.contraction.problem import Weights
+from fem_isp.contraction.linear.solver import complete_options
+from fem_isp.contraction.quality.hypotheses import hypotheses
 from fem_isp.contraction.start import interpolate_guess
 from fem_isp.contraction.system import System
-from fem_isp.errors import DivergenceError, InputError
+from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.geometry.spline import Spline
 from fem_isp.marching.exterior import Exterior
-from fem_isp.noise import noise_std
-from fem_isp.recording import Recording
+from fem_isp.runtime.errors import DivergenceError, InputError
+from fem_isp.runtime.timing import Timings
 from fem_isp.settings import Contraction
-from fem_isp.spline import Spline
-from fem_isp.timing import Timings
+from fem_isp.traces.noise import noise_std
+from fem_isp.traces.recording import Recording
 
 logger = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Contracted:
 class ContractionStage:
     """Keeps one factorisation for all recordings of one geometry. Collective."""
 
-    def __init__(self, layout: Layout, settings: Contraction, first: Recording) -> None:
+    def __init__(self, layout: UnitDomain, settings: Contraction, first: Recording) -> None:
         self.layout, self._settings = layout, settings
         if settings.assembly == "space-time" and layout.dimension == 3:
             raise InputError("DOLFINx has no 4D cell, so a 3D problem needs the separated assembly")

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_isp.contraction.linear_solver import LinearSolver, new_prefix, options_set
-from fem_isp.contraction.observation import Observation
-from fem_isp.contraction.problem import Weights
-from fem_isp.contraction.product import ProductSpace
-from fem_isp.contraction.scaling import Scaling
-from fem_isp.contraction.separated import SeparatedForms
-from fem_isp.contraction.space_time import SpaceTimeForms
+from fem_isp.contraction.discretisation.observation import Observation
+from fem_isp.contraction.discretisation.problem import Weights
+from fem_isp.contraction.discretisation.product import ProductSpace
+from fem_isp.contraction.discretisation.scaling import Scaling
+from fem_isp.contraction.discretisation.separated import SeparatedForms
+from fem_isp.contraction.discretisation.space_time import SpaceTimeForms
+from fem_isp.contraction.linear.solver import LinearSolver, new_prefix, options_set
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
-from fem_isp.spline import Spline
+from fem_isp.geometry.spline import Spline
 
 
 class System:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_isp.contraction.problem import Weights
-from fem_isp.noise import bandwidth, rms
+from fem_isp.contraction.discretisation.problem import Weights
 from fem_isp.settings import Contraction
+from fem_isp.traces.noise import bandwidth, rms
 
 #: The paper's λ and η.
 STRENGTH, ETA = 2.1, 0.5

@@ -11,8 +11,8 @@ from scipy.spatial import cKDTree
 
 from fem_isp.equation.formula import parse_field
 from fem_isp.equation.pointwise import Pointwise, placeholder_mesh
-from fem_isp.errors import InputError
-from fem_isp.image import Image
+from fem_isp.geometry.image import Image
+from fem_isp.runtime.errors import InputError
 
 #: A number, a formula in x, y and z, an Image, a UFL expression or Function on any mesh, or a
 #: function of x that returns UFL or, as in ``Function.interpolate``, NumPy values.

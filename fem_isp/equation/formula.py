@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 import ufl
 from ufl.classes import ComplexValue, Condition, Expr, RealValue, Zero
 
-from fem_isp.errors import InputError
+from fem_isp.runtime.errors import InputError
 
 MAX_LENGTH = 50_000
 MAX_TERMS = 1000

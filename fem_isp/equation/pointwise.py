@@ -11,7 +11,7 @@ import ufl
 import ufl.classes as nodes
 from ufl.algorithms import expand_derivatives, expand_indices
 
-from fem_isp.errors import InputError
+from fem_isp.runtime.errors import InputError
 
 # Keeps the derivative of |∇u| at zero, rather than 0/0, where the field is flat.
 _TINY = 1e-280

@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 from fem_isp.equation.fields import Field, sample
 from fem_isp.equation.formula import parse_field, parse_nonlinearity
-from fem_isp.errors import InputError
-from fem_isp.image import Image, filled
-from fem_isp.parallel import together
+from fem_isp.geometry.image import Image, filled
+from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import together
 
 type Nonlinearity = Callable[[Any, Any, Any, Any, Any], Any]
 

@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_isp.errors import InputError
-from fem_isp.geometry.curve import Curve
-from fem_isp.geometry.surface import Surface
+from fem_isp.geometry.outline.curve import Curve
+from fem_isp.geometry.outline.surface import Surface
 from fem_isp.geometry.vectors import as_points, dot, group_coincident, norm, unit
+from fem_isp.runtime.errors import InputError
 
 # Lengths here are fractions of the layout's half-width.
 _COINCIDENT = 1e-6

@@ -1,6 +1,6 @@
 """The region that a DOLFINx mesh fills."""
 
-import fem_isp.backend  # noqa: F401
+import fem_isp.runtime.backend  # noqa: F401
 
 # isort: split
 import basix
@@ -8,10 +8,10 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_isp.errors import InputError
 from fem_isp.geometry.facets import Facets, area_vectors
-from fem_isp.geometry.layouts import check_count
+from fem_isp.geometry.sensors import check_count
 from fem_isp.geometry.vectors import as_points, dot, spanned_axes, unit
+from fem_isp.runtime.errors import InputError
 
 _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

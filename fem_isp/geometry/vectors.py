@@ -6,7 +6,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from fem_isp.errors import InputError
+from fem_isp.runtime.errors import InputError
 
 # A sheet counts as flat below this flux per unit of its measure and extent: an arc of about 3 degrees.
 _FLAT_FLUX = 0.005

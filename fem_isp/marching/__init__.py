@@ -1,3 +1,3 @@
 """Explicit time marching with spectral elements, in the user's units."""
 
-from fem_isp import backend  # noqa: F401
+from fem_isp.runtime import backend  # noqa: F401

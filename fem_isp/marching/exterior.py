@@ -9,13 +9,13 @@ import scipy.fft
 from mpi4py import MPI
 
 from fem_isp.equation.wave import WaveEquation
-from fem_isp.errors import DivergenceError
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.scattered import fill_gaps, local_fit
 from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, widened
 from fem_isp.marching.sampling import resampling
 from fem_isp.marching.stepper import State, Stepper
-from fem_isp.noise import bridged
+from fem_isp.runtime.errors import DivergenceError
+from fem_isp.traces.noise import bridged
 
 # The shortest wavelength that is kept, in grid spacings. Shorter waves carry noise into F.
 _SHORTEST_WAVE = 12.0

@@ -3,13 +3,13 @@
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp import memory
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, coefficient_at
-from fem_isp.errors import InputError
-from fem_isp.image import grid_points
+from fem_isp.geometry.image import grid_points
 from fem_isp.marching.line import Line
 from fem_isp.marching.nodes import Nodes
+from fem_isp.runtime import memory
+from fem_isp.runtime.errors import InputError
 
 # The widest margin, by dimension, in units of the box's longest side.
 _WIDEST_MARGIN = {1: 20.0, 2: 1.0, 3: 0.15}

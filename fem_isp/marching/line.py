@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
-from fem_isp.compiling import compile_form
-from fem_isp.grid import Grid
+from fem_isp.geometry.grid import Grid
+from fem_isp.runtime.compiling import compile_form
 
 type Sparse = scipy.sparse.csr_array
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_isp.image import grid_points
+from fem_isp.geometry.image import grid_points
 from fem_isp.marching.line import Line, Sparse
 
 

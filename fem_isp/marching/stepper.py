@@ -14,9 +14,9 @@ from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at
-from fem_isp.errors import InputError
 from fem_isp.marching.absorbing import stretched_laplacian
 from fem_isp.marching.nodes import Nodes, Operator
+from fem_isp.runtime.errors import InputError
 
 # The share of the stability limit that a step takes.
 _COURANT = 0.8

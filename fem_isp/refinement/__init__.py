@@ -1,3 +1,3 @@
 """Stage two: fit p on a fine grid, with the equation enforced exactly."""
 
-from fem_isp import backend  # noqa: F401
+from fem_isp.runtime import backend  # noqa: F401

@@ -12,12 +12,12 @@ from typing import Protocol
 import numpy as np
 import scipy.fft
 
-from fem_isp.errors import DivergenceError
 from fem_isp.refinement.curvature import Curvature
-from fem_isp.refinement.lattice import Lattice
 from fem_isp.refinement.minimiser import minimise
 from fem_isp.refinement.misfit import Misfit
+from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.priors import PRIORS, Smooth
+from fem_isp.runtime.errors import DivergenceError
 from fem_isp.settings import Refinement
 
 logger = logging.getLogger(__name__)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_isp.noise import noise_std, rms
-from fem_isp.recording import Recording
+from fem_isp.traces.noise import noise_std, rms
+from fem_isp.traces.recording import Recording
 
 # One in this many stretches of trace is held out. Stretches, since neighbouring samples are alike.
 _HELD_OUT = 16

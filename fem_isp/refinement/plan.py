@@ -6,22 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp import memory
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
-from fem_isp.errors import InputError
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.image import grid_points
+from fem_isp.geometry.image import grid_points
 from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, survey, widened
 from fem_isp.marching.stepper import Stepper
-from fem_isp.noise import bandwidth
-from fem_isp.recording import Recording
-from fem_isp.refinement.incoming import Incoming
-from fem_isp.refinement.lattice import Lattice
-from fem_isp.refinement.marched import MarchedModel
-from fem_isp.refinement.readout import readout
-from fem_isp.refinement.uniform import UniformModel
+from fem_isp.refinement.models.incoming import Incoming
+from fem_isp.refinement.models.lattice import Lattice
+from fem_isp.refinement.models.marched import MarchedModel
+from fem_isp.refinement.models.readout import readout
+from fem_isp.refinement.models.uniform import UniformModel
+from fem_isp.runtime import memory
+from fem_isp.runtime.errors import InputError
 from fem_isp.settings import Refinement
+from fem_isp.traces.noise import bandwidth
+from fem_isp.traces.recording import Recording
 
 # The fewest and the most spacings across the region that a default takes, by dimension.
 _SPACINGS = {1: (100, 2000), 2: (32, 320), 3: (16, 40)}

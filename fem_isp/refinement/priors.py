@@ -7,7 +7,7 @@ coefficients, and the user's factor. ``coarse`` is a weight that leaves only bro
 import numpy as np
 
 from fem_isp.refinement.curvature import Curvature
-from fem_isp.refinement.lattice import Lattice
+from fem_isp.refinement.models.lattice import Lattice
 
 
 class Smooth:

@@ -10,17 +10,17 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.equation.wave import WaveEquation
-from fem_isp.errors import DivergenceError, InputError
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.image import grid_points
+from fem_isp.geometry.image import grid_points
+from fem_isp.geometry.spline import Spline
 from fem_isp.marching.free_space import gap_to_box, speeds, survey
-from fem_isp.recording import Recording
 from fem_isp.refinement.fit import Fit, Model, Progress
-from fem_isp.refinement.marched import MarchedModel
 from fem_isp.refinement.misfit import Misfit
+from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.plan import Plan, default_resolution, source_region
+from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.settings import Refinement
-from fem_isp.spline import Spline
+from fem_isp.traces.recording import Recording
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ufl.algorithms import compute_form_data
 
 from fem_isp.equation.formula import MAX_LENGTH, MAX_NESTING, MAX_TERMS, parse_field, parse_nonlinearity
-from fem_isp.errors import InputError
+from fem_isp.runtime.errors import InputError
 
 x, y, z, t, u, u_t, u_x, u_y, u_z = POINT = (0.3, -0.7, 1.1, 0.4, 0.6, -1.3, 2.0, -3.0, 6.0)
 

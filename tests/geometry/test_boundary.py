@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fem_isp.errors import InputError
 from fem_isp.geometry.boundary import infer_boundary
-from fem_isp.geometry.layouts import box_sensors, ring_sensors, sphere_sensors
+from fem_isp.geometry.sensors import box_sensors, ring_sensors, sphere_sensors
+from fem_isp.runtime.errors import InputError
 
 LAYOUTS = {
     "interval": box_sensors(0, 1, 1),

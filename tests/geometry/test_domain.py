@@ -7,10 +7,10 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial import KDTree
 
-from fem_isp.errors import InputError
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.domain import Domain
-from fem_isp.image import grid_points
+from fem_isp.geometry.image import grid_points
+from fem_isp.runtime.errors import InputError
 
 WORLD = MPI.COMM_WORLD
 

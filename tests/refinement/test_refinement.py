@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Contraction, Refinement, WaveEquation, reconstruct
-from fem_isp.files.checkpoints import Checkpoint
+from fem_isp.io.checkpoints import Checkpoint
 
 INTERVAL = fem_isp.box_sensors([-1], [1], 1)
 T = np.linspace(0, 2, 401)

@@ -1,0 +1,1 @@
+"""The functional on Hermite elements in space and time."""

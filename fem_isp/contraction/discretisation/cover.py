@@ -1,0 +1,35 @@
+"""The uniform grid that covers the domain. Data enter by least squares, so it need not fit."""
+
+import itertools
+
+import numpy as np
+
+from fem_isp.contraction.discretisation.scaling import Scaling
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.grid import Grid
+from fem_isp.geometry.image import grid_points
+
+# Far above rounding, so that a sensor on a grid line falls to the same side in any units.
+_NUDGE = 1e-6
+
+
+def cover(boundary: Boundary, scaling: Scaling, cells: int) -> tuple[Grid, np.ndarray]:
+    """The cells that meet the domain, on the unit scale, and the index of each sensor's cell."""
+    sensors = scaling.to_unit(boundary.points)
+    half = np.abs(sensors).max(axis=0)
+    counts = np.maximum(np.ceil(half * cells - 0.25).astype(int), 1)
+    grid = Grid.whole(*(np.linspace(-h, h, n + 1) for h, n in zip(half, counts, strict=True)))
+
+    dimension = grid.dimension
+    probes = np.array(list(itertools.product((0.1, 0.5, 0.9), repeat=dimension))) * 2 * half / counts
+    points = grid_points(tuple(axis[:-1] for axis in grid.axes))[:, None] + probes
+    distance = boundary.signed_distance(scaling.to_user(points.reshape(-1, dimension)))
+    kept = (distance < -_NUDGE * scaling.length).reshape(*counts, -1).any(axis=-1)
+    sensor_cells = grid.locate(sensors - _NUDGE * (boundary.normals + 0.1))
+    kept[tuple(sensor_cells.T)] = True
+    return Grid(grid.axes, kept), sensor_cells
+
+
+def time_axis(duration: float, cell_time: float) -> np.ndarray:
+    """Time cells about as long as ``cell_time``."""
+    return np.linspace(0.0, duration, max(2, round(duration / cell_time + _NUDGE)) + 1)

@@ -1,0 +1,144 @@
+"""The product of a distributed space and a time axis, and matrices that are sums of Kronecker products."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from dolfinx import la
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from fem_isp.contraction.discretisation.space import HermiteSpace
+from fem_isp.geometry.grid import Grid
+
+type Sparse = scipy.sparse.csr_array
+
+
+class ProductSpace:
+    """Hermite functions of space and time. Each rank holds all times for its share of space.
+
+    A function's coefficients are a *table* (local space entries, time entries), or a PETSc vector.
+    The vector runs over space vertices, then time vertices, then a block of 2^(d+1) entries in the
+    order of the space-time element.
+    """
+
+    def __init__(self, grid: Grid, times: np.ndarray, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self.space = HermiteSpace(grid, comm)
+        self.time = HermiteSpace(Grid.whole(times), MPI.COMM_SELF)
+        self.block_size = 2 * self.space.components
+        self._per_vertex = times.size * self.block_size
+        self._ghosted = la.vector(self.space.vertex_map, self._per_vertex)
+        self._owned = self.space.vertex_map.size_local * self._per_vertex
+        self.size = self.space.vertex_map.size_global * self._per_vertex
+        self._global_vertices = self.space.vertex_map.local_to_global(
+            np.arange(self.space.vertices.size, dtype=np.int32)
+        )
+
+    def vector(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI((self._owned, self.size), bsize=self.block_size, comm=self.comm)
+
+    def table(self, vector: PETSc.Vec) -> np.ndarray:
+        """A vector's coefficients, with ghosts. Collective."""
+        self._ghosted.array[: self._owned] = vector.array_r
+        self._ghosted.scatter_forward()
+        return self._view().reshape(self.space.dofs.size, self.time.dofs.size).copy()
+
+    def store(self, table: np.ndarray, vector: PETSc.Vec, *, add_ghosts: bool) -> None:
+        """Write a table into a vector, summing the ranks' contributions if ``add_ghosts``. Collective."""
+        self._view()[...] = table.reshape(self._view().shape)
+        if add_ghosts:
+            self._ghosted.scatter_reverse(la.InsertMode.add)
+        vector.array_w[:] = self._ghosted.array[: self._owned]
+
+    def positions(self, space_vertices: np.ndarray, time_vertices: np.ndarray) -> np.ndarray:
+        """Where the blocks of these grid vertices stand in the vector, (n, block size). Collective."""
+        numbers = np.full(np.prod(self.space.grid.vertex_shape), -1)
+        numbers[self.space.vertices] = self._global_vertices
+        self.comm.Allreduce(MPI.IN_PLACE, numbers, op=MPI.MAX)
+        starts = numbers[space_vertices] * self._per_vertex
+        starts += np.argsort(self.time.vertices)[time_vertices] * self.block_size
+        return starts[:, None] + np.arange(self.block_size)
+
+    def matrix(self, prefix: str) -> PETSc.Mat:
+        """An empty symmetric matrix, which stores its upper half unless the options say otherwise."""
+        matrix = PETSc.Mat().create(self.comm)
+        matrix.setOptionsPrefix(prefix)
+        matrix.setSizes(((self._owned, self.size),) * 2, bsize=self.block_size)
+        matrix.setType("sbaij")
+        matrix.setFromOptions()
+        return matrix
+
+    def assemble(self, terms: Sequence[tuple[Sparse, Sparse]], matrix: PETSc.Mat) -> None:
+        """Fill ``matrix`` with Σ S ⊗ T over ``terms``, each S being this rank's contribution. Collective."""
+        space, time = self.space, self.time
+        space_rows, space_columns, space_blocks = _blocks([s for s, _ in terms], space)
+        time_rows, time_columns, time_blocks = _blocks([t for _, t in terms], time)
+        time_blocks = time_blocks.toarray().T
+        count, size = time.vertices.size, space.components
+        in_time_row = [np.flatnonzero(time_rows == row) for row in range(count)]
+        starts = np.searchsorted(space_rows, np.arange(space.vertices.size + 1))
+
+        self._preallocate(matrix)
+        for vertex, number in enumerate(self._global_vertices):
+            first, last = starts[vertex : vertex + 2]
+            # [neighbour in space, row in space, column in space, pair in time, row in time, column in time]
+            values = (space_blocks[first * size**2 : last * size**2] @ time_blocks).reshape(
+                last - first, size, size, time_rows.size, 2, 2
+            )
+            values = values.transpose(4, 1, 0, 3, 5, 2)
+            columns = self._global_vertices[space_columns[first:last], None] * count + time_columns
+            columns = columns.astype(PETSc.IntType)
+            for row, pairs in enumerate(in_time_row):
+                matrix.setValuesBlocked(
+                    number * count + row, columns[:, pairs].ravel(), values[:, :, :, pairs].ravel(), addv=True
+                )
+        matrix.assemble()
+
+    def _view(self) -> np.ndarray:
+        shape = (self.space.vertices.size, self.time.dofs.size, self.space.components)
+        return self._ghosted.array.reshape(shape).transpose(0, 2, 1)
+
+    def _preallocate(self, matrix: PETSc.Mat) -> None:
+        rows, columns = self.space.neighbours()
+        pairs = np.stack([self._global_vertices[rows], self._global_vertices[columns]], axis=-1)
+        rows, columns = np.unique(np.concatenate(self.comm.allgather(pairs)), axis=0).T
+        first, last = self.space.vertex_map.local_range
+        kind = matrix.getType()
+        wanted = (rows >= first) & (rows < last) & ((columns >= rows) | ("sbaij" not in kind))
+        local = (columns >= first) & (columns < last)
+        per_block = 1 if "baij" in kind else self.block_size
+        counts = [
+            np.repeat(
+                np.bincount(rows[wanted & part] - first, minlength=last - first), self.time.vertices.size
+            )
+            for part in (local, ~local)
+        ]
+        limits = [
+            self._owned * per_block // self.block_size,
+            (self.size - self._owned) * per_block // self.block_size,
+        ]
+        matrix.setPreallocationNNZ(
+            [
+                np.minimum(np.repeat(3 * per_block * count, per_block), limit).astype(PETSc.IntType)
+                for count, limit in zip(counts, limits, strict=True)
+            ]
+        )
+        # Preallocation sets this only on ranks that own rows, and assembly hangs if the ranks differ.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+        if "sbaij" in kind:
+            matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+
+
+def _blocks(matrices: Sequence[Sparse], space: HermiteSpace) -> tuple[np.ndarray, np.ndarray, Sparse]:
+    """Neighbouring vertices, and the matrices' blocks there as (pair and entry of the block, matrix)."""
+    rows, columns = space.neighbours()
+    count, size = space.vertices.size, space.components
+    entries = [matrix.tocoo() for matrix in matrices]
+    row, column = (np.concatenate([e.coords[k] for e in entries]).astype(np.int64) for k in (0, 1))
+    pair = np.searchsorted(rows * count + columns, row // size * count + column // size)
+    position = (pair * size + row % size) * size + column % size
+    which = np.repeat(np.arange(len(entries)), [e.nnz for e in entries])
+    values = np.concatenate([e.data for e in entries])
+    shape = (rows.size * size**2, len(entries))
+    return rows, columns, scipy.sparse.csr_array((values, (position, which)), shape=shape)

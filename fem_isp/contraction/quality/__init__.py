@@ -1,0 +1,1 @@
+"""How far the contraction's answer can be trusted."""

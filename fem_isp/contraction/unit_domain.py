@@ -1,0 +1,81 @@
+"""One geometry on the unit domain: all that the contraction knows before it sees any traces."""
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_isp.contraction import tuning
+from fem_isp.contraction.discretisation.cover import cover, time_axis
+from fem_isp.contraction.discretisation.observation import Observation
+from fem_isp.contraction.discretisation.product import ProductSpace
+from fem_isp.contraction.discretisation.scaling import Scaling
+from fem_isp.contraction.linear.footprint import footprint, require_fit
+from fem_isp.contraction.system import System
+from fem_isp.equation.wave import WaveEquation, coefficient_at
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.marching.free_space import bounding_box, survey
+from fem_isp.runtime.errors import InputError
+from fem_isp.settings import Contraction
+
+
+class UnitDomain:
+    """Collective.
+
+    Attributes:
+        inside: Points spread over the domain, in the user's units.
+        slowness: The mean of 1 / speed on the unit domain.
+        window: The samples that are used.
+        times: Their times on the unit domain.
+    """
+
+    def __init__(
+        self, boundary: Boundary, t: np.ndarray, wave: WaveEquation, settings: Contraction, comm: MPI.Comm
+    ) -> None:
+        self.boundary, self.wave, self._settings, self.comm = boundary, wave, settings, comm
+        self.dimension = boundary.points.shape[1]
+        points = survey(bounding_box(boundary.points), 4000)
+        within = boundary.signed_distance(points) <= 0
+        self.inside, self._share = np.concatenate([points[within], boundary.points]), float(within.mean())
+        c = coefficient_at(wave, self.inside, comm)
+        self.scaling = scaling = Scaling.of(boundary.points, c.min())
+        self.slowness = float(np.sqrt(scaling.coefficient_to_unit(c)).mean())
+
+        longest = tuning.DURATION * self.slowness * scaling.duration
+        self.window = (t >= 0) & (t <= (settings.duration or longest) * (1 + 1e-9))
+        self.times = t[self.window] / scaling.duration
+        if self.times.size < 4:
+            raise InputError(
+                f"only {self.times.size} samples fall in the first {settings.duration or longest:.3g} "
+                "time units, in which sound leaves the domain: check --sound-speed and the units"
+            )
+        self.x0 = np.zeros(self.dimension)
+        if settings.x0 is not None:
+            if np.size(settings.x0) != self.dimension:
+                raise InputError(
+                    f"x0 has {np.size(settings.x0)} coordinates, but the sensors have {self.dimension}"
+                )
+            self.x0 = scaling.to_unit(np.ravel(settings.x0).astype(float))
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.boundary.shares / self.scaling.length ** (self.dimension - 1)
+
+    def require_memory(self, cells: int, options: dict[str, object], task: str = "the contraction") -> None:
+        half = np.abs(self.scaling.to_unit(self.boundary.points)).max(axis=0)
+
+        def needed(cells: int) -> float:
+            counts = [*(half * cells), self.times[-1] * cells / (2 * self.slowness)]
+            # The cells that the boundary cuts are kept whole.
+            kept = min(1.0, self._share * (1 + 2.5 / cells))
+            return footprint(tuple(max(1, round(n)) + 1 for n in counts), kept, options, self.comm.size)
+
+        require_fit(needed, cells, self.comm, task)
+
+    def system(self, cells: int) -> System:
+        boundary, scaling = self.boundary, self.scaling
+        grid, sensor_cells = cover(boundary, scaling, cells)
+        product = ProductSpace(grid, time_axis(self.times[-1], 2 * self.slowness / cells), self.comm)
+        sensors = scaling.to_unit(boundary.points)
+        observation = Observation(product, sensors, sensor_cells, boundary.normals, self.shares, self.times)
+        return System(
+            product, observation, self.wave, scaling, on_mesh=self._settings.assembly == "space-time"
+        )

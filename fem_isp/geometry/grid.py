@@ -1,0 +1,64 @@
+"""Tensor-product grids, and DOLFINx meshes of some of their cells."""
+
+import itertools
+from dataclasses import dataclass
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+from mpi4py import MPI
+
+from fem_isp.geometry.image import grid_points
+
+CELL_NAMES = ("interval", "quadrilateral", "hexahedron")
+
+
+def corners(dimension: int) -> np.ndarray:
+    """The unit cell's vertices (2^d, d), in Basix's order: the first axis runs fastest."""
+    return np.array(list(itertools.product((0, 1), repeat=dimension)))[:, ::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The cells between ``axes`` for which ``kept`` is true."""
+
+    axes: tuple[np.ndarray, ...]
+    kept: np.ndarray
+
+    @classmethod
+    def whole(cls, *axes: np.ndarray) -> "Grid":
+        return cls(axes, np.ones([axis.size - 1 for axis in axes], dtype=bool))
+
+    @property
+    def dimension(self) -> int:
+        return len(self.axes)
+
+    @property
+    def vertex_shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    def extruded(self, axis: np.ndarray) -> "Grid":
+        """The grid with one more axis, last."""
+        return Grid((*self.axes, axis), np.repeat(self.kept[..., None], axis.size - 1, axis=-1))
+
+    def cell_vertices(self, cells: np.ndarray) -> np.ndarray:
+        """The flat vertex numbers (n, 2^d) of the cells with indices ``cells`` (n, d)."""
+        indices = cells[:, None, :] + corners(self.dimension)
+        return np.ravel_multi_index(tuple(np.moveaxis(indices, -1, 0)), self.vertex_shape)
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """The index (n, d) of the cell that holds each point, or of the nearest one."""
+        pairs = zip(self.axes, points.T, strict=True)
+        return np.stack([np.clip(np.searchsorted(a, x) - 1, 0, a.size - 2) for a, x in pairs], axis=-1)
+
+    def mesh(self, comm: MPI.Comm, ghosts: GhostMode = GhostMode.none) -> Mesh:
+        """A distributed mesh of the kept cells, all equally oriented. Collective."""
+        vertices = self.cell_vertices(np.argwhere(self.kept))
+        used, cells = np.unique(vertices, return_inverse=True)
+        points, cells = grid_points(self.axes)[used], cells.reshape(vertices.shape).astype(np.int64)
+        if comm.rank != 0:
+            points, cells = points[:0], cells[:0]
+        element = basix.ufl.element("Lagrange", CELL_NAMES[self.dimension - 1], 1, shape=(self.dimension,))
+        partitioner = create_cell_partitioner(ghosts, 2) if comm.size > 1 else None
+        return create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)

@@ -1,0 +1,1 @@
+"""The curve or surface through unordered sensors."""

@@ -1,0 +1,57 @@
+"""The saved iterate from which a killed refinement resumes."""
+
+import logging
+import zipfile
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_isp.runtime.atomic import atomic_file
+from fem_isp.runtime.parallel import on_root
+
+logger = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+def remove_checkpoints(folder: Path) -> None:
+    for variant in ("", "-3d", "-open"):
+        (folder / f"checkpoint{variant}.npz").unlink(missing_ok=True)
+
+
+class Checkpoint:
+    """A file of named arrays, tied to one job by a vector of numbers that only that job gives. Collective."""
+
+    def __init__(self, folder: str | PathLike[str], variant: str, comm: MPI.Comm) -> None:
+        self._path, self._comm = Path(folder) / f"checkpoint{variant}.npz", comm
+
+    def save(self, job: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
+        def write() -> None:
+            with atomic_file(self._path) as temporary, temporary.open("wb") as file:
+                np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, job=job, **arrays)
+
+        on_root(self._comm, write)
+
+    def load(self, job: np.ndarray) -> dict[str, np.ndarray] | None:
+        """The arrays saved for this job, if there are any."""
+        return on_root(self._comm, lambda: self._read(job))
+
+    def _read(self, job: np.ndarray) -> dict[str, np.ndarray] | None:
+        if not self._path.exists():
+            return None
+        try:
+            with np.load(self._path, allow_pickle=False) as file:
+                arrays = dict(file)
+            version, saved = arrays.pop("format_version"), arrays.pop("job")
+            if (
+                version == FORMAT_VERSION
+                and saved.shape == job.shape
+                and np.allclose(saved, job, rtol=1e-5, atol=0)
+            ):
+                return arrays
+            logger.info("%s belongs to another job; starting afresh", self._path)
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            logger.warning("%s is not a readable checkpoint; starting afresh", self._path)
+        return None

@@ -1,0 +1,1 @@
+"""Files of named arrays: NumPy's, MATLAB's and HDF5."""

@@ -1,0 +1,31 @@
+"""Model files: Python that the user names, defining F, c and q in UFL."""
+
+import dataclasses
+import runpy
+import traceback
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.runtime.errors import InputError
+
+_NAMES = (*(field.name for field in dataclasses.fields(WaveEquation)), "source")
+
+
+def read_model(path: str | PathLike[str]) -> dict[str, Any]:
+    """Run the file. Return what it defines of ``WaveEquation``'s arguments, and its ``source`` if any."""
+    path = Path(path)
+    if path.suffix != ".py" or not path.is_file():
+        raise InputError(f"the model {path} is not a .py file that exists")
+    try:
+        names = runpy.run_path(str(path))
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
+        where = f", line {lines[-1]}" if lines else ""
+        raise InputError(f"the model {path}{where} failed with {type(error).__name__}: {error}") from error
+    if not (found := {name: names[name] for name in _NAMES if name in names}):
+        raise InputError(f"the model {path} defines none of: {', '.join(_NAMES)}")
+    return found

@@ -1,0 +1,99 @@
+"""A picture of a recording: where its sensors stand, and what they heard."""
+
+import math
+import os
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from fem_isp.io.pictures import panels
+from fem_isp.io.pictures.colours import ColourScale, choose_scale
+from fem_isp.traces.recording import Recording
+
+_CURVE_COLOURS = ("tab:blue", "tab:green", "tab:purple", "tab:brown")
+_MOST_ARROWS = 48
+# A few times what the picture can resolve. Beyond this, sensors or samples are skipped.
+_MOST_SENSORS, _MOST_SAMPLES = 1024, 4096
+
+
+def draw_recording(
+    path: str | os.PathLike[str], recording: Recording, normals: np.ndarray | None = None
+) -> None:
+    """Draw the sensors, all traces as an image, and a few as curves.
+
+    ``normals`` (n, d), such as inferred ones, are drawn in place of the recording's own.
+    """
+    quantities = {"pressure": recording.pressure}
+    if recording.normal_derivative is not None:
+        quantities["normal derivative"] = recording.normal_derivative
+    dead = np.isnan(recording.pressure).all(axis=1)
+    live = np.flatnonzero(~dead)
+    chosen = live[np.unique(np.arange(len(_CURVE_COLOURS)) * len(live) // len(_CURVE_COLOURS))]
+
+    figure = panels.new_figure(5.2 + 5.6 * len(quantities), 6.4)
+    grid = figure.add_gridspec(2, 1 + len(quantities), height_ratios=[3, 2], wspace=0.04)
+    layout = figure.add_subplot(grid[:, 0], projection="3d" if recording.dimension == 3 else None)
+    _draw_layout(layout, recording, recording.normals if normals is None else normals, dead, chosen)
+    for column, (name, traces) in enumerate(quantities.items(), start=1):
+        all_traces = figure.add_subplot(grid[0, column])
+        curves = figure.add_subplot(grid[1, column], sharex=all_traces)
+        _draw_traces(all_traces, name, recording.t, traces)
+        for sensor, colour in zip(chosen, _CURVE_COLOURS, strict=False):
+            curves.plot(recording.t, traces[sensor], color=colour, linewidth=0.8)
+        panels.label(curves.xaxis, "t", intervals=6)
+        panels.label(curves.yaxis, name)
+        curves.grid(alpha=0.3)
+    panels.save(figure, path)
+
+
+def _draw_layout(
+    panel: Axes, recording: Recording, normals: np.ndarray | None, dead: np.ndarray, chosen: np.ndarray
+) -> None:
+    on_a_line = recording.dimension == 1
+    padding = ((0, 0), (0, int(on_a_line)))
+    sensors = np.pad(recording.sensors, padding)
+    panels.mark_sensors(panel, sensors[~dead])
+    if normals is not None:
+        _draw_normals(panel, sensors, np.pad(normals, padding))
+    if dead.any():
+        panel.plot(*sensors[dead].T, "x", color="red", label=f"{dead.sum()} dead")
+    for sensor, colour in zip(chosen, _CURVE_COLOURS, strict=False):
+        panel.plot(*sensors[[sensor]].T, "o", color=colour, label=f"sensor {sensor}")
+    panels.label_space(panel, recording.axis_names, intervals=4 if recording.dimension == 3 else 6)
+    if on_a_line:
+        panel.set_yticks([])
+    if recording.dimension == 3:
+        panel.set_box_aspect((1, 1, 1), zoom=0.85)  # type: ignore[arg-type, call-arg]
+    # Widening the limits, not squeezing the panel, keeps a straight line of sensors visible.
+    panel.set_aspect("equal", adjustable="datalim")
+    panel.set_title(f"{len(sensors):,} sensor{'s' * (len(sensors) > 1)}")
+    panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3, frameon=False, fontsize="small")
+
+
+def _draw_normals(panel: Axes, sensors: np.ndarray, normals: np.ndarray) -> None:
+    step = math.ceil(len(sensors) / _MOST_ARROWS) | 1  # odd, to cross the rows of a sensor grid
+    tails = sensors[::step]
+    tips = tails + 0.07 * (np.ptp(sensors, axis=0).max() or 1) * normals[::step]
+    strokes = np.stack([tails, tips, np.full_like(tails, np.nan)], axis=1).reshape(-1, sensors.shape[1])
+    panel.plot(*strokes.T, color="0.4", linewidth=0.8, label="outward normals", zorder=1)
+
+
+def _draw_traces(panel: Axes, name: str, t: np.ndarray, traces: np.ndarray) -> None:
+    sensor_step, time_step = math.ceil(len(traces) / _MOST_SENSORS), math.ceil(len(t) / _MOST_SAMPLES)
+    shown = traces[::sensor_step, ::time_step]
+    medians = np.ma.median(np.ma.masked_invalid(shown), axis=1, keepdims=True).filled(0)
+    known = np.isfinite(shown)
+    # A digitiser's offsets can be far larger than its signal.
+    if known.any() and np.median(np.abs(medians)) > 3 * np.quantile(np.abs(shown - medians)[known], 0.95):
+        shown, name = shown - medians, f"{name}, less each sensor's median"
+    limit = choose_scale(np.abs(shown))
+    scale = ColourScale(
+        "RdBu_r", -limit.high, limit.high, "neither" if limit.clipped == "neither" else "both"
+    )
+    panels.draw_map(panel, t[::time_step], np.arange(len(traces))[::sensor_step], shown.T, scale)
+    # Dead channels are thin lines, which must stand out from the pale colour of silence.
+    panel.set_facecolor("0.35")
+    panels.add_colour_bar(panel, scale)
+    panel.set(title=name, ylabel="sensor", xlabel="t")
+    panel.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))

@@ -1,0 +1,79 @@
+"""A 3D view of a source. It is rendered in a child process, since VTK crashes where OpenGL is missing."""
+
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fem_isp.geometry.image import Image
+from fem_isp.io.pictures.colours import choose_scale
+from fem_isp.io.pictures.panels import SENSOR_COLOUR
+from fem_isp.io.pictures.source import peak_index
+from fem_isp.runtime.atomic import atomic_file
+from fem_isp.runtime.errors import InputError
+
+# With these, a child that loads MPI would try to join its parent's job.
+_LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "I_MPI_", "MPI_", "MPIR_")
+_TIME_LIMIT_SECONDS = 120
+
+_log = logging.getLogger(__name__)
+
+
+def draw_volume(
+    path: str | os.PathLike[str], image: Image, *, sensors: np.ndarray, axis_names: Sequence[str]
+) -> bool:
+    """Draw slices and an isosurface as a PNG file. Where nothing can render, write nothing and return False.
+
+    With no display, VTK needs EGL (Debian: libegl1, libegl-mesa0 and libgl1-mesa-dri) or OSMesa.
+    The cause of a failure goes to this module's logger, at the level DEBUG.
+    """
+    if len(image.axes) != 3:
+        raise InputError(f"a volume picture needs a 3D image, not a {len(image.axes)}D one")
+    scale = choose_scale(image.values)
+    with tempfile.TemporaryDirectory() as folder:
+        scene, picture = Path(folder, "scene.npz"), Path(folder, "volume.png")
+        np.savez(
+            scene,
+            x=image.axes[0],
+            y=image.axes[1],
+            z=image.axes[2],
+            values=image.values,
+            peak=peak_index(image),
+            sensors=sensors,
+            axis_names=list(axis_names),
+            colour_map=scale.colour_map,
+            limits=[scale.low, scale.high],
+            sensor_colour=SENSOR_COLOUR,
+        )
+        if not _render(scene, picture):
+            return False
+        with atomic_file(path) as partial:
+            shutil.copyfile(picture, partial)
+    return True
+
+
+def _render(scene: Path, picture: Path) -> bool:
+    script = Path(__file__).with_name("volume_scene.py")
+    try:
+        child = subprocess.run(
+            [sys.executable, "-P", script, scene, picture],
+            env={
+                name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_PREFIXES)
+            },
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_TIME_LIMIT_SECONDS,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        _log.debug("the renderer did not finish: %s", error)
+        return False
+    _log.debug(
+        "the renderer ended with status %d: %s", child.returncode, child.stderr.decode(errors="replace")
+    )
+    return child.returncode == 0 and picture.exists()

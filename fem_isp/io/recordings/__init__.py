@@ -1,0 +1,1 @@
+"""What a file's arrays mean as a recording."""

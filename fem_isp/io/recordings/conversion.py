@@ -1,0 +1,82 @@
+"""Converting a file's contents to metres and seconds, or refusing where its units are in doubt."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_isp.io.options import ReadOptions
+from fem_isp.io.recordings.contents import Contents
+from fem_isp.io.units import LENGTH, TIME
+from fem_isp.runtime.errors import InputError
+
+# In m/s, from slower than air to faster than diamond.
+_SLOWEST, _FASTEST = 100.0, 20_000.0
+# How often a wave may cross the array during a record before a mix of units is the likelier cause.
+_FEWEST_CROSSINGS, _MOST_CROSSINGS = 0.01, 300.0
+
+
+def convert_units(contents: Contents, options: ReadOptions) -> None:
+    assert contents.t is not None
+    length = LENGTH.settle(contents.positions.unit, options.length_unit)
+    time = TIME.settle(contents.time_unit, options.time_unit)
+    metres, seconds = length or 1.0, time or 1.0
+    contents.positions = replace(contents.positions, coordinates=contents.positions.coordinates * metres)
+    contents.t = contents.t * seconds
+    if contents.field_of_view is not None:
+        contents.field_of_view = contents.field_of_view * metres
+    if contents.normal_derivative is not None and metres != 1:
+        contents.normal_derivative = contents.normal_derivative / metres
+    if contents.band is not None:
+        contents.band = contents.band / seconds
+    if contents.sound_speed is not None and metres != seconds:
+        contents.sound_speed = _speed_in_si(contents.sound_speed, metres / seconds, contents.notes)
+    if metres != 1:
+        contents.notes.append(
+            f"lengths are converted from {options.length_unit or contents.positions.unit} to m"
+        )
+    if seconds != 1:
+        contents.notes.append(f"times are converted from {options.time_unit or contents.time_unit} to s")
+    if (length is None or time is None) and not contents.saved_by_us:
+        _check_unstated(contents, length, time)
+
+
+def _speed_in_si(speed: float, factor: float, notes: list[str]) -> float:
+    """Beside millimetres and microseconds, people write either 1500 or 1.5."""
+    if not _SLOWEST <= speed <= _FASTEST:
+        notes.append(f"the sound speed {speed:g} is taken to be in the file's units: {speed * factor:g} m/s")
+        return speed * factor
+    if _SLOWEST <= speed * factor <= _FASTEST:
+        raise InputError(
+            f"the sound speed {speed:g} could be in m/s or in the file's units; save the file in SI units"
+        )
+    notes.append(f"the sound speed {speed:g} is taken to be in m/s")
+    return speed
+
+
+def _check_unstated(contents: Contents, length: float | None, time: float | None) -> None:
+    """Accept numbers without a unit as they stand, unless the rest of the file contradicts that."""
+    assert contents.t is not None
+    extent, duration = np.ptp(contents.positions.coordinates, axis=0).max(), np.ptp(contents.t)
+    unstated = [quantity for quantity, size in ((LENGTH, length), (TIME, time)) if size is None]
+    speed = contents.sound_speed
+    evidence = f"the sensors span {extent:.3g}{' m' if length else ''}"
+    evidence += f" and the record lasts {duration:.3g}{' s' if time else ''}"
+    if not (0 < extent < np.inf and 0 < duration < np.inf) or (speed is not None and not 0 < speed < np.inf):
+        consistent = True  # Recording names these faults better.
+    elif speed is not None:
+        consistent = _FEWEST_CROSSINGS <= speed * duration / extent <= _MOST_CROSSINGS
+        evidence += f", at a sound speed of {speed:g}"
+    elif len(unstated) == 1:
+        # With times in seconds, slow waves are no sign of a wrong unit: smaller ones make them look fast.
+        consistent = (0 if time == 1 else _SLOWEST) <= extent / duration <= _FASTEST
+    else:
+        consistent = True
+    names = " or ".join(quantity.name for quantity in unstated)
+    flags = " and ".join(quantity.flag for quantity in unstated)
+    if not consistent:
+        raise InputError(
+            f"no unit of {names} is stated, and the numbers do not fit together: {evidence}; pass {flags}"
+        )
+    contents.notes.append(
+        f"no unit of {names} is stated, so the numbers are taken as they stand ({flags} to convert)"
+    )

@@ -1,0 +1,85 @@
+"""A recording held as named arrays, under our names or k-Wave's, in .npz, MATLAB or plain HDF5."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_isp.io.containers.npz import FORMAT_VERSION
+from fem_isp.io.containers.variables import Variables
+from fem_isp.io.options import SENSORS_FIRST, ReadOptions
+from fem_isp.io.recordings.contents import Contents
+from fem_isp.io.recordings.positions import Positions, positions_in
+from fem_isp.runtime.errors import InputError
+
+
+def read_named_arrays(variables: Variables, positions: Positions | None, options: ReadOptions) -> Contents:
+    version = variables.scalar("format_version")
+    if version not in (None, FORMAT_VERSION):
+        raise InputError(
+            f"it has format version {version:g}, but only version {FORMAT_VERSION} is known; upgrade fem-isp"
+        )
+    pressure = _pressure(variables, options.variable)
+    contents = Contents(
+        positions=_positions(variables, positions),
+        pressure=pressure,
+        normal_derivative=variables.numbers("normal_derivative"),
+        time_unit=variables.unit("time_unit"),
+        field_of_view=variables.numbers("field_of_view"),
+        band=variables.vector("band"),
+    )
+    if version is not None:
+        contents.saved_by_us = positions is None
+        contents.layout = SENSORS_FIRST
+        contents.notes += variables.strings("notes")
+        if name := variables.find("raw_counts"):
+            contents.raw_counts = bool(variables.stored(name).any())
+    _read_times(variables, contents)
+    _read_speed(variables, contents)
+    return contents
+
+
+def _pressure(variables: Variables, chosen: str | None) -> np.ndarray:
+    spellings = (f"{chosen}.p", chosen) if chosen else ("pressure", "sensor_data.p", "sensor_data")
+    pressure = variables.numbers(*spellings)
+    if pressure is None:
+        raise InputError(
+            f"it has no array named {chosen or 'pressure or sensor_data'}; "
+            f"name the traces with --variable (the file holds {variables.listing()})"
+        )
+    return pressure
+
+
+def _positions(variables: Variables, given: Positions | None) -> Positions:
+    if given is not None:
+        normals = variables.numbers("normals") if given.normals is None else None
+        if normals is not None and given.coordinates.shape in (normals.shape, normals.T.shape):
+            return replace(given, normals=normals if normals.shape == given.coordinates.shape else normals.T)
+        return given
+    positions = positions_in(variables)
+    if positions is None:
+        raise InputError(
+            f"it has no array named sensors, only {variables.listing()}; give positions with --sensors FILE"
+        )
+    return replace(positions, axis_names=variables.strings("axis_names") or positions.axis_names)
+
+
+def _read_times(variables: Variables, contents: Contents) -> None:
+    for spelling in ("t", "t_array", "time", "times"):
+        t = variables.vector(spelling)
+        # A lone number is something else, such as the duration T.
+        if t is not None and t.size > 1:
+            contents.t = t
+            return
+    step, rate = variables.scalar("dt"), variables.scalar("fs", "sampling_rate", "sampling_frequency")
+    for name, value in (("time step dt", step), ("sampling rate", rate)):
+        if value is not None and not 0 < value < np.inf:
+            raise InputError(f"the {name} must be positive and finite, not {value:g}")
+    if step and rate and abs(step * rate - 1) > 1e-3:
+        raise InputError(f"dt = {step:g} and the sampling rate {rate:g} disagree; keep only one of them")
+    contents.time_step = step or (rate and 1 / rate)
+
+
+def _read_speed(variables: Variables, contents: Contents) -> None:
+    speed = variables.numbers("sound_speed", "speed_of_sound", "c0")
+    if speed is not None:
+        contents.take_speed(speed)

@@ -1,0 +1,98 @@
+"""Sensors that lie in one plane but are given in 3D make a 2D problem."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from fem_isp.io.recordings.contents import Contents
+
+# Flat to this share of the array's size: above the rounding in files, below any useful aperture.
+_FLAT = 1e-3
+_NEIGHBOURS = 7
+
+
+def settle_plane(contents: Contents) -> None:
+    """Project planar sensors, their normals and the field of view onto their plane."""
+    positions = contents.positions
+    sensors, normals = positions.coordinates, positions.normals
+    if sensors.shape[1] != 3 or len(sensors) < 2 or not np.isfinite(np.ptp(sensors, axis=0) ** 2).all():
+        return
+    if normals is not None and (normals.shape != sensors.shape or not np.isfinite(normals).all()):
+        return
+    centred = sensors - sensors.mean(axis=0)
+    directions = np.linalg.svd(np.linalg.qr(centred / (np.abs(centred).max() or 1), mode="r"))[2]
+    widths = np.ptp(centred @ directions.T, axis=0)
+    if widths[0] == 0 or widths[2] > _FLAT * widths[0]:
+        return
+    if widths[1] <= _FLAT * widths[0]:
+        across = _across_line_array(directions[0], contents)
+    elif _covers_an_area(centred @ directions[:2].T / widths[0]):
+        contents.notes.append("the sensors cover a flat area, so they are taken as a planar array in 3D")
+        return
+    else:
+        across = directions[2]
+    if normals is not None and (np.abs(normals @ across) > 0.1 * np.linalg.norm(normals, axis=1)).any():
+        contents.notes.append("the sensors lie in a plane, but their normals leave it, so they stay in 3D")
+        return
+    _project(contents, across)
+
+
+def _across_line_array(line: np.ndarray, contents: Contents) -> np.ndarray:
+    """The normal of the plane that a line array images."""
+    bounds = contents.field_of_view
+    if bounds is not None and bounds.shape == (3, 2):
+        widths = np.abs(bounds[:, 1] - bounds[:, 0])
+        flat = np.flatnonzero(widths <= _FLAT * widths.max())
+        if flat.size == 1 and abs(line[flat[0]]) <= _FLAT:
+            return np.eye(3)[flat[0]]
+    for vectors in (contents.positions.normals, contents.facing):
+        if vectors is not None:
+            across = np.cross(line, vectors.mean(axis=0))
+            if np.linalg.norm(across) > 0.1 * np.linalg.norm(vectors, axis=1).mean():
+                return across / np.linalg.norm(across)
+    depth = 2 if abs(line[2]) < 0.9 else 0
+    contents.notes.append(f"nothing says where the line array looks, so {'xyz'[depth]} is taken as depth")
+    across = np.cross(line, np.eye(3)[depth])
+    return across / np.linalg.norm(across)
+
+
+def _covers_an_area(points: np.ndarray) -> bool:
+    """Whether a sensor's neighbours typically surround it, where on a curve they would line up."""
+    if len(points) < 16:
+        return False
+    from scipy.spatial import KDTree
+
+    patches = points[KDTree(points).query(points, _NEIGHBOURS)[1]]
+    spreads = np.linalg.svd(patches - patches.mean(axis=1, keepdims=True), compute_uv=False)
+    return bool(np.mean(spreads[:, 1] > 0.5 * spreads[:, 0]) > 0.6)
+
+
+def _project(contents: Contents, across: np.ndarray) -> None:
+    dropped = np.argmax(np.abs(across))
+    kept = [axis for axis in range(3) if axis != dropped]
+    first_name, second_name = names = tuple("xyz"[axis] for axis in kept)
+    basis = np.eye(3)[kept]
+    if np.abs(across[kept]).max() <= _FLAT:
+        contents.notes.append(
+            f"the sensors lie in the {first_name}-{second_name} plane, so the problem is 2D"
+        )
+    else:
+        # Stay as near to the user's axes as the tilt allows, so that the picture keeps its orientation.
+        basis -= np.outer(basis @ across, across)
+        basis[0] /= np.linalg.norm(basis[0])
+        basis[1] -= (basis[1] @ basis[0]) * basis[0]
+        basis[1] /= np.linalg.norm(basis[1])
+        first, second = (tuple(row) for row in (basis.round(4) + 0.0).tolist())
+        contents.notes.append(
+            f"the sensors lie in a tilted plane and are projected onto it: {first_name} runs along {first} "
+            f"and {second_name} along {second}"
+        )
+    positions = contents.positions
+    normals = None if positions.normals is None else positions.normals @ basis.T
+    contents.positions = replace(
+        positions, coordinates=positions.coordinates @ basis.T, normals=normals, axis_names=names
+    )
+    if contents.field_of_view is not None and contents.field_of_view.shape == (3, 2):
+        corners = np.array(list(itertools.product(*contents.field_of_view))) @ basis.T
+        contents.field_of_view = np.column_stack([corners.min(axis=0), corners.max(axis=0)])

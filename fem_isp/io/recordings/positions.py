@@ -1,0 +1,191 @@
+"""Sensor positions, from an array or from a file of their own."""
+
+import os
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_isp.io.containers.formats import Format, identify, open_variables
+from fem_isp.io.containers.npz import read_npy
+from fem_isp.io.containers.variables import Variables
+from fem_isp.io.failures import naming
+from fem_isp.io.options import ReadOptions
+from fem_isp.io.tables.table import Table, read_table
+from fem_isp.io.units import LENGTH, split_unit
+from fem_isp.runtime.errors import InputError
+from fem_isp.traces.recording import real_array
+
+_SPELLINGS = (
+    "sensors",
+    "positions",
+    "sensor_positions",
+    "detector_positions",
+    "sensor.mask",
+    "sensor_mask",
+    "cart_sensor_mask",
+)
+_FILLER = re.compile(r"position|pos|coordinate|coord|sensor|detector|element|[\W_]")
+_NUMERIC_ROLES = ("x", "y", "z", "nx", "ny", "nz")
+_NAME_HEADINGS = ("", "name", "id", "label", "channel", "ch", "index", "number", "no", "nr")
+_HEADER_ADVICE = "head the columns x, y, z, and optionally name, nx, ny, nz"
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Coordinates (n, d) in ``unit``, which is None where the file states none."""
+
+    coordinates: np.ndarray
+    normals: np.ndarray | None = None
+    names: list[str] | None = None
+    unit: str | None = None
+    axis_names: tuple[str, ...] = ()
+
+    def selected(self, rows: list[int]) -> "Positions":
+        normals = None if self.normals is None else self.normals[rows]
+        return replace(self, coordinates=self.coordinates[rows], normals=normals, names=None)
+
+
+def read_positions(
+    source: str | os.PathLike[str] | ArrayLike, options: ReadOptions, notes: list[str]
+) -> Positions:
+    if not isinstance(source, str | os.PathLike):
+        return positions_from_array(real_array("sensors", source))
+    path = Path(source)
+    with naming(path):
+        match identify(path):
+            case Format.TEXT:
+                return _from_table(read_table(path, options, notes), notes)
+            case Format.NPY:
+                return positions_from_array(real_array("the array", read_npy(path)))
+        with open_variables(path) as variables:
+            positions = positions_in(variables)
+            if positions is None and len(variables.names) == 1:
+                positions = positions_in(variables, variables.names[0])
+            if positions is None:
+                raise InputError(
+                    f"it has no array named sensors or positions; it holds {variables.listing()}"
+                )
+            return positions
+
+
+def positions_in(variables: Variables, *spellings: str) -> Positions | None:
+    """The positions among a file's arrays: one matrix, or else the vectors x, y and z."""
+    coordinates = variables.numbers(*spellings or _SPELLINGS)
+    if coordinates is not None:
+        return replace(
+            positions_from_array(coordinates, variables.numbers("normals")),
+            unit=variables.unit("length_unit"),
+        )
+    vectors = {
+        axis: vector for axis in "xyz" if (vector := variables.vector(f"sensor_{axis}", axis)) is not None
+    }
+    if len(vectors) < 2 or len({vector.size for vector in vectors.values()}) > 1:
+        return None
+    positions = positions_from_array(np.column_stack(list(vectors.values())), variables.numbers("normals"))
+    return replace(positions, unit=variables.unit("length_unit"), axis_names=tuple(vectors))
+
+
+def positions_from_array(array: np.ndarray, normals: np.ndarray | None = None) -> Positions:
+    """Positions from a row or a column a sensor, perhaps followed by unit normals."""
+    if array.ndim > 2 or array.size == 0:
+        raise InputError(f"the positions have shape {array.shape}; they must be a list of coordinates")
+    array = _sensors_in_rows(array)
+    columns = array.shape[1]
+    if columns in (4, 6) and _are_unit_vectors(array[:, columns // 2 :]):
+        return Positions(array[:, : columns // 2], array[:, columns // 2 :])
+    if columns > 3:
+        advice = (
+            "it looks like a k-Wave binary mask: convert it with grid2cart"
+            if np.isin(array, (0, 1)).all()
+            else "a sensor has 1, 2 or 3 coordinates"
+        )
+        raise InputError(f"the positions have shape {array.shape}; {advice}")
+    if normals is not None and normals.shape != array.shape and normals.ndim <= 2:
+        normals = normals.reshape(-1, 1) if normals.ndim < 2 else normals.T
+    return Positions(array, normals)
+
+
+def _sensors_in_rows(array: np.ndarray) -> np.ndarray:
+    if array.ndim < 2:
+        return array.reshape(-1, 1)
+    return array.T if array.shape[1] > max(array.shape[0], 3) else array
+
+
+def _are_unit_vectors(vectors: np.ndarray) -> bool:
+    return bool(np.allclose(np.hypot.reduce(vectors, axis=1), 1, atol=0.02))
+
+
+def _counts_rows(column: np.ndarray) -> bool:
+    return column.size > 2 and any(np.array_equal(column, np.arange(column.size) + first) for first in (0, 1))
+
+
+def _role(heading: str) -> str:
+    """x, y, z, nx, ny or nz for the usual spellings of these headings."""
+    plain = _FILLER.sub("", split_unit(heading)[0].lower())
+    normal = re.fullmatch(r"(?:normal|nu|n)([xyz])|([xyz])normal", plain)
+    return "n" + (normal[1] or normal[2]) if normal else plain
+
+
+def _from_table(table: Table, notes: list[str]) -> Positions:
+    if table.labels and {"x", "y"} <= set(map(_role, table.labels)):
+        table = table.transposed()
+    for heading in table.text_headings:
+        if _role(heading) in _NUMERIC_ROLES:
+            raise InputError(
+                f"the column {heading!r} holds text; put plain numbers there, and any unit in the header"
+            )
+    if table.headings is None:
+        return _from_bare_table(table)
+    headings, roles = table.headings, [_role(heading) for heading in table.headings]
+    axes = [axis for axis in "xyz" if axis in roles]
+    if not axes:
+        raise InputError(f"no column is headed x, y or z, only {', '.join(headings[:8])}; {_HEADER_ADVICE}")
+    for role in _NUMERIC_ROLES:
+        if roles.count(role) > 1:
+            raise InputError(f"{roles.count(role)} columns are headed {role}")
+    normal_columns = [roles.index("n" + axis) for axis in axes if "n" + axis in roles]
+    if 0 < len(normal_columns) < len(axes):
+        raise InputError(f"the normals need a column for each axis: {', '.join('n' + axis for axis in axes)}")
+    columns = [roles.index(axis) for axis in axes]
+    name_columns = [column for column, role in enumerate(roles) if role in _NAME_HEADINGS]
+    ignored = [
+        heading for i, heading in enumerate(headings) if i not in columns + normal_columns + name_columns
+    ]
+    if ignored and len(axes) == 1:
+        raise InputError(f"the column {ignored[0]!r} is not understood; {_HEADER_ADVICE}")
+    if ignored:
+        notes.append(f"these columns of the positions are ignored: {', '.join(ignored)}")
+    names = table.labels
+    if names is None and name_columns:
+        names = [f"{number:.15g}" for number in table.values[:, name_columns[-1]]]
+    coordinates, unit = _in_one_unit(table.values[:, columns], [split_unit(headings[i])[1] for i in columns])
+    normals = table.values[:, normal_columns] if normal_columns else None
+    return Positions(coordinates, normals, names, unit, tuple(axes))
+
+
+def _from_bare_table(table: Table) -> Positions:
+    values = table.values
+    if table.labels and re.match(r"[+-]?\d*[.,]\d|[+-]?\d+ \D", table.labels[0]):
+        raise InputError(f"{table.labels[0][:40]!r} is neither a name nor a plain number; {_HEADER_ADVICE}")
+    if values.shape[1] > 1 and _counts_rows(values[:, 0]):
+        if values.shape[1] <= 3:
+            raise InputError(f"the first column could be the sensors' numbers or their x; {_HEADER_ADVICE}")
+        values = values[:, 1:]
+    positions = positions_from_array(values)
+    return replace(positions, names=table.labels) if len(positions.coordinates) == len(values) else positions
+
+
+def _in_one_unit(coordinates: np.ndarray, units: list[str | None]) -> tuple[np.ndarray, str | None]:
+    """A unit in one heading serves for all. Differing units become metres."""
+    stated = {unit for unit in units if unit}
+    if len(stated) <= 1:
+        return coordinates, next(iter(stated), None)
+    sizes = [LENGTH.size(unit or "") for unit in units]
+    if None in sizes:
+        raise InputError(
+            f"the axes have the units {', '.join(unit or 'none' for unit in units)}; use one for all"
+        )
+    return coordinates * np.array(sizes), "m"

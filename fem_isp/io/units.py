@@ -1,0 +1,71 @@
+"""Units of length, time and pressure, as people write them."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from fem_isp.runtime.errors import InputError
+
+_PREFIXES = {"nano": "n", "micro": "u", "milli": "m", "centi": "c", "μ": "u"}
+_BRACKETED = re.compile(r"(.*?)[(\[{]([^(\[{]*)[)\]}]")
+_SUFFIXED = re.compile(r"(.*?)(?:\sin\s|[\s_/,-])\s*([^\s_/,-]+)", re.IGNORECASE)
+_NO_UNIT = ("", "-", "1", "a.u.", "au", "dimensionless")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    name: str
+    flag: str
+    sizes: dict[str, float]
+
+    @property
+    def choices(self) -> str:
+        return ", ".join(self.sizes)
+
+    def size(self, unit: str) -> float | None:
+        """The unit in metres or seconds, or None if it is not a unit of this quantity."""
+        symbol = unicodedata.normalize("NFKC", str(unit)).strip().lower()
+        for prefix, letter in _PREFIXES.items():
+            symbol = symbol.replace(prefix, letter)
+        symbol = re.sub(r"sec(ond)?s?$", "s", re.sub(r"met(er|re)s?$", "m", symbol))
+        return self.sizes.get({"un": "um", "uns": "um", "inch": "in", "inches": "in"}.get(symbol, symbol))
+
+    def settle(self, stated: str | None, option: str | None) -> float | None:
+        """The size of the unit that a file states or that the option gives; None if neither does."""
+        chosen = None if option is None else self.size(option)
+        if stated is None:
+            return chosen
+        size = self.size(stated)
+        if size is None and chosen is None:
+            raise InputError(
+                f"{stated!r} is not a known unit of {self.name}; pass {self.flag} ({self.choices}), "
+                "or --encoding if it is garbled"
+            )
+        if size is not None and chosen not in (None, size):
+            raise InputError(f"the file's unit of {self.name} is {stated}, but {self.flag} says {option}")
+        return size or chosen
+
+
+LENGTH = Quantity(
+    "length",
+    "--length-unit",
+    {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254},
+)
+TIME = Quantity("time", "--time-unit", {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12})
+# Letter case matters here: mPa and MPa.
+PASCALS = {"Pa": 1.0, "mPa": 1e-3, "hPa": 1e2, "kPa": 1e3, "MPa": 1e6, "mbar": 1e2, "bar": 1e5}
+
+
+def is_unit(text: str) -> bool:
+    return bool(LENGTH.size(text) or TIME.size(text) or text in PASCALS)
+
+
+def split_unit(heading: str) -> tuple[str, str | None]:
+    """The name and unit in a heading such as ``time (us)``, ``x [mm]``, ``t/ns`` or ``x_mm``."""
+    heading = heading.strip()[:200]
+    if match := _BRACKETED.fullmatch(heading):
+        unit = match[2].strip().removeprefix("in ")
+        return match[1].strip(), None if unit.lower() in _NO_UNIT else unit
+    if (match := _SUFFIXED.fullmatch(heading)) and is_unit(match[2]):
+        return match[1].strip(" _/,-"), match[2]
+    return heading, None

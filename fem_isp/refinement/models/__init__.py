@@ -1,0 +1,1 @@
+"""From a source to its traces, and back by the adjoint."""

@@ -1,0 +1,68 @@
+"""The unknown: p as cubic B-splines on a uniform lattice."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from fem_isp.geometry.image import grid_points
+from fem_isp.geometry.spline import Spline, basis
+from fem_isp.marching.line import Sparse
+
+
+class Lattice:
+    """B-splines ``spacing`` apart that cover a box. Only those centred where ``allowed`` holds are free.
+
+    B-splines are non-negative, so non-negative coefficients give a non-negative source.
+    """
+
+    def __init__(self, box: np.ndarray, spacing: float, allowed: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.spacing = spacing
+        halves = np.ceil(np.ptp(box, axis=1) / (2 * spacing) - 1e-6).astype(int)
+        # The outermost rows are never free, so that p falls smoothly to zero within the knots.
+        self.axes = tuple(
+            c + spacing * np.arange(-n - 4, n + 5) for c, n in zip(box.mean(1), halves, strict=True)
+        )
+        self.knots = tuple(axis[0] + spacing * np.arange(-2, axis.size + 2) for axis in self.axes)
+        self.shape = tuple(axis.size for axis in self.axes)
+        self.free = np.zeros(self.shape, dtype=bool)
+        core = (slice(3, -3),) * len(box)
+        self.free[core] = allowed(grid_points(self.axes)).reshape(self.shape)[core]
+        self.size = int(self.free.sum())
+
+    def expand(self, unknowns: np.ndarray) -> np.ndarray:
+        """All the coefficients, from a vector that starts with the free ones."""
+        coefficients = np.zeros(self.shape)
+        coefficients[self.free] = unknowns[: self.size]
+        return coefficients
+
+    def spline(self, unknowns: np.ndarray) -> Spline:
+        return Spline(self.knots, self.expand(unknowns))
+
+    def evaluation(self, axes: tuple[np.ndarray, ...]) -> list[Sparse]:
+        """For each axis, the matrix from coefficients to values at these positions."""
+        return [basis(knots, axis) for knots, axis in zip(self.knots, axes, strict=True)]
+
+    def approximate(self, source: Spline) -> np.ndarray:
+        """Free coefficients that reproduce a smooth source to fourth order."""
+        values = source.on_axes(self.axes)
+        return (values - self.laplacian(values) / 6)[self.free]
+
+    def continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Free coefficients that keep the ``known`` ones, and fade from them as smoothly as can be."""
+
+        def stiffness(unknowns: np.ndarray) -> np.ndarray:
+            return self.roughness(self.expand(unknowns))[self.free] * ~known
+
+        operator = LinearOperator((self.size, self.size), lambda v: stiffness(v * ~known), dtype=float)
+        return values * known + cg(operator, -stiffness(values * known), rtol=1e-10, maxiter=5000)[0]
+
+    @classmethod
+    def roughness(cls, values: np.ndarray) -> np.ndarray:
+        """The gradient of ½ Σ |∇Δp|²."""
+        return -cls.laplacian(cls.laplacian(cls.laplacian(values)))
+
+    @staticmethod
+    def laplacian(values: np.ndarray) -> np.ndarray:
+        """Second differences, with the lattice wrapped round: nothing is free at its ends."""
+        return sum(np.roll(values, 1, k) + np.roll(values, -1, k) - 2 * values for k in range(values.ndim))

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, ranks, memory, safe writing, and loading DOLFINx."""

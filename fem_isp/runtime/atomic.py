@@ -1,0 +1,187 @@
+"""Writing outputs so that a failed or killed run leaves the earlier ones as they were.
+
+Nothing here is collective: call it on one rank.
+"""
+
+import os
+import re
+import secrets
+import shutil
+import signal
+import socket
+import threading
+import time
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from fem_isp.runtime.errors import InputError
+
+_PARTIAL_NAME = re.compile(r"\.partial-(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{8}(\.[^.]*)?")
+# We cannot see whether a run on another node of a cluster is alive, so its age must tell.
+_ABANDONED_AFTER_SECONDS = 7 * 24 * 3600
+_MOVED_LAST = "report.json"
+
+
+@contextmanager
+def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which becomes ``path`` if the block succeeds.
+
+    Missing parent folders are made. A symbolic link is written through.
+    """
+    target = Path(os.path.realpath(path))
+    with _naming_failures(path), _folder_on_trial(target.parent):
+        _check_replaceable(target)
+        _remove_abandoned(target.parent)
+        partial = target.with_name(_partial_name() + Path(path).suffix)
+        try:
+            partial.touch(exist_ok=False)
+            yield partial
+            _sync(partial)
+            partial.replace(target)
+        finally:
+            _remove(partial)
+        _sync_folder(target.parent)
+
+
+@contextmanager
+def atomic_folder(folder: str | os.PathLike[str], *, replaces: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a hidden folder inside ``folder``, whose files move into place if the block succeeds.
+
+    ``replaces`` names what an earlier run may have written. Whatever of it this run does not write is
+    removed, so that two results never mix. All other files stay. ``report.json`` arrives last.
+    """
+    folder = Path(folder)
+    with _naming_failures(folder), _folder_on_trial(folder), _staging_folder(folder) as staging:
+        _remove_abandoned(folder)
+        yield staging
+        _publish(staging, folder, replaces)
+
+
+def check_writable(folder: str | os.PathLike[str]) -> None:
+    """Raise InputError unless results can be written in ``folder``. Leaves nothing behind."""
+    folder = Path(folder)
+    # Permission bits say nothing of root, read-only mounts or full disks.
+    with _naming_failures(folder), _folder_on_trial(folder), _staging_folder(folder) as staging:
+        (staging / "probe").write_bytes(b"\0")
+        _sync(staging / "probe")
+
+
+def _publish(staging: Path, folder: Path, replaces: Iterable[str]) -> None:
+    names = [path.relative_to(staging) for path in staging.rglob("*") if not path.is_dir()]
+    names.sort(key=lambda name: (name.name == _MOVED_LAST, -len(name.parts), name))
+    outdated = [folder / name for name in replaces if not (staging / name).exists()]
+    # Whatever is slow or likely to fail comes before the first move.
+    for name in names:
+        _check_replaceable(folder / name)
+        _sync(staging / name)
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+    with _interruptions_deferred():
+        for path in outdated:
+            _remove(path)
+        for name in names:
+            (staging / name).replace(folder / name)
+        _remove(staging)
+    _sync_folder(folder)
+
+
+@contextmanager
+def _naming_failures(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror or error}") from error
+
+
+@contextmanager
+def _folder_on_trial(folder: Path) -> Iterator[None]:
+    """Make a folder and its parents, and afterwards remove those of them that are new and still empty."""
+    lineage = [folder, *folder.parents]
+    for path in lineage:
+        if path.exists() and not path.is_dir():
+            raise NotADirectoryError(f"{path} is a file, not a folder")
+    missing = [path for path in lineage if not path.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    finally:
+        for path in missing:
+            with suppress(OSError):
+                path.rmdir()
+
+
+@contextmanager
+def _staging_folder(folder: Path) -> Iterator[Path]:
+    staging = folder / _partial_name()
+    try:
+        staging.mkdir()
+        yield staging
+    finally:
+        _remove(staging)
+
+
+@contextmanager
+def _interruptions_deferred() -> Iterator[None]:
+    # A signal mask would not do: the signal would go to a thread of MPI or BLAS instead.
+    received: list[int] = []
+    handlers = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) is not None:  # Python cannot put back a handler set from C
+                handlers[number] = signal.signal(number, lambda caught, _: received.append(caught))
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for caught in received:
+            signal.raise_signal(caught)
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        raise FileExistsError(f"{path} is {'a folder' if path.is_dir() else 'not a regular file'}")
+
+
+def _host_tag() -> str:
+    return f"{zlib.crc32(os.fsencode(socket.gethostname())):08x}"
+
+
+def _partial_name() -> str:
+    return f".partial-{_host_tag()}-{os.getpid()}-{secrets.token_hex(4)}"
+
+
+def _remove_abandoned(folder: Path) -> None:
+    for path in folder.glob(".partial-*"):
+        if owner := _PARTIAL_NAME.fullmatch(path.name):
+            with suppress(OSError):
+                if owner["host"] == _host_tag():
+                    abandoned = not psutil.pid_exists(int(owner["pid"]))
+                else:
+                    abandoned = time.time() - path.stat().st_mtime > _ABANDONED_AFTER_SECONDS
+                if abandoned:
+                    _remove(path)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # some network file systems refuse it
+        _sync(folder)

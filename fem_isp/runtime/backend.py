@@ -1,0 +1,34 @@
+"""Loads DOLFINx. Every package of fem_isp that needs it imports this module first."""
+
+import importlib.util
+import os
+
+from fem_isp.runtime.errors import FemIspError
+
+_HOW_TO_INSTALL = (
+    "DOLFINx 0.11 is not installed. On Linux x86_64, reinstall fem_isp with its 'binary' extra "
+    "(in a clone: pip install '.[binary]'). Elsewhere install fenics-dolfinx 0.11 and petsc4py "
+    "from conda-forge, Spack or the DOLFINx Docker image."
+)
+
+
+def _load() -> None:
+    if importlib.util.find_spec("dolfinx") is None:
+        raise FemIspError(_HOW_TO_INSTALL)
+    if importlib.util.find_spec("dolfinx_solver") is not None:
+        # The binary wheel must load its MPI ahead of DOLFINx and PETSc.
+        importlib.import_module("dolfinx_solver")
+
+
+def _share_cores() -> None:
+    """Keep each rank to one BLAS thread, unless the user chose a number: the default is one per core."""
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
+    import threadpoolctl
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & os.environ.keys():
+        threadpoolctl.threadpool_limits(1)
+
+
+_load()
+_share_cores()

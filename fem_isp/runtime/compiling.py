@@ -1,0 +1,26 @@
+"""Compiling forms, even where a killed run has left FFCx's cache locked."""
+
+import re
+from pathlib import Path
+
+import ufl
+from dolfinx import fem
+
+from fem_isp.runtime.errors import FemIspError
+from fem_isp.runtime.parallel import on_root
+
+_STALE_LOCK = re.compile(r"e\.g\. remove (.+\.c)\)")
+
+
+def compile_form(form: ufl.Form) -> fem.Form:
+    """``dolfinx.fem.form``. Collective."""
+    comm = form.ufl_domain().ufl_cargo().comm
+    try:
+        return fem.form(form)
+    except Exception as error:
+        # Only rank 0 compiles, and only it knows the cause.
+        message = comm.bcast(str(error))
+        if not (lock := _STALE_LOCK.search(message)):
+            raise FemIspError(f"a form did not compile; is a C compiler installed? {message}") from error
+        on_root(comm, lambda: Path(lock[1]).unlink(missing_ok=True))
+        return fem.form(form)

@@ -1,0 +1,63 @@
+"""How much memory the ranks may still take, under the caps of the machine, a container and ``ulimit``."""
+
+import resource
+from pathlib import Path
+
+import psutil
+from mpi4py import MPI
+
+from fem_isp.runtime.errors import MemoryLimitError
+
+# ulimit also counts what is reserved and never touched: BLAS buffers, stacks, libraries still to load.
+_UNTOUCHED = 350 * 2**20
+_GROUP_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def available(comm: MPI.Comm) -> float:
+    """Bytes for all ranks together, if each takes an equal share. Collective."""
+    hosts = comm.allgather(MPI.Get_processor_name())
+    shared = min(psutil.virtual_memory().available, container_headroom())
+    share = shared / hosts.count(hosts[comm.rank])
+    used = psutil.Process().memory_info()
+    for limit, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0))):
+        cap = resource.getrlimit(limit)[0]
+        if cap != resource.RLIM_INFINITY:
+            share = min(share, cap - taken - _UNTOUCHED)
+    return max(0.0, comm.allreduce(share, op=MPI.MIN) * comm.size)
+
+
+def container_headroom(
+    root: Path = Path("/sys/fs/cgroup"), groups: Path = Path("/proc/self/cgroup")
+) -> float:
+    """The bytes left under the tightest control group (version 1 or 2) that holds this process."""
+    headroom = float("inf")
+    for line in groups.read_text().splitlines() if groups.exists() else ():
+        _, controller, path = line.split(":", 2)
+        if controller not in _GROUP_FILES:
+            continue
+        limit, usage, cache = _GROUP_FILES[controller]
+        group = Path(path.lstrip("/"))
+        for folder in (root / controller / part for part in (group, *group.parents)):
+            try:
+                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                statistics = dict(row.split() for row in (folder / "memory.stat").read_text().splitlines())
+            except (OSError, ValueError):  # No such group here, or "max".
+                continue
+            headroom = min(headroom, left + int(statistics.get(cache, 0)))
+    return headroom
+
+
+def shortage(task: str, needed: float, left: float, remedy: str) -> MemoryLimitError:
+    return MemoryLimitError(
+        f"{task} needs about {needed / 2**30:.3g} GiB of memory, but {left / 2**30:.3g} GiB is "
+        f"available: {remedy}"
+    )
+
+
+def require(needed: float, comm: MPI.Comm, task: str, remedy: str) -> None:
+    """Refuse a task that cannot fit. Collective."""
+    if needed > (left := available(comm)):
+        raise shortage(task, needed, left, remedy)

@@ -1,0 +1,1 @@
+"""What the sensors heard, and what can be read off it."""

@@ -1,0 +1,187 @@
+"""What the sensors heard."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_isp.runtime.errors import InputError
+
+MAX_VALUES = 2**28
+MAX_SENSORS = 2**20
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Recording:
+    """Traces at n sensors in d = 1, 2 or 3 dimensions, in any consistent units.
+
+    Attributes:
+        sensors: Positions (n, d), in any order.
+        t: Increasing sample times (nt,), evenly spaced or not. The source fires at t = 0.
+        pressure: u at the sensors (n, nt). NaN marks a missing sample.
+        normal_derivative: ∂u/∂ν at the sensors (n, nt), if it was recorded.
+        normals: Outward normals ν (n, d), scaled to unit length here.
+        sound_speed: The speed of sound, if it is known and uniform.
+        field_of_view: The lower and upper bound (d, 2) of the region that the scanner images.
+        band: The edges (low, high) of the filter that the traces have passed through.
+        axis_names: The user's name for each axis, such as ("x", "z") for a plane taken from 3D.
+        raw_counts: Whether the file held a digitiser's integer counts.
+        notes: What was understood or assumed on the way here, one line each.
+    """
+
+    sensors: np.ndarray
+    t: np.ndarray
+    pressure: np.ndarray
+    normal_derivative: np.ndarray | None = None
+    normals: np.ndarray | None = None
+    sound_speed: float | None = None
+    field_of_view: np.ndarray | None = None
+    band: tuple[float, float] | None = None
+    axis_names: tuple[str, ...] = ()
+    raw_counts: bool = False
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        sensors, t = _checked_sensors(self.sensors), _checked_times(self.t)
+        count, dimension = sensors.shape
+        checked: dict[str, Any] = {"sensors": sensors, "t": t, "raw_counts": bool(self.raw_counts)}
+        notes = list(self.notes)
+        checked["pressure"] = _checked_traces("pressure", self.pressure, (count, t.size), notes)
+        if self.normal_derivative is not None:
+            checked["normal_derivative"] = _checked_traces(
+                "normal_derivative", self.normal_derivative, (count, t.size), notes
+            )
+        if self.normals is not None:
+            checked["normals"] = _unit_normals(self.normals, sensors.shape)
+        if self.sound_speed is not None:
+            checked["sound_speed"] = _checked_speed(self.sound_speed)
+        if self.field_of_view is not None:
+            checked["field_of_view"] = _checked_field_of_view(self.field_of_view, dimension)
+        if self.band is not None:
+            checked["band"] = checked_band(self.band)
+        checked["axis_names"] = tuple(map(str, self.axis_names)) or ("x", "y", "z")[:dimension]
+        if len(checked["axis_names"]) != dimension:
+            raise InputError(f"axis_names is {checked['axis_names']}, but the sensors are {dimension}D")
+        checked["notes"] = tuple(map(str, notes))
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def dimension(self) -> int:
+        return self.sensors.shape[1]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every field to an .npz file, atomically. ``fem_isp.read`` gives the same recording back."""
+        from fem_isp.io.containers.npz import write_recording
+
+        write_recording(self, path)
+
+
+def check_size(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse an array beyond the limit. Readers call this with a file's declared shape, before loading."""
+    if math.prod(shape) > MAX_VALUES:
+        raise InputError(
+            f"{name} has shape {shape}, beyond the limit of {MAX_VALUES:,} values an array; "
+            "save fewer samples or frames in one file"
+        )
+
+
+def real_array(name: str, values: Any) -> np.ndarray:
+    """``values`` in float64. Text and complex numbers are refused, where NumPy would convert them."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} has rows of unequal length") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype.name}")
+    check_size(name, array.shape)
+    with np.errstate(all="ignore"):
+        converted = array.astype(np.float64, order="C", copy=False)
+    return np.where(values.mask, np.nan, converted) if np.ma.isMA(values) else converted
+
+
+def checked_band(band: Any) -> tuple[float, float]:
+    """The edges of a pass band as two floats."""
+    edges = real_array("the band", band)
+    if edges.shape != (2,) or not 0 <= edges[0] < edges[1] < np.inf:
+        raise InputError(f"the band must be two frequencies with 0 <= LOW < HIGH, not {edges.tolist()}")
+    return float(edges[0]), float(edges[1])
+
+
+def _checked_sensors(values: Any) -> np.ndarray:
+    sensors = real_array("sensors", values)
+    if sensors.ndim != 2 or sensors.shape[1] not in (1, 2, 3) or not sensors.size:
+        raise InputError(
+            f"sensors has shape {sensors.shape}; it must have a row a sensor, of 1, 2 or 3 coordinates"
+        )
+    if len(sensors) > MAX_SENSORS:
+        raise InputError(f"there are {len(sensors):,} sensors, beyond the limit of {MAX_SENSORS:,}")
+    unusable = np.flatnonzero(~np.isfinite(sensors).all(axis=1))
+    if unusable.size:
+        raise InputError(f"the position of sensor {unusable[0]} (counting from 0) is missing or not finite")
+    return sensors
+
+
+def _checked_times(values: Any) -> np.ndarray:
+    t = real_array("t", values)
+    if t.ndim != 1 or t.size < 2:
+        raise InputError(f"t has shape {t.shape}; it must be a vector of at least two times")
+    if not np.isfinite(t).all():
+        raise InputError(f"the time t[{np.argmin(np.isfinite(t))}] is missing or not finite")
+    unsorted = np.flatnonzero(t[1:] <= t[:-1])
+    if unsorted.size:
+        i = unsorted[0]
+        raise InputError(f"the times must increase, but t[{i + 1}] = {t[i + 1]:g} follows t[{i}] = {t[i]:g}")
+    return t
+
+
+def _checked_traces(name: str, values: Any, shape: tuple[int, int], notes: list[str]) -> np.ndarray:
+    traces = real_array(name, values)
+    if traces.shape != shape:
+        raise InputError(
+            f"{name} has shape {traces.shape}, but there are {shape[0]} sensors and {shape[1]} times"
+        )
+    infinite = np.isinf(traces)
+    if infinite.any():
+        notes.append(f"{infinite.sum()} infinite samples of {name} are treated as missing")
+        traces = np.where(infinite, np.nan, traces)
+    if np.isnan(traces).all():
+        raise InputError(f"{name} has no usable sample: every one is missing or not finite")
+    return traces
+
+
+def _unit_normals(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    normals = real_array("normals", values)
+    if normals.shape != shape:
+        raise InputError(f"normals has shape {normals.shape}, but sensors has shape {shape}")
+    with np.errstate(over="ignore"):
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    unusable = np.flatnonzero(~np.isfinite(lengths) | (lengths == 0))
+    if unusable.size:
+        raise InputError(f"the normal of sensor {unusable[0]} (counting from 0) is zero or not finite")
+    # Dividing again would change the last digit each time a recording is copied or saved.
+    return normals if np.allclose(lengths, 1, rtol=0, atol=1e-14) else normals / lengths
+
+
+def _checked_speed(value: Any) -> float:
+    speed = real_array("sound_speed", value)
+    if speed.size != 1:
+        raise InputError(
+            f"sound_speed has shape {speed.shape}; give one number, or a map with --sound-speed FILE"
+        )
+    if not 0 < speed.item() < np.inf:
+        raise InputError(f"sound_speed must be positive and finite, not {speed.item():g}")
+    return speed.item()
+
+
+def _checked_field_of_view(values: Any, dimension: int) -> np.ndarray:
+    bounds = real_array("field_of_view", values)
+    if (
+        bounds.shape != (dimension, 2)
+        or not np.isfinite(bounds).all()
+        or (bounds[:, 0] >= bounds[:, 1]).any()
+    ):
+        raise InputError(f"field_of_view must hold a lower and a higher bound for each of {dimension} axes")
+    return bounds

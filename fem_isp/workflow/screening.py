@@ -1,0 +1,142 @@
+"""What can be said of a recording before anything is solved."""
+
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_isp.equation.nodal import NodalForcing
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.domain import Domain
+from fem_isp.geometry.image import Image, grid_points
+from fem_isp.marching.free_space import gap_to_box, speeds
+from fem_isp.runtime.errors import InputError
+from fem_isp.traces.conditioning import faults
+from fem_isp.traces.noise import estimate_noise, rms
+from fem_isp.traces.recording import Recording
+
+
+def surrounds(recording: Recording, boundary: Boundary) -> bool:
+    """Whether the working sensors close round a domain."""
+    return boundary.covered_by(np.isfinite(recording.pressure).any(axis=1))
+
+
+def reaches_boundary(recording: Recording, speed: float) -> bool:
+    """Whether the sensors sit in the source: they hear it at once."""
+    # A high-pass filter spreads later signal back to the start.
+    return not _is_high_passed(recording) and _is_loud_at(recording, 0.0, speed)
+
+
+def with_recorded_speed(wave: WaveEquation, recording: Recording) -> WaveEquation:
+    """The equation, with the recording's sound speed if it has none of its own."""
+    return wave if _has_speed(wave) else replace(wave, sound_speed=recording.sound_speed)
+
+
+def plausible_speed(recording: Recording, wave: WaveEquation, comm: MPI.Comm) -> float:
+    """The speed at the sensors. It is refused if it makes the record absurdly short or sparse."""
+    speed = float(np.mean(speeds(wave, recording.sensors, comm)))
+    if isinstance(wave.sound_speed, Image):
+        _require_overlap(
+            "the sound-speed map", np.array([a[[0, -1]] for a in wave.sound_speed.axes]), recording.sensors
+        )
+    size, t = np.ptp(recording.sensors, axis=0).max(), recording.t
+    if t[-1] <= 0:
+        raise InputError("the record ends before the source fires at t = 0: check --time-offset")
+    crossings, step = speed * t[-1] / (size or speed * t[-1]), speed * np.median(np.diff(t))
+    if crossings < 0.03 or step > size / 2 > 0:
+        remedy = (
+            "check --sound-speed, --length-unit and --time-unit"
+            if _has_speed(wave)
+            else "the file has no sound speed, so give --sound-speed (about 1500 m/s in water and tissue)"
+        )
+        raise InputError(
+            f"at a speed of {speed:.4g}, sound covers {speed * t[-1]:.3g} in the whole record and {step:.3g} "
+            f"between samples, but the sensors span {size:.3g}: {remedy}"
+        )
+    return speed
+
+
+def require_matching_domain(domain: Domain, boundary: Boundary) -> None:
+    if domain.dimension != boundary.points.shape[1]:
+        raise InputError(
+            f"the domain is {domain.dimension}D, but the sensors are {boundary.points.shape[1]}D"
+        )
+    _require_overlap("the domain", domain.bounds, boundary.points)
+
+
+def recording_warnings(
+    recording: Recording, boundary: Boundary, speed: float | None, duration: float | None = None
+) -> list[str]:
+    """Of faults, and of a record that misses part of the wave. ``duration`` is how much will be used."""
+    found, warnings = faults(recording), []
+    if dead := found["dead_channels"]:
+        listed = ", ".join(map(str, dead[:12])) + ", ..." * (len(dead) > 12)
+        warnings.append(f"{len(dead)} dead channel(s) left out (counting from 0): {listed}.")
+    if found["missing_samples"]:
+        warnings.append(f"{found['missing_samples']} missing sample(s) (NaN) left out.")
+    if not boundary.closed or speed is None:
+        return warnings
+    counts = np.isfinite(recording.pressure).sum(axis=0)
+    first, last = recording.t[counts > counts.max() / 2][[0, -1]]
+    last = min(last, duration or last)
+    # To be seen, an edge must send a wave to the boundary, along the shorter way of the longest chord.
+    needed = _half_diameter(recording.sensors) / speed
+    if last < 0.98 * needed:
+        warnings.append(
+            f"The record is too short for waves to leave the domain: it ends at {last:.3g}, "
+            f"and at least {needed:.3g} is needed. Parts of the source will be wrong."
+        )
+    if first > 0.05 * needed and _is_loud_at(recording, first, speed):
+        warnings.append(
+            f"The wave had already arrived when the samples begin, at {first:.3g}: parts of the source "
+            "will be wrong. Check --mute and --time-offset."
+        )
+    if recording.normal_derivative is None and reaches_boundary(recording, speed):
+        warnings.append(
+            "The sensors hear the source at t = 0, but pressure alone needs it to lie inside them. "
+            "If that is a laser spike, use --mute."
+        )
+    return warnings
+
+
+def contraction_warnings(recording: Recording, wave: WaveEquation) -> list[str]:
+    if _is_high_passed(recording) or (recording.band and not NodalForcing(wave, recording.sensors).is_linear):
+        return [
+            "The contraction does not allow for the band filter, so its source is distorted: add --refine."
+        ]
+    return []
+
+
+def _is_high_passed(recording: Recording) -> bool:
+    return recording.band is not None and recording.band[0] > 0
+
+
+def _is_loud_at(recording: Recording, time: float, speed: float) -> bool:
+    """Whether the sensors hear the wave at this time, judged against the noise and against what follows."""
+    after = (recording.t - time) * speed / (np.ptp(recording.sensors, axis=0).max() or 1.0)
+    now, soon = (recording.pressure[:, (after >= 0) & (after <= span)] for span in (0.01, 0.5))
+    return rms(now) > 0.15 * rms(soon) + 2 * estimate_noise(recording.pressure, recording.t).additive
+
+
+def _has_speed(wave: WaveEquation) -> bool:
+    return wave.coefficient is not None or wave.sound_speed is not None
+
+
+def _require_overlap(name: str, box: np.ndarray, sensors: np.ndarray) -> None:
+    """Refuse a map or mesh so far from the sensors, or of so different a size, that its units must differ."""
+    size = np.ptp(sensors, axis=0).max()
+    gap = gap_to_box(sensors, box)
+    if size > 0 and (gap > size or not 0.02 < np.ptp(box, axis=1).max() / size < 50):
+        raise InputError(
+            f"{name} spans {np.ptp(box, axis=1).max():.3g} and lies {gap:.3g} from the sensors, which span "
+            f"{size:.3g}: it must have their units and origin"
+        )
+
+
+def _half_diameter(points: np.ndarray) -> float:
+    directions = grid_points((np.linspace(-1, 1, 5),) * points.shape[1])
+    directions = directions[directions.any(axis=1)]
+    return float(
+        np.ptp(points @ (directions / np.linalg.norm(directions, axis=1, keepdims=True)).T, axis=0).max() / 2
+    )

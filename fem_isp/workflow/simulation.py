@@ -1,0 +1,146 @@
+"""Recordings made by marching in time through free space, with none of the contraction's discretisation."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from numbers import Integral
+from typing import cast
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from fem_isp.equation import fields
+from fem_isp.equation.fields import Field
+from fem_isp.equation.nodal import NodalForcing
+from fem_isp.equation.wave import WaveEquation, finite_sample, initial_velocity_at
+from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.geometry.image import Image, grid_points, padded
+from fem_isp.io.meshes import DomainLike, open_domain
+from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, survey, widened
+from fem_isp.marching.sampling import record, resampling
+from fem_isp.marching.stepper import State, Stepper
+from fem_isp.runtime.errors import DivergenceError, InputError
+from fem_isp.runtime.validation import check_kind, check_number
+from fem_isp.traces.recording import Recording
+
+logger = logging.getLogger(__name__)
+
+# The default number of nodes across the sensors' longest side, by dimension.
+_NODES_ACROSS = {1: 800, 2: 160, 3: 40}
+
+
+def simulate(
+    source: Field,
+    wave: WaveEquation | None = None,
+    *,
+    sensors: ArrayLike,
+    t: ArrayLike,
+    normals: ArrayLike | None = None,
+    domain: DomainLike | None = None,
+    pressure_only: bool = False,
+    noise: float = 0.0,
+    seed: int = 0,
+    resolution: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Recording:
+    """Record the wave that starts as ``source``. Collective; every rank gets the recording.
+
+    Args:
+        source: p on all of space: a formula, a function of x, an ``Image``, UFL or a ``Function``.
+        wave: The equation; u_tt = Δu by default.
+        sensors: Positions, (n, d); or, with a ``domain``, how many to spread over its boundary.
+        t: Sample times. The source fires at t = 0.
+        normals: Outward normals, (n, d); inferred from the sensors by default.
+        domain: A DOLFINx mesh, or a Gmsh or XDMF file. The wave passes freely through its boundary.
+        pressure_only: Leave out the normal derivative.
+        noise: δ. Each sample is multiplied by 1 + δU, with U uniform on [−1, 1].
+        seed: Seeds the noise.
+        resolution: The mean distance between nodes; a wavelength needs about five.
+    """
+    wave = wave or WaveEquation()
+    check_number("the noise level", noise, least=0)
+    check_number("the seed", seed, least=0, whole=True)
+    check_number("the resolution", resolution, above=0)
+    check_kind("wave", wave, WaveEquation)
+    if (domain is None) == isinstance(sensors, Integral):
+        raise InputError("give either the sensors' positions, or a domain and the number of sensors")
+    if domain is not None:
+        sensors, normals = open_domain(domain, comm).sensors(cast(int, sensors))
+    if isinstance(source, Image):
+        source = padded(source)
+    silence = np.broadcast_to(0.0, (len(np.atleast_1d(sensors)), np.size(t)))
+    silent = Recording(
+        sensors=np.asarray(sensors),
+        t=np.asarray(t),
+        pressure=silence,
+        normals=None if normals is None else np.asarray(normals),
+    )
+    sensors, t, duration = silent.sensors, silent.t, float(silent.t[-1])
+    check_number("the last sample time", duration, above=0)
+
+    around = bounding_box(sensors)
+    slowest, fastest = speeds(wave, survey(around), comm)
+    box, amplitude = _audible_sources(source, wave, around, fastest * duration, duration, comm)
+    side = np.ptp(around, axis=1).max() or fastest * duration
+    nodes = free_space_nodes(wave, sensors, box, duration, resolution or side / _NODES_ACROSS[len(box)], comm)
+    initial = finite_sample(source, nodes.points, "the source", comm)
+    stepper = Stepper(nodes, wave, duration, amplitude)
+
+    normals = None if pressure_only else infer_boundary(sensors, silent.normals).normals
+    probe = nodes.probe_traces(sensors, normals)
+    traces = record(_with_progress(stepper, initial), probe, comm) @ resampling(stepper.times, t).T
+    traces = traces.reshape(-1, len(sensors), t.size)
+    traces *= 1 + noise * np.random.default_rng(seed).uniform(-1, 1, traces.shape)
+    is_given = wave.sound_speed is not None or wave.coefficient is not None
+    return Recording(
+        sensors=sensors,
+        t=t,
+        pressure=traces[0],
+        normal_derivative=None if pressure_only else traces[1],
+        normals=normals,
+        sound_speed=fastest if is_given and slowest == fastest else None,
+    )
+
+
+def sample(field: Field, axes: Sequence[np.ndarray]) -> Image:
+    """A field on a grid, such as a known source on ``result.image.axes``. Collective."""
+    values = fields.sample(field, grid_points(tuple(axes)), "the field")
+    return Image(tuple(axes), values.reshape([len(axis) for axis in axes]))
+
+
+def _audible_sources(
+    source: Field, wave: WaveEquation, around: np.ndarray, travel: float, duration: float, comm: MPI.Comm
+) -> tuple[np.ndarray, float]:
+    """A box that holds the sensors and all that stirs the wave within earshot, and the likely size of u."""
+    earshot = widened(around, travel)
+    points = np.concatenate([survey(earshot, 150_000), survey(around)])
+    stirs = [
+        finite_sample(source, points, "the source", comm),
+        duration * initial_velocity_at(wave, points, comm),
+    ]
+    amplitude = float(np.abs(stirs).max())
+    forcing, rest = NodalForcing(wave, points), [np.float64(0.0)] * (2 + len(around))
+    for t in np.linspace(0, duration, 5):
+        # A uniform F(0) lifts all of space together, and makes no wave.
+        at_rest = np.broadcast_to(forcing.value(t, rest), len(points))
+        stirs.append(at_rest - at_rest[0])
+    stirred = np.any([np.abs(stir) > 1e-5 * np.abs(stir).max() for stir in stirs], axis=0)
+    if not stirred.any():
+        return around, amplitude
+    step = np.ptp(earshot, axis=1).max() / (150_000 ** (1 / len(around)) - 1)
+    box = bounding_box(np.concatenate([widened(bounding_box(points[stirred]), step).T, around.T]))
+    return np.clip(box, earshot[:, :1], earshot[:, 1:]), amplitude
+
+
+def _with_progress(stepper: Stepper, initial: np.ndarray) -> Iterator[State]:
+    nodes = stepper.nodes
+    logger.info("Marching %d steps on %s nodes", stepper.steps, " × ".join(map(str, nodes.shape)))
+    for n, state in enumerate(stepper.march(initial)):
+        if n and 10 * n // stepper.steps > 10 * (n - 1) // stepper.steps:
+            if not nodes.comm.allreduce(np.abs(state.u).max(initial=0.0) < 1e100, op=MPI.LAND):
+                raise DivergenceError(
+                    f"the wave blew up before t = {stepper.times[n]:.3g}. If this F allows that, shorten the "
+                    "record, weaken the source or set --cutoff; otherwise lower --resolution."
+                )
+            logger.info("  step %d of %d", n, stepper.steps)
+        yield state

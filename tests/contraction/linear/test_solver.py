@@ -1,0 +1,110 @@
+import re
+
+import numpy as np
+import pytest
+from exact import distance, gaussian_recording, ring_recording
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp import Contraction, reconstruct
+from fem_isp.runtime import memory
+
+SCHWARZ = {
+    "mat_type": "aij",
+    "pc_type": "asm",
+    "pc_asm_type": "basic",
+    "pc_asm_overlap": 1,
+    "sub_pc_type": "cholesky",
+    "sub_pc_factor_mat_solver_type": "mumps",
+}
+
+
+def run(**options):
+    return reconstruct(ring_recording(noise=0.05)[0], contraction=Contraction(cells=8, petsc_options=options))
+
+
+@pytest.mark.parallel([1, 2])
+def test_other_solvers_give_the_default_answer():
+    default = run()
+    assert max(default.report["contraction"]["linear_iterations"]) <= 3
+    assert not default.report["contraction"]["fell_back_to_exact_factor"]
+    for options, most in (({"ksp_type": "preonly"}, 1), ({"pc_type": "lu"}, 3), (SCHWARZ, 150)):
+        result = run(**options)
+        assert distance(result.image.values, default.image.values) < 1e-5
+        assert max(result.report["contraction"]["linear_iterations"]) <= most
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_fast_factor_that_fails_gives_way_to_the_exact_one():
+    recording = ring_recording()[0]
+    settings = {"cells": 8, "epsilon": 1e-14}
+    result = reconstruct(recording, contraction=Contraction(**settings))
+    exact = reconstruct(recording, contraction=Contraction(**settings, petsc_options={"ksp_type": "preonly"}))
+    assert result.report["contraction"]["fell_back_to_exact_factor"]
+    assert distance(result.image.values, exact.image.values) < 1e-4
+
+
+def test_a_solver_that_fails_or_does_not_exist_is_an_error():
+    with pytest.raises(fem_isp.DivergenceError, match="linear solver failed"):
+        run(pc_type="none", ksp_max_it=3)
+    with pytest.raises(fem_isp.InputError, match="nonsense"):
+        run(ksp_type="nonsense")
+
+
+def test_a_job_that_cannot_fit_names_the_largest_mesh_that_would(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda comm: 190 * 2**20)
+    recording = ring_recording()[0]
+    with pytest.raises(fem_isp.MemoryLimitError) as refusal:
+        reconstruct(recording, contraction=Contraction(cells=100_000))
+    largest = int(re.search(r"--cells (\d+)", str(refusal.value))[1])
+    assert reconstruct(recording, contraction=Contraction(cells=largest)).converged
+    with pytest.raises(fem_isp.MemoryLimitError):
+        reconstruct(recording, contraction=Contraction(cells=largest + 2))
+
+
+@pytest.mark.parametrize(
+    ("group", "folder", "names"),
+    [
+        ("0::/job/step", "job", ("memory.max", "memory.current", "inactive_file")),
+        (
+            "4:memory:/job",
+            "memory/job",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_a_container_cap_counts_less_what_is_used_and_not_cache(tmp_path, group, folder, names):
+    (tmp_path / folder).mkdir(parents=True)
+    (tmp_path / "cgroup").write_text(f"1:cpu:/\n{group}\n")
+    (tmp_path / folder / names[0]).write_text("1000\n")
+    (tmp_path / folder / names[1]).write_text("400\n")
+    (tmp_path / folder / "memory.stat").write_text(f"anon 5\n{names[2]} 150\n")
+    assert memory.container_headroom(tmp_path, tmp_path / "cgroup") == 750
+    (tmp_path / folder / names[0]).write_text("max\n")
+    assert memory.container_headroom(tmp_path, tmp_path / "cgroup") == np.inf
+
+
+@pytest.mark.parallel(2)
+def test_no_rank_holds_the_whole_matrix_or_runs_extra_threads():
+    import threadpoolctl
+
+    solver = fem_isp.Solver(contraction=Contraction(cells=8))
+    solver.solve(ring_recording()[0])
+    local, whole = solver.ksp.getOperators()[0].getSizes()[0]
+    assert 0.3 < local / whole < 0.7
+    assert MPI.COMM_WORLD.size == 2
+    assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
+
+
+@pytest.mark.parallel(3)
+def test_more_ranks_than_cells_and_a_short_workspace_are_survived():
+    in_1d = gaussian_recording(*fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 50), (0.1,), 0.3)
+    for recording, settings in (
+        (in_1d, Contraction(cells=2)),
+        (ring_recording()[0], Contraction(cells=6, petsc_options={"mat_mumps_icntl_14": -50})),
+    ):
+        serial, parallel = (
+            reconstruct(recording, contraction=settings, comm=c) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
+        )
+        assert distance(parallel.image.values, serial.image.values) < 1e-6
+    assert parallel.report["settings"]["petsc_options"]["mat_mumps_icntl_14"] > 0

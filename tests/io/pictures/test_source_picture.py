@@ -1,0 +1,81 @@
+import subprocess
+import sys
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from matplotlib import colormaps
+from matplotlib.colors import to_rgb
+
+from fem_isp.geometry.image import Image
+from fem_isp.io.pictures.panels import MISSING_COLOUR, SENSOR_COLOUR
+from fem_isp.io.pictures.source import draw_field, draw_source
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+DARK, BRIGHT = (pytest.approx(colormaps["viridis"](end)[:3], abs=0.02) for end in (0.0, 1.0))
+RING = np.column_stack([np.cos(np.arange(16) * np.pi / 8), np.sin(np.arange(16) * np.pi / 8)])
+
+
+def lit_lower_right(x, y):
+    values = np.outer(x > 0, y < 0).astype(float)
+    values[np.ix_(x < 0, y < 0)] = np.nan
+    return Image((x, y), values)
+
+
+@pytest.mark.parametrize("power", [1, 3], ids=["even", "uneven"])
+def test_x_runs_right_and_y_up(tmp_path, figures, colour_at, power):
+    path = tmp_path / "source.png"
+    image = lit_lower_right(np.linspace(-1, 1, 40) ** power, np.linspace(-1, 1, 30))
+    draw_source(path, image, sensors=RING, axis_names=("x", "z"), histories={}, title="a $\\file$ name")
+    (panel,) = figures[0].axes
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("x", "z")
+    assert not panel.xaxis_inverted() and not panel.yaxis_inverted()
+    assert colour_at(path, panel, (0.5, -0.5)) == BRIGHT
+    assert colour_at(path, panel, (-0.5, 0.5)) == DARK
+    assert colour_at(path, panel, (-0.5, -0.5)) == pytest.approx(to_rgb(MISSING_COLOUR), abs=0.02)
+    assert colour_at(path, panel, RING[1]) == pytest.approx(to_rgb(SENSOR_COLOUR), abs=0.02)
+
+
+def test_distant_sensors_leave_the_image_large_and_its_ticks_apart(tmp_path, figures):
+    axis = np.linspace(-0.0125, 0.0125, 50)
+    image = lit_lower_right(axis, axis)
+    draw_source(tmp_path / "source.png", image, sensors=0.0405 * RING, axis_names="xy", histories={})
+    panel, overview = figures[0].axes
+    assert np.ptp(panel.get_xlim()) < 0.027 and np.ptp(overview.get_xlim()) > 0.081
+    assert panel.bbox.width > 1.5 * overview.bbox.width
+    for ticked in (panel, overview):
+        labels = [label.get_window_extent() for label in ticked.get_xticklabels()]
+        assert len(labels) >= 3 and all(left.x1 < right.x0 for left, right in pairwise(labels))
+
+
+def test_a_curve_with_awkward_histories(tmp_path, figures):
+    x = np.linspace(0, 1, 9)
+    histories = {"none": [], "one": [0.3], "zeros": [0, 0], "mixed": [1, np.nan, 1e-9, 0]}
+    image = Image((x,), x**2)
+    draw_source(tmp_path / "source.png", image, sensors=x[[0, -1], None], axis_names="x", histories=histories)
+    curve, *logs = figures[0].axes
+    np.testing.assert_array_equal(curve.lines[0].get_ydata(), x**2)
+    assert [panel.get_ylabel() for panel in logs] == ["one", "zeros", "mixed"]
+    assert {panel.get_yscale() for panel in logs} == {"log"}
+    assert logs[2].get_ylim()[0] < 1e-9 and logs[2].get_ylim()[1] > 1
+    assert list(logs[2].lines[1].get_xdata()) == [4]
+
+
+def test_slices_pass_through_the_peak(tmp_path, figures, colour_at):
+    path = tmp_path / "spread.png"
+    values = np.zeros((9, 10, 11))
+    values[5:8, 1:4, 7:10] = 1
+    draw_field(path, Image(tuple(map(np.arange, values.shape)), values), axis_names="xyz", title="spread")
+    slices = figures[0].axes
+    assert [panel.get_title() for panel in slices] == ["z = 8", "y = 2", "x = 6"]
+    for panel, point in zip(slices, [(6, 2), (6, 8), (2, 8)], strict=True):
+        assert colour_at(path, panel, point) == BRIGHT
+        assert colour_at(path, panel, point[::-1]) == DARK
+
+
+def test_pictures_load_no_solver_window_or_vtk():
+    script = "import sys, fem_isp.io.pictures.volume, fem_isp.io.pictures.recording; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert "matplotlib" in loaded
+    assert not loaded & {"dolfinx", "matplotlib.pyplot", "pyvista"}

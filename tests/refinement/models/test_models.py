@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from exact import distance, gaussian_recording, ring_recording
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.geometry.image import grid_points
+from fem_isp.refinement.curvature import Curvature
+from fem_isp.refinement.models import marched
+from fem_isp.refinement.plan import Plan
+from fem_isp.refinement.priors import PRIORS
+
+WAVE = fem_isp.WaveEquation(
+    nonlinearity="sin(3*u) - 0.5*u_t*cos(u) + sqrt(1 + grad_norm**2) + t*u_y",
+    coefficient="1 + 0.2*x**2",
+    initial_velocity="0.3*exp(-9*(x**2 + y**2))",
+)
+
+
+def plan(recording, wave, resolution, half=1.0):
+    region = np.tile([-half, half], (recording.dimension, 1))
+    return Plan(recording, infer_boundary(recording.sensors), wave, region, resolution, MPI.COMM_WORLD)
+
+
+def taylor_rates(value, point, gradient):
+    direction = np.random.default_rng(1).standard_normal(point.shape)
+    steps = 1e-3 / 2.0 ** np.arange(4)
+    remainders = [
+        abs(value(point + h * direction) - value(point) - h * np.vdot(gradient, direction)) for h in steps
+    ]
+    return -np.diff(np.log2(remainders))
+
+
+def gaussian_coefficients(lattice, centre, width):
+    # Each B-spline adds a variance of spacing²/3.
+    variance = width**2 - lattice.spacing**2 / 3
+    squares = np.sum((grid_points(lattice.axes) - centre) ** 2, axis=1)[lattice.free.ravel()]
+    return np.exp(-squares / (2 * variance)) * width**2 / variance
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_gradient_is_exact_with_and_without_checkpoints(monkeypatch):
+    recording = ring_recording(count=16, samples=21)[0]
+    for open_outside in (False, True):
+        gradients = []
+        for tape_bytes in (marched.TAPE_BYTES, 1):
+            with monkeypatch.context() as patch:
+                patch.setattr(marched, "TAPE_BYTES", tape_bytes)
+                model = plan(recording, WAVE, 0.2).marched_model(1.0, open_outside=open_outside)
+            point = 0.3 * np.random.default_rng(0).standard_normal(model.size)
+            gradients.append(model.gradient(model.traces(point)))
+            assert len(model._kept) == (2 if tape_bytes == 1 else model.stepper.steps)
+        assert gradients[1] == pytest.approx(gradients[0], rel=1e-12, abs=1e-12)
+        rates = taylor_rates(lambda x, model=model: np.sum(model.traces(x) ** 2) / 2, point, gradients[0])
+        assert rates == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_the_priors_gradients_are_exact(name):
+    point, pull = np.random.default_rng(0).standard_normal((2, 20, 24))
+    prior = PRIORS[name](Curvature(pull, np.ones(pull.shape, dtype=bool)), 1.0, point, 1.0)
+    assert taylor_rates(lambda x: prior.value(x)[0], point, prior.value(point)[1]) == pytest.approx(
+        2, abs=0.05
+    )
+
+
+@pytest.mark.parametrize("in_3d", [False, True])
+def test_both_models_match_the_exact_wave(in_3d):
+    (sensors, normals), t, centre, width = (
+        fem_isp.ring_sensors(12, 2.0),
+        np.linspace(0, 3.2, 200),
+        (0.1, 0.0),
+        0.08,
+    )
+    exact = gaussian_recording(sensors, normals, t, centre, width, pressure_only=True)
+    expected = exact.pressure
+    if in_3d:
+        # Seen from its own plane, far away, a Gaussian ball is a slab that holds √(2π)·width times as much.
+        ball = gaussian_recording(
+            *(np.pad(a, ((0, 0), (0, 1))) for a in (sensors, normals)), t, (*centre, 0), width
+        )
+        expected = ball.pressure / (np.sqrt(2 * np.pi) * width)
+    ingredients = plan(exact, fem_isp.WaveEquation(), 0.03, half=0.5)
+    uniform = ingredients.uniform_model
+    uniform.set_medium(1.0, t, None, in_3d=in_3d)
+    for model in (uniform, ingredients.marched_model(1.0, in_3d=in_3d)):
+        source = gaussian_coefficients(model.lattice, centre, width)
+        traces = model.traces(source)
+        assert distance(traces, expected) < (0.06 if in_3d else 0.025)
+        probe = np.random.default_rng(0).standard_normal(traces.shape)
+        assert np.vdot(model.gradient(probe), source) == pytest.approx(np.vdot(probe, traces))

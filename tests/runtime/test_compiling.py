@@ -1,0 +1,17 @@
+import dolfinx.jit
+import ufl
+from dolfinx import fem, mesh
+from mpi4py import MPI
+
+from fem_isp.runtime.compiling import compile_form
+
+
+def test_a_lock_left_by_a_killed_run_is_cleared(tmp_path, monkeypatch):
+    form = 3 * ufl.dx(mesh.create_unit_interval(MPI.COMM_SELF, 2))
+    for name, value in (("cache_dir", tmp_path), ("timeout", 1)):
+        monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, name, (value, ""))
+    compile_form(form)
+    (marker,) = tmp_path.glob("*.c.cached")
+    marker.unlink()
+    assert fem.assemble_scalar(compile_form(form)) == 3
+    assert marker.exists()
