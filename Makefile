@@ -32,6 +32,7 @@ lint: setup
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports --no-cache
 
 demo: setup
 	.venv/bin/python demos/paper_tests.py 1 --out out/demo

@@ -13,13 +13,14 @@ with contextlib.suppress(ImportError, RuntimeError):
     import mpi4py.MPI  # noqa: F401
 
 if TYPE_CHECKING:
+    from fem_isp.contraction.settings import Contraction
     from fem_isp.equation.wave import WaveEquation
     from fem_isp.geometry.image import Image
     from fem_isp.geometry.sensors import box_sensors, ring_sensors, sphere_sensors
     from fem_isp.io.maps import read_image
     from fem_isp.io.recordings.read import read
+    from fem_isp.refinement.settings import Refinement
     from fem_isp.runtime.errors import DivergenceError, FemIspError, InputError, MemoryLimitError
-    from fem_isp.settings import Contraction, Refinement
     from fem_isp.traces.conditioning import condition
     from fem_isp.traces.recording import Recording
     from fem_isp.workflow.result import Result
@@ -52,13 +53,14 @@ __all__ = [
 ]
 
 _MODULES = {
+    "contraction.settings": ("Contraction",),
     "equation.wave": ("WaveEquation",),
     "geometry.image": ("Image",),
     "geometry.sensors": ("box_sensors", "ring_sensors", "sphere_sensors"),
     "io.maps": ("read_image",),
     "io.recordings.read": ("read",),
+    "refinement.settings": ("Refinement",),
     "runtime.errors": ("DivergenceError", "FemIspError", "InputError", "MemoryLimitError"),
-    "settings": ("Contraction", "Refinement"),
     "traces.conditioning": ("condition",),
     "traces.recording": ("Recording",),
     "workflow.result": ("Result",),

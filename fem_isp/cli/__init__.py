@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fem_isp.cli.arguments import parse
+from fem_isp.cli.keywords import with_flags
 from fem_isp.runtime.errors import FemIspError
 
 logger = logging.getLogger("fem_isp")
@@ -18,7 +19,7 @@ logger = logging.getLogger("fem_isp")
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = {logging.WARNING: "fem-isp: warning: ", logging.ERROR: "fem-isp: error: "}
-        return prefix.get(record.levelno, "") + record.getMessage()
+        return prefix.get(record.levelno, "") + with_flags(record.getMessage())
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,11 +1,13 @@
 """The command's flags. Nothing here imports DOLFINx, so that help comes at once."""
 
 import argparse
+import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from fem_isp import __version__
+from fem_isp.cli.flags import conditioning, contraction, reading, refinement
 
 _FORMULA_FLAGS = {"--nonlinearity", "--coefficient", "--initial-velocity", "--source", "--start", "--petsc"}
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -17,6 +19,16 @@ _FORMULAS = (
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    return _parsers()[0].parse_args(_shielded(argv))
+
+
+def all_flags() -> set[str]:
+    return {flag for parser in _parsers() for action in parser._actions for flag in action.option_strings}
+
+
+@functools.cache
+def _parsers() -> list[argparse.ArgumentParser]:
+    """The program's, then each command's."""
     parser = argparse.ArgumentParser(
         prog="fem-isp",
         description="Recover the source p = u(x, 0) of a wave, c u_tt = Laplace(u) + "
@@ -36,7 +48,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         add_flags(command)
         command.add_argument("--quiet", action="store_true", help="show no progress")
         command.add_argument("--debug", action="store_true", help="show a traceback with any error")
-    return parser.parse_args(_shielded(argv))
+    return [parser, *commands.choices.values()]
 
 
 def _shielded(argv: Sequence[str]) -> list[str]:
@@ -62,60 +74,10 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--uncertainty", action="store_true", help="add p_std, the spread that noise causes")
     parser.add_argument("--draws", type=int, metavar="N", help="draws of noise for --uncertainty (48)")
     _equation(parser)
-    _reading(parser)
-
-    add = parser.add_argument_group("contraction (defaults come from the data)").add_argument
-    add("--cells", type=int, metavar="N", help="cells across the domain's longest side")
-    add(
-        "--lambda",
-        type=float,
-        dest="lambda_",
-        metavar="L",
-        help="the weight's strength; else raised until it contracts",
-    )
-    add("--eta", type=float, help="the weight's decay in time")
-    add("--x0", type=float, nargs="+", metavar="X", help="the weight's centre")
-    add("--epsilon", type=float, help="the regulariser's weight")
-    add("--pressure-weight", type=float, metavar="W", help="the weight on the misfit in pressure")
-    add(
-        "--derivative-weight",
-        type=float,
-        metavar="W",
-        help="the weight on the misfit in its normal derivative",
-    )
-    add("--duration", type=float, metavar="TIME", help="how much of the record to use")
-    add("--start", metavar="GUESS", help="zero, paper, a formula in x y z, or an earlier source.npz")
-    add("--tolerance", type=float, metavar="TOL", help="stop at this relative change (1e-3)")
-    add("--iterations", type=int, metavar="N", help="stop after this many")
-    add(
-        "--assembly",
-        choices=("separated", "space-time"),
-        help="from space and time forms, or on the space-time mesh",
-    )
-    add(
-        "--petsc",
-        action="append",
-        default=[],
-        metavar="OPTIONS",
-        help="such as '-pc_type asm -ksp_rtol 1e-9'",
-    )
-
-    add = parser.add_argument_group("refinement (each of these implies --refine)").add_argument
-    add("--refine", action="store_true", help="then fit fine detail by time marching")
-    add("--prior", choices=("smooth", "tv"), help="tv keeps sharp edges (smooth)")
-    add("--nonnegative", action="store_true", default=None, help="keep p >= 0")
-    add("--resolution", type=float, metavar="LENGTH", help="the spacing of the grid that carries p")
-    add(
-        "--region",
-        type=float,
-        nargs="+",
-        metavar="BOUND",
-        help="where the source lies: XMIN XMAX YMIN YMAX [ZMIN ZMAX]",
-    )
-    add("--spreading", choices=("2d", "3d"), help="how waves spread, for sensors in a plane (whichever fits)")
-    add("--prior-weight", type=float, metavar="FACTOR", help="multiplies the weight that the noise gives (1)")
-    add("--refine-iterations", type=int, metavar="N", help="stop after this many")
-    add("--refine-start", choices=("contraction", "zero"), help="zero skips the contraction")
+    reading.add_flags(parser)
+    conditioning.add_flags(parser)
+    contraction.add_flags(parser)
+    refinement.add_flags(parser)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
@@ -163,7 +125,8 @@ def _inspect(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--no-plot", action="store_true", help="draw no picture")
     _sound_speed(parser)
-    _reading(parser)
+    reading.add_flags(parser)
+    conditioning.add_flags(parser)
 
 
 def _sound_speed(flags: argparse._ActionsContainer) -> None:
@@ -183,27 +146,4 @@ def _equation(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--model", type=Path, metavar="FILE.py", help="run this file for the above; flags override it"
-    )
-
-
-def _reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading").add_argument
-    add("--sensors", type=Path, metavar="FILE", help="positions, for a file without them")
-    add("--wavelength", type=int, metavar="INDEX", help="which wavelength of an IPASC file, from 0")
-    add("--frame", type=int, metavar="INDEX", help="which frame of an IPASC file, from 0")
-    add("--sampling-rate", type=float, metavar="HZ", help="for a file without times")
-    add("--layout", choices=("sensors-first", "time-first"), help="the order of the traces' axes")
-    add("--length-unit", metavar="UNIT", help="of the positions, such as mm")
-    add("--time-unit", metavar="UNIT", help="of the times, such as us")
-    add("--encoding", metavar="NAME", help="of a text file, such as cp1252")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark of a text file")
-    add("--variable", metavar="NAME", help="the array that holds the traces")
-    add = parser.add_argument_group("conditioning").add_argument
-    add("--time-offset", type=float, default=0.0, metavar="SECONDS", help="add this to every time")
-    add("--mute", type=float, metavar="SECONDS", help="ignore the samples before this time")
-    add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="keep this band, in Hz")
-    add(
-        "--remove-offset",
-        action=argparse.BooleanOptionalAction,
-        help="each channel's; by default, from raw counts",
     )

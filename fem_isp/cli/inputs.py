@@ -1,7 +1,8 @@
 """From flags to the library's objects."""
 
+import inspect
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,18 +19,21 @@ from fem_isp.traces.recording import Recording
 
 COMM = MPI.COMM_WORLD
 
-_READING = "sensors wavelength frame sampling_rate layout length_unit time_unit encoding decimal variable"
-
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Those of these flags that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
+def keywords_of(function: Callable[..., Any]) -> list[str]:
+    """Its keyword-only parameters, each of which has a flag of the same name or none."""
+    return [name for name, p in inspect.signature(function).parameters.items() if p.kind is p.KEYWORD_ONLY]
+
+
 def recording_from(path: Path, arguments: Namespace) -> Recording:
     def load() -> Recording:
-        recording = read(path, **given(arguments, _READING.split()))
-        return condition(recording, **given(arguments, ("mute", "band", "time_offset", "remove_offset")))
+        recording = read(path, **given(arguments, keywords_of(read)))
+        return condition(recording, **given(arguments, keywords_of(condition)))
 
     return together(COMM, load)
 

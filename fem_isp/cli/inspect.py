@@ -6,12 +6,13 @@ from argparse import Namespace
 import numpy as np
 
 from fem_isp.cli.inputs import COMM, equation_from, recording_from
+from fem_isp.cli.keywords import with_flags
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary, infer_boundary
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import on_root
 from fem_isp.traces.conditioning import screen
-from fem_isp.traces.noise import bandwidth, estimate_noise, rms
+from fem_isp.traces.noise import Noise, bandwidth, estimate_noise, rms
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow import screening
 
@@ -21,18 +22,19 @@ logger = logging.getLogger(__name__)
 def run(arguments: Namespace) -> int:
     recording = screen(recording_from(arguments.data, arguments))
     boundary = infer_boundary(recording.sensors, recording.normals)
+    noise = estimate_noise(recording.pressure, recording.t)
     print(arguments.data)
-    for name, text in _facts(recording, boundary):
-        print(f"  {name + ':':<19}{text}")
+    for name, text in _facts(recording, noise, boundary):
+        print(f"  {name + ':':<19}{with_flags(text)}")
 
     speed = None
     try:
         wave = screening.with_recorded_speed(WaveEquation(**equation_from(arguments)), recording)
         speed = screening.plausible_speed(recording, wave, COMM)
     except InputError as error:
-        print(f"warning: {error}")
-    for warning in screening.recording_warnings(recording, boundary, speed):
-        print(f"warning: {warning}")
+        print(with_flags(f"warning: {error}"))
+    for warning in screening.recording_warnings(recording, noise, boundary, speed):
+        print(with_flags(f"warning: {warning}"))
 
     if not arguments.no_plot:
         from fem_isp.io.pictures.recording import draw_recording
@@ -43,9 +45,8 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _facts(recording: Recording, boundary: Boundary) -> list[tuple[str, str]]:
+def _facts(recording: Recording, noise: Noise, boundary: Boundary) -> list[tuple[str, str]]:
     t, pressure, steps = recording.t, recording.pressure, np.diff(recording.t)
-    noise = estimate_noise(pressure, t)
 
     def extent(lower: np.ndarray, upper: np.ndarray) -> str:
         return ", ".join(

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from fem_isp.cli.inputs import COMM, equation_from, formula_or_map, given, recording_from
+from fem_isp.cli.keywords import with_flags
+from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.io.checkpoints import remove_checkpoints
+from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.atomic import check_writable
 from fem_isp.runtime.errors import FemIspError, InputError
 from fem_isp.runtime.parallel import on_root
-from fem_isp.settings import Contraction, Refinement
 from fem_isp.workflow.solver import Solver
 
 logger = logging.getLogger(__name__)
@@ -53,6 +55,8 @@ def _reconstruct(solver: Solver, path: Path, folder: Path, arguments: Namespace)
         logger.info("  note: %s", note)
     result = solver.solve(recording, checkpoint=folder)
     result.report["data"] = str(path)
+    for name in ("warnings", "notes"):
+        result.report[name] = [with_flags(text) for text in result.report[name]]
     result.save(folder, plot=not arguments.no_plot)
     on_root(COMM, lambda: remove_checkpoints(folder))
     report = result.report

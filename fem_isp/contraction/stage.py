@@ -1,10 +1,9 @@
 """The contraction from end to end: choose its settings, factor, iterate, and raise λ if need be."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,7 +12,7 @@ from fem_isp.contraction import tuning
 from fem_isp.contraction.discretisation.problem import Weights
 from fem_isp.contraction.iteration import History, NoContractionError, iterate
 from fem_isp.contraction.linear.solver import complete_options
-from fem_isp.contraction.quality.hypotheses import hypotheses
+from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.start import interpolate_guess
 from fem_isp.contraction.system import System
 from fem_isp.contraction.unit_domain import UnitDomain
@@ -21,36 +20,47 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.marching.exterior import Exterior
 from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.runtime.timing import Timings
-from fem_isp.settings import Contraction
-from fem_isp.traces.noise import noise_std
+from fem_isp.traces.noise import Noise, estimate_noise
 from fem_isp.traces.recording import Recording
 
 logger = logging.getLogger(__name__)
 
-_MOST_ITERATIONS = 80
+MOST_ITERATIONS = 80
 # λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
 _GROWTH, _RETRIES = 1.6, 4
 # The exterior problem's spacing on the unit domain, by dimension.
 _EXTERIOR_SPACING = {1: 1 / 400, 2: 1 / 80, 3: 1 / 24}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Contracted:
-    """The solution; and (f, g) on the unit domain: the data, their noise's size, and the solution's own."""
+    """The outcome, on the unit domain.
+
+    Attributes:
+        traces: The data (f, g).
+        noise: The standard deviation of their noise.
+        fitted: The solution's own (f, g).
+        failed_attempts: Each λ that did not contract, and how that showed.
+    """
 
     u: PETSc.Vec
     traces: np.ndarray
     noise: np.ndarray
     fitted: np.ndarray
+    has_derivative: bool
+    noise_level: tuning.NoiseLevel
+    weights: Weights
     history: History
-    report: dict[str, Any]
+    failed_attempts: list[tuple[float, str]]
+    linear_iterations: list[int]
+    reused: bool
 
 
 class ContractionStage:
     """Keeps one factorisation for all recordings of one geometry. Collective."""
 
     def __init__(self, layout: UnitDomain, settings: Contraction, first: Recording) -> None:
-        self.layout, self._settings = layout, settings
+        self.layout, self.settings = layout, settings
         if settings.assembly == "space-time" and layout.dimension == 3:
             raise InputError("DOLFINx has no 4D cell, so a 3D problem needs the separated assembly")
         self._options = complete_options(settings.petsc_options)
@@ -63,7 +73,6 @@ class ContractionStage:
         self.last = self.system.product.vector()
         self._tuned_for: tuning.NoiseLevel | None = None
         self._exterior: Exterior | None = None
-        self._hypotheses: dict[Weights, dict[str, bool]] = {}
 
     def traces(self, pressure: np.ndarray, normal_derivative: np.ndarray | None) -> np.ndarray:
         """(f, g) on the unit domain, from the window's samples. A missing g is computed."""
@@ -82,15 +91,23 @@ class ContractionStage:
         return np.stack([pressure, scaling.length * normal_derivative])
 
     def run(
-        self, recording: Recording, timings: Timings, monitor: Callable[[int, float, Spline], None] | None
+        self,
+        recording: Recording,
+        models: Sequence[Noise],
+        timings: Timings,
+        monitor: Callable[[int, float, Spline], None] | None,
     ) -> Contracted:
-        layout, settings, system = self.layout, self._settings, self.system
+        layout, settings, system = self.layout, self.settings, self.system
         recorded = recording.normal_derivative
         with timings.of("data"):
             traces = self.traces(
                 recording.pressure[:, layout.window], None if recorded is None else recorded[:, layout.window]
             )
-            std = np.array([noise_std(part, layout.times) for part in traces])
+            if recorded is None:
+                in_g = estimate_noise(traces[1], layout.times)
+            else:
+                in_g = replace(models[1], additive=layout.scaling.length * models[1].additive)
+            std = np.array([models[0].std(traces[0], layout.times), in_g.std(traces[1], layout.times)])
             noise = tuning.noise_level(traces, std, layout.times, layout.shares.sum(), layout.dimension)
             if recorded is None:
                 # This g repeats f's noise, smoothed, so its own spread says nothing.
@@ -105,7 +122,7 @@ class ContractionStage:
         )
         weights, self._tuned_for = (system.weights, self._tuned_for) if reused else (weights, noise)
 
-        attempts: list[dict[str, Any]] = []
+        attempts: list[tuple[float, str]] = []
         while True:
             try:
                 u, history = self._attempt(
@@ -113,23 +130,32 @@ class ContractionStage:
                 )
                 break
             except NoContractionError as error:
-                attempts.append({"lambda": weights.strength, "outcome": str(error)})
+                attempts.append((weights.strength, str(error)))
                 if settings.lambda_ is not None or len(attempts) > _RETRIES:
                     self._tuned_for = None
                     raise DivergenceError(self._advice(error, weights.strength)) from None
                 logger.info("No contraction at λ = %g (%s); raising λ", weights.strength, error)
                 weights = tune(round(_GROWTH * weights.strength, 1))
-        report = self._report(history, weights, noise, attempts)
-        report |= {
-            "factorisation_reused": reused and not attempts,
-            "normal_derivative": "exterior problem" if recorded is None else "recorded",
-        }
+        assert system.solver is not None
         self.last = u
-        return Contracted(u, traces, std, system.observation.traces(system.product.table(u)), history, report)
+        steps, system.solver.iterations = system.solver.iterations, []
+        return Contracted(
+            u=u,
+            traces=traces,
+            noise=std,
+            fitted=system.observation.traces(system.product.table(u)),
+            has_derivative=recorded is not None,
+            noise_level=noise,
+            weights=weights,
+            history=history,
+            failed_attempts=attempts,
+            linear_iterations=steps,
+            reused=reused and not attempts,
+        )
 
     def settle(self, traces: np.ndarray, u: PETSc.Vec, tolerance: float) -> None:
         """Iterate ``u`` to the answer for other traces, with the factorisation in hand."""
-        iterate(self.system, traces, u, tolerance, _MOST_ITERATIONS)
+        iterate(self.system, traces, u, tolerance, MOST_ITERATIONS)
 
     def _attempt(
         self,
@@ -140,7 +166,7 @@ class ContractionStage:
         *,
         factor: bool,
     ) -> tuple[PETSc.Vec, History]:
-        settings, system = self._settings, self.system
+        settings, system = self.settings, self.system
         u, start = system.product.vector(), settings.start
         if factor:
             with timings.of("assembly"):
@@ -165,7 +191,7 @@ class ContractionStage:
             monitor(0, float("nan"), system.source(u))
         with timings.of("iteration"):
             history = iterate(
-                system, traces, u, settings.tolerance, settings.iterations or _MOST_ITERATIONS, observe
+                system, traces, u, settings.tolerance, settings.iterations or MOST_ITERATIONS, observe
             )
         if not history.converged and (settings.iterations is None or (history.ratio or 0) >= 1):
             raise NoContractionError(f"the changes were not dying out after {len(history.steps)} iterations")
@@ -193,72 +219,13 @@ class ContractionStage:
 
     def _advice(self, error: NoContractionError, strength: float) -> str:
         remedy = (
-            "Try a larger --lambda, or leave it out"
-            if self._settings.lambda_ is not None
+            "Try a larger `lambda_`, or leave it out"
+            if self.settings.lambda_ is not None
             else "Check F and its units"
         )
-        if self._settings.iterations is not None:
-            remedy += "; allow more --iterations"
+        if self.settings.iterations is not None:
+            remedy += "; allow more `iterations`"
         return (
             f"the iteration diverged at λ = {strength:g}: {error}. {remedy}; "
-            "if F grows faster than linearly, bound it with --cutoff."
+            "if F grows faster than linearly, bound it with `cutoff`."
         )
-
-    def _report(
-        self, history: History, weights: Weights, noise: tuning.NoiseLevel, attempts: list[dict[str, Any]]
-    ) -> dict[str, Any]:
-        layout, settings, system, scaling = self.layout, self._settings, self.system, self.layout.scaling
-        assert system.solver is not None
-        if weights not in self._hypotheses:
-            self._hypotheses[weights] = hypotheses(
-                layout.wave, layout.boundary, layout.inside, scaling, weights, layout.times[-1], layout.comm
-            )
-        from_noise = f"from the noise, {noise.pressure:.2g} of the signal"
-        reasons = {
-            "cells": "from the bandwidth of the data, within the limits of a quick run",
-            "lambda_": "the paper's value"
-            if weights.strength == tuning.STRENGTH
-            else "raised until the iteration contracted",
-            "eta": "the paper's value, for the mean sound speed",
-            "x0": "the centre of the sensors",
-            "epsilon": from_noise,
-            "pressure_weight": from_noise,
-            "derivative_weight": "from the noise in g against that in f",
-            "duration": "the whole record, or until the weight has made it negligible",
-        }
-        iterations, system.solver.iterations = system.solver.iterations, []
-        return {
-            "converged": history.converged,
-            "iterations": len(history.steps),
-            "changes": history.changes,
-            "source_changes": history.source_changes,
-            "ratios": history.ratios,
-            "contraction_ratio": history.ratio,
-            "settings": {
-                "cells": self.cells,
-                "lambda": weights.strength,
-                "eta": weights.eta,
-                "x0": scaling.to_user(np.array(weights.x0)).tolist(),
-                "epsilon": weights.epsilon,
-                "pressure_weight": weights.pressure,
-                "derivative_weight": weights.normal_derivative,
-                "initial_velocity_weight": weights.initial_velocity,
-                "duration": float(layout.times[-1] * scaling.duration),
-                "start": settings.start if isinstance(settings.start, str) else "given",
-                "tolerance": settings.tolerance,
-                "iteration_limit": settings.iterations or _MOST_ITERATIONS,
-                "assembly": settings.assembly,
-                "petsc_options": dict(system.solver.options),
-            },
-            "reasons": {
-                name.rstrip("_"): reason if getattr(settings, name) is None else "given"
-                for name, reason in reasons.items()
-            },
-            "failed_attempts": attempts,
-            "unit_length": scaling.length,
-            "unit_time": scaling.duration,
-            "unknowns": system.product.size,
-            "linear_iterations": iterations,
-            "fell_back_to_exact_factor": system.solver.fell_back,
-            "hypotheses": self._hypotheses[weights],
-        }

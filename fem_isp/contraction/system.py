@@ -13,10 +13,11 @@ from fem_isp.contraction.discretisation.product import ProductSpace
 from fem_isp.contraction.discretisation.scaling import Scaling
 from fem_isp.contraction.discretisation.separated import SeparatedForms
 from fem_isp.contraction.discretisation.space_time import SpaceTimeForms
-from fem_isp.contraction.linear.solver import LinearSolver, new_prefix, options_set
+from fem_isp.contraction.linear.solver import LinearSolver
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.spline import Spline
+from fem_isp.runtime.petsc_options import new_prefix, options_set
 
 
 class System:

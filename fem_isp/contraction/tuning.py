@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_isp.contraction.discretisation.problem import Weights
-from fem_isp.settings import Contraction
+from fem_isp.contraction.settings import Contraction
 from fem_isp.traces.noise import bandwidth, rms
 
 #: The paper's λ and η.

@@ -9,12 +9,12 @@ from fem_isp.contraction.discretisation.observation import Observation
 from fem_isp.contraction.discretisation.product import ProductSpace
 from fem_isp.contraction.discretisation.scaling import Scaling
 from fem_isp.contraction.linear.footprint import footprint, require_fit
+from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.system import System
 from fem_isp.equation.wave import WaveEquation, coefficient_at
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.marching.free_space import bounding_box, survey
 from fem_isp.runtime.errors import InputError
-from fem_isp.settings import Contraction
 
 
 class UnitDomain:
@@ -45,7 +45,7 @@ class UnitDomain:
         if self.times.size < 4:
             raise InputError(
                 f"only {self.times.size} samples fall in the first {settings.duration or longest:.3g} "
-                "time units, in which sound leaves the domain: check --sound-speed and the units"
+                "time units, in which sound leaves the domain: check `sound_speed` and the units"
             )
         self.x0 = np.zeros(self.dimension)
         if settings.x0 is not None:

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from fem_isp.geometry.image import grid_points
 from fem_isp.runtime.errors import InputError
 
-MAX_SENSORS = 1_000_000
+#: Far beyond any real array, so that a mistyped count is refused before it fills the memory.
+MAX_SENSORS = 2**20
 
 
 def box_sensors(lower: ArrayLike, upper: ArrayLike, per_side: int) -> tuple[np.ndarray, np.ndarray]:

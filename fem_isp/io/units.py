@@ -15,7 +15,7 @@ _NO_UNIT = ("", "-", "1", "a.u.", "au", "dimensionless")
 @dataclass(frozen=True)
 class Quantity:
     name: str
-    flag: str
+    keyword: str
     sizes: dict[str, float]
 
     @property
@@ -38,20 +38,20 @@ class Quantity:
         size = self.size(stated)
         if size is None and chosen is None:
             raise InputError(
-                f"{stated!r} is not a known unit of {self.name}; pass {self.flag} ({self.choices}), "
-                "or --encoding if it is garbled"
+                f"{stated!r} is not a known unit of {self.name}; pass {self.keyword} ({self.choices}), "
+                "or `encoding` if it is garbled"
             )
         if size is not None and chosen not in (None, size):
-            raise InputError(f"the file's unit of {self.name} is {stated}, but {self.flag} says {option}")
+            raise InputError(f"the file's unit of {self.name} is {stated}, but {self.keyword} says {option}")
         return size or chosen
 
 
 LENGTH = Quantity(
     "length",
-    "--length-unit",
+    "`length_unit`",
     {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254},
 )
-TIME = Quantity("time", "--time-unit", {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12})
+TIME = Quantity("time", "`time_unit`", {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12})
 # Letter case matters here: mPa and MPa.
 PASCALS = {"Pa": 1.0, "mPa": 1e-3, "hPa": 1e2, "kPa": 1e3, "MPa": 1e6, "mbar": 1e2, "bar": 1e5}
 

@@ -77,7 +77,7 @@ class Exterior:
         near, far = np.split(self._comm.allreduce(np.stack(outside, axis=1)), 2)
         if not np.abs(near).max() <= 1e3 * np.abs(smooth).max():
             raise DivergenceError(
-                "the wave outside the sensors is not finite: check that F is defined there, or set --cutoff"
+                "the wave outside the sensors is not finite: check that F is defined there, or set `cutoff`"
             )
         slope = (4 * near - far - 3 * self._to_sensors @ smooth) / (2 * self._gap)
         return np.where(np.isnan(pressure), np.nan, slope @ resampling(stepper.times, self._t).T)

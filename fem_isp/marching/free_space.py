@@ -90,6 +90,6 @@ def free_space_nodes(
     spacing = float(np.clip(affordable, finest or spacing, spacing))
     count = np.prod(np.ptp(box, axis=1) / spacing + 2 * layer * degree)
     memory.require(
-        count * _BYTES_PER_NODE[dimension], comm, f"marching on {count:.2g} nodes", "raise --resolution"
+        count * _BYTES_PER_NODE[dimension], comm, f"marching on {count:.2g} nodes", "raise `resolution`"
     )
     return Nodes([Line.around(a, b, degree * spacing, degree, layer) for a, b in box], comm)

@@ -17,8 +17,8 @@ from fem_isp.refinement.minimiser import minimise
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.priors import PRIORS, Smooth
+from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import DivergenceError
-from fem_isp.settings import Refinement
 
 logger = logging.getLogger(__name__)
 
@@ -93,7 +93,7 @@ class Fit:
         held_out = self._misfit.held_out(self.traces(start))
         if not held_out < 1e30:
             raise DivergenceError(
-                "the wave from the refinement's starting guess blew up: check F, or set --cutoff"
+                "the wave from the refinement's starting guess blew up: check F, or set `cutoff`"
             )
         return Progress(start, start, [held_out])
 

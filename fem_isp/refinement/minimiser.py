@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from fem_isp.contraction.linear.solver import new_prefix, options_set
+from fem_isp.runtime.petsc_options import new_prefix, options_set
 
 # A scalar first guess at the Hessian, since the caller has already scaled the unknowns.
 _OPTIONS = {

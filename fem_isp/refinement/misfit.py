@@ -1,8 +1,10 @@
 """The data misfit, weighted by the noise, with some samples held out to judge the fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from fem_isp.traces.noise import noise_std, rms
+from fem_isp.traces.noise import Noise, rms
 from fem_isp.traces.recording import Recording
 
 # One in this many stretches of trace is held out. Stretches, since neighbouring samples are alike.
@@ -17,10 +19,10 @@ _QUIETEST = 0.3
 class Misfit:
     """χ² for traces stacked as (f, then g if it was recorded; samples)."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, noise: Sequence[Noise]) -> None:
         parts = [part for part in (recording.pressure, recording.normal_derivative) if part is not None]
         t, count = recording.t, len(recording.sensors)
-        self._noise = np.array([noise_std(part, t) ** 2 for part in parts])
+        self._noise = np.array([model.std(part, t) ** 2 for model, part in zip(noise, parts, strict=True)])
         distrust = [(share * rms(part)) ** 2 for part, share in zip(parts, _MODEL_ERROR, strict=False)]
         early_noise = self._noise[:, :, : (t.size + 1) // 2].mean(axis=(1, 2))
         self._least_error = np.maximum(distrust, _QUIETEST**2 * early_noise)

@@ -17,9 +17,9 @@ from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.readout import readout
 from fem_isp.refinement.models.uniform import UniformModel
+from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import InputError
-from fem_isp.settings import Refinement
 from fem_isp.traces.noise import bandwidth
 from fem_isp.traces.recording import Recording
 
@@ -49,7 +49,7 @@ def source_region(recording: Recording, boundary: Boundary, settings: Refinement
     if boundary.closed:
         return box
     if side == 0:
-        raise InputError("one position cannot say where the source lies: give --region")
+        raise InputError("one position cannot say where the source lies: give `region`")
     # The point nearest to all the normals; for a flat array, which has none, half its width in front.
     across = np.eye(recording.dimension) - boundary.normals[:, :, None] * boundary.normals[:, None, :]
     front = recording.sensors.mean(axis=0) - boundary.normals.mean(axis=0) * side / 2
@@ -96,14 +96,14 @@ class Plan:
         """Coefficients are free out to ``reach`` spacings beyond where the source may lie."""
         count = np.prod(np.ptp(self.region, axis=1) / self.resolution + 10) * self.comm.size
         memory.require(
-            count * _BYTES_PER_COEFFICIENT, self.comm, "the fit", "raise --resolution or narrow --region"
+            count * _BYTES_PER_COEFFICIENT, self.comm, "the fit", "raise `resolution` or narrow `region`"
         )
         margin = (reach + 1e-3) * self.resolution
         box = widened(self.region, reach * self.resolution)
         lattice = Lattice(box, self.resolution, lambda points: self.distance(points) < margin)
         if lattice.size < 2:
             raise InputError(
-                "the region holds no grid points inside the sensors: check --region and --resolution"
+                "the region holds no grid points inside the sensors: check `region` and `resolution`"
             )
         return lattice
 

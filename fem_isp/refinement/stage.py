@@ -2,9 +2,9 @@
 
 import hashlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -18,8 +18,9 @@ from fem_isp.refinement.fit import Fit, Model, Progress
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.plan import Plan, default_resolution, source_region
+from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import DivergenceError, InputError
-from fem_isp.settings import Refinement
+from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
 
 logger = logging.getLogger(__name__)
@@ -48,11 +49,32 @@ class Start:
     pressure: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
+class Variant:
+    """The model that was fitted. ``marched`` is the grid's shape and its steps, unless the form is closed."""
+
+    in_3d: bool
+    open_outside: bool
+    unknowns: int
+    marched: tuple[tuple[int, ...], int] | None
+    iteration_limit: int
+    resumed_at: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Refined:
+    """The outcome. Misfits in f are relative to the signal; the held-out ones, to the noise."""
+
     source: Spline
     region: np.ndarray
-    report: dict[str, Any]
+    resolution: float
+    variant: Variant
+    progress: Progress
+    improved: bool
+    misfit: float
+    noise: float
+    held_out_at_start: float
+    held_out: float
     warnings: list[str]
 
 
@@ -65,7 +87,7 @@ class _Attempt:
     traces: np.ndarray
     held_out: float
     baseline: float
-    description: dict[str, Any]
+    variant: Variant
 
 
 class RefinementStage:
@@ -74,6 +96,7 @@ class RefinementStage:
     def __init__(
         self,
         recording: Recording,
+        noise: Sequence[Noise],
         boundary: Boundary,
         wave: WaveEquation,
         settings: Refinement,
@@ -84,14 +107,14 @@ class RefinementStage:
         slowest, fastest = speeds(wave, survey(region), comm)
         if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
             raise InputError(
-                "no sound from the region reaches a sensor within the record: check --region and the units"
+                "no sound from the region reaches a sensor within the record: check `region` and the units"
             )
         resolution, self._wanted = default_resolution(recording, region, slowest)
         self._plan = Plan(recording, boundary, wave, region, settings.resolution or resolution, comm)
-        self._settings, self._store_for, self._misfit = settings, store_for, Misfit(recording)
+        self._settings, self._store_for, self._misfit = settings, store_for, Misfit(recording, noise)
         if settings.spreading == "3d" and recording.dimension < 3 and not self._plan.is_plain_scan:
             raise InputError(
-                "--spreading 3d needs pressure alone, from sensors in a plane, and no F or initial velocity"
+                "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
             )
 
     def run(self, start: Start | None, *, reaches_boundary: bool) -> Refined:
@@ -107,11 +130,11 @@ class RefinementStage:
                 logger.info("Free space does not explain the data; letting waves come in from outside")
                 attempt = min(attempt, self._attempt(start, open_outside=True), key=lambda a: a.held_out)
 
-        progress, warnings = attempt.progress, []
+        warnings = []
         residual = self._misfit.relative(attempt.traces)
         if start is None and residual > 0.995:
             raise DivergenceError(
-                "no source explains the data: check the sound speed, F, --region and the sensors' positions"
+                "no source explains the data: check the sound speed, F, `region` and the sensors' positions"
             )
         improved = start is None or (attempt.held_out < attempt.baseline and self._rivals(attempt, start))
         if not improved:
@@ -126,25 +149,21 @@ class RefinementStage:
         if plan.resolution > 1.5 * self._wanted:
             warnings.append(
                 "The grid cannot resolve the data: "
-                f"try --resolution {self._wanted:.2g} and a smaller --region."
+                f"try `resolution={self._wanted:.2g}` and a smaller `region`."
             )
-        report = {
-            "converged": progress.is_settled,
-            "iterations": progress.iterations,
-            "improved": improved,
-            "prior": self._settings.prior,
-            "prior_weight": self._settings.prior_weight,
-            "prior_weight_over_curvature": progress.prior_weight,
-            "nonnegative": self._settings.nonnegative,
-            "resolution": plan.resolution,
-            "region": plan.region.ravel().tolist(),
-            "start": "zero" if start is None else "contraction",
-            **attempt.description,
-            "misfit": {"pressure": residual, "pressure_noise": self._misfit.relative_noise},
-            "held_out_misfit": {"start": attempt.baseline, "refined": attempt.held_out},
-            "history": progress.held_out,
-        }
-        return Refined(attempt.source, plan.region, report, warnings)
+        return Refined(
+            source=attempt.source,
+            region=plan.region,
+            resolution=plan.resolution,
+            variant=attempt.variant,
+            progress=attempt.progress,
+            improved=improved,
+            misfit=residual,
+            noise=self._misfit.relative_noise,
+            held_out_at_start=attempt.baseline,
+            held_out=attempt.held_out,
+            warnings=warnings,
+        )
 
     def _rivals(self, attempt: _Attempt, start: Start) -> bool:
         """Whether the fit matches f about as well as the contraction, which saw the held-out samples too."""
@@ -177,23 +196,12 @@ class RefinementStage:
                 start.source.coefficients if start else np.nan_to_num(recording.pressure)
             ).max()
             model = plan.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
-        description: dict[str, Any] = {
-            "model": "marching" if speed is None else "closed form",
-            "spreading": "3d" if in_3d else f"{recording.dimension}d",
-            "outside": "unknown" if open_outside else "free space",
-            "unknowns": model.size,
-        }
-        limit = _MOST
+        limit, marched = _MOST, None
         if isinstance(model, MarchedModel):
-            nodes, steps = model.stepper.nodes.shape, model.stepper.steps
-            description |= {"nodes": list(nodes), "time_steps": steps}
-            limit = int(np.clip(_WORK / (np.prod(nodes) * steps), _FEWEST, _MOST))
-        logger.info(
-            "Refining %d unknowns at a resolution of %.3g (%s)",
-            model.size,
-            plan.resolution,
-            description["model"],
-        )
+            marched = (model.stepper.nodes.shape, model.stepper.steps)
+            limit = int(np.clip(_WORK / (np.prod(marched[0]) * marched[1]), _FEWEST, _MOST))
+        kind = "marching" if marched else "closed form"
+        logger.info("Refining %d unknowns at a resolution of %.3g (%s)", model.size, plan.resolution, kind)
 
         lattice, unknowns = model.lattice, np.zeros(model.size)
         inside = plan.distance(grid_points(lattice.axes))[lattice.free.ravel()] < 0.499 * plan.resolution
@@ -202,7 +210,14 @@ class RefinementStage:
         fit = Fit(model, self._misfit, self._settings)
         progress = fit.begin(unknowns)
         progress, save = self._resume(progress, fit, "-3d" * in_3d + "-open" * open_outside)
-        description["resumed_at"] = progress.iterations or None
+        variant = Variant(
+            in_3d=in_3d,
+            open_outside=open_outside,
+            unknowns=model.size,
+            marched=marched,
+            iteration_limit=self._settings.iterations or limit,
+            resumed_at=progress.iterations,
+        )
 
         settling = _INCOMING_ROUNDS if open_outside and start is not None else ()
         for until in settling[len(progress.round_ends) :]:
@@ -211,12 +226,11 @@ class RefinementStage:
             )
             progress.round_ends.append(progress.iterations)
         settled = progress.round_ends[len(settling) - 1] if settling else 0
-        description["iteration_limit"] = limit = self._settings.iterations or limit
-        fit.run(progress, save, settled + limit)
+        fit.run(progress, save, settled + variant.iteration_limit)
         baseline = min(progress.held_out[: settled + 1])
         traces = fit.traces(progress.best)
         held_out = self._misfit.held_out(traces)
-        return _Attempt(lattice.spline(progress.best), progress, traces, held_out, baseline, description)
+        return _Attempt(lattice.spline(progress.best), progress, traces, held_out, baseline, variant)
 
     def _resume(self, fresh: Progress, fit: Fit, variant: str) -> tuple[Progress, Callable[[Progress], None]]:
         """The saved progress of this very job if there is one, and the function that saves it."""

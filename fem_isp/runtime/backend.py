@@ -5,9 +5,10 @@ import os
 
 from fem_isp.runtime.errors import FemIspError
 
+_VERSION = "0.11"
 _HOW_TO_INSTALL = (
-    "DOLFINx 0.11 is not installed. On Linux x86_64, reinstall fem_isp with its 'binary' extra "
-    "(in a clone: pip install '.[binary]'). Elsewhere install fenics-dolfinx 0.11 and petsc4py "
+    f"DOLFINx {_VERSION} is not installed. On Linux x86_64, reinstall fem_isp with its 'binary' extra "
+    f"(in a clone: pip install '.[binary]'). Elsewhere install fenics-dolfinx {_VERSION} and petsc4py "
     "from conda-forge, Spack or the DOLFINx Docker image."
 )
 
@@ -18,6 +19,20 @@ def _load() -> None:
     if importlib.util.find_spec("dolfinx_solver") is not None:
         # The binary wheel must load its MPI ahead of DOLFINx and PETSc.
         importlib.import_module("dolfinx_solver")
+
+
+def _require_supported() -> None:
+    import dolfinx
+    import numpy as np
+
+    if not dolfinx.__version__.startswith(f"{_VERSION}."):
+        raise FemIspError(f"fem_isp needs DOLFINx {_VERSION}, but {dolfinx.__version__} is installed.")
+    if importlib.util.find_spec("petsc4py") is None:
+        raise FemIspError("fem_isp needs DOLFINx with petsc4py, which is not installed.")
+    from petsc4py import PETSc
+
+    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+        raise FemIspError(f"fem_isp needs PETSc with real double-precision scalars, but it has {scalar}.")
 
 
 def _share_cores() -> None:
@@ -31,4 +46,5 @@ def _share_cores() -> None:
 
 
 _load()
+_require_supported()
 _share_cores()

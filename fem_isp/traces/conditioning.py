@@ -31,7 +31,7 @@ def condition(
         remove_offset: By default, offsets are removed from raw counts that visibly sit on one.
             Once that is decided or the traces are filtered, they no longer count as raw.
     """
-    _check_finite("--time-offset", time_offset)
+    _check_finite("`time_offset`", time_offset)
     if remove_offset not in (None, True, False):
         raise InputError(f"remove_offset must be True, False or None, not {remove_offset!r}")
     if time_offset:
@@ -98,9 +98,9 @@ def faults(recording: Recording) -> dict[str, Any]:
     }
 
 
-def _check_finite(flag: str, value: float) -> None:
+def _check_finite(keyword: str, value: float) -> None:
     if not (isinstance(value, Real) and math.isfinite(value)):
-        raise InputError(f"{flag} must be a finite number, not {value!r}")
+        raise InputError(f"{keyword} must be a finite number, not {value!r}")
 
 
 def _noted(recording: Recording, note: str, **changes: Any) -> Recording:
@@ -114,13 +114,13 @@ def _traces(recording: Recording) -> dict[str, np.ndarray]:
 
 
 def _muted(recording: Recording, mute: float) -> Recording:
-    _check_finite("--mute", mute)
+    _check_finite("`mute`", mute)
     t = recording.t
     # A sample at the very time of the mute stays, however its time was rounded.
     early = t < mute - 1e-6 * np.diff(t).min()
     if np.count_nonzero(~early) < 2:
         raise InputError(
-            f"--mute {mute:g} leaves nothing of a record that ends at t = {t[-1]:g}; check its unit"
+            f"`mute={mute:g}` leaves nothing of a record that ends at t = {t[-1]:g}; check its unit"
         )
     changes = {name: np.where(early, np.nan, traces) for name, traces in _traces(recording).items()}
     return _noted(recording, f"the {early.sum()} samples before t = {mute:g} are muted", **changes)
@@ -171,16 +171,16 @@ def _filtered(recording: Recording, band: tuple[float, float]) -> Recording:
     t, (low, high) = recording.t, band
     nyquist, slowest = 0.5 / np.median(np.diff(t)), 1 / (t[-1] - t[0])
     if high > 1.001 * nyquist:
-        raise InputError(f"--band reaches {high:g}, but the samples hold frequencies only up to {nyquist:g}")
+        raise InputError(f"`band` reaches {high:g}, but the samples hold frequencies only up to {nyquist:g}")
     if high < slowest:
         raise InputError(
-            f"--band ends at {high:g}, below one cycle in the record ({slowest:g}); give it in Hz"
+            f"`band` ends at {high:g}, below one cycle in the record ({slowest:g}); give it in Hz"
         )
     earlier_low, earlier_high = recording.band or band
     common = (max(low, earlier_low), min(high, earlier_high))
     if common[0] >= common[1]:
         raise InputError(
-            f"--band lies outside {earlier_low:g} to {earlier_high:g}, to which the traces are filtered"
+            f"`band` lies outside {earlier_low:g} to {earlier_high:g}, to which the traces are filtered"
         )
     changes = {
         name: np.where(np.isnan(traces), np.nan, bandpass(_bridged(traces, t), t, band))

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
 
+from fem_isp.traces.recording import Recording
+
 # Differences of this order cancel all but the top of the band, where noise outweighs signal.
 _ORDER = 6
 _BINS = 12
@@ -19,6 +21,12 @@ class Noise:
 
     additive: float
     relative: float
+
+    def std(self, traces: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The standard deviation at each sample."""
+        # Weights drawn from a sample's own noisy size would bias a fit towards zero.
+        squares = gaussian_filter1d(bridged(traces, t, t) ** 2, 1.5, axis=1)
+        return np.sqrt(self.additive**2 + self.relative**2 * squares)
 
 
 def rms(values: np.ndarray) -> float:
@@ -66,12 +74,10 @@ def bridged(traces: np.ndarray, t: np.ndarray, at: np.ndarray) -> np.ndarray:
     return np.array(rows)
 
 
-def noise_std(traces: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The noise's standard deviation at each sample."""
-    noise = estimate_noise(traces, t)
-    # Weights drawn from a sample's own noisy size would bias a fit towards zero.
-    squares = gaussian_filter1d(bridged(traces, t, t) ** 2, 1.5, axis=1)
-    return np.sqrt(noise.additive**2 + noise.relative**2 * squares)
+def recording_noise(recording: Recording) -> tuple[Noise, ...]:
+    """The noise in f, then in g if that was recorded."""
+    parts = (recording.pressure, recording.normal_derivative)
+    return tuple(estimate_noise(part, recording.t) for part in parts if part is not None)
 
 
 def bandwidth(traces: np.ndarray, t: np.ndarray, neglected: float) -> float:

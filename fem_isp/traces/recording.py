@@ -3,14 +3,19 @@
 import math
 import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fem_isp.geometry.sensors import MAX_SENSORS
+from fem_isp.runtime.atomic import atomic_file
 from fem_isp.runtime.errors import InputError
 
+#: Of the file that ``Recording.save`` writes.
+FORMAT_VERSION = 1
+#: 2 GiB of doubles: no file's header can make us allocate more for one array.
 MAX_VALUES = 2**28
-MAX_SENSORS = 2**20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,9 +79,10 @@ class Recording:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every field to an .npz file, atomically. ``fem_isp.read`` gives the same recording back."""
-        from fem_isp.io.containers.npz import write_recording
-
-        write_recording(self, path)
+        arrays = {name: value for name, value in vars(self).items() if value is not None}
+        arrays["notes"] = np.array(self.notes, dtype=str)
+        with atomic_file(Path(path)) as temporary, temporary.open("wb") as stream:
+            np.savez(stream, format_version=FORMAT_VERSION, **arrays)
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:
@@ -168,9 +174,7 @@ def _unit_normals(values: Any, shape: tuple[int, ...]) -> np.ndarray:
 def _checked_speed(value: Any) -> float:
     speed = real_array("sound_speed", value)
     if speed.size != 1:
-        raise InputError(
-            f"sound_speed has shape {speed.shape}; give one number, or a map with --sound-speed FILE"
-        )
+        raise InputError(f"sound_speed has shape {speed.shape}; give one number, or a map with `sound_speed`")
     if not 0 < speed.item() < np.inf:
         raise InputError(f"sound_speed must be positive and finite, not {speed.item():g}")
     return speed.item()

@@ -1,7 +1,6 @@
 """What a reconstruction returns."""
 
 import functools
-from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from fem_isp.contraction.solution import Solution
 from fem_isp.geometry.image import Image
 from fem_isp.geometry.spline import Spline
 from fem_isp.io.results import write_result
@@ -34,7 +34,7 @@ class Result:
         sources: dict[str, Spline],
         report: dict[str, Any],
         std: np.ndarray | None,
-        solution: Callable[[], fem.Function] | None,
+        solution: Solution | None,
     ) -> None:
         self._sensors, self._axis_names = recording.sensors, recording.axis_names
         self._canvas, self._source, self._solution = canvas, sources[report["source"]], solution
@@ -66,7 +66,7 @@ class Result:
         """The contraction's u in the user's units, on a mesh with time as its last axis. Collective."""
         if self._solution is None:
             raise InputError("the contraction did not run, so there is no space-time solution")
-        return self._solution()
+        return self._solution.function()
 
     def save(self, folder: str | PathLike[str], *, plot: bool = True) -> None:
         """Write ``source.npz``, ``source.vti``, ``report.json`` and pictures, all or nothing. Collective."""

@@ -13,7 +13,7 @@ from fem_isp.geometry.image import Image, grid_points
 from fem_isp.marching.free_space import gap_to_box, speeds
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.conditioning import faults
-from fem_isp.traces.noise import estimate_noise, rms
+from fem_isp.traces.noise import Noise, rms
 from fem_isp.traces.recording import Recording
 
 
@@ -22,10 +22,10 @@ def surrounds(recording: Recording, boundary: Boundary) -> bool:
     return boundary.covered_by(np.isfinite(recording.pressure).any(axis=1))
 
 
-def reaches_boundary(recording: Recording, speed: float) -> bool:
+def reaches_boundary(recording: Recording, noise: Noise, speed: float) -> bool:
     """Whether the sensors sit in the source: they hear it at once."""
     # A high-pass filter spreads later signal back to the start.
-    return not _is_high_passed(recording) and _is_loud_at(recording, 0.0, speed)
+    return not _is_high_passed(recording) and _is_loud_at(recording, noise, 0.0, speed)
 
 
 def with_recorded_speed(wave: WaveEquation, recording: Recording) -> WaveEquation:
@@ -42,13 +42,13 @@ def plausible_speed(recording: Recording, wave: WaveEquation, comm: MPI.Comm) ->
         )
     size, t = np.ptp(recording.sensors, axis=0).max(), recording.t
     if t[-1] <= 0:
-        raise InputError("the record ends before the source fires at t = 0: check --time-offset")
+        raise InputError("the record ends before the source fires at t = 0: check `time_offset`")
     crossings, step = speed * t[-1] / (size or speed * t[-1]), speed * np.median(np.diff(t))
     if crossings < 0.03 or step > size / 2 > 0:
         remedy = (
-            "check --sound-speed, --length-unit and --time-unit"
+            "check `sound_speed`, `length_unit` and `time_unit`"
             if _has_speed(wave)
-            else "the file has no sound speed, so give --sound-speed (about 1500 m/s in water and tissue)"
+            else "the file has no sound speed, so give `sound_speed` (about 1500 m/s in water and tissue)"
         )
         raise InputError(
             f"at a speed of {speed:.4g}, sound covers {speed * t[-1]:.3g} in the whole record and {step:.3g} "
@@ -66,7 +66,7 @@ def require_matching_domain(domain: Domain, boundary: Boundary) -> None:
 
 
 def recording_warnings(
-    recording: Recording, boundary: Boundary, speed: float | None, duration: float | None = None
+    recording: Recording, noise: Noise, boundary: Boundary, speed: float | None, duration: float | None = None
 ) -> list[str]:
     """Of faults, and of a record that misses part of the wave. ``duration`` is how much will be used."""
     found, warnings = faults(recording), []
@@ -87,15 +87,15 @@ def recording_warnings(
             f"The record is too short for waves to leave the domain: it ends at {last:.3g}, "
             f"and at least {needed:.3g} is needed. Parts of the source will be wrong."
         )
-    if first > 0.05 * needed and _is_loud_at(recording, first, speed):
+    if first > 0.05 * needed and _is_loud_at(recording, noise, first, speed):
         warnings.append(
             f"The wave had already arrived when the samples begin, at {first:.3g}: parts of the source "
-            "will be wrong. Check --mute and --time-offset."
+            "will be wrong. Check `mute` and `time_offset`."
         )
-    if recording.normal_derivative is None and reaches_boundary(recording, speed):
+    if recording.normal_derivative is None and reaches_boundary(recording, noise, speed):
         warnings.append(
             "The sensors hear the source at t = 0, but pressure alone needs it to lie inside them. "
-            "If that is a laser spike, use --mute."
+            "If that is a laser spike, use `mute`."
         )
     return warnings
 
@@ -103,7 +103,7 @@ def recording_warnings(
 def contraction_warnings(recording: Recording, wave: WaveEquation) -> list[str]:
     if _is_high_passed(recording) or (recording.band and not NodalForcing(wave, recording.sensors).is_linear):
         return [
-            "The contraction does not allow for the band filter, so its source is distorted: add --refine."
+            "The contraction does not allow for the band filter, which distorts its source: add `refinement`."
         ]
     return []
 
@@ -112,11 +112,11 @@ def _is_high_passed(recording: Recording) -> bool:
     return recording.band is not None and recording.band[0] > 0
 
 
-def _is_loud_at(recording: Recording, time: float, speed: float) -> bool:
+def _is_loud_at(recording: Recording, noise: Noise, time: float, speed: float) -> bool:
     """Whether the sensors hear the wave at this time, judged against the noise and against what follows."""
     after = (recording.t - time) * speed / (np.ptp(recording.sensors, axis=0).max() or 1.0)
     now, soon = (recording.pressure[:, (after >= 0) & (after <= span)] for span in (0.01, 0.5))
-    return rms(now) > 0.15 * rms(soon) + 2 * estimate_noise(recording.pressure, recording.t).additive
+    return rms(now) > 0.15 * rms(soon) + 2 * noise.additive
 
 
 def _has_speed(wave: WaveEquation) -> bool:

@@ -58,9 +58,9 @@ def simulate(
         resolution: The mean distance between nodes; a wavelength needs about five.
     """
     wave = wave or WaveEquation()
-    check_number("the noise level", noise, least=0)
-    check_number("the seed", seed, least=0, whole=True)
-    check_number("the resolution", resolution, above=0)
+    check_number("`noise`", noise, least=0)
+    check_number("`seed`", seed, least=0, whole=True)
+    check_number("`resolution`", resolution, above=0)
     check_kind("wave", wave, WaveEquation)
     if (domain is None) == isinstance(sensors, Integral):
         raise InputError("give either the sensors' positions, or a domain and the number of sensors")
@@ -140,7 +140,7 @@ def _with_progress(stepper: Stepper, initial: np.ndarray) -> Iterator[State]:
             if not nodes.comm.allreduce(np.abs(state.u).max(initial=0.0) < 1e100, op=MPI.LAND):
                 raise DivergenceError(
                     f"the wave blew up before t = {stepper.times[n]:.3g}. If this F allows that, shorten the "
-                    "record, weaken the source or set --cutoff; otherwise lower --resolution."
+                    "record, weaken the source or set `cutoff`; otherwise lower `resolution`."
                 )
             logger.info("  step %d of %d", n, stepper.steps)
         yield state

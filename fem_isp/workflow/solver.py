@@ -7,16 +7,18 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_isp.contraction.discretisation.space_time import Forms
-from fem_isp.contraction.stage import ContractionStage
+from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.io.meshes import DomainLike, open_domain
+from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.timing import Timings
 from fem_isp.runtime.validation import check_kind, check_number
-from fem_isp.settings import Contraction, Refinement
 from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.recording import Recording
-from fem_isp.workflow.pipeline import Job, Pipeline
+from fem_isp.workflow.first_stage import Contractor
+from fem_isp.workflow.outcome import Job
+from fem_isp.workflow.pipeline import Pipeline
 from fem_isp.workflow.result import Result
 
 logger = logging.getLogger(__name__)
@@ -79,29 +81,24 @@ class Solver:
     @property
     def ksp(self) -> PETSc.KSP:
         """The contraction's linear solver. Its matrix is scaled to a unit diagonal, and ordered by vertex."""
-        solver = self._stage.system.solver
-        assert solver is not None
-        return solver.ksp
+        return self._contractor.ksp
 
     @property
     def forms(self) -> Forms:
         """The contraction's UFL forms on the space-time mesh (1D and 2D), at the last solution."""
-        space_time = self._stage.system.space_time
-        space_time.mesh.read(self._stage.last, space_time.forms.iterate)
-        return space_time.forms
+        return self._contractor.forms
 
     def close(self) -> None:
         """Free the factorisation. Results stay usable."""
-        if self._pipeline is not None and self._pipeline.stage is not None:
-            self._pipeline.stage.system.release()
+        if self._pipeline is not None:
+            self._pipeline.contractor.close()
         self._pipeline = None
 
     @property
-    def _stage(self) -> ContractionStage:
-        stage = self._pipeline.stage if self._pipeline else None
-        if stage is None or stage.system.solver is None:
+    def _contractor(self) -> Contractor:
+        if self._pipeline is None or not self._pipeline.contractor.has_run:
             raise InputError("the contraction has not run: call solve first")
-        return stage
+        return self._pipeline.contractor
 
 
 def reconstruct(

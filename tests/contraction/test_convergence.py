@@ -65,7 +65,7 @@ def test_very_different_starts_reach_one_answer():
 
 
 def test_without_the_weight_it_diverges_and_a_stronger_weight_is_faster(sine_gordon):
-    with pytest.raises(DivergenceError, match=r"λ = 0.*larger --lambda"):
+    with pytest.raises(DivergenceError, match=r"λ = 0.*larger `lambda_`"):
         reconstruct(*sine_gordon, contraction=Contraction(lambda_=0))
     counts = [
         reconstruct(*sine_gordon, contraction=Contraction(lambda_=value)).iterations for value in (3, 5, 8)
@@ -92,7 +92,7 @@ def test_the_cut_off_tames_an_unbounded_nonlinearity():
     source = "exp(-20*x**2)"
     recording = fem_isp.simulate(source, WaveEquation(nonlinearity="-u**3"), sensors=INTERVAL[0], t=T)
     settings = Contraction(start=100.0, lambda_=2.1)
-    with pytest.raises(DivergenceError, match="--cutoff"):
+    with pytest.raises(DivergenceError, match="`cutoff`"):
         reconstruct(recording, WaveEquation(nonlinearity="-u**3"), contraction=settings)
     result = reconstruct(recording, WaveEquation(nonlinearity="-u**3", cutoff=6), contraction=settings)
     assert error(result.image, source) < 0.005

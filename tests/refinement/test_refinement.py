@@ -66,7 +66,7 @@ def test_an_open_arc_goes_straight_to_the_refinement():
     assert "do not surround" in result.report["contraction_skipped"]
     assert result.report["refinement"]["spreading"] == "2d"
     assert error(result.image, gaussian(centre, 0.08)) < 0.05
-    with pytest.raises(fem_isp.InputError, match="--uncertainty"):
+    with pytest.raises(fem_isp.InputError, match="`uncertainty`"):
         reconstruct(recording, uncertainty=True)
 
 

@@ -92,8 +92,8 @@ def test_gaps_stay_gaps_and_do_not_spread():
     ("options", "cause"),
     [
         ({"mute": 100}, "leaves nothing"),
-        ({"mute": np.nan}, "--mute"),
-        ({"time_offset": np.inf}, "--time-offset"),
+        ({"mute": np.nan}, "`mute`"),
+        ({"time_offset": np.inf}, "`time_offset`"),
         ({"band": (5, 2)}, "LOW < HIGH"),
         ({"band": (1, 80)}, "only up to 50"),
         ({"band": (0, 1e-3)}, "in Hz"),

@@ -245,7 +245,7 @@ def test_the_saved_folder_holds_the_result(tmp_path):
         (lambda r: reconstruct(r, WaveEquation(coefficient="x")), "must be positive"),
         (lambda r: reconstruct(r, contraction=Contraction(x0=[0])), "coordinates"),
         (lambda r: reconstruct(r, contraction=Contraction(cells=4, lambda_=1e4)), "overflows"),
-        (lambda r: reconstruct(dataclasses.replace(r, t=r.t / 1500)), "give --sound-speed"),
+        (lambda r: reconstruct(dataclasses.replace(r, t=r.t / 1500)), "give `sound_speed`"),
         (lambda r: reconstruct(r, refinement=fem_isp.Refinement(region=(50, 60, 50, 60))), "no sound"),
         (
             lambda r: reconstruct(
@@ -284,7 +284,7 @@ def test_data_that_give_a_wrong_picture_are_warned_of(spoil, expected):
 
 
 def test_a_solution_that_ignores_the_data_is_refused():
-    with pytest.raises(fem_isp.DivergenceError, match="--x0"):
+    with pytest.raises(fem_isp.DivergenceError, match="`x0`"):
         reconstruct(ring_recording(noise=0.02)[0], contraction=Contraction(cells=8, x0=(5, 0)))
 
 

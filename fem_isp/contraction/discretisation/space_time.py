@@ -122,15 +122,3 @@ class SpaceTimeForms:
     def _initial_velocity(self, velocity: ufl.core.expr.Expr) -> ufl.Form:
         term = functional.initial_velocity(velocity, self._v)
         return self._problem.velocity_weight * self._weight * term * self._at_start
-
-
-def solution_in_user_units(product: ProductSpace, scaling: Scaling, vector: PETSc.Vec) -> fem.Function:
-    """A vector of the product space as a Function of the user's x and t. Collective."""
-    space_time = SpaceTimeMesh(product)
-    function = fem.Function(space_time.space.function_space, name="u")
-    space_time.read(vector, function)
-    # The degrees of freedom are reference derivatives, which stretching the mesh leaves alone.
-    x, dimension = space_time.space.mesh.geometry.x, scaling.centre.size
-    x[:, :dimension] = scaling.to_user(x[:, :dimension])
-    x[:, dimension] *= scaling.duration
-    return function

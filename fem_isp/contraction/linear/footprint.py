@@ -44,7 +44,7 @@ def require_fit(needed: Callable[[int], float], cells: int, comm: MPI.Comm, task
         middle = (fitting + too_many) // 2
         # With a little to spare, so that the advice still holds a moment later.
         fitting, too_many = (middle, too_many) if needed(middle) <= 0.97 * left else (fitting, middle)
-    remedy = f"the largest that fits is --cells {fitting}" if fitting > 1 else "no mesh is small enough"
+    remedy = f"the largest that fits is `cells={fitting}`" if fitting > 1 else "no mesh is small enough"
     raise memory.shortage(f"{task} with {cells} cells", needed(cells), left, remedy)
 
 

@@ -1,7 +1,6 @@
 """The linear solve of each iteration: one factorisation, reused."""
 
 import contextlib
-import itertools
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
+from fem_isp.runtime.petsc_options import options_set
 
 logger = logging.getLogger(__name__)
 
@@ -29,24 +29,6 @@ _EXACT_FACTOR = {"pc_precision": "double", "mat_mumps_icntl_35": 0, "ksp_max_it"
 _ALLOCATION_FAILED = 55  # PETSC_ERR_MEM
 _OUT_OF_MEMORY = 3  # PC_FACTOR_OUTMEMORY
 _MUMPS_ALLOCATION_FAILED = -13
-_counter = itertools.count()
-
-
-def new_prefix() -> str:
-    return f"fem_isp_{next(_counter)}_"
-
-
-@contextlib.contextmanager
-def options_set(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put options into PETSc's global database for a while."""
-    database = PETSc.Options(prefix)
-    for key, value in options.items():
-        database[key] = value
-    try:
-        yield
-    finally:
-        for key in options:
-            del database[key]
 
 
 def factors_globally(options: Mapping[str, Any]) -> bool:
@@ -129,7 +111,7 @@ class LinearSolver:
             names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
             raise DivergenceError(
                 f"the linear solver failed ({names.get(reason, reason)}). The matrix may be too "
-                "ill-conditioned: lower --lambda or raise --epsilon, and check any PETSc options."
+                "ill-conditioned: lower `lambda_` or raise `epsilon`, and check any PETSc options."
             )
 
     def destroy(self) -> None:
@@ -154,7 +136,7 @@ class LinearSolver:
             or margin > 1000
             or self.ksp.getPC().getFactorMatrix().getMumpsInfog(1) == _MUMPS_ALLOCATION_FAILED
         ):
-            raise MemoryLimitError("the factorisation ran out of memory: lower --cells")
+            raise MemoryLimitError("the factorisation ran out of memory: lower `cells`")
         self.ksp.destroy()
         self.options["mat_mumps_icntl_14"] = max(100, 4 * margin)
         self._set_up()
@@ -182,6 +164,6 @@ class LinearSolver:
                 yield
         except PETSc.Error as error:
             if error.ierr == _ALLOCATION_FAILED:
-                raise MemoryLimitError("the factorisation ran out of memory: lower --cells") from error
+                raise MemoryLimitError("the factorisation ran out of memory: lower `cells`") from error
             causes = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
             raise InputError(f"PETSc refused the solver's options: {' '.join(causes)}") from error

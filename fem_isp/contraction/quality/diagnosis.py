@@ -1,6 +1,6 @@
 """How well the contraction's answer explains the data, and warnings where it cannot be trusted."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -22,10 +22,22 @@ _HOPELESS = 1.5
 _REPLAY_MISFIT = 0.1
 
 
+@dataclass
+class Misfits:
+    """Relative, and weighted in time as in the functional. The last two are found only if in doubt."""
+
+    pressure: float
+    normal_derivative: float
+    pressure_noise: float
+    equation: float
+    equation_noise: float | None = None
+    replayed: float | None = None
+
+
 def diagnose(
     stage: ContractionStage, outcome: Contracted, *, reaches_boundary: bool
-) -> tuple[dict[str, Any], list[str]]:
-    """The misfits, relative and weighted in time as in the functional, and any warnings. Collective.
+) -> tuple[Misfits, list[str]]:
+    """The misfits, and any warnings. Collective.
 
     The functional holds the data so firmly that a wrong equation hardly shows in them. It shows in the
     equation's residual; and if that is large, a fresh march tells a wrong equation from a coarse mesh.
@@ -39,16 +51,16 @@ def diagnose(
     fitted, std = outcome.fitted, outcome.noise
     size = max(system.separated.norm(outcome.u), 1e-300)
     residual = system.separated.equation_residual(outcome.u) / size
-    misfit: dict[str, Any] = {
-        "pressure": relative(fitted[0] - traces[0], traces[0]),
-        "normal_derivative": relative(fitted[1] - traces[1], traces[1]),
-        "pressure_noise": relative(std[0], traces[0]),
-        "equation": residual,
-    }
-    if misfit["pressure"] > _HOPELESS:
+    misfit = Misfits(
+        pressure=relative(fitted[0] - traces[0], traces[0]),
+        normal_derivative=relative(fitted[1] - traces[1], traces[1]),
+        pressure_noise=relative(std[0], traces[0]),
+        equation=residual,
+    )
+    if misfit.pressure > _HOPELESS:
         raise DivergenceError(
-            f"the solution misses the data by {misfit['pressure']:.2g} times their size, because the weight "
-            "ignores most of them: lower --lambda or --eta, or move --x0 nearer the centre"
+            f"the solution misses the data by {misfit.pressure:.2g} times their size, because the weight "
+            "ignores most of them: lower `lambda_` or `eta`, or move `x0` nearer the centre"
         )
     warnings = _mesh_warnings(stage, outcome, misfit, relative(std[1], traces[1]))
     least = _RESIDUAL_IF_NO_REPLAY if reaches_boundary else _RESIDUAL_TO_REPLAY
@@ -59,50 +71,50 @@ def diagnose(
     more_noise = traces + std * np.random.default_rng(0).standard_normal(traces.shape)
     system.solve(system.load(system.fixed_load(more_noise), outcome.u), noisier)
     noisier_residual = system.separated.equation_residual(noisier) / size
-    misfit["equation_noise"] = float(np.sqrt(abs(noisier_residual**2 - residual**2)))
-    is_wrong = residual > _RESIDUAL_OVER_NOISE * misfit["equation_noise"]
+    misfit.equation_noise = float(np.sqrt(abs(noisier_residual**2 - residual**2)))
+    is_wrong = residual > _RESIDUAL_OVER_NOISE * misfit.equation_noise
     if is_wrong and not reaches_boundary:
         difference = np.nan_to_num(_replay(stage, outcome) - traces[0])
         blur = 2 * layout.slowness / stage.cells / np.median(np.diff(t))
         smoothed = np.array([difference, np.nan_to_num(traces[0])])
         for _ in range(3):  # Close to a Gaussian, at a cost that does not grow with its width.
             smoothed = uniform_filter1d(smoothed, 2 * round(blur) + 1)
-        misfit["replayed"] = relative(*smoothed)
-        smoothed_noise = misfit["pressure_noise"] / np.sqrt(1 + 3.5 * blur)
-        is_wrong = misfit["replayed"] > max(_REPLAY_MISFIT * (2 if warnings else 1), 3 * smoothed_noise)
+        misfit.replayed = relative(*smoothed)
+        smoothed_noise = misfit.pressure_noise / np.sqrt(1 + 3.5 * blur)
+        is_wrong = misfit.replayed > max(_REPLAY_MISFIT * (2 if warnings else 1), 3 * smoothed_noise)
     if is_wrong:
         suspects = (
-            "F, the sound speed or the normal derivative" if _is_recorded(outcome) else "F or the sound speed"
+            "F, the sound speed or the normal derivative"
+            if outcome.has_derivative
+            else "F or the sound speed"
         )
         warnings.append(f"The misfit is far above the noise: {suspects} may be wrong.")
     return misfit, warnings
 
 
-def _is_recorded(outcome: Contracted) -> bool:
-    return outcome.report["normal_derivative"] == "recorded"
-
-
 def _mesh_warnings(
-    stage: ContractionStage, outcome: Contracted, misfit: dict[str, Any], noise_in_g: float
+    stage: ContractionStage, outcome: Contracted, misfit: Misfits, noise_in_g: float
 ) -> list[str]:
     layout, warnings = stage.layout, []
     needed = tuning.cells_to_resolve(outcome.traces[0], layout.times, layout.slowness, 1e-2)
     if (
         needed > 1.5 * stage.cells
-        or misfit["pressure"] > max(0.03, 1.25 * misfit["pressure_noise"])
-        or (_is_recorded(outcome) and misfit["normal_derivative"] > max(0.25, 2 * noise_in_g))
+        or misfit.pressure > max(0.03, 1.25 * misfit.pressure_noise)
+        or (outcome.has_derivative and misfit.normal_derivative > max(0.25, 2 * noise_in_g))
     ):
-        chosen = [name for name in ("x0", "eta", "lambda") if outcome.report["reasons"][name] == "given"]
+        chosen = [
+            f"`{name}`" for name in ("x0", "eta", "lambda_") if getattr(stage.settings, name) is not None
+        ]
         weight = f" Or the weight, with this {' and '.join(chosen)}, ignores some of the data." * bool(chosen)
         warnings.append(
             f"The mesh of {stage.cells} cells cannot resolve the data, so the contraction's source is "
-            f"blurred: raise --cells, or use --refine.{weight}"
+            f"blurred: raise `cells`, or use `refinement`.{weight}"
         )
     # Between sensors that are cells apart, nothing holds the solution.
     apart = layout.boundary.spacing / layout.scaling.length * stage.cells / 2
     if layout.dimension > 1 and apart > 2:
         warnings.append(
-            f"The sensors are {apart:.1f} cells apart, too sparse for the contraction: use --refine."
+            f"The sensors are {apart:.1f} cells apart, too sparse for the contraction: use `refinement`."
         )
     return warnings
 

@@ -1,27 +1,24 @@
 """Which hypotheses of the convergence theorem a run met."""
 
-from typing import Any
-
 import numpy as np
-from mpi4py import MPI
 
 from fem_isp.contraction.discretisation.problem import Weights
 from fem_isp.contraction.discretisation.scaling import Scaling
+from fem_isp.contraction.unit_domain import UnitDomain
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, coefficient_at
-from fem_isp.geometry.boundary import Boundary
 
 
-def hypotheses(
-    wave: WaveEquation,
-    boundary: Boundary,
-    inside: np.ndarray,
-    scaling: Scaling,
-    weights: Weights,
-    duration: float,
-    comm: MPI.Comm,
-) -> dict[str, Any]:
-    """Check them on the unit domain, at the points ``inside`` it. Collective."""
+def hypotheses(layout: UnitDomain, weights: Weights) -> dict[str, bool]:
+    """Check them on the unit domain. Collective."""
+    wave, boundary, inside, scaling, comm = (
+        layout.wave,
+        layout.boundary,
+        layout.inside,
+        layout.scaling,
+        layout.comm,
+    )
+    duration = layout.times[-1]
     x0 = scaling.to_user(np.array(weights.x0))
     outside = bool(boundary.signed_distance(x0[None])[0] > 0)
     nearest = np.linalg.norm(inside - x0, axis=1).min() / scaling.length if outside else 0.0

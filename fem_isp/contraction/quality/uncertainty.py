@@ -15,14 +15,13 @@ def standard_deviation(
 ) -> np.ndarray:
     """Of p on a grid, over draws of noise like the recording's own, added to its traces. Collective."""
     traces, random, u = outcome.traces, np.random.default_rng(0), outcome.u.duplicate()
-    has_derivative = outcome.report["normal_derivative"] == "recorded"
     # The iteration's own error must stay well below the noise's effect.
     tolerance = float(np.clip(0.01 * rms(outcome.noise[0]) / max(rms(traces[0]), 1e-300), 1e-6, 1e-3))
     mean, squares = np.zeros((2, *(axis.size for axis in axes)))
     for draw in range(1, draws + 1):
         f, g = traces + outcome.noise * random.standard_normal(traces.shape)
         outcome.u.copy(u)
-        stage.settle(np.stack([f, g]) if has_derivative else stage.traces(f, None), u, tolerance)
+        stage.settle(np.stack([f, g]) if outcome.has_derivative else stage.traces(f, None), u, tolerance)
         deviation = stage.system.source(u).on_axes(axes) - mean
         mean, squares = mean + deviation / draw, squares + deviation**2 * (draw - 1) / draw
         if draw % 8 == 0:

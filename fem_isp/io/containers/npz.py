@@ -1,33 +1,20 @@
 """NumPy's .npz and .npy files. Nothing is ever unpickled."""
 
 import math
-import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.failures import decoding
-from fem_isp.runtime.atomic import atomic_file
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.recording import Recording, check_size
-
-FORMAT_VERSION = 1
-
-
-def write_recording(recording: Recording, path: str | os.PathLike[str]) -> None:
-    arrays: dict[str, Any] = {field.name: getattr(recording, field.name) for field in fields(recording)}
-    arrays = {name: value for name, value in arrays.items() if value is not None}
-    arrays["notes"] = np.array(recording.notes, dtype=str)
-    with atomic_file(Path(path)) as temporary_path, open(temporary_path, "wb") as stream:
-        np.savez(stream, format_version=FORMAT_VERSION, **arrays)
+from fem_isp.traces.recording import check_size
 
 
 @contextmanager

@@ -20,7 +20,7 @@ def settle_layout(contents: Contents, options: ReadOptions) -> None:
         pressure = pressure.T
         contents.notes.append("the traces were stored with a column a sensor, and are transposed")
     if len(pressure) != count:
-        advice = "; check --layout" if options.layout else ""
+        advice = "; check `layout`" if options.layout else ""
         raise InputError(f"there are traces of {len(pressure)} sensors, but {count} positions{advice}")
     contents.pressure = pressure
     if contents.normal_derivative is not None:
@@ -39,7 +39,7 @@ def settle_times(contents: Contents, options: ReadOptions) -> None:
             if np.allclose(np.diff(contents.t) * size * options.sampling_rate, 1, atol=0.01):
                 return
         if contents.t is not None or contents.time_step is not None:
-            contents.notes.append("--sampling-rate replaces the file's times")
+            contents.notes.append("`sampling_rate` replaces the file's times")
         contents.time_unit = options.time_unit or "s"
         contents.t = samples / options.sampling_rate / (TIME.size(contents.time_unit) or 1.0)
     elif contents.t is not None:
@@ -47,8 +47,8 @@ def settle_times(contents: Contents, options: ReadOptions) -> None:
     elif contents.time_step is not None:
         contents.t = samples * contents.time_step
     else:
-        raise InputError("it has no times (t, t_array, dt, fs or sampling_rate); pass --sampling-rate HZ")
-    contents.notes.append("the first sample is taken to be at t = 0; --time-offset shifts it")
+        raise InputError("it has no times (t, t_array, dt, fs or sampling_rate); pass `sampling_rate`")
+    contents.notes.append("the first sample is taken to be at t = 0; `time_offset` shifts it")
 
 
 def _matrix(name: str, traces: np.ndarray) -> np.ndarray:

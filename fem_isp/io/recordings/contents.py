@@ -35,6 +35,4 @@ class Contents:
         if speed.size == 1 or (speed == speed.flat[0]).all():
             self.sound_speed = float(speed.flat[0])
         else:
-            self.notes.append(
-                "the file's sound speed is a map and is not used; pass it with --sound-speed FILE"
-            )
+            self.notes.append("the file's sound speed is a map and is not used; pass it with `sound_speed`")

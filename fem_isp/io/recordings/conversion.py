@@ -72,11 +72,11 @@ def _check_unstated(contents: Contents, length: float | None, time: float | None
     else:
         consistent = True
     names = " or ".join(quantity.name for quantity in unstated)
-    flags = " and ".join(quantity.flag for quantity in unstated)
+    keywords = " and ".join(quantity.keyword for quantity in unstated)
     if not consistent:
         raise InputError(
-            f"no unit of {names} is stated, and the numbers do not fit together: {evidence}; pass {flags}"
+            f"no unit of {names} is stated, and the numbers do not fit together: {evidence}; pass {keywords}"
         )
     contents.notes.append(
-        f"no unit of {names} is stated, so the numbers are taken as they stand ({flags} to convert)"
+        f"no unit of {names} is stated, so the numbers are taken as they stand ({keywords} to convert)"
     )

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fem_isp.geometry.sensors import MAX_SENSORS
 from fem_isp.io.containers.hdf5 import load, member
 from fem_isp.io.options import SENSORS_FIRST, ReadOptions
 from fem_isp.io.recordings.contents import Contents
 from fem_isp.io.recordings.positions import Positions
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.recording import MAX_SENSORS, real_array
+from fem_isp.traces.recording import real_array
 
 if TYPE_CHECKING:
     import h5py
@@ -33,7 +34,7 @@ def read_ipasc(file: "h5py.File", positions: Positions | None, options: ReadOpti
     positions = replace(positions, unit=positions.unit or options.length_unit or "m")
     rate = _numbers(file, "meta_data/ad_sampling_rate")
     if options.sampling_rate is None and (rate is None or rate.size != 1 or not 0 < rate.item() < np.inf):
-        raise InputError("meta_data/ad_sampling_rate is missing or not positive; pass --sampling-rate HZ")
+        raise InputError("meta_data/ad_sampling_rate is missing or not positive; pass `sampling_rate`")
     bounds = _numbers(file, "meta_data_device/general/field_of_view")
     contents = Contents(
         positions=positions,
@@ -47,7 +48,7 @@ def read_ipasc(file: "h5py.File", positions: Positions | None, options: ReadOpti
     )
     speed = _numbers(file, "meta_data/speed_of_sound")
     if speed is None:
-        notes.append("the file gives no speed of sound; pass --sound-speed")
+        notes.append("the file gives no speed of sound; pass `sound_speed`")
     else:
         contents.take_speed(speed)
     return contents
@@ -81,10 +82,10 @@ def _traces(file: "h5py.File", options: ReadOptions, notes: list[str]) -> np.nda
 def _index(axis: str, chosen: int | None, count: int, notes: list[str]) -> int:
     if chosen is not None and chosen >= count:
         raise InputError(
-            f"--{axis} {chosen} is out of range: it is an index from 0, and the file has {count}"
+            f"`{axis}={chosen}` is out of range: it is an index from 0, and the file has {count}"
         )
     if count > 1:
-        advice = f"; --{axis} INDEX chooses another" if chosen is None else ""
+        advice = f"; `{axis}` chooses another" if chosen is None else ""
         notes.append(f"{axis} {chosen or 0} of the file's {count} {axis}s (counting from 0) is used{advice}")
     return int(chosen or 0)
 
@@ -93,14 +94,14 @@ def _detectors(file: "h5py.File") -> tuple[Positions, np.ndarray | None]:
     """The positions, and the orientations if every detector has one."""
     group = member(file, "meta_data_device/detectors")
     if not hasattr(group, "keys") or not len(group):
-        raise InputError("it lists no detectors; give the positions with --sensors FILE")
+        raise InputError("it lists no detectors; give the positions with `sensors`")
     if len(group) > MAX_SENSORS:
         raise InputError(f"it lists {len(group):,} detectors, beyond the limit of {MAX_SENSORS:,}")
     coordinates, orientations = [], []
     for name in sorted(group, key=lambda name: [int(digits) for digits in re.findall(r"\d+", name)]):
         position = _numbers(group, f"{name}/detector_position")
         if position is None or position.size != 3:
-            raise InputError(f"detector {name} has no position of three coordinates; pass --sensors FILE")
+            raise InputError(f"detector {name} has no position of three coordinates; pass `sensors`")
         coordinates.append(position.ravel())
         orientation = _numbers(group, f"{name}/detector_orientation")
         if orientation is not None and orientation.size == 3:

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_isp.io.containers.npz import FORMAT_VERSION
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.options import SENSORS_FIRST, ReadOptions
 from fem_isp.io.recordings.contents import Contents
 from fem_isp.io.recordings.positions import Positions, positions_in
 from fem_isp.runtime.errors import InputError
+from fem_isp.traces.recording import FORMAT_VERSION
 
 
 def read_named_arrays(variables: Variables, positions: Positions | None, options: ReadOptions) -> Contents:
@@ -44,7 +44,7 @@ def _pressure(variables: Variables, chosen: str | None) -> np.ndarray:
     if pressure is None:
         raise InputError(
             f"it has no array named {chosen or 'pressure or sensor_data'}; "
-            f"name the traces with --variable (the file holds {variables.listing()})"
+            f"name the traces with `variable` (the file holds {variables.listing()})"
         )
     return pressure
 
@@ -58,7 +58,7 @@ def _positions(variables: Variables, given: Positions | None) -> Positions:
     positions = positions_in(variables)
     if positions is None:
         raise InputError(
-            f"it has no array named sensors, only {variables.listing()}; give positions with --sensors FILE"
+            f"it has no array named sensors, only {variables.listing()}; give positions with `sensors`"
         )
     return replace(positions, axis_names=variables.strings("axis_names") or positions.axis_names)
 

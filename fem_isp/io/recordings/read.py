@@ -89,13 +89,13 @@ def _contents(path: Path, positions: Positions | None, options: ReadOptions) -> 
                 return read_ipasc(file, positions, options)
     if options.wavelength or options.frame:
         raise InputError(
-            "--wavelength and --frame choose within an IPASC file; this file holds one recording"
+            "`wavelength` and `frame` choose within an IPASC file; this file holds one recording"
         )
     if file_format is Format.TEXT:
         return read_trace_table(path, positions, options)
     if file_format is Format.NPY:
         if positions is None:
-            raise InputError("an .npy file holds only traces; pass --sensors FILE and --sampling-rate HZ")
+            raise InputError("an .npy file holds only traces; pass `sensors` and `sampling_rate`")
         return Contents(positions=positions, pressure=real_array("the array", read_npy(path)))
     with open_variables(path) as variables:
         return read_named_arrays(variables, positions, options)

@@ -27,7 +27,7 @@ def read_trace_table(path: Path, positions: Positions | None, options: ReadOptio
     if len(table.values) < 2 and not options.layout:
         raise InputError("it holds fewer than two rows of numbers")
     if positions is None:
-        raise InputError("a CSV recording holds no positions; give them with --sensors POSITIONS.csv")
+        raise InputError("a CSV recording holds no positions; give them with `sensors`")
     count = len(positions.coordinates)
     if (options.layout or _layout(table, count, options)) == SENSORS_FIRST:
         table = table.transposed()
@@ -93,7 +93,7 @@ def _columns(table: Table, count: int, options: ReadOptions) -> tuple[int | None
     elif numbers_rows or (len(columns) == count and not _increases(first)):
         time_column = None
         if options.sampling_rate is None:
-            raise InputError("it has no time column; add one, or pass --sampling-rate HZ")
+            raise InputError("it has no time column; add one, or pass `sampling_rate`")
     else:
         time_column = 0
     channels = [column for column in columns[numbers_rows:] if column != time_column]
@@ -108,7 +108,7 @@ def _time_unit(heading: str, options: ReadOptions) -> str | None:
         return name
     if unit is not None and unit.lower() in ("sample", "samples"):
         if options.sampling_rate is None:
-            raise InputError("its times are counted in samples; pass --sampling-rate HZ")
+            raise InputError("its times are counted in samples; pass `sampling_rate`")
         return None
     return unit
 

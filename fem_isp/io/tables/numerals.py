@@ -49,7 +49,7 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str, option: str |
     if doubtful:
         raise InputError(
             f"line {doubtful[0]}: the mark in {doubtful[1]} could be decimal or could group thousands; "
-            "pass --decimal point or --decimal comma"
+            "pass `decimal='point'` or `decimal='comma'`"
         )
     return "."
 

@@ -38,10 +38,10 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"--encoding {encoding} is not a known text encoding") from None
+        raise InputError(f"`encoding={encoding}` is not a known text encoding") from None
     except UnicodeError:
         if encoding:
-            raise InputError(f"it is not {encoding} text, or is truncated; check --encoding") from None
+            raise InputError(f"it is not {encoding} text, or is truncated; check `encoding`") from None
         # Code pages agree on digits. They differ only in names and units, which are refused if garbled.
         text, assumed = data.decode("cp1252", errors="replace"), True
     text = text.rstrip("\x1a")  # DOS's end-of-file mark
@@ -49,7 +49,7 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
         raise InputError(f"it is a binary file of an unknown kind; {SUPPORTED}")
     if assumed:
         notes.append(
-            f"{path.name} is not Unicode and was read as Windows-1252; --encoding names another code page"
+            f"{path.name} is not Unicode and was read as Windows-1252; `encoding` names another code page"
         )
     return text.translate(_PLAIN).replace("\r\n", "\n").replace("\r", "\n")
 

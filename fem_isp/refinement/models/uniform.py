@@ -27,7 +27,7 @@ class UniformModel:
         self._mine = np.array_split(np.arange(len(sensors)), comm.size)[comm.rank]
         points = grid_points(lattice.axes)[lattice.free.ravel()]
         memory.require(
-            32.0 * len(points) * len(sensors), comm, "the fit", "raise --resolution or narrow --region"
+            32.0 * len(points) * len(sensors), comm, "the fit", "raise `resolution` or narrow `region`"
         )
 
         step = lattice.spacing / _OVERSAMPLING

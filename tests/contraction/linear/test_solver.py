@@ -56,7 +56,7 @@ def test_a_job_that_cannot_fit_names_the_largest_mesh_that_would(monkeypatch):
     recording = ring_recording()[0]
     with pytest.raises(fem_isp.MemoryLimitError) as refusal:
         reconstruct(recording, contraction=Contraction(cells=100_000))
-    largest = int(re.search(r"--cells (\d+)", str(refusal.value))[1])
+    largest = int(re.search(r"`cells=(\d+)`", str(refusal.value))[1])
     assert reconstruct(recording, contraction=Contraction(cells=largest)).converged
     with pytest.raises(fem_isp.MemoryLimitError):
         reconstruct(recording, contraction=Contraction(cells=largest + 2))

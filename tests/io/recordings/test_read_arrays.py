@@ -112,7 +112,7 @@ def test_counts_are_recognised_in_any_type(load):
 
 def test_a_square_array_needs_its_layout(load):
     square = CLEAN | {"t": T[:8], "pressure": PRESSURE[:, :8].T, "normal_derivative": 2 * PRESSURE[:, :8].T}
-    with pytest.raises(InputError, match=r"square.*--layout"):
+    with pytest.raises(InputError, match=r"square.*`layout="):
         load(square)
     recording = load(square, layout="time-first")
     np.testing.assert_array_equal(recording.pressure, PRESSURE[:, :8])
@@ -155,9 +155,9 @@ def test_two_sensors_on_a_line(load):
 @pytest.mark.parametrize(
     ("arrays", "options", "cause"),
     [
-        ({"rf": PRESSURE}, {}, "--variable.*rf"),
-        ({"pressure": PRESSURE, "t": T}, {}, "--sensors"),
-        ({"pressure": PRESSURE, "sensors": SENSORS}, {}, "--sampling-rate"),
+        ({"rf": PRESSURE}, {}, "`variable`.*rf"),
+        ({"pressure": PRESSURE, "t": T}, {}, "`sensors`"),
+        ({"pressure": PRESSURE, "sensors": SENSORS}, {}, "`sampling_rate`"),
         (CLEAN | {"sensors": SENSORS[:7]}, {}, r"\(8, 20\), but there are 7"),
         (CLEAN | {"sensors": np.eye(8)}, {}, "binary mask"),
         (CLEAN | {"t": T[::-1]}, {}, "must increase"),
@@ -165,12 +165,12 @@ def test_two_sensors_on_a_line(load):
         (CLEAN | {"sound_speed": -1}, {}, "positive"),
         (CLEAN | {"pressure": PRESSURE + 1j}, {}, "real numbers"),
         (CLEAN | {"pressure": np.ones((8, 20, 3))}, {}, "one frame"),
-        (CLEAN | {"sensors": 1e3 * SENSORS, "sound_speed": 1500}, {}, "--length-unit"),
-        (CLEAN | {"sensors": 1e3 * SENSORS, "t": 1e6 * T}, {"length_unit": "mm"}, "--time-unit"),
-        (CLEAN, {"layout": "time-first"}, "check --layout"),
+        (CLEAN | {"sensors": 1e3 * SENSORS, "sound_speed": 1500}, {}, "`length_unit`"),
+        (CLEAN | {"sensors": 1e3 * SENSORS, "t": 1e6 * T}, {"length_unit": "mm"}, "`time_unit`"),
+        (CLEAN, {"layout": "time-first"}, "check `layout`"),
         (CLEAN, {"frame": 1}, "IPASC"),
-        (CLEAN, {"length_unit": "furlong"}, "--length-unit must be"),
-        (CLEAN, {"sampling_rate": 0}, "--sampling-rate must be"),
+        (CLEAN, {"length_unit": "furlong"}, "`length_unit` must be"),
+        (CLEAN, {"sampling_rate": 0}, "`sampling_rate` must be"),
     ],
 )
 @pytest.mark.parametrize("save", [save_npz, save_v7])

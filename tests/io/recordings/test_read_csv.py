@@ -148,16 +148,16 @@ def test_pressures_convert_to_pascals(load):
 
 def test_options_settle_what_is_ambiguous(load):
     dos = TRACES.encode("cp850")
-    with pytest.raises(InputError, match="--encoding"):
+    with pytest.raises(InputError, match="`encoding`"):
         load(dos)
     assert_clean(load(dos, encoding="cp850"))
     grouped = "t (us);s1;s2;s3;s4\n0;1,234;2;3;4\n20;5;6;7;8\n"
-    with pytest.raises(InputError, match=r"line 2.*1,234.*--decimal"):
+    with pytest.raises(InputError, match=r"line 2.*1,234.*`decimal="):
         load(grouped)
     assert load(grouped, decimal="comma").pressure[0, 0] == 1.234
     assert load(grouped, decimal="point").pressure[0, 0] == 1234
     square = "\n".join(",".join(str(10 * i + j) for j in range(5)) for i in range(5))
-    with pytest.raises(InputError, match="--layout"):
+    with pytest.raises(InputError, match="`layout`"):
         load(square, **UNITS)
     assert load(square, layout="time-first", **UNITS).pressure[0, 1] == 11
 
@@ -171,21 +171,21 @@ def test_options_settle_what_is_ambiguous(load):
         ({"traces": TRACES.replace("\n0,", "\nabout 0,")}, "line 2: 'about 0'"),
         ({"traces": european(TRACES).replace("7,5", "7.5")}, "line 5.*decimal comma"),
         ({"traces": TRACES.replace("\n5,", "\n1,")}, "must increase"),
-        ({"traces": TRACES.replace(" (µs)", "")}, "--time-unit"),
-        ({"traces": TRACES.replace("µs", "samples")}, "--sampling-rate"),
-        ({"traces": without_first_column(TRACES)}, "--sampling-rate"),
+        ({"traces": TRACES.replace(" (µs)", "")}, "`time_unit`"),
+        ({"traces": TRACES.replace("µs", "samples")}, "`sampling_rate`"),
+        ({"traces": without_first_column(TRACES)}, "`sampling_rate`"),
         ({"traces": TRACES.replace("s3", "s9")}, "'s9' has no row"),
         (
             {"traces": TRACES.replace("s1,s2", "s2,s1"), "positions": without_first_column(POSITIONS)},
             "name column",
         ),
         ({"traces": "Dear colleague,\nthe data will follow.\n"}, "no table"),
-        ({"positions": POSITIONS.replace(" (mm)", "")}, "--length-unit"),
+        ({"positions": POSITIONS.replace(" (mm)", "")}, "`length_unit`"),
         ({"positions": POSITIONS.replace("x (mm),y (mm)", "r,angle")}, "no column is headed x"),
         ({"positions": re.sub(r"(?m)^(s\d,[^,]*)", r"\1 mm", POSITIONS)}, "holds text"),
         ({"positions": without_header(POSITIONS).replace("s", "")}, "numbers or their x"),
         ({"positions": without_first_column(POSITIONS) + "1,1\n"}, "4 sensors, but 5 positions"),
-        ({"length_unit": "cm"}, "is mm, but --length-unit says cm"),
+        ({"length_unit": "cm"}, "is mm, but `length_unit` says cm"),
         ({"encoding": "klingon"}, "not a known text encoding"),
     ],
 )

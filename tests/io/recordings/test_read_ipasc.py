@@ -32,16 +32,16 @@ def test_detectors_sort_by_number_and_their_orientation_gives_the_plane(scan):
 def test_wavelength_and_frame(scan):
     first = read(scan)
     np.testing.assert_array_equal(first.pressure, TRACES[..., 0, 0])
-    assert "--wavelength" in first.notes[0] and "--frame" in first.notes[1]
+    assert "`wavelength`" in first.notes[0] and "`frame`" in first.notes[1]
     np.testing.assert_array_equal(read(scan, wavelength=1, frame=2).pressure, TRACES[..., 1, 2])
-    with pytest.raises(InputError, match="--frame 3 is out of range"):
+    with pytest.raises(InputError, match="`frame=3` is out of range"):
         read(scan, frame=3)
 
 
 def test_a_missing_rate_can_be_given(scan):
     with h5py.File(scan, "a") as file:
         del file["meta_data/ad_sampling_rate"]
-    with pytest.raises(InputError, match="--sampling-rate"):
+    with pytest.raises(InputError, match="`sampling_rate`"):
         read(scan)
     assert read(scan, sampling_rate=1e6).t[1] == 1e-6
 

@@ -1,0 +1,1 @@
+"""The flags, by topic. Nothing here imports DOLFINx, so that help comes at once."""

@@ -1,0 +1,41 @@
+"""The flags for the contraction."""
+
+import argparse
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("contraction (defaults come from the data)").add_argument
+    add("--cells", type=int, metavar="N", help="cells across the domain's longest side")
+    add(
+        "--lambda",
+        type=float,
+        dest="lambda_",
+        metavar="L",
+        help="the weight's strength; else raised until it contracts",
+    )
+    add("--eta", type=float, help="the weight's decay in time")
+    add("--x0", type=float, nargs="+", metavar="X", help="the weight's centre")
+    add("--epsilon", type=float, help="the regulariser's weight")
+    add("--pressure-weight", type=float, metavar="W", help="the weight on the misfit in pressure")
+    add(
+        "--derivative-weight",
+        type=float,
+        metavar="W",
+        help="the weight on the misfit in its normal derivative",
+    )
+    add("--duration", type=float, metavar="TIME", help="how much of the record to use")
+    add("--start", metavar="GUESS", help="zero, paper, a formula in x y z, or an earlier source.npz")
+    add("--tolerance", type=float, metavar="TOL", help="stop at this relative change (1e-3)")
+    add("--iterations", type=int, metavar="N", help="stop after this many")
+    add(
+        "--assembly",
+        choices=("separated", "space-time"),
+        help="from space and time forms, or on the space-time mesh",
+    )
+    add(
+        "--petsc",
+        action="append",
+        default=[],
+        metavar="OPTIONS",
+        help="such as '-pc_type asm -ksp_rtol 1e-9'",
+    )
