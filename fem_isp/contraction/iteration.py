@@ -69,9 +69,8 @@ def iterate(
         history.steps.append(system.separated.norm(step))
         history.changes.append(history.steps[-1] / max(system.separated.norm(u), 1e-300))
         # At large λ the weighted norm hardly sees the centre, so p must settle too.
-        history.source_changes.append(
-            float(np.linalg.norm(source - previous) / max(np.linalg.norm(source), 1e-300))
-        )
+        moved, size = system.product.comm.allreduce(np.sum(np.square([source - previous, source]), axis=1))
+        history.source_changes.append(float(np.sqrt(moved / max(size, 1e-300))))
         observe(history)
         change = max(history.changes[-1], history.source_changes[-1])
         if not system.depends_on_iterate or change < max(tolerance, _ROUNDING):

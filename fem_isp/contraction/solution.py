@@ -36,9 +36,8 @@ class Solution:
 
     @classmethod
     def of(cls, product: ProductSpace, scaling: Scaling, vector: PETSc.Vec) -> "Solution":
-        """A view of the vector as it stands."""
         space, times = product.space, product.time.grid.axes[0]
-        blocks = vector.array_r.reshape(-1, times.size, 2, space.components)
+        blocks = product.blocks(vector)
         return cls(
             Grid(scaling.axes_to_user(space.grid.axes), space.grid.kept),
             scaling.duration * times,

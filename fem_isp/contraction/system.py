@@ -14,6 +14,7 @@ from fem_isp.contraction.discretisation.scaling import Scaling
 from fem_isp.contraction.discretisation.separated import SeparatedForms
 from fem_isp.contraction.discretisation.space_time import SpaceTimeForms
 from fem_isp.contraction.linear.solver import LinearSolver
+from fem_isp.contraction.solution import Solution
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.spline import Spline
@@ -41,7 +42,6 @@ class System:
         self.separated = SeparatedForms(product, wave, scaling)
         self.solver: LinearSolver | None = None
         self._right, self.scratch = product.vector(), product.vector()
-        self._at_start = product.time.tabulate(np.zeros((1, 1))).toarray().ravel()
         self.depends_on_iterate = any(NodalForcing(wave, scaling.centre[None]).uses)
 
     @functools.cached_property
@@ -103,19 +103,8 @@ class System:
 
     def source(self, vector: PETSc.Vec) -> Spline:
         """u(·, 0) in the user's units, on every rank."""
-        axes = self.scaling.axes_to_user(self.product.space.grid.axes)
-        return Spline.from_hermite(axes, self.source_coefficients(vector))
+        return Solution.of(self.product, self.scaling, vector).at(0.0)
 
     def source_values(self, vector: PETSc.Vec) -> np.ndarray:
-        """u(·, 0) at the mesh's vertices."""
-        return np.nan_to_num(self.source_coefficients(vector)[..., 0])
-
-    def source_coefficients(self, vector: PETSc.Vec) -> np.ndarray:
-        """u(·, 0) on every rank, as (*vertex shape, 2^d), NaN at the vertices that the mesh leaves out."""
-        space = self.product.space
-        owned = space.vertex_map.size_local
-        local = (self.product.table(vector) @ self._at_start).reshape(-1, space.components)
-        whole = np.full((np.prod(space.grid.vertex_shape), space.components), np.nan)
-        for vertices, values in self.product.comm.allgather((space.vertices[:owned], local[:owned])):
-            whole[vertices] = values
-        return whole.reshape(*space.grid.vertex_shape, -1)
+        """u(·, 0) at this rank's vertices."""
+        return self.product.blocks(vector)[:, self.product.time.vertices.argmin(), 0, 0].copy()

@@ -38,6 +38,10 @@ class ProductSpace:
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self._owned, self.size), bsize=self.block_size, comm=self.comm)
 
+    def blocks(self, vector: PETSc.Vec) -> np.ndarray:
+        """A view of this rank's part, as (vertices, time vertices, 2, 2^d)."""
+        return vector.array_r.reshape(-1, self.time.vertices.size, 2, self.space.components)
+
     def table(self, vector: PETSc.Vec) -> np.ndarray:
         """A vector's coefficients, with ghosts. Collective."""
         self._ghosted.array[: self._owned] = vector.array_r

@@ -11,6 +11,7 @@ from typing import Any
 
 import basix
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -19,6 +20,7 @@ from fem_isp.contraction import functional
 from fem_isp.contraction.discretisation.problem import ScaledProblem, Weights
 from fem_isp.contraction.discretisation.product import ProductSpace, Sparse
 from fem_isp.contraction.discretisation.scaling import Scaling
+from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.contraction.functional import COLLOCATION_DEGREE, EXACT_DEGREE, Jet
 from fem_isp.equation.fields import sample
 from fem_isp.equation.wave import WaveEquation
@@ -41,17 +43,8 @@ class SeparatedForms:
             ufl.TestFunction(space.function_space),
         )
         self._psi = [fem.Constant(space.mesh, np.zeros(3)) for _ in range(2)]
-        self._time_psi = [fem.Constant(time.mesh, np.zeros(3)) for _ in range(2)]
-        self._strength, self._eta = fem.Constant(time.mesh, 0.0), fem.Constant(time.mesh, 0.0)
-        self._time_forms = {degree: self._time_form(degree) for degree in (COLLOCATION_DEGREE, EXACT_DEGREE)}
-
-        (points, quadrature), times = (
-            basix.make_quadrature(basix.CellType.interval, COLLOCATION_DEGREE),
-            time.grid.axes[0],
-        )
-        self._times = (times[:-1, None] + time.spacing * points.T).ravel()
-        self._quadrature = np.tile(time.spacing * quadrature, times.size - 1)
-        self._at_times = [time.tabulate(self._times[:, None], derivative=(k,)).toarray() for k in range(3)]
+        self._rules = {degree: _time_rule(time, degree) for degree in (COLLOCATION_DEGREE, EXACT_DEGREE)}
+        self._times, self._quadrature, self._at_times = self._rules[COLLOCATION_DEGREE]
         self._slope_at_start = time.tabulate(np.zeros((1, 1)), derivative=(1,))
 
         self._t = fem.Constant(space.mesh, 0.0)
@@ -70,11 +63,8 @@ class SeparatedForms:
     def set_weights(self, weights: Weights) -> None:
         self._weights = weights
         self._problem.set_weights(weights)
-        self._strength.value = weights.strength
         self._norm_terms = list(self._factors(functional.h1_product, COLLOCATION_DEGREE, weights.eta))
-        self._time_weights = self._quadrature * sample(
-            lambda t: functional.time_weight(t[0], weights.eta, weights.strength), self._times[:, None], "W"
-        )
+        self._time_weights = self._quadrature * self._fading(self._times, weights.eta)
 
     def terms(self, *, elliptic: bool = False) -> Iterator[tuple[Sparse, Sparse]]:
         """The matrix's factors. ``elliptic`` puts Δv in place of the wave operator."""
@@ -144,15 +134,10 @@ class SeparatedForms:
     def _compile(self, integrand: ufl.core.expr.Expr, degree: int) -> fem.Form:
         return compile_form(self._problem.space_weight * integrand * self._product.space.dx(degree))
 
-    def _time_form(self, degree: int) -> fem.Form:
-        time = self._product.time
-        arguments = ufl.TrialFunction(time.function_space), ufl.TestFunction(time.function_space)
-        u, v = (
-            psi[0] * f + psi[1] * f.dx(0) + psi[2] * f.dx(0, 0)
-            for psi, f in zip(self._time_psi, arguments, strict=True)
+    def _fading(self, times: np.ndarray, eta: float) -> np.ndarray:
+        return sample(
+            lambda t: functional.time_weight(t[0], eta, self._weights.strength), times[:, None], "W"
         )
-        weight = functional.time_weight(ufl.SpatialCoordinate(time.mesh)[0], self._eta, self._strength)
-        return compile_form(weight * u * v * time.dx(degree))
 
     def _factors(self, integrand: Integrand, degree: int, eta: float) -> Iterator[tuple[Sparse, Sparse]]:
         """Split an integrand by the orders of its time derivatives. One compiled form serves them all."""
@@ -161,12 +146,20 @@ class SeparatedForms:
             return integrand(Jet.separated(self._trial, trial), Jet.separated(self._test, test))
 
         form = self._compile(with_psi(*self._psi), degree)
-        for orders in itertools.product(_ORDERS, repeat=2):
-            if _survives(with_psi(*orders)):
-                self._eta.value = eta
-                for psi, time_psi, order in zip(self._psi, self._time_psi, orders, strict=True):
-                    psi.value = time_psi.value = order
-                yield self._product.space.matrix(form), self._product.time.matrix(self._time_forms[degree])
+        times, quadrature, at_times = self._rules[degree]
+        for j, k in itertools.product(range(3), repeat=2):
+            if _survives(with_psi(_ORDERS[j], _ORDERS[k])):
+                self._psi[0].value, self._psi[1].value = _ORDERS[j], _ORDERS[k]
+                in_time = at_times[k].T * (quadrature * self._fading(times, eta)) @ at_times[j]
+                yield self._product.space.matrix(form), scipy.sparse.csr_array(in_time)
+
+
+def _time_rule(time: HermiteSpace, degree: int) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Gauss points in time, their weights, and the basis there with its first two derivatives."""
+    points, weights = basix.make_quadrature(basix.CellType.interval, degree)
+    times = (time.grid.axes[0][:-1, None] + time.spacing * points.T).ravel()
+    at_times = [time.tabulate(times[:, None], derivative=(k,)).toarray() for k in range(3)]
+    return times, np.resize(time.spacing * weights, times.size), at_times
 
 
 def _survives(integrand: ufl.core.expr.Expr) -> bool:

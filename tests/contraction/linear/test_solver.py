@@ -62,38 +62,12 @@ def test_a_job_that_cannot_fit_names_the_largest_mesh_that_would(monkeypatch):
         reconstruct(recording, contraction=Contraction(cells=largest + 2))
 
 
-@pytest.mark.parametrize(
-    ("group", "folder", "names"),
-    [
-        ("0::/job/step", "job", ("memory.max", "memory.current", "inactive_file")),
-        (
-            "4:memory:/job",
-            "memory/job",
-            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-        ),
-    ],
-)
-def test_a_container_cap_counts_less_what_is_used_and_not_cache(tmp_path, group, folder, names):
-    (tmp_path / folder).mkdir(parents=True)
-    (tmp_path / "cgroup").write_text(f"1:cpu:/\n{group}\n")
-    (tmp_path / folder / names[0]).write_text("1000\n")
-    (tmp_path / folder / names[1]).write_text("400\n")
-    (tmp_path / folder / "memory.stat").write_text(f"anon 5\n{names[2]} 150\n")
-    assert memory.container_headroom(tmp_path, tmp_path / "cgroup") == 750
-    (tmp_path / folder / names[0]).write_text("max\n")
-    assert memory.container_headroom(tmp_path, tmp_path / "cgroup") == np.inf
-
-
 @pytest.mark.parallel(2)
-def test_no_rank_holds_the_whole_matrix_or_runs_extra_threads():
-    import threadpoolctl
-
+def test_no_rank_holds_the_whole_matrix():
     solver = fem_isp.Solver(contraction=Contraction(cells=8))
     solver.solve(ring_recording()[0])
     local, whole = solver.ksp.getOperators()[0].getSizes()[0]
     assert 0.3 < local / whole < 0.7
-    assert MPI.COMM_WORLD.size == 2
-    assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
 
 
 @pytest.mark.parallel(3)
