@@ -1,6 +1,5 @@
 """``fem-isp inspect``."""
 
-import logging
 from argparse import Namespace
 
 import numpy as np
@@ -9,14 +8,13 @@ from fem_isp.cli.inputs import COMM, equation_from, recording_from
 from fem_isp.cli.keywords import with_flags
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary, infer_boundary
+from fem_isp.refinement.plan import NEGLECTED
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import on_root
 from fem_isp.traces.conditioning import screen
 from fem_isp.traces.noise import Noise, bandwidth, estimate_noise, rms
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow import screening
-
-logger = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> int:
@@ -73,7 +71,7 @@ def _facts(recording: Recording, noise: Noise, boundary: Boundary) -> list[tuple
             "not in the file" if recording.sound_speed is None else f"{recording.sound_speed:.6g}",
         ),
         ("noise", f"about {noise.additive:.3g}, plus {noise.relative:.1%} of each sample"),
-        ("bandwidth", f"signal up to a frequency of about {bandwidth(pressure, t, 1e-4):.3g}"),
+        ("bandwidth", f"signal up to a frequency of about {bandwidth(pressure, t, NEGLECTED[0]):.3g}"),
     ]
     if recording.field_of_view is not None:
         facts.append(("field of view", extent(*recording.field_of_view.T)))

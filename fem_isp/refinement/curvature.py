@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import gaussian_filter1d
 
+# Rings of wavenumbers over which the power is averaged: more would show the draw's own noise.
 _BANDS = 48
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_isp.traces.noise import Noise, rms
+from fem_isp.traces.noise import Noise, recorded, rms
 from fem_isp.traces.recording import Recording
 
 # One in this many stretches of trace is held out. Stretches, since neighbouring samples are alike.
@@ -14,13 +14,15 @@ _STRETCHES = 8
 _MODEL_ERROR = (0.005, 0.05)
 # Nor is a quiet sample trusted beyond this share of the typical noise: such weights would stall the fit.
 _QUIETEST = 0.3
+# What is unexplained dwarfs the noise once its variance is this many times as large.
+_DWARFS = 10
 
 
 class Misfit:
     """χ² for traces stacked as (f, then g if it was recorded; samples)."""
 
     def __init__(self, recording: Recording, noise: Sequence[Noise]) -> None:
-        parts = [part for part in (recording.pressure, recording.normal_derivative) if part is not None]
+        parts = list(recorded(recording).values())
         t, count = recording.t, len(recording.sensors)
         self._noise = np.array([model.std(part, t) ** 2 for model, part in zip(noise, parts, strict=True)])
         distrust = [(share * rms(part)) ** 2 for part, share in zip(parts, _MODEL_ERROR, strict=False)]
@@ -54,7 +56,7 @@ class Misfit:
             )
             error = np.maximum(excess, self._least_error)
         self._set_weights(error)
-        return bool(error[0] > 10 * (self._noise[0].mean() + self._least_error[0]))
+        return bool(error[0] > _DWARFS * (self._noise[0].mean() + self._least_error[0]))
 
     def _set_weights(self, error: np.ndarray) -> None:
         weights = self._weights(error)

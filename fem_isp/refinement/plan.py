@@ -20,12 +20,15 @@ from fem_isp.refinement.models.uniform import UniformModel
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.noise import bandwidth
+from fem_isp.traces.noise import bandwidth, recorded
 from fem_isp.traces.recording import Recording
 
 # The fewest and the most spacings across the region that a default takes, by dimension.
 _SPACINGS = {1: (100, 2000), 2: (32, 320), 3: (16, 40)}
+# Cubic B-splines this dense carry a wave to about a hundredth.
 _POINTS_PER_WAVELENGTH = 3
+#: The share of the energy in f, and in g, that may lie beyond the grid's band. g stresses fine detail.
+NEGLECTED = (1e-4, 1e-2)
 # How far outside the sensors, in spacings, the emitters of incoming waves stand.
 _SHELL = (3.0, 4.5)
 # How far beyond the sensors such a source may go on, so that it can fade smoothly.
@@ -65,9 +68,8 @@ def source_region(recording: Recording, boundary: Boundary, settings: Refinement
 
 def default_resolution(recording: Recording, region: np.ndarray, slowest: float) -> tuple[float, float]:
     """A third of the shortest wavelength above the noise, within limits; and that third itself."""
-    highest = bandwidth(recording.pressure, recording.t, 1e-4)
-    if recording.normal_derivative is not None:
-        highest = max(highest, bandwidth(recording.normal_derivative, recording.t, 1e-2))
+    parts = zip(recorded(recording).values(), NEGLECTED, strict=False)
+    highest = max(bandwidth(traces, recording.t, share) for traces, share in parts)
     wanted = slowest / highest / _POINTS_PER_WAVELENGTH
     fewest, most = _SPACINGS[len(region)]
     side = np.ptp(region, axis=1).max()

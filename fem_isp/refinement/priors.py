@@ -9,6 +9,11 @@ import numpy as np
 from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.models.lattice import Lattice
 
+# Total variation's weight, in standard deviations that noise causes in one entry of the gradient.
+_EDGE_WEIGHT = 0.5
+# Slopes below this share of the peak are penalised as squares, which keeps the penalty differentiable.
+_CORNER = 0.01
+
 
 class Smooth:
     """β/2 · Σ |∇Δp|², with the β under which the data are likeliest (MacKay's update from the current p)."""
@@ -32,12 +37,12 @@ class Smooth:
 
 
 class TotalVariation:
-    """β Σ √(|∇p|² + δ²), with β half of the noise's pull on one coefficient and δ 1% of the peak."""
+    """β Σ √(|∇p|² + δ²), with β from the noise and δ from the peak."""
 
     def __init__(self, curvature: Curvature, noise: float, current: np.ndarray, factor: float) -> None:
-        self.weight = factor * float(np.sqrt(noise * curvature.diagonal)) / 2
+        self.weight = factor * _EDGE_WEIGHT * float(np.sqrt(noise * curvature.diagonal))
         self.coarse = np.inf
-        self._corner = 0.01 * float(np.abs(current).max()) or float(np.sqrt(noise / curvature.diagonal))
+        self._corner = _CORNER * float(np.abs(current).max()) or float(np.sqrt(noise / curvature.diagonal))
 
     def value(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient."""
@@ -47,4 +52,5 @@ class TotalVariation:
         return self.weight * float(np.sum(size - self._corner)), self.weight * np.asarray(gradient)
 
 
-PRIORS: dict[str, type[Smooth | TotalVariation]] = {"smooth": Smooth, "tv": TotalVariation}
+type Prior = Smooth | TotalVariation
+PRIORS: dict[str, type[Prior]] = {"smooth": Smooth, "tv": TotalVariation}

@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -31,6 +31,14 @@ _WORK, _FEWEST, _MOST = 3.5e8, 25, 160
 _INCOMING_ROUNDS = (10, 30)
 # A fit whose residual is below this share of the signal needs no other explanation.
 _EXPLAINED = 0.15
+# A residual above this share of the signal is no fit at all.
+_NOTHING_EXPLAINED = 0.995
+# A residual this many times the noise calls for another model; and this many times, for a warning.
+_SUSPECT, _FAR_ABOVE = 1.5, 3
+# A narrow arc cannot tell 2D from 3D, and measured waves spread in 3D: so 3D may fit this much worse.
+_FAVOUR_3D = 1.25
+# A grid this many times coarser than the data ask for gets a warning.
+_TOO_COARSE = 1.5
 
 
 class Store(Protocol):
@@ -66,28 +74,17 @@ class Refined:
     """The outcome. Misfits in f are relative to the signal; the held-out ones, to the noise."""
 
     source: Spline
+    traces: np.ndarray
     region: np.ndarray
     resolution: float
     variant: Variant
     progress: Progress
-    improved: bool
     misfit: float
     noise: float
     held_out_at_start: float
     held_out: float
-    warnings: list[str]
-
-
-@dataclass(frozen=True, eq=False)
-class _Attempt:
-    """One model's fit. ``baseline`` is the held-out misfit of the start."""
-
-    source: Spline
-    progress: Progress
-    traces: np.ndarray
-    held_out: float
-    baseline: float
-    variant: Variant
+    improved: bool = True
+    warnings: tuple[str, ...] = ()
 
 
 class RefinementStage:
@@ -129,63 +126,50 @@ class RefinementStage:
             if has_cauchy_data and start is not None and not self._rivals(attempt, start):
                 logger.info("Free space does not explain the data; letting waves come in from outside")
                 attempt = min(attempt, self._attempt(start, open_outside=True), key=lambda a: a.held_out)
+        return self._judged(attempt, start)
 
-        warnings = []
-        residual = self._misfit.relative(attempt.traces)
-        if start is None and residual > 0.995:
+    def _judged(self, attempt: Refined, start: Start | None) -> Refined:
+        warnings, residual = [], attempt.misfit
+        if start is None and residual > _NOTHING_EXPLAINED:
             raise DivergenceError(
                 "no source explains the data: check the sound speed, F, `region` and the sensors' positions"
             )
-        improved = start is None or (attempt.held_out < attempt.baseline and self._rivals(attempt, start))
+        improved = start is None or (
+            attempt.held_out < attempt.held_out_at_start and self._rivals(attempt, start)
+        )
         if not improved:
             warnings.append(
                 "The refinement did no better on held-out samples: the contraction's source is kept."
             )
-        if residual > max(2 * _EXPLAINED, 3 * self._misfit.relative_noise):
+        if residual > max(2 * _EXPLAINED, _FAR_ABOVE * self._misfit.relative_noise):
             warnings.append(
                 f"The refinement's misfit, {residual:.0%} of the signal, is far above the noise: "
                 "F or the sound speed may be wrong, or sources lie outside the region or the plane."
             )
-        if plan.resolution > 1.5 * self._wanted:
+        if attempt.resolution > _TOO_COARSE * self._wanted:
             warnings.append(
                 "The grid cannot resolve the data: "
                 f"try `resolution={self._wanted:.2g}` and a smaller `region`."
             )
-        return Refined(
-            source=attempt.source,
-            region=plan.region,
-            resolution=plan.resolution,
-            variant=attempt.variant,
-            progress=attempt.progress,
-            improved=improved,
-            misfit=residual,
-            noise=self._misfit.relative_noise,
-            held_out_at_start=attempt.baseline,
-            held_out=attempt.held_out,
-            warnings=warnings,
-        )
+        return replace(attempt, improved=improved, warnings=tuple(warnings))
 
-    def _rivals(self, attempt: _Attempt, start: Start) -> bool:
+    def _rivals(self, attempt: Refined, start: Start) -> bool:
         """Whether the fit matches f about as well as the contraction, which saw the held-out samples too."""
         same_samples = attempt.traces[tuple(map(slice, start.pressure.shape))]
         return self._misfit.held_out(same_samples) < 2 * self._misfit.held_out(start.pressure) + 1
 
-    def _best_spreading(self, start: Start | None) -> _Attempt:
+    def _best_spreading(self, start: Start | None) -> Refined:
         if self._settings.spreading is not None:
             return self._attempt(start, in_3d=self._settings.spreading == "3d")
         flat = self._attempt(start)
-        if (
-            self._misfit.relative(flat.traces) < max(_EXPLAINED, 1.5 * self._misfit.relative_noise)
-            or start is not None
-        ):
+        if start is not None or flat.misfit < max(_EXPLAINED, _SUSPECT * self._misfit.relative_noise):
             return flat
         logger.info("Waves that spread in 2D do not explain the data; trying 3D")
         solid = self._attempt(None, in_3d=True)
-        # A narrow arc cannot tell the two apart, and measured waves spread in 3D.
         in_3d, in_2d = (self._misfit.held_out(attempt.traces, lenient=True) for attempt in (solid, flat))
-        return solid if in_3d < 1.25 * in_2d else flat
+        return solid if in_3d < _FAVOUR_3D * in_2d else flat
 
-    def _attempt(self, start: Start | None, *, in_3d: bool = False, open_outside: bool = False) -> _Attempt:
+    def _attempt(self, start: Start | None, *, in_3d: bool = False, open_outside: bool = False) -> Refined:
         plan, recording = self._plan, self._plan.recording
         model: Model
         if (speed := plan.uniform_speed) is not None:
@@ -209,7 +193,8 @@ class RefinementStage:
             unknowns[: lattice.size] = lattice.continued(lattice.approximate(start.source), inside)
         fit = Fit(model, self._misfit, self._settings)
         progress = fit.begin(unknowns)
-        progress, save = self._resume(progress, fit, "-3d" * in_3d + "-open" * open_outside)
+        if self._store_for is not None:
+            progress = self._resume(progress, fit, self._store_for("-3d" * in_3d + "-open" * open_outside))
         variant = Variant(
             in_3d=in_3d,
             open_outside=open_outside,
@@ -221,23 +206,26 @@ class RefinementStage:
 
         settling = _INCOMING_ROUNDS if open_outside and start is not None else ()
         for until in settling[len(progress.round_ends) :]:
-            fit.round(
-                progress, until, save, moving=np.append(~inside, np.ones(model.size - lattice.size, bool))
-            )
-            progress.round_ends.append(progress.iterations)
+            fit.round(progress, until, moving=np.append(~inside, np.ones(model.size - lattice.size, bool)))
         settled = progress.round_ends[len(settling) - 1] if settling else 0
-        fit.run(progress, save, settled + variant.iteration_limit)
-        baseline = min(progress.held_out[: settled + 1])
+        fit.run(progress, settled + variant.iteration_limit)
         traces = fit.traces(progress.best)
-        held_out = self._misfit.held_out(traces)
-        return _Attempt(lattice.spline(progress.best), progress, traces, held_out, baseline, variant)
+        return Refined(
+            source=lattice.spline(progress.best),
+            traces=traces,
+            region=plan.region,
+            resolution=plan.resolution,
+            variant=variant,
+            progress=progress,
+            misfit=self._misfit.relative(traces),
+            noise=self._misfit.relative_noise,
+            held_out_at_start=min(progress.held_out[: settled + 1]),
+            held_out=self._misfit.held_out(traces),
+        )
 
-    def _resume(self, fresh: Progress, fit: Fit, variant: str) -> tuple[Progress, Callable[[Progress], None]]:
-        """The saved progress of this very job if there is one, and the function that saves it."""
+    def _resume(self, fresh: Progress, fit: Fit, checkpoint: Store) -> Progress:
+        """The saved progress of this very job, if there is one. From now on, the fit saves its own."""
         settings = self._settings
-        if self._store_for is None:
-            return fresh, lambda progress: None
-        checkpoint = self._store_for(variant)
         # F and c cannot be compared, but the wave that they make of a test source can.
         choices = repr(
             (settings.prior, settings.nonnegative, float(settings.prior_weight), fresh.current.size)
@@ -249,4 +237,5 @@ class RefinementStage:
         if (saved := checkpoint.load(job)) is not None:
             fresh = Progress.from_arrays(saved)
             logger.info("Resuming from the checkpoint, after step %d", fresh.iterations)
-        return fresh, lambda progress: checkpoint.save(job, progress.arrays())
+        fit.save = lambda progress: checkpoint.save(job, progress.arrays())
+        return fresh

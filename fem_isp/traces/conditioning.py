@@ -1,16 +1,24 @@
 """Preparing a scanner's traces: muting, offsets, filtering, and finding dead channels."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.validation import check_number
+from fem_isp.traces.noise import bridged, recorded
 from fem_isp.traces.recording import Recording, checked_band
 
+# Steep enough to part a band from its neighbours, and gentle enough not to ring for long.
 _BUTTERWORTH_ORDER = 4
+# A record starts quiet if its first twentieth scatters less than this share of what the whole does.
+_QUIET = 0.03
+# An offset shows if it is this many times the scatter: of a quiet start, or else of the whole trace.
+_CLEAR_OF_QUIET, _CLEAR_OF_WAVE = 30, 3
+# A wave has arrived once a trace has moved by this share of the loud channels' range.
+_ARRIVED = 0.02
 
 
 def condition(
@@ -31,7 +39,7 @@ def condition(
         remove_offset: By default, offsets are removed from raw counts that visibly sit on one.
             Once that is decided or the traces are filtered, they no longer count as raw.
     """
-    _check_finite("`time_offset`", time_offset)
+    check_number("`time_offset`", time_offset)
     if remove_offset not in (None, True, False):
         raise InputError(f"remove_offset must be True, False or None, not {remove_offset!r}")
     if time_offset:
@@ -56,11 +64,7 @@ def bandpass(traces: np.ndarray, t: np.ndarray, band: tuple[float, float]) -> np
     """
     from scipy.fft import dct, idct
 
-    low, high = checked_band(band)
-    traces, t = np.asarray(traces, dtype=float), np.asarray(t, dtype=float)
-    if t.ndim != 1 or t.size < 2 or traces.shape[-1:] != t.shape:
-        raise InputError(f"traces of shape {traces.shape} cannot be filtered over times of shape {t.shape}")
-    even = _even_times(t)
+    (low, high), even = band, _even_times(t)
     # Filtering the change from the first sample keeps a stuck channel exactly constant, for screen to find.
     level = traces[..., :1]
     changes = traces - level if even is t else _resampled(traces - level, t, even)
@@ -82,9 +86,8 @@ def screen(recording: Recording) -> Recording:
     dead[stuck] = True
     if not stuck.size and (derivative is None or np.isnan(derivative[dead]).all()):
         return recording
-    changes = {name: np.where(dead[:, None], np.nan, traces) for name, traces in _traces(recording).items()}
-    listed = ", ".join(map(str, np.flatnonzero(dead)[:10])) + (", ..." if dead.sum() > 10 else "")
-    return _noted(recording, f"dead channels are left out (counting from 0): {listed}", **changes)
+    changes = {name: np.where(dead[:, None], np.nan, traces) for name, traces in recorded(recording).items()}
+    return _noted(recording, f"dead channels are left out {listed(np.flatnonzero(dead).tolist())}", **changes)
 
 
 def faults(recording: Recording) -> dict[str, Any]:
@@ -98,9 +101,8 @@ def faults(recording: Recording) -> dict[str, Any]:
     }
 
 
-def _check_finite(keyword: str, value: float) -> None:
-    if not (isinstance(value, Real) and math.isfinite(value)):
-        raise InputError(f"{keyword} must be a finite number, not {value!r}")
+def listed(channels: Sequence[int]) -> str:
+    return "(counting from 0): " + ", ".join(map(str, channels[:12])) + ", ..." * (len(channels) > 12)
 
 
 def _noted(recording: Recording, note: str, **changes: Any) -> Recording:
@@ -108,13 +110,8 @@ def _noted(recording: Recording, note: str, **changes: Any) -> Recording:
     return replace(recording, notes=notes, **changes)
 
 
-def _traces(recording: Recording) -> dict[str, np.ndarray]:
-    both = {"pressure": recording.pressure, "normal_derivative": recording.normal_derivative}
-    return {name: traces for name, traces in both.items() if traces is not None}
-
-
 def _muted(recording: Recording, mute: float) -> Recording:
-    _check_finite("`mute`", mute)
+    check_number("`mute`", mute)
     t = recording.t
     # A sample at the very time of the mute stays, however its time was rounded.
     early = t < mute - 1e-6 * np.diff(t).min()
@@ -122,13 +119,13 @@ def _muted(recording: Recording, mute: float) -> Recording:
         raise InputError(
             f"`mute={mute:g}` leaves nothing of a record that ends at t = {t[-1]:g}; check its unit"
         )
-    changes = {name: np.where(early, np.nan, traces) for name, traces in _traces(recording).items()}
+    changes = {name: np.where(early, np.nan, traces) for name, traces in recorded(recording).items()}
     return _noted(recording, f"the {early.sum()} samples before t = {mute:g} are muted", **changes)
 
 
 def _without_offsets(recording: Recording, *, only_if_visible: bool) -> Recording:
     changes = {}
-    for name, traces in _traces(recording).items():
+    for name, traces in recorded(recording).items():
         baselines, visible = _baselines(traces)
         if visible or not only_if_visible:
             changes[name] = traces - baselines[:, None]
@@ -150,12 +147,12 @@ def _baselines(traces: np.ndarray) -> tuple[np.ndarray, bool]:
     lead, lead_scatter = _levels([row[: max(4, row.size // 20)] for row in rows])
     spans = np.array([np.ptp(row) for row in rows])
     # A wave need not average to zero, so the quiet before it arrives is the better level, where there is one.
-    if np.median(lead_scatter) <= 0.03 * np.median(whole_scatter):
-        levels, away = lead, np.abs(lead) > 30 * lead_scatter + 0.01 * spans + 0.5
+    if np.median(lead_scatter) <= _QUIET * np.median(whole_scatter):
+        levels, away = lead, np.abs(lead) > _CLEAR_OF_QUIET * lead_scatter + 0.01 * spans + 0.5
     else:
         tail = _levels([row[-max(4, row.size // 4) :] for row in rows])[0]
         drift = np.maximum(np.abs(lead - whole), np.abs(tail - whole))
-        levels, away = whole, np.abs(whole) > 3 * np.maximum(whole_scatter, drift) + 0.5
+        levels, away = whole, np.abs(whole) > _CLEAR_OF_WAVE * np.maximum(whole_scatter, drift) + 0.5
     baselines = np.zeros(len(traces))
     baselines[live] = levels
     return baselines, bool(away.mean() >= 0.5)
@@ -183,20 +180,11 @@ def _filtered(recording: Recording, band: tuple[float, float]) -> Recording:
             f"`band` lies outside {earlier_low:g} to {earlier_high:g}, to which the traces are filtered"
         )
     changes = {
-        name: np.where(np.isnan(traces), np.nan, bandpass(_bridged(traces, t), t, band))
-        for name, traces in _traces(recording).items()
+        name: np.where(np.isnan(traces), np.nan, bandpass(bridged(traces, t, t), t, band))
+        for name, traces in recorded(recording).items()
     }
     note = f"the traces are filtered to the band from {low:g} to {high:g}"
     return _noted(recording, note, band=common, raw_counts=False, **changes)
-
-
-def _bridged(traces: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """Gaps filled by straight lines, and ends held level: a jump would ring through the filter."""
-    bridged = traces.copy()
-    for row in bridged:
-        gaps = np.isnan(row)
-        row[gaps] = 0.0 if gaps.all() else np.interp(t[gaps], t[~gaps], row[~gaps])
-    return bridged
 
 
 def _even_times(t: np.ndarray) -> np.ndarray:
@@ -222,7 +210,7 @@ def _passed_by_the_wave(recording: Recording, constant: np.ndarray, spans: np.nd
 
     sensors, t, traces = recording.sensors, recording.t, recording.pressure[moving]
     first = traces[np.arange(moving.size), np.argmin(np.isnan(traces), axis=1)]
-    loud = np.abs(traces - first[:, None]) > 0.02 * np.percentile(spans[moving], 90)
+    loud = np.abs(traces - first[:, None]) > _ARRIVED * np.percentile(spans[moving], 90)
     arrivals = np.where(loud.any(axis=1), t[loud.argmax(axis=1)], np.inf)
     if recording.sound_speed:
         slowness = 1 / recording.sound_speed

@@ -10,9 +10,14 @@ from fem_isp.traces.recording import Recording
 
 # Differences of this order cancel all but the top of the band, where noise outweighs signal.
 _ORDER = 6
+# Groups of samples of like size, each of which gives one variance to fit.
 _BINS = 12
 # More differences than this would not improve the estimate.
 _ENOUGH = 200_000
+# The shares of the record that fade in and out, or its ends would look like sharp fronts.
+_FADE_IN, _FADE_OUT = 0.15, 0.4
+# A signal shows once its power is this share of the noise's, given enough sensors to average over.
+_VISIBLE = 0.25
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,12 @@ class Noise:
         # Weights drawn from a sample's own noisy size would bias a fit towards zero.
         squares = gaussian_filter1d(bridged(traces, t, t) ** 2, 1.5, axis=1)
         return np.sqrt(self.additive**2 + self.relative**2 * squares)
+
+
+def recorded(recording: Recording) -> dict[str, np.ndarray]:
+    """f, then g if it was recorded, under the names of their fields."""
+    both = {"pressure": recording.pressure, "normal_derivative": recording.normal_derivative}
+    return {name: traces for name, traces in both.items() if traces is not None}
 
 
 def rms(values: np.ndarray) -> float:
@@ -76,21 +87,23 @@ def bridged(traces: np.ndarray, t: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 def recording_noise(recording: Recording) -> tuple[Noise, ...]:
     """The noise in f, then in g if that was recorded."""
-    parts = (recording.pressure, recording.normal_derivative)
-    return tuple(estimate_noise(part, recording.t) for part in parts if part is not None)
+    return tuple(estimate_noise(part, recording.t) for part in recorded(recording).values())
 
 
 def bandwidth(traces: np.ndarray, t: np.ndarray, neglected: float) -> float:
     """The frequency beyond which lies only noise, or only the share ``neglected`` of the signal's energy."""
     even = np.linspace(t[0], t[-1], t.size)
     frequencies = np.fft.rfftfreq(t.size, even[1] - even[0])
-    # The ends of the record would otherwise look like sharp fronts.
     position = np.linspace(0, 1, t.size)
-    taper = np.sin(np.pi / 2 * np.clip(np.minimum(position / 0.15, (1 - position) / 0.4), 0, 1)) ** 2
+    taper = (
+        np.sin(np.pi / 2 * np.clip(np.minimum(position / _FADE_IN, (1 - position) / _FADE_OUT), 0, 1)) ** 2
+    )
     power = np.mean(np.abs(np.fft.rfft(bridged(traces, t, even) * taper)) ** 2, axis=0)
     floor = np.quantile(gaussian_filter1d(power, 1 + power.size / 100)[power.size // 2 :], 0.25)
     signal = power - floor
-    visible = gaussian_filter1d(signal, 1 + power.size / 100) > floor * max(0.25, 2 / np.sqrt(len(traces)))
+    visible = gaussian_filter1d(signal, 1 + power.size / 100) > floor * max(
+        _VISIBLE, 2 / np.sqrt(len(traces))
+    )
     peak = int(np.argmax(signal))
     end = peak + int(np.argmin(np.append(visible[peak:], False)))
     beyond = np.cumsum(np.maximum(signal[:end], 0)[::-1])[::-1]

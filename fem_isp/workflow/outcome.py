@@ -55,7 +55,7 @@ class Outcome:
 
     @property
     def warnings(self) -> list[str]:
-        warnings = self.recording_warnings + (self.refined.warnings if self.refined else [])
+        warnings = [*self.recording_warnings, *(self.refined.warnings if self.refined else ())]
         if self.job.draws and self.recording.band:
             warnings.append("The band filter hides the noise from its estimate, so p_std is too small.")
         if self.first and self.chosen == "contraction":

@@ -12,9 +12,18 @@ from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.image import Image, grid_points
 from fem_isp.marching.free_space import gap_to_box, speeds
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.conditioning import faults
+from fem_isp.traces.conditioning import faults, listed
 from fem_isp.traces.noise import Noise, rms
 from fem_isp.traces.recording import Recording
+
+# A record in which sound covers less than this share of the array has its speed or its units wrong.
+_FEWEST_CROSSINGS = 0.03
+# Samples begin late if they miss this share of the time that the waves need.
+_LATE = 0.05
+# The sensors hear the wave if they show this share of what soon follows, beyond twice the noise.
+_LOUD = 0.15
+# A map or mesh that is this many times larger or smaller than the array is in other units.
+_OTHER_UNITS = 50
 
 
 def surrounds(recording: Recording, boundary: Boundary) -> bool:
@@ -44,7 +53,7 @@ def plausible_speed(recording: Recording, wave: WaveEquation, comm: MPI.Comm) ->
     if t[-1] <= 0:
         raise InputError("the record ends before the source fires at t = 0: check `time_offset`")
     crossings, step = speed * t[-1] / (size or speed * t[-1]), speed * np.median(np.diff(t))
-    if crossings < 0.03 or step > size / 2 > 0:
+    if crossings < _FEWEST_CROSSINGS or step > size / 2 > 0:
         remedy = (
             "check `sound_speed`, `length_unit` and `time_unit`"
             if _has_speed(wave)
@@ -71,8 +80,7 @@ def recording_warnings(
     """Of faults, and of a record that misses part of the wave. ``duration`` is how much will be used."""
     found, warnings = faults(recording), []
     if dead := found["dead_channels"]:
-        listed = ", ".join(map(str, dead[:12])) + ", ..." * (len(dead) > 12)
-        warnings.append(f"{len(dead)} dead channel(s) left out (counting from 0): {listed}.")
+        warnings.append(f"{len(dead)} dead channel(s) left out {listed(dead)}.")
     if found["missing_samples"]:
         warnings.append(f"{found['missing_samples']} missing sample(s) (NaN) left out.")
     if not boundary.closed or speed is None:
@@ -87,7 +95,7 @@ def recording_warnings(
             f"The record is too short for waves to leave the domain: it ends at {last:.3g}, "
             f"and at least {needed:.3g} is needed. Parts of the source will be wrong."
         )
-    if first > 0.05 * needed and _is_loud_at(recording, noise, first, speed):
+    if first > _LATE * needed and _is_loud_at(recording, noise, first, speed):
         warnings.append(
             f"The wave had already arrived when the samples begin, at {first:.3g}: parts of the source "
             "will be wrong. Check `mute` and `time_offset`."
@@ -116,7 +124,7 @@ def _is_loud_at(recording: Recording, noise: Noise, time: float, speed: float) -
     """Whether the sensors hear the wave at this time, judged against the noise and against what follows."""
     after = (recording.t - time) * speed / (np.ptp(recording.sensors, axis=0).max() or 1.0)
     now, soon = (recording.pressure[:, (after >= 0) & (after <= span)] for span in (0.01, 0.5))
-    return rms(now) > 0.15 * rms(soon) + 2 * noise.additive
+    return rms(now) > _LOUD * rms(soon) + 2 * noise.additive
 
 
 def _has_speed(wave: WaveEquation) -> bool:
@@ -127,7 +135,7 @@ def _require_overlap(name: str, box: np.ndarray, sensors: np.ndarray) -> None:
     """Refuse a map or mesh so far from the sensors, or of so different a size, that its units must differ."""
     size = np.ptp(sensors, axis=0).max()
     gap = gap_to_box(sensors, box)
-    if size > 0 and (gap > size or not 0.02 < np.ptp(box, axis=1).max() / size < 50):
+    if size > 0 and (gap > size or not 1 / _OTHER_UNITS < np.ptp(box, axis=1).max() / size < _OTHER_UNITS):
         raise InputError(
             f"{name} spans {np.ptp(box, axis=1).max():.3g} and lies {gap:.3g} from the sensors, which span "
             f"{size:.3g}: it must have their units and origin"

@@ -12,6 +12,10 @@ _SATURATED_SIDE = 0.07
 _HEADROOM = 1.6
 # Negative values below this share of the positive ones are ripple, not structure.
 _RIPPLE = 0.25
+# A picture has texture everywhere if its median magnitude is this share of its range.
+_TEXTURED = 0.05
+# Bright pixels that hold this share of the energy are the subject, and must not saturate.
+_SUBJECT = 0.4
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ def choose_scale(values: np.ndarray) -> ColourScale:
         high = max(above, below)
         low = -high
         # A measured scan has texture everywhere, which reads best in grey. Inclusions stand on zero.
-        textured = np.median(np.abs(values[np.isfinite(values)])) > 0.05 * high
+        textured = np.median(np.abs(values[np.isfinite(values)])) > _TEXTURED * high
         colour_map = "gray" if textured else "RdBu_r"
     if lowest < low:
         return ColourScale(colour_map, low, high, "both" if highest > high else "min")
@@ -46,9 +50,9 @@ def _robust_peak(magnitudes: np.ndarray) -> float:
     if peak == 0:
         return 0.0
     bulk = float(np.quantile(magnitudes, 1 - _SATURATED_SIDE**magnitudes.ndim))
-    # Erosion removes lone pixels. If the bright ones left hold much energy, they are the subject.
+    # Erosion removes lone pixels.
     eroded = minimum_filter(magnitudes, size=2, mode="constant")
     energy = (eroded / peak) ** 2
-    if energy[eroded > bulk].sum() > 0.4 * energy.sum():
+    if energy[eroded > bulk].sum() > _SUBJECT * energy.sum():
         bulk = float(eroded.max())
     return peak if bulk == 0 or peak <= _HEADROOM * bulk else bulk
