@@ -15,8 +15,8 @@ COARSE = Contraction(cells=6)
 WAVE = WaveEquation(nonlinearity="-5*sin(u) - 0.3*u_t")
 
 
-def interval_recording(source, wave=WAVE):
-    return fem_isp.simulate(source, wave, sensors=INTERVAL[0], t=T, noise=0.03)
+def interval_recording(source):
+    return fem_isp.simulate(source, WAVE, sensors=INTERVAL[0], t=T, noise=0.03, resolution=0.005)
 
 
 def test_it_adds_the_detail_that_the_contraction_misses():
@@ -30,7 +30,7 @@ def test_total_variation_and_positivity_help_a_source_with_edges():
     source = "(tanh((x + 0.4)/0.01) - tanh((x - 0.2)/0.01))/2"
     recording = interval_recording(source)
     smooth, sharp = (
-        reconstruct(recording, WAVE, refinement=Refinement(resolution=0.01, **options)).image
+        reconstruct(recording, WAVE, refinement=Refinement(resolution=0.01, iterations=30, **options)).image
         for options in ({}, {"prior": "tv", "nonnegative": True})
     )
     assert smooth.values.min() < 0 <= sharp.values.min()
@@ -46,7 +46,41 @@ def test_with_f_and_g_nothing_need_be_known_outside():
         refinement=Refinement(resolution=0.06, iterations=30),
     )
     assert result.report["refinement"]["outside"] == "unknown"
-    assert error(result.image, problem.source) <= error(result.stages["contraction"], problem.source)
+    assert result.report["source"] == "refinement"
+    coarse, fine = (error(image, problem.source) for image in result.stages.values())
+    assert fine < 0.003 < 0.01 < coarse
+
+
+def test_the_model_passes_through_the_same_band_as_the_data():
+    exact, source = ring_recording(width=0.1, noise=0.02, pressure_only=True)
+    filtered, settings = fem_isp.condition(exact, band=(0.1, 2.5)), Refinement(iterations=60, spreading="2d")
+    aware, unaware = (
+        error(reconstruct(recording, refinement=settings).image, source)
+        for recording in (filtered, dataclasses.replace(filtered, band=None))
+    )
+    assert aware < 0.06 and unaware > 0.15
+
+
+def test_a_speed_map_undoes_a_lens():
+    """The data come from a Fourier method on a periodic square, with the sensors at its points."""
+    axis, t = np.linspace(-2.4, 2.4, 64, endpoint=False), np.linspace(0, 2, 81)
+    x, y = np.meshgrid(axis, axis, indexing="ij")
+    speed = 1 - 0.25 * np.exp(-((x + 0.2) ** 2 + (y - 0.1) ** 2) / 0.15)
+    k = 2 * np.pi * np.fft.fftfreq(axis.size, axis[1] - axis[0])
+    ring, dt = np.abs(np.hypot(x, y) - 1) < 0.03, t[1] / 4
+    u, rate, heard = np.exp(-((x - 0.2) ** 2 + y**2) / (2 * 0.15**2)), 0, []
+    for step in range(4 * t.size):
+        heard.append(u[ring])
+        push = dt * speed**2 * np.fft.ifft2(-np.add.outer(k**2, k**2) * np.fft.fft2(u)).real
+        rate = rate + (push if step else push / 2)
+        u = u + dt * rate
+    recording = fem_isp.Recording(sensors=np.c_[x[ring], y[ring]], t=t, pressure=np.array(heard[::4]).T)
+    settings = Refinement(resolution=0.1, iterations=15, spreading="2d")
+    mapped, uniform = (
+        error(reconstruct(recording, wave, refinement=settings).image, gaussian((0.2, 0), 0.15))
+        for wave in (WaveEquation(sound_speed=fem_isp.Image((axis, axis), speed)), None)
+    )
+    assert mapped < 0.015 and uniform > 0.15
 
 
 def test_a_refinement_that_does_worse_is_set_aside():
@@ -82,13 +116,13 @@ def test_waves_that_spread_in_three_dimensions_are_recognised():
 def test_it_works_in_three_dimensions():
     centre = (0.1, -0.1, 0.0)
     recording = gaussian_recording(*fem_isp.sphere_sensors(200), T[:321:10], centre, 0.28, noise=0.02)
-    result = reconstruct(recording, refinement=Refinement(start="zero", resolution=0.2, iterations=20))
+    result = reconstruct(recording, refinement=Refinement(start="zero", resolution=0.2, iterations=12))
     assert error(result.image, gaussian(centre, 0.28)) < 0.05
 
 
 def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
     source = "exp(-50*x**2)"
-    recording, settings = interval_recording(source), Refinement(start="zero")
+    original, settings = interval_recording(source), Refinement(start="zero")
     save = Checkpoint.save
 
     def save_and_die(self, job, arrays):
@@ -96,26 +130,30 @@ def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
         if arrays["held_out"].size > 8:
             raise KeyboardInterrupt
 
+    path = tmp_path / "checkpoint.npz"
+    path.write_bytes(b"damaged")
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", save_and_die)
+        reconstruct(original, WAVE, refinement=settings, checkpoint=tmp_path)
+    left_behind = path.read_bytes()
+
     def resumed_at(recording, wave):
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Checkpoint, "save", save_and_die)
-            reconstruct(interval_recording(source), WAVE, refinement=settings, checkpoint=tmp_path)
+        path.write_bytes(left_behind)
         result = reconstruct(recording, wave, refinement=settings, checkpoint=tmp_path)
-        (tmp_path / "checkpoint.npz").write_bytes(b"damaged")
         return result.report["refinement"]["resumed_at"], error(result.image, source)
 
-    step, found = resumed_at(recording, WAVE)
+    step, found = resumed_at(original, WAVE)
     assert step == 8
     assert found < 0.02
-    assert resumed_at(recording, WaveEquation(nonlinearity="-4*sin(u) - 0.3*u_t"))[0] is None
-    assert resumed_at(dataclasses.replace(recording, pressure=1.01 * recording.pressure), WAVE)[0] is None
+    assert resumed_at(original, WaveEquation(nonlinearity="-4*sin(u) - 0.3*u_t"))[0] is None
+    assert resumed_at(dataclasses.replace(original, pressure=1.01 * original.pressure), WAVE)[0] is None
 
 
 @pytest.mark.parallel(2)
 def test_ranks_agree():
     settings = {
         "contraction": COARSE,
-        "refinement": Refinement(resolution=0.1, iterations=12, nonnegative=True),
+        "refinement": Refinement(resolution=0.1, iterations=8, nonnegative=True),
     }
     for options, wave in (({}, WaveEquation(nonlinearity="0.01*grad_norm")), ({"pressure_only": True}, None)):
         recording = ring_recording(noise=0.05, **options)[0]

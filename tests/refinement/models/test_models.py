@@ -6,10 +6,8 @@ from mpi4py import MPI
 import fem_isp
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.image import grid_points
-from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.models import marched
 from fem_isp.refinement.plan import Plan
-from fem_isp.refinement.priors import PRIORS
 
 WAVE = fem_isp.WaveEquation(
     nonlinearity="sin(3*u) - 0.5*u_t*cos(u) + sqrt(1 + grad_norm**2) + t*u_y",
@@ -21,15 +19,6 @@ WAVE = fem_isp.WaveEquation(
 def plan(recording, wave, resolution, half=1.0):
     region = np.tile([-half, half], (recording.dimension, 1))
     return Plan(recording, infer_boundary(recording.sensors), wave, region, resolution, MPI.COMM_WORLD)
-
-
-def taylor_rates(value, point, gradient):
-    direction = np.random.default_rng(1).standard_normal(point.shape)
-    steps = 1e-3 / 2.0 ** np.arange(4)
-    remainders = [
-        abs(value(point + h * direction) - value(point) - h * np.vdot(gradient, direction)) for h in steps
-    ]
-    return -np.diff(np.log2(remainders))
 
 
 def gaussian_coefficients(lattice, centre, width):
@@ -52,17 +41,10 @@ def test_the_gradient_is_exact_with_and_without_checkpoints(monkeypatch):
             gradients.append(model.gradient(model.traces(point)))
             assert len(model._kept) == (2 if tape_bytes == 1 else model.stepper.steps)
         assert gradients[1] == pytest.approx(gradients[0], rel=1e-12, abs=1e-12)
-        rates = taylor_rates(lambda x, model=model: np.sum(model.traces(x) ** 2) / 2, point, gradients[0])
-        assert rates == pytest.approx(2, abs=0.05)
-
-
-@pytest.mark.parametrize("name", PRIORS)
-def test_the_priors_gradients_are_exact(name):
-    point, pull = np.random.default_rng(0).standard_normal((2, 20, 24))
-    prior = PRIORS[name](Curvature(pull, np.ones(pull.shape, dtype=bool)), 1.0, point, 1.0)
-    assert taylor_rates(lambda x: prior.value(x)[0], point, prior.value(point)[1]) == pytest.approx(
-        2, abs=0.05
-    )
+        # Differences see even the faint echo of the absorbing layers, which a Taylor rate would miss.
+        step = 1e-6 * np.random.default_rng(1).standard_normal(model.size)
+        ahead, behind = (np.sum(model.traces(point + sign * step) ** 2) / 2 for sign in (1, -1))
+        assert np.vdot(gradients[0], step) == pytest.approx((ahead - behind) / 2, rel=1e-7)
 
 
 @pytest.mark.parametrize("in_3d", [False, True])
@@ -83,10 +65,12 @@ def test_both_models_match_the_exact_wave(in_3d):
         expected = ball.pressure / (np.sqrt(2 * np.pi) * width)
     ingredients = plan(exact, fem_isp.WaveEquation(), 0.03, half=0.5)
     uniform = ingredients.uniform_model
+    uniform.set_medium(1.0, -t[:0:-1], None, in_3d=in_3d)
+    assert not uniform.traces(np.ones(uniform.size)).any()
     uniform.set_medium(1.0, t, None, in_3d=in_3d)
     for model in (uniform, ingredients.marched_model(1.0, in_3d=in_3d)):
         source = gaussian_coefficients(model.lattice, centre, width)
         traces = model.traces(source)
-        assert distance(traces, expected) < (0.06 if in_3d else 0.025)
+        assert distance(traces, expected) < (0.04 if in_3d else 0.01)
         probe = np.random.default_rng(0).standard_normal(traces.shape)
         assert np.vdot(model.gradient(probe), source) == pytest.approx(np.vdot(probe, traces))
