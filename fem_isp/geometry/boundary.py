@@ -1,14 +1,14 @@
 """The boundary that a set of unordered sensors lies on."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_isp.geometry.outline.curve import Curve
+from fem_isp.geometry.outline.curve import OPEN_SHARE, Curve
 from fem_isp.geometry.outline.surface import Surface
-from fem_isp.geometry.vectors import as_points, dot, group_coincident, norm, unit
+from fem_isp.geometry.sensors import as_points, check_sensor_count, unit_normals
+from fem_isp.geometry.vectors import dot, group_coincident, norm, unit
 from fem_isp.runtime.errors import InputError
 
 # Lengths here are fractions of the layout's half-width.
@@ -16,21 +16,11 @@ _COINCIDENT = 1e-6
 # Positions are rounded to this step, so that ties break the same way in any units.
 _ROUNDING = 2.0**-38
 _ON_BOUNDARY = 1e-10
-_LARGEST_DEAD_SHARE = 1 / 5
+# Normals point inward if this share of them do. A few may, where sensors are too sparse for the shape.
+_INWARD_SHARE = 0.1
 
-
-class _Shape(Protocol):
-    """A boundary through sites: the distinct positions of the sensors, centred and scaled."""
-
-    normals: np.ndarray
-    shares: np.ndarray
-    spacing: float
-    closed: bool
-    has_inside: bool
-
-    def signed_distance(self, points: np.ndarray) -> np.ndarray: ...
-
-    def largest_dead_share(self, live: np.ndarray) -> float: ...
+#: A boundary through sites: the distinct positions of the sensors, centred and scaled.
+type _Shape = Curve | Surface | _Ends
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,7 +49,7 @@ class Boundary:
         """The distance from each of ``points`` (m, d): negative inside, zero on the boundary."""
         if not self.closed:
             raise InputError("the sensors do not surround a domain, so there is no inside or outside")
-        scaled = (as_points(points, "points", self.points.shape[1]) - self._centre) / self._scale
+        scaled = (as_points(points, "point", self.points.shape[1]) - self._centre) / self._scale
         distances = self._shape.signed_distance(scaled)
         return np.where(np.abs(distances) < _ON_BOUNDARY, 0.0, self._scale * distances)
 
@@ -71,7 +61,7 @@ class Boundary:
         if not (self.closed and mask.any()):
             return False
         dead = self._shape.largest_dead_share(np.bincount(self._site_of, mask) > 0)
-        return bool(dead <= (_LARGEST_DEAD_SHARE + 1e-6) * self._shape.shares.sum())
+        return bool(dead <= (OPEN_SHARE + 1e-6) * self._shape.shares.sum())
 
 
 def infer_boundary(sensors: ArrayLike, normals: ArrayLike | None = None) -> Boundary:
@@ -80,10 +70,9 @@ def infer_boundary(sensors: ArrayLike, normals: ArrayLike | None = None) -> Boun
     ``normals`` are kept if given, scaled to length one, and must point outward. A lone straight line or
     plane of sensors has no inside: its inferred normals point down their main axis.
     """
-    points = as_points(sensors, "sensor positions")
-    if not len(points):
-        raise InputError("there are no sensors")
-    given = None if normals is None else _unit_normals(normals, points)
+    points = as_points(sensors, "sensor")
+    check_sensor_count(len(points))
+    given = None if normals is None else unit_normals(normals, points)
     dimension = points.shape[1]
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     scale = float(np.abs(points - centre).max()) or 1.0
@@ -136,15 +125,6 @@ def _distinct_sites(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rounded[np.unique(groups, return_index=True)[1]], groups[index.ravel()]
 
 
-def _unit_normals(normals: ArrayLike, points: np.ndarray) -> np.ndarray:
-    vectors = as_points(normals, "normals", points.shape[1])
-    if len(vectors) != len(points):
-        raise InputError(f"there are {len(points)} sensors, but {len(vectors)} normals")
-    if not norm(vectors).all():
-        raise InputError(f"the normal of sensor {norm(vectors).argmin()} is zero")
-    return unit(vectors)
-
-
 def _site_normals(normals: np.ndarray, site_of: np.ndarray) -> np.ndarray:
     """One normal a site: the mean of its sensors', or one of them if they cancel."""
     sums = np.column_stack([np.bincount(site_of, component) for component in normals.T])
@@ -157,9 +137,8 @@ def _rounded(values: np.ndarray) -> np.ndarray:
 
 
 def _refuse_inward(given: np.ndarray, outward: np.ndarray) -> None:
-    # A few may disagree where the sensors are too sparse to show the shape.
     inward = dot(given, outward) < -0.5
-    if inward.mean() > 0.1:
+    if inward.mean() > _INWARD_SHARE:
         raise InputError(
             f"{inward.sum()} of the {len(given)} normals point inward, but they must point out of the "
             "domain: change their sign, and that of the normal derivative if it was taken along them"

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_isp.geometry.facets import Facets, area_vectors
-from fem_isp.geometry.sensors import check_count
-from fem_isp.geometry.vectors import as_points, dot, spanned_axes, unit
+from fem_isp.geometry.sensors import as_points, check_sensor_count
+from fem_isp.geometry.vectors import dot, spanned_axes, unit
 from fem_isp.runtime.errors import InputError
 
-_CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+CELL_DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
 
 class Domain:
@@ -30,8 +30,8 @@ class Domain:
         if not isinstance(mesh, dolfinx.mesh.Mesh):
             raise InputError(f"a domain is made from a DOLFINx mesh, not from a {type(mesh).__name__}")
         cell = mesh.topology.cell_name() if len(mesh.geometry.cmaps) == 1 else "mixed"
-        if cell not in _CELL_TYPES:
-            raise InputError(f"the mesh has {cell} cells: use one of {', '.join(_CELL_TYPES)}")
+        if cell not in CELL_DIMENSIONS:
+            raise InputError(f"the mesh has {cell} cells: use one of {', '.join(CELL_DIMENSIONS)}")
         self.mesh = mesh
         self.dimension: int = mesh.topology.dim
 
@@ -57,11 +57,11 @@ class Domain:
 
     def contains(self, points: ArrayLike) -> np.ndarray:
         """Whether each of ``points`` (m, d) is in the domain. Its boundary counts as inside."""
-        return self._facets.contains(as_points(points, "points", self.dimension))
+        return self._facets.contains(as_points(points, "point", self.dimension))
 
     def sensors(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Positions spread evenly over the outer boundary, and outward normals. In 1D, always both ends."""
-        check_count(count, "the number of sensors")
+        check_sensor_count(count)
         return self._facets.spread(count)
 
 

@@ -1,21 +1,23 @@
-"""A closed boundary made of flat pieces: points in 1D, segments in 2D, triangles in 3D."""
+"""A closed boundary made of flat pieces: points in 1D, segments in 2D, triangles in 3D.
+
+dolfinx.geometry does not serve for ``contains``. It takes a curved cell for the convex hull of its nodes, and
+so loses what bulges between them; it sees one rank's cells only; and on tetrahedra it is ten times slower.
+"""
 
 from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from fem_isp.geometry.vectors import dot, group_coincident, norm
+from fem_isp.geometry.vectors import components, dot, group_coincident, norm, search_tree
 
 # Rays run along the last axis of this frame, in which no mesh or grid has a vertex behind another.
 _SKEW = np.array([[0, np.e, -np.sqrt(2)], [-np.e, 0, np.pi], [np.sqrt(2), -np.pi, 0]]) / 7
 _POINTS_AT_ONCE = 100_000
-_SAMPLES_PER_SENSOR = 24
-_RELAXATIONS = 12
+# Sensors on a surface are the centres of clusters of its samples. More of either evens them out, at a cost.
+_SAMPLES_PER_SENSOR, _FEWEST_SAMPLES, _RELAXATIONS = 24, 4000, 12
 
 
 def area_vectors(corners: np.ndarray) -> np.ndarray:
@@ -54,8 +56,8 @@ class Facets:
             return self.corners[ends, 0], self.normals[ends]
         vertices, outer = self._outer_pieces()
         if self.corners.shape[1] == 2:
-            return self._spread_along_loops(vertices, outer, count)
-        samples, pieces = self._sample_triangles(outer, max(_SAMPLES_PER_SENSOR * count, 4000))
+            return self._along_loops(vertices, outer, count)
+        samples, pieces = self._sample_triangles(outer, max(_SAMPLES_PER_SENSOR * count, _FEWEST_SAMPLES))
         chosen = _cluster_centres(samples, count)
         return samples[chosen], self.normals[pieces[chosen]]
 
@@ -88,8 +90,7 @@ class Facets:
         shadows = self.corners @ screen
         centres = shadows.mean(axis=1)
         radii = norm(shadows - centres[:, None]).max(axis=1) + 2 * self.tolerance
-        tree = KDTree(points @ screen, leafsize=32, balanced_tree=False, compact_nodes=False)
-        found = tree.query_ball_point(centres, radii, return_sorted=False)
+        found = search_tree(points @ screen).query_ball_point(centres, radii, return_sorted=False)
         pieces = np.repeat(np.arange(len(found)), [len(row) for row in found])
         return pieces, np.fromiter(chain.from_iterable(found), dtype=np.intp, count=len(pieces))
 
@@ -98,13 +99,14 @@ class Facets:
         corners = self.corners.reshape(-1, self.corners.shape[2])
         shortest = norm(self.corners - np.roll(self.corners, 1, axis=1)).min()
         vertices = group_coincident(corners, shortest / 100).reshape(len(self.corners), -1)
-        links = (np.repeat(vertices[:, 0], vertices.shape[1]), vertices.ravel())
-        graph = coo_array((np.ones(vertices.size), links), shape=(vertices.max() + 1,) * 2)
-        shells = connected_components(graph, directed=False)[1][vertices[:, 0]]
+        shells = components(
+            np.repeat(vertices[:, 0], vertices.shape[1]), vertices.ravel(), vertices.max() + 1
+        )
+        shells = shells[vertices[:, 0]]
         cones = norm(area_vectors(self.corners)) * dot(self.corners[:, 0] - corners[0], self.normals)
         return vertices, np.flatnonzero(np.bincount(shells, cones)[shells] > 0)
 
-    def _spread_along_loops(
+    def _along_loops(
         self, vertices: np.ndarray, outer: np.ndarray, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         # The corner at which each segment starts, going anticlockwise.

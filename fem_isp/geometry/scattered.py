@@ -7,6 +7,7 @@ import scipy.sparse
 from scipy.sparse.linalg import cg
 from scipy.spatial import cKDTree
 
+# By dimension: a few times as many sensors as a quadratic has terms, so that the fit averages noise.
 _NEIGHBOURS = {1: 1, 2: 16, 3: 24}
 
 

@@ -1,7 +1,6 @@
 """Small operations on rows of vectors, shared by curves and surfaces."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
@@ -10,19 +9,6 @@ from fem_isp.runtime.errors import InputError
 
 # A sheet counts as flat below this flux per unit of its measure and extent: an arc of about 3 degrees.
 _FLAT_FLUX = 0.005
-
-
-def as_points(values: ArrayLike, name: str, dimension: int | None = None) -> np.ndarray:
-    """A copy of the values as a finite (n, d) array, or an InputError that names them."""
-    try:
-        points = np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"the {name} must be an array of numbers") from None
-    if points.ndim != 2 or points.shape[1] not in ((dimension,) if dimension else (1, 2, 3)):
-        raise InputError(f"the {name} must have shape (n, {dimension or '1, 2 or 3'}), not {points.shape}")
-    if not np.isfinite(points).all():
-        raise InputError(f"the {name} must be finite, but some are NaN or infinite")
-    return points
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -49,8 +35,12 @@ def search_tree(sites: np.ndarray) -> KDTree:
 def group_coincident(points: np.ndarray, radius: float) -> np.ndarray:
     """A number for each point, the same for those within ``radius`` of one another."""
     pairs = KDTree(points).query_pairs(radius, output_type="ndarray")
-    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(points), len(points)))
-    return connected_components(graph, directed=False)[1]
+    return components(pairs[:, 0], pairs[:, 1], len(points))
+
+
+def components(starts: np.ndarray, ends: np.ndarray, count: int) -> np.ndarray:
+    """A number for each of ``count`` nodes, the same for those that the edges connect."""
+    return connected_components(coo_array((np.ones(len(starts)), (starts, ends)), (count, count)), False)[1]
 
 
 def spanned_axes(points: np.ndarray, dimension: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from fem_isp.runtime.errors import InputError
 
+# In seconds. A script may loop for ever.
 _TIME_LIMIT = 600
 _DEBIAN_PACKAGES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1"
 _OTHERWISE = "mesh it with Gmsh yourself and give the .msh file"
@@ -50,7 +51,13 @@ def mesh_script(script: str) -> bytes:
         raise InputError(
             f"line {line} uses {command[0]}, which can reach outside the file. Remove it, or {_OTHERWISE}"
         )
-    _require_gmsh()
+    try:
+        importlib.import_module("gmsh")
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"a .geo file needs Gmsh, which did not load ({error}). Install it with 'pip install gmsh', and "
+            f"on Debian or Ubuntu its libraries with 'apt-get install {_DEBIAN_PACKAGES}'; or {_OTHERWISE}"
+        ) from None
 
     # A folder of its own hides any .opt file, which Gmsh would run too; a process of its own contains
     # its output and its crashes.
@@ -71,13 +78,3 @@ def mesh_script(script: str) -> bytes:
             reason = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
             raise InputError(f"Gmsh could not mesh it: {reason or 'it stopped without a message'}")
         return Path(folder, "mesh.msh").read_bytes()
-
-
-def _require_gmsh() -> None:
-    try:
-        importlib.import_module("gmsh")
-    except (ImportError, OSError) as error:
-        raise InputError(
-            f"a .geo file needs Gmsh, which did not load ({error}). Install it with 'pip install gmsh', and "
-            f"on Debian or Ubuntu its libraries with 'apt-get install {_DEBIAN_PACKAGES}'; or {_OTHERWISE}"
-        ) from None

@@ -18,12 +18,11 @@ def read_image(path: str | os.PathLike[str], name: str) -> Image:
 
     A square array is taken as it stands, with x along its first axis, unless x and y are full grids.
     """
-    with naming(Path(path)):
-        with open_variables(Path(path)) as variables:
-            values = variables.numbers(name)
-            if values is None:
-                raise InputError(f"it has no array named {name}; it holds {variables.listing()}")
-            coordinates = _coordinates(variables)
+    with naming(Path(path)), open_variables(Path(path)) as variables:
+        values = variables.numbers(name)
+        if values is None:
+            raise InputError(f"it has no array named {name}; it holds {variables.listing()}")
+        coordinates = _coordinates(variables)
         values = values.squeeze()
         if values.ndim > 1 and all(grid.shape == values.shape for grid in coordinates.values()):
             axes, order = _axes_of_grids(coordinates)
@@ -39,9 +38,7 @@ def read_image(path: str | os.PathLike[str], name: str) -> Image:
 def _coordinates(variables: Variables) -> dict[str, np.ndarray]:
     """The axes that the file has. One of a single position only says where a slice lies."""
     found = {axis: variables.numbers(axis, f"{axis}_vec") for axis in "xyz"}
-    coordinates = {
-        axis: values.squeeze() for axis, values in found.items() if values is not None and values.size > 1
-    }
+    coordinates = {axis: v.squeeze() for axis, v in found.items() if v is not None and v.size > 1}
     if not coordinates:
         raise InputError(f"a map needs its axes x, y (and z) beside it; the file holds {variables.listing()}")
     for axis, values in coordinates.items():
@@ -56,11 +53,8 @@ def _axis_order(name: str, shape: tuple[int, ...], axes: dict[str, np.ndarray]) 
     described = f"{name} has shape {shape}, and the axes {', '.join(axes)} have lengths {lengths}"
     if sorted(shape) != sorted(lengths) or any(axis.ndim != 1 for axis in axes.values()):
         raise InputError(f"{described}; each axis must be a vector that matches one side")
-    orders = [
-        order
-        for order in itertools.permutations(range(len(shape)))
-        if tuple(shape[i] for i in order) == lengths
-    ]
+    every_order = itertools.permutations(range(len(shape)))
+    orders = [order for order in every_order if tuple(shape[i] for i in order) == lengths]
     if shape != lengths and len(orders) > 1:
         raise InputError(f"{described}, which fit in several ways; save it in the order of the axes")
     return orders[0]

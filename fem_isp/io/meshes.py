@@ -1,9 +1,12 @@
-"""Reading a mesh from a Gmsh or XDMF file. One rank reads and checks it, so a fault cannot hang the rest."""
+"""Reading a mesh from a Gmsh or XDMF file. One rank reads and checks it, so a fault cannot hang the rest.
+
+dolfinx.io.gmsh needs Gmsh, which is optional and runs a file as a script; it also drops the cells outside
+physical groups. XDMFFile needs the grid's name, and lets HDF5 print its faults instead of raising them.
+"""
 
 import fem_isp.runtime.backend  # noqa: F401
 
 # isort: split
-import codecs
 import re
 import tempfile
 from os import PathLike
@@ -19,23 +22,18 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from fem_isp.geometry.domain import Domain
+from fem_isp.geometry.domain import CELL_DIMENSIONS, Domain
 from fem_isp.geometry.vectors import spanned_axes
+from fem_isp.io.failures import decoding, naming
 from fem_isp.io.gmsh_scripts import mesh_script
+from fem_isp.io.tables.text import decode
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
 
-_DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 # How the names of cells start in meshio and in XDMF.
-_SHAPES = {
-    "line": "interval",
-    "polyline": "interval",
-    "edge": "interval",
-    "tri": "triangle",
-    "quad": "quadrilateral",
-    "tet": "tetrahedron",
-    "hex": "hexahedron",
-}
+_SHAPES = {shape[:3]: shape for shape in CELL_DIMENSIONS} | dict.fromkeys(
+    ("line", "polyline", "edge"), "interval"
+)
 
 
 class _Cells(NamedTuple):
@@ -72,32 +70,23 @@ def read_mesh(path: str | Path, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
 
 def _read(path: Path) -> _Cells:
     readers = {".msh": _read_msh, ".geo": _read_geo, ".xdmf": _read_xdmf, ".xmf": _read_xdmf}
-    try:
+    with naming(path), decoding("mesh"):
         if not path.is_file():
             raise InputError("there is no such file")
         if path.suffix.lower() not in readers:
-            raise InputError("its name must end in .msh, .geo or .xdmf")
+            raise InputError("a mesh's name must end in .msh, .geo or .xdmf")
         return _checked(readers[path.suffix.lower()](path))
-    except (InputError, OSError) as error:
-        raise InputError(f"cannot read the mesh {path}: {error}") from None
-    except Exception as error:
-        # The parsers report damage with whatever exception it happens to cause.
-        detail = str(error) or type(error).__name__
-        raise InputError(f"cannot read the mesh {path}: it is damaged or cut short ({detail})") from error
 
 
 def _read_geo(path: Path) -> _Cells:
-    return _parse_msh(mesh_script(path.read_text(encoding="utf-8-sig", errors="replace")))
+    return _parse_msh(mesh_script(decode(path.read_bytes(), None)[0]))
 
 
 def _read_msh(path: Path) -> _Cells:
     content = path.read_bytes()
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16").encode()
-    content = content.removeprefix(codecs.BOM_UTF8)
     # The second number of the header is 0 in a text file, which an editor may have touched.
-    if re.match(rb"\$MeshFormat\s+\S+\s+0\s", content):
-        content = b"".join(line.rstrip() + b"\n" for line in content.splitlines())
+    if not re.match(rb"\$MeshFormat\s+\S+\s+1\s", content):
+        content = b"".join(line.rstrip() + b"\n" for line in decode(content, None)[0].encode().splitlines())
     return _parse_msh(content)
 
 
@@ -128,7 +117,6 @@ def _section(content: bytes, name: str) -> bytes:
 
 
 def _read_xdmf(path: Path) -> _Cells:
-    # DOLFINx's reader needs the grid's name, and HDF5 prints its faults there instead of raising them.
     root = ElementTree.parse(path).getroot()
     grids = [
         (topology.get("TopologyType") or topology.get("Type") or "", nodes, points)
@@ -139,7 +127,7 @@ def _read_xdmf(path: Path) -> _Cells:
     ]
     if root.tag != "Xdmf" or not grids:
         raise InputError("it holds no XDMF grid with a topology and a geometry")
-    name, nodes, points = max(grids, key=lambda grid: _DIMENSIONS.get(_shape(grid[0]), 0))
+    name, nodes, points = max(grids, key=lambda grid: CELL_DIMENSIONS.get(_shape(grid[0]), 0))
     return _cells(name, _data_item(nodes, path.parent), _data_item(points, path.parent), from_gmsh=False)
 
 
@@ -163,7 +151,7 @@ def _shape(name: str) -> str:
 
 def _cells(name: str, nodes: np.ndarray, points: np.ndarray, *, from_gmsh: bool) -> _Cells:
     if not (shape := _shape(name)):
-        raise InputError(f"it has {name} cells: use one of {', '.join(_DIMENSIONS)}")
+        raise InputError(f"it has {name} cells: use one of {', '.join(CELL_DIMENSIONS)}")
     highest = 2 if shape == "hexahedron" else 3
     degrees = {basix.ufl.element("Lagrange", shape, degree).dim: degree for degree in range(1, highest + 1)}
     width = nodes.shape[1]
@@ -188,7 +176,7 @@ def _checked(cells: _Cells) -> _Cells:
     if not np.isfinite(points).all():
         raise InputError("some of its coordinates are NaN or infinite")
 
-    dimension = _DIMENSIONS[cells.shape]
+    dimension = CELL_DIMENSIONS[cells.shape]
     axes = spanned_axes(points, dimension)
     sides = basix.topology(basix.CellType[cells.shape])[dimension - 1]
     facets = np.sort(nodes[:, sides].reshape(-1, len(sides[0])), axis=1)

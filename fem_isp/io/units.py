@@ -46,11 +46,8 @@ class Quantity:
         return size or chosen
 
 
-LENGTH = Quantity(
-    "length",
-    "`length_unit`",
-    {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254},
-)
+_METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254}
+LENGTH = Quantity("length", "`length_unit`", _METRES)
 TIME = Quantity("time", "`time_unit`", {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12})
 # Letter case matters here: mPa and MPa.
 PASCALS = {"Pa": 1.0, "mPa": 1e-3, "hPa": 1e2, "kPa": 1e3, "MPa": 1e6, "mbar": 1e2, "bar": 1e5}

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_isp.geometry.sensors import MAX_SENSORS
+from fem_isp.geometry.sensors import as_points, check_sensor_count, unit_normals
 from fem_isp.runtime.atomic import atomic_file
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.validation import check_number
 
 #: Of the file that ``Recording.save`` writes.
 FORMAT_VERSION = 1
@@ -49,17 +50,18 @@ class Recording:
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        sensors, t = _checked_sensors(self.sensors), _checked_times(self.t)
+        sensors, t = as_points(real_array("sensors", self.sensors), "sensor"), _checked_times(self.t)
         count, dimension = sensors.shape
+        check_sensor_count(count)
         checked: dict[str, Any] = {"sensors": sensors, "t": t, "raw_counts": bool(self.raw_counts)}
         notes = list(self.notes)
         checked["pressure"] = _checked_traces("pressure", self.pressure, (count, t.size), notes)
-        if self.normal_derivative is not None:
+        if (derivative := self.normal_derivative) is not None:
             checked["normal_derivative"] = _checked_traces(
-                "normal_derivative", self.normal_derivative, (count, t.size), notes
+                "normal_derivative", derivative, (count, t.size), notes
             )
         if self.normals is not None:
-            checked["normals"] = _unit_normals(self.normals, sensors.shape)
+            checked["normals"] = unit_normals(real_array("normals", self.normals), sensors)
         if self.sound_speed is not None:
             checked["sound_speed"] = _checked_speed(self.sound_speed)
         if self.field_of_view is not None:
@@ -85,9 +87,10 @@ class Recording:
             np.savez(stream, format_version=FORMAT_VERSION, **arrays)
 
 
-def check_size(name: str, shape: tuple[int, ...]) -> None:
+def check_size(name: str, shape: tuple[int, ...], item_bytes: int = 8) -> None:
     """Refuse an array beyond the limit. Readers call this with a file's declared shape, before loading."""
-    if math.prod(shape) > MAX_VALUES:
+    # A wide element, such as a long string, counts for as many numbers as would fill it.
+    if math.prod(shape) * max(item_bytes, 8) > 8 * MAX_VALUES:
         raise InputError(
             f"{name} has shape {shape}, beyond the limit of {MAX_VALUES:,} values an array; "
             "save fewer samples or frames in one file"
@@ -114,20 +117,6 @@ def checked_band(band: Any) -> tuple[float, float]:
     if edges.shape != (2,) or not 0 <= edges[0] < edges[1] < np.inf:
         raise InputError(f"the band must be two frequencies with 0 <= LOW < HIGH, not {edges.tolist()}")
     return float(edges[0]), float(edges[1])
-
-
-def _checked_sensors(values: Any) -> np.ndarray:
-    sensors = real_array("sensors", values)
-    if sensors.ndim != 2 or sensors.shape[1] not in (1, 2, 3) or not sensors.size:
-        raise InputError(
-            f"sensors has shape {sensors.shape}; it must have a row a sensor, of 1, 2 or 3 coordinates"
-        )
-    if len(sensors) > MAX_SENSORS:
-        raise InputError(f"there are {len(sensors):,} sensors, beyond the limit of {MAX_SENSORS:,}")
-    unusable = np.flatnonzero(~np.isfinite(sensors).all(axis=1))
-    if unusable.size:
-        raise InputError(f"the position of sensor {unusable[0]} (counting from 0) is missing or not finite")
-    return sensors
 
 
 def _checked_times(values: Any) -> np.ndarray:
@@ -158,34 +147,16 @@ def _checked_traces(name: str, values: Any, shape: tuple[int, int], notes: list[
     return traces
 
 
-def _unit_normals(values: Any, shape: tuple[int, ...]) -> np.ndarray:
-    normals = real_array("normals", values)
-    if normals.shape != shape:
-        raise InputError(f"normals has shape {normals.shape}, but sensors has shape {shape}")
-    with np.errstate(over="ignore"):
-        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-    unusable = np.flatnonzero(~np.isfinite(lengths) | (lengths == 0))
-    if unusable.size:
-        raise InputError(f"the normal of sensor {unusable[0]} (counting from 0) is zero or not finite")
-    # Dividing again would change the last digit each time a recording is copied or saved.
-    return normals if np.allclose(lengths, 1, rtol=0, atol=1e-14) else normals / lengths
-
-
 def _checked_speed(value: Any) -> float:
     speed = real_array("sound_speed", value)
     if speed.size != 1:
         raise InputError(f"sound_speed has shape {speed.shape}; give one number, or a map with `sound_speed`")
-    if not 0 < speed.item() < np.inf:
-        raise InputError(f"sound_speed must be positive and finite, not {speed.item():g}")
+    check_number("the sound speed", speed.item(), above=0)
     return speed.item()
 
 
 def _checked_field_of_view(values: Any, dimension: int) -> np.ndarray:
     bounds = real_array("field_of_view", values)
-    if (
-        bounds.shape != (dimension, 2)
-        or not np.isfinite(bounds).all()
-        or (bounds[:, 0] >= bounds[:, 1]).any()
-    ):
+    if bounds.shape != (dimension, 2) or not (np.isfinite(bounds) & (np.diff(bounds) > 0)).all():
         raise InputError(f"field_of_view must hold a lower and a higher bound for each of {dimension} axes")
     return bounds

@@ -86,7 +86,7 @@ def test_one_sensor_has_no_inside():
 @pytest.mark.parametrize(
     ("sensors", "normals", "cause"),
     [
-        (np.zeros((0, 2)), None, "no sensors"),
+        (np.zeros((0, 2)), None, "sensors must be at least 1"),
         (np.eye(4), None, "shape"),
         ([[0, np.nan]], None, "finite"),
         ([["a", "b"]], None, "numbers"),

@@ -71,7 +71,7 @@ def test_a_flat_mesh_in_space_is_two_dimensional():
     domain = Domain(triangles([[0, 1, 2]], [[0, 0, 7], [2, 0, 7], [0, 1, 7]]))
     assert_allclose(domain.bounds, [[0, 2], [0, 1]])
     assert_array_equal(domain.contains([[1, 0.5], [1, 0.51]]), [True, False])
-    with pytest.raises(InputError, match=r"shape \(n, 2\)"):
+    with pytest.raises(InputError, match="row of 2 coordinates"):
         domain.contains([[0, 0, 7]])
 
 

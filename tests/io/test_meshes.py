@@ -85,7 +85,7 @@ def test_good_files_are_distributed_and_bad_ones_fail_quietly_on_all_ranks(folde
         "mixed.msh": (RECTANGLE.replace("4 2 2 3 1 1", "4 3 2 3 1 1 2"), "mixes quad and triangle"),
         "bent.msh": (RECTANGLE.replace("3 2 1 0", "3 2 1 1"), "extends along 3 axes"),
         "overlap.msh": (RECTANGLE.replace("5 5 5", "5 5 0").replace("3 1 1 3 7", "3 1 1 3 9"), "overlap"),
-        "short.xdmf": (xdmf[:200], "cut short"),
+        "short.xdmf": (xdmf[:200], "truncated"),
         "foreign.xdmf": ("<html/>", "no XDMF grid"),
         "alone.xdmf": (xdmf.replace("cube.h5", "gone.h5"), "gone.h5, which is missing"),
         "junk.xdmf": (xdmf.replace("cube.h5", "junk.h5"), "signature"),

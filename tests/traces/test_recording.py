@@ -44,7 +44,7 @@ def test_infinite_and_masked_samples_are_missing():
         ({"pressure": np.broadcast_to(np.int8(0), (2**15, 2**15))}, "limit"),
         ({"normal_derivative": np.ones((3, 3))}, "normal_derivative has shape"),
         ({"normals": np.zeros((3, 2))}, "normal of sensor 0"),
-        ({"sound_speed": 0}, "positive"),
+        ({"sound_speed": 0}, "above 0"),
         ({"field_of_view": [[0, 1]]}, "field_of_view"),
         ({"band": (2, 1)}, "LOW < HIGH"),
         ({"axis_names": ("x",)}, "axis_names"),

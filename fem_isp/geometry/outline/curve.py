@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from fem_isp.geometry.outline import polygon
+from fem_isp.geometry.facets import Facets
 from fem_isp.geometry.outline.tour import edge_lengths, greedy_path, shortest_tour
-from fem_isp.geometry.vectors import dot, norm, outward_sign, unit
+from fem_isp.geometry.vectors import dot, norm, outward_sign, search_tree, unit
 
 # Points along an open curve have a path much shorter than any tour, which must also come back.
 _OPEN_PATH_RATIO = 0.65
 # Gaps are edges at least this many times as long as all the others ...
 _GAP_CONTRAST = 2.0
-# ... and the curve is open if those wider than a sixteenth of it add up to a fifth.
+# ... and the curve is open if those wider than a sixteenth of it add up to a fifth, or if as much is dead.
 _WIDE_GAP = 1 / 16
-_OPEN_SHARE = 1 / 5
+OPEN_SHARE = 1 / 5
 # Tangents are smoothed until the scatter of the positions turns them by about this angle.
 _TANGENT_NOISE = 0.01
 
@@ -48,7 +48,25 @@ class Curve:
 
     def signed_distance(self, points: np.ndarray) -> np.ndarray:
         """The distance to the polygon through the sites, negative inside."""
-        return polygon.signed_distance(self._vertices, points)
+        vertices, following = self._vertices, np.roll(self._vertices, -1, axis=0)
+        # Once long edges are cut up, the nearest edge adjoins the nearest node.
+        lengths = edge_lengths(vertices)
+        pieces = np.ceil(lengths / (1.5 * lengths.mean())).astype(int)
+        edge = np.repeat(np.arange(len(vertices)), pieces)
+        fractions = (np.arange(len(edge)) - (np.cumsum(pieces) - pieces)[edge]) / pieces[edge]
+        nodes = vertices[edge] + fractions[:, None] * (following - vertices)[edge]
+
+        nearest = search_tree(nodes).query(points)[1]
+        offsets = points - nodes.take(nearest, axis=0)
+        distances = np.full(len(points), np.inf)
+        for way in (1, -1):
+            along = (np.roll(nodes, way, axis=0) - nodes).take(nearest, axis=0)
+            foot = np.clip(dot(offsets, along) / dot(along, along), 0, 1)
+            distances = np.minimum(distances, norm(offsets - foot[:, None] * along))
+        sides = Facets(
+            np.stack([vertices, following], axis=1), unit(following - vertices)[:, ::-1] * (1, -1), 0.0
+        )
+        return np.where(sides.contains(points), -distances, distances)
 
     def largest_dead_share(self, live: np.ndarray) -> float:
         """The length of the longest run of dead sites, of a closed curve with some live ones."""
@@ -74,7 +92,7 @@ def _trace(sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         breaks[steps.argmax()] = True
         return path, breaks
     breaks = _gaps(lengths) & (lengths > _WIDE_GAP * perimeter)
-    return tour, breaks & (lengths[breaks].sum() > _OPEN_SHARE * perimeter)
+    return tour, breaks & (lengths[breaks].sum() > OPEN_SHARE * perimeter)
 
 
 def _is_strictly_convex(vertices: np.ndarray) -> bool:

@@ -4,15 +4,14 @@ Each site stands for a patch: the part of its tangent plane that is nearer to it
 """
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from fem_isp.geometry.outline.surface_normals import estimate_normals, orient_outward, tangent_frames
-from fem_isp.geometry.vectors import dot, norm, search_tree, unit
+from fem_isp.geometry.vectors import components, dot, norm, search_tree, unit
 
+# Four rings of neighbours on a hexagonal grid, or nearly. Two or three bound a patch, except at a rim.
 _NEIGHBOURS = 54
 _PATCH_NEIGHBOURS = 24
-# Neighbours whose normals differ by more than 40 degrees lie across an edge.
+# Neighbours whose normals differ by more than 40 degrees lie across an edge; by 66, across a sharp one.
 _EDGE_COSINE = 0.766
 _SHARP_COSINE = 0.4
 # A hole opens the surface if its radius exceeds both this share of the body's and this many patch widths.
@@ -61,8 +60,7 @@ class Surface:
         around = self._neighbours[:, :8]
         deep = ~live & ~live[around].any(axis=1)
         rows = np.repeat(np.flatnonzero(deep), around.shape[1])
-        graph = coo_array((np.ones(len(rows)), (rows, around[deep].ravel())), shape=(len(live), len(live)))
-        patches = connected_components(graph, directed=False)[1]
+        patches = components(rows, around[deep].ravel(), len(live))
         return np.bincount(patches, self.shares * ~live).max()
 
     def _patches(self) -> tuple[np.ndarray, np.ndarray]:

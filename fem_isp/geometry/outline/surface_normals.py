@@ -8,6 +8,7 @@ from fem_isp.geometry.vectors import dot, norm, outward_sign, unit
 
 # With fewer sites, a neighbourhood wraps around the surface instead of lying along it.
 _FEWEST_FOR_LOCAL_FITS = 50
+# Neighbours in a local fit. Each size is tried where the one before was too narrow.
 _FIT_SIZES = (8, 14, 24, 48)
 # A neighbourhood narrower than this, for its length, is a row of sensors and fixes no plane.
 _LEAST_ASPECT = 0.35

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from fem_isp.geometry.vectors import norm
 
+# The usual bounds of a local search: partners tried for each point, and points moved at once.
 _NEIGHBOURS = 10
 _LONGEST_RELOCATION = 3
 # Smaller gains are rounding errors, on which the search would cycle.

@@ -2,23 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from enum import Enum, auto
 from pathlib import Path
 
-from fem_isp.io.containers.hdf5 import hdf5_variables, open_hdf5
 from fem_isp.io.containers.matlab import open_matlab
-from fem_isp.io.containers.npz import open_npz
+from fem_isp.io.containers.npz import open_npy, open_npz
 from fem_isp.io.containers.variables import Variables
+from fem_isp.io.failures import decoding
 from fem_isp.runtime.errors import InputError
-
-
-class Format(Enum):
-    NPZ = auto()
-    NPY = auto()
-    MATLAB = auto()
-    HDF5 = auto()
-    TEXT = auto()
-
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
@@ -34,7 +24,8 @@ _FOREIGN = {
 SUPPORTED = "fem-isp reads .npz, MATLAB .mat, IPASC HDF5 and CSV"
 
 
-def identify(path: Path) -> Format:
+def container_of(path: Path) -> str | None:
+    """The name of the file's format, or None if it is text."""
     if not path.is_file():
         raise InputError("it is not an ordinary file" if path.exists() else "there is no such file")
     with path.open("rb") as stream:
@@ -42,34 +33,31 @@ def identify(path: Path) -> Format:
     if not start:
         raise InputError("the file is empty")
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return Format.NPZ
+        return ".npz"
     if start.startswith(b"\x93NUMPY"):
-        return Format.NPY
+        return ".npy"
     # MATLAB v7.3 is HDF5 behind a header of 512 bytes.
     if _HDF5_SIGNATURE in (start[:8], start[512:520]):
-        return Format.HDF5
+        return "HDF5"
     if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return Format.MATLAB
+        return "MATLAB"
     for signature, description in _FOREIGN.items():
         if start.startswith(signature):
             raise InputError(f"it is {description}; {SUPPORTED}")
     if path.suffix.lower() in _BINARY_SUFFIXES and (b"\0" in start or start.count(b"\n") < 2):
         raise InputError(f"it is truncated, or is not a {path.suffix} file at all; {SUPPORTED}")
-    return Format.TEXT
+    return None
 
 
 @contextmanager
 def open_variables(path: Path) -> Iterator[Variables]:
     """The named arrays of an .npz, MATLAB or HDF5 file."""
-    match identify(path):
-        case Format.NPZ:
-            with open_npz(path) as variables:
-                yield variables
-        case Format.MATLAB:
-            with open_matlab(path) as variables:
-                yield variables
-        case Format.HDF5:
-            with open_hdf5(path) as file:
-                yield hdf5_variables(file)
-        case _:
-            raise InputError("it holds no named arrays; save them in an .npz or .mat file")
+    if not (kind := container_of(path)):
+        raise InputError("it holds no named arrays; save them in an .npz or .mat file")
+    openers = {".npz": open_npz, ".npy": open_npy, "MATLAB": open_matlab}
+    if kind == "HDF5":
+        from fem_isp.io.containers.hdf5 import open_hdf5  # h5py is slow to import.
+
+        openers[kind] = open_hdf5
+    with decoding(kind), openers[kind](path) as arrays:
+        yield Variables(arrays)

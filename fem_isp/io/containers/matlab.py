@@ -1,7 +1,7 @@
 """MATLAB files up to v7: numeric arrays, text, and the fields of structs.
 
-scipy.io.loadmat is not used because it trusts the file: one damaged type tag crashes the interpreter, and
-nothing bounds what a struct inflates to.
+scipy.io.loadmat is not used because it trusts the file. In SciPy 1.18 one damaged type tag is a segmentation
+fault, and a struct is inflated whole before the size of its fields can be checked.
 """
 
 import math
@@ -11,29 +11,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from fem_isp.io.containers.variables import Variables
-from fem_isp.io.failures import decoding
+from fem_isp.io.containers.variables import Stored
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import MAX_VALUES, check_size
 
 _COMPRESSED, _UTF8 = 15, 16
-_STORAGE = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-    17: "u2",
-}
+_STORAGE = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_STORAGE[17] = "u2"  # UTF-16
 _STRUCT, _TEXT, _OPAQUE = 2, 4, 17
 _NUMERIC = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
 _COMPLEX_FLAG = 0x800
@@ -52,9 +40,9 @@ class _Matrix(NamedTuple):
 
 
 @contextmanager
-def open_matlab(path: Path) -> Iterator[Variables]:
-    loaders: dict[str, Callable[[], np.ndarray]] = {}
-    with decoding("MATLAB"), path.open("rb") as stream:
+def open_matlab(path: Path) -> Iterator[dict[str, Stored]]:
+    arrays: dict[str, Stored] = {}
+    with path.open("rb") as stream:
         order = "<" if stream.read(128).endswith(b"IM") else ">"
         offset, file_size = 128, path.stat().st_size
         while offset < file_size:
@@ -64,8 +52,8 @@ def open_matlab(path: Path) -> Iterator[Variables]:
             offset += 8 + length
             if offset > file_size:
                 raise EOFError("it ends inside a variable")
-            loaders |= _loaders(fetch, order)
-        yield Variables(loaders)
+            arrays |= _arrays(fetch, order)
+        yield arrays
 
 
 def _fetch(stream: IO[bytes], offset: int, length: int, compressed: bool, limit: int) -> memoryview:
@@ -81,7 +69,7 @@ def _fetch(stream: IO[bytes], offset: int, length: int, compressed: bool, limit:
     return memoryview(inflated)[8:]
 
 
-def _loaders(fetch: Callable[[int], memoryview], order: str) -> dict[str, Callable[[], np.ndarray]]:
+def _arrays(fetch: Callable[[int], memoryview], order: str) -> dict[str, Stored]:
     header = _matrix(fetch(_HEADER_BYTES), order)
     if header.matlab_class == _STRUCT and math.prod(header.shape) == 1:
         contents = _matrix(fetch(_MAX_BYTES), order).contents
@@ -89,15 +77,15 @@ def _loaders(fetch: Callable[[int], memoryview], order: str) -> dict[str, Callab
         packed = bytes(next(contents)[1])
         fields = [packed[i : i + width].split(b"\0")[0].decode() for i in range(0, len(packed), width or 1)]
         return {
-            f"{header.name}.{field}": partial(_values, f"{header.name}.{field}", data, order)
+            f"{header.name}.{field}": Stored((), partial(_values, f"{header.name}.{field}", data, order))
             for field, (_, data) in zip(fields, contents, strict=False)
         }
 
-    def load() -> np.ndarray:
+    def load(index: Any) -> np.ndarray:
         check_size(header.name, header.shape)
-        return _values(header.name, fetch(_MAX_BYTES), order)
+        return _values(header.name, fetch(_MAX_BYTES), order, index)
 
-    return {header.name: load} if header.name else {}
+    return {header.name: Stored(header.shape, load)} if header.name else {}
 
 
 def _elements(data: memoryview, order: str) -> _Elements:
@@ -123,15 +111,13 @@ def _matrix(data: memoryview, order: str) -> _Matrix:
     return _Matrix(name, matlab_class, bool(flags & _COMPLEX_FLAG), shape, elements)
 
 
-def _values(name: str, data: memoryview, order: str) -> np.ndarray:
+def _values(name: str, data: memoryview, order: str, index: Any) -> np.ndarray:
     if not data:
         return np.empty(0)
     matrix = _matrix(data, order)
     check_size(name, matrix.shape)
     if matrix.is_complex or matrix.matlab_class not in (_TEXT, *_NUMERIC):
-        raise InputError(
-            f"{name} must be a plain array of real numbers: not complex, sparse, a cell or an object"
-        )
+        raise InputError(f"{name} must be a plain array of real numbers: not complex, sparse or a cell")
     storage, stored = next(matrix.contents)
     if storage == _UTF8:
         values = np.array([ord(character) for character in bytes(stored).decode()])
@@ -142,4 +128,4 @@ def _values(name: str, data: memoryview, order: str) -> np.ndarray:
         return np.array(["".join(map(chr, row)) for row in values])
     # MATLAB stores whole-valued doubles in the smallest type that holds them.
     with np.errstate(all="ignore"):
-        return values.astype(_NUMERIC[matrix.matlab_class])
+        return values[index].astype(_NUMERIC[matrix.matlab_class])

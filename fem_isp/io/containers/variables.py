@@ -1,25 +1,33 @@
-"""The named arrays of an .npz or .mat file, loaded only when asked for."""
+"""The named arrays of a file, loaded only when asked for."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import real_array
 
-type Loaders = Mapping[str, Callable[[], np.ndarray]]
+
+class Stored(NamedTuple):
+    """An array still in its file. ``load(index)`` gives ``array[index]``, or refuses one beyond the limit."""
+
+    shape: tuple[int, ...]
+    load: Callable[[Any], np.ndarray]
 
 
-def _plain(name: str) -> str:
-    return name.lower().replace("_", "").replace(" ", "").replace("-", "")
+def _steps(name: str) -> list[str]:
+    return re.split(r"[./]", re.sub(r"[_ -]", "", name.lower()))
 
 
 class Variables:
-    """Look-up that ignores letter case and underscores. A struct's field is named ``struct.field``."""
+    """Look-up that ignores letter case and underscores. Names are paths: ``struct.field``, ``group/name``."""
 
-    def __init__(self, loaders: Loaders) -> None:
-        self._loaders = loaders
-        self.names = list(loaders)
+    def __init__(self, arrays: dict[str, Stored]) -> None:
+        self.arrays = arrays
+        self.names = list(arrays)
+        self._paths = {name: _steps(name) for name in arrays}
 
     def listing(self) -> str:
         """The names, for a message."""
@@ -27,34 +35,29 @@ class Variables:
 
     def find(self, *spellings: str) -> str | None:
         """The file's name for the first of ``spellings`` that it holds: at the top, or else in a struct."""
-        for in_struct in (False, True):
+        for depth in (0, 1):
             for spelling in spellings:
-                if spelling in self._loaders:
+                if spelling in self.arrays:
                     return spelling
-                matches = [
-                    name
-                    for name in self._loaders
-                    if _plain(name.partition(".")[2] if in_struct else name) == _plain(spelling)
-                ]
+                wanted = _steps(spelling)
+                matches = [name for name, path in self._paths.items() if path[depth:] == wanted]
                 if len(matches) > 1:
                     raise InputError(f"both {matches[0]} and {matches[1]} could be {spelling}; keep only one")
                 if matches:
                     return matches[0]
         return None
 
-    def stored(self, name: str) -> np.ndarray:
-        """An array in the type that the file gave it."""
-        return self._loaders[name]()
+    def stored(self, *spellings: str) -> np.ndarray:
+        """An array in the type that the file gave it; empty if it is absent."""
+        name = self.find(*spellings)
+        return np.empty(0) if name is None else self.arrays[name].load(...)
 
     def numbers(self, *spellings: str) -> np.ndarray | None:
-        """An array in float64, or None if it is absent or empty (MATLAB's ``[]``)."""
-        name = self.find(*spellings)
-        if name is None:
+        """An array in float64, or None if it is absent, empty (MATLAB's ``[]``) or the text "None"."""
+        stored = self.stored(*spellings)
+        if not stored.size or (stored.dtype.kind == "U" and stored.flat[0] == "None"):
             return None
-        stored = self.stored(name)
-        if stored.dtype == bool:
-            stored = stored.astype(np.uint8)
-        return real_array(name, stored) if stored.size else None
+        return real_array(str(self.find(*spellings)), stored.view("u1") if stored.dtype == bool else stored)
 
     def vector(self, *spellings: str) -> np.ndarray | None:
         """A row or a column."""
@@ -71,10 +74,8 @@ class Variables:
 
     def strings(self, *spellings: str) -> tuple[str, ...]:
         """The lines of a text variable; none if it is absent or is not text."""
-        name = self.find(*spellings)
-        stored = np.empty(0) if name is None else self.stored(name)
+        stored = self.stored(*spellings)
         return tuple(str(line).rstrip() for line in stored.ravel()) if stored.dtype.kind == "U" else ()
 
-    def unit(self, spelling: str) -> str | None:
-        """The unit that a text variable names, if there is one."""
-        return next(iter(self.strings(spelling)), None)
+    def text(self, *spellings: str) -> str | None:
+        return next(iter(self.strings(*spellings)), None)

@@ -15,7 +15,12 @@ def settle_layout(contents: Contents, options: ReadOptions) -> None:
     pressure = _matrix("pressure", contents.pressure)
     _turn_few_positions(contents, pressure.shape)
     count = len(contents.positions.coordinates)
-    layout = contents.layout or options.layout or _evident_layout(pressure.shape, count)
+    layout = contents.layout or options.layout
+    if not layout and pressure.shape == (count, count):
+        raise InputError(f"the traces are a square array, {count} by {count}; {LAYOUT_ADVICE}")
+    if not layout and count not in pressure.shape:
+        raise InputError(f"the traces have shape {pressure.shape}, but there are {count} sensor positions")
+    layout = layout or (SENSORS_FIRST if len(pressure) == count else TIME_FIRST)
     if layout == TIME_FIRST:
         pressure = pressure.T
         contents.notes.append("the traces were stored with a column a sensor, and are transposed")
@@ -54,9 +59,7 @@ def settle_times(contents: Contents, options: ReadOptions) -> None:
 def _matrix(name: str, traces: np.ndarray) -> np.ndarray:
     matrix = traces if traces.ndim == 2 else np.atleast_2d(traces.squeeze())
     if matrix.ndim != 2:
-        raise InputError(
-            f"{name} has shape {traces.shape}; save one frame, with an axis of sensors and one of time"
-        )
+        raise InputError(f"{name} has shape {traces.shape}; save one frame, as sensors by times")
     return matrix
 
 
@@ -67,11 +70,3 @@ def _turn_few_positions(contents: Contents, shape: tuple[int, ...]) -> None:
     if count <= 3 and count not in shape and dimension in shape and not positions.axis_names:
         normals = None if positions.normals is None else positions.normals.T
         contents.positions = replace(positions, coordinates=positions.coordinates.T, normals=normals)
-
-
-def _evident_layout(shape: tuple[int, ...], count: int) -> str:
-    if shape == (count, count):
-        raise InputError(f"the traces are a square array, {count} by {count}; {LAYOUT_ADVICE}")
-    if count not in shape:
-        raise InputError(f"the traces have shape {shape}, but there are {count} sensor positions")
-    return SENSORS_FIRST if shape[0] == count else TIME_FIRST

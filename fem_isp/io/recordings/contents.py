@@ -30,8 +30,10 @@ class Contents:
     saved_by_us: bool = False
     notes: list[str] = field(default_factory=list)
 
-    def take_speed(self, speed: np.ndarray) -> None:
+    def take_speed(self, speed: np.ndarray | None) -> None:
         """Keep a uniform speed. A map comes without its axes here, so the user must pass it."""
+        if speed is None:
+            return
         if speed.size == 1 or (speed == speed.flat[0]).all():
             self.sound_speed = float(speed.flat[0])
         else:

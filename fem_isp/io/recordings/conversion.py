@@ -17,7 +17,7 @@ _FEWEST_CROSSINGS, _MOST_CROSSINGS = 0.01, 300.0
 
 def convert_units(contents: Contents, options: ReadOptions) -> None:
     assert contents.t is not None
-    length = LENGTH.settle(contents.positions.unit, options.length_unit)
+    length = LENGTH.settle(stated := contents.positions.unit, options.length_unit)
     time = TIME.settle(contents.time_unit, options.time_unit)
     metres, seconds = length or 1.0, time or 1.0
     contents.positions = replace(contents.positions, coordinates=contents.positions.coordinates * metres)
@@ -31,9 +31,7 @@ def convert_units(contents: Contents, options: ReadOptions) -> None:
     if contents.sound_speed is not None and metres != seconds:
         contents.sound_speed = _speed_in_si(contents.sound_speed, metres / seconds, contents.notes)
     if metres != 1:
-        contents.notes.append(
-            f"lengths are converted from {options.length_unit or contents.positions.unit} to m"
-        )
+        contents.notes.append(f"lengths are converted from {options.length_unit or stated} to m")
     if seconds != 1:
         contents.notes.append(f"times are converted from {options.time_unit or contents.time_unit} to s")
     if (length is None or time is None) and not contents.saved_by_us:
@@ -46,9 +44,7 @@ def _speed_in_si(speed: float, factor: float, notes: list[str]) -> float:
         notes.append(f"the sound speed {speed:g} is taken to be in the file's units: {speed * factor:g} m/s")
         return speed * factor
     if _SLOWEST <= speed * factor <= _FASTEST:
-        raise InputError(
-            f"the sound speed {speed:g} could be in m/s or in the file's units; save the file in SI units"
-        )
+        raise InputError(f"the sound speed {speed:g} could be in m/s or in the file's units; save it in SI")
     notes.append(f"the sound speed {speed:g} is taken to be in m/s")
     return speed
 

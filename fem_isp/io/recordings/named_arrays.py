@@ -9,21 +9,20 @@ from fem_isp.io.options import SENSORS_FIRST, ReadOptions
 from fem_isp.io.recordings.contents import Contents
 from fem_isp.io.recordings.positions import Positions, positions_in
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.validation import check_number
 from fem_isp.traces.recording import FORMAT_VERSION
 
 
 def read_named_arrays(variables: Variables, positions: Positions | None, options: ReadOptions) -> Contents:
     version = variables.scalar("format_version")
     if version not in (None, FORMAT_VERSION):
-        raise InputError(
-            f"it has format version {version:g}, but only version {FORMAT_VERSION} is known; upgrade fem-isp"
-        )
+        raise InputError(f"it has format version {version:g}, not {FORMAT_VERSION}; upgrade fem-isp")
     pressure = _pressure(variables, options.variable)
     contents = Contents(
         positions=_positions(variables, positions),
         pressure=pressure,
         normal_derivative=variables.numbers("normal_derivative"),
-        time_unit=variables.unit("time_unit"),
+        time_unit=variables.text("time_unit"),
         field_of_view=variables.numbers("field_of_view"),
         band=variables.vector("band"),
     )
@@ -31,10 +30,9 @@ def read_named_arrays(variables: Variables, positions: Positions | None, options
         contents.saved_by_us = positions is None
         contents.layout = SENSORS_FIRST
         contents.notes += variables.strings("notes")
-        if name := variables.find("raw_counts"):
-            contents.raw_counts = bool(variables.stored(name).any())
+        contents.raw_counts = bool(variables.stored("raw_counts").any())
     _read_times(variables, contents)
-    _read_speed(variables, contents)
+    contents.take_speed(variables.numbers("sound_speed", "speed_of_sound", "c0"))
     return contents
 
 
@@ -57,9 +55,7 @@ def _positions(variables: Variables, given: Positions | None) -> Positions:
         return given
     positions = positions_in(variables)
     if positions is None:
-        raise InputError(
-            f"it has no array named sensors, only {variables.listing()}; give positions with `sensors`"
-        )
+        raise InputError(f"it holds no positions, only {variables.listing()}; pass `sensors`")
     return replace(positions, axis_names=variables.strings("axis_names") or positions.axis_names)
 
 
@@ -71,15 +67,8 @@ def _read_times(variables: Variables, contents: Contents) -> None:
             contents.t = t
             return
     step, rate = variables.scalar("dt"), variables.scalar("fs", "sampling_rate", "sampling_frequency")
-    for name, value in (("time step dt", step), ("sampling rate", rate)):
-        if value is not None and not 0 < value < np.inf:
-            raise InputError(f"the {name} must be positive and finite, not {value:g}")
+    check_number("the time step dt", step, above=0)
+    check_number("the sampling rate", rate, above=0)
     if step and rate and abs(step * rate - 1) > 1e-3:
         raise InputError(f"dt = {step:g} and the sampling rate {rate:g} disagree; keep only one of them")
     contents.time_step = step or (rate and 1 / rate)
-
-
-def _read_speed(variables: Variables, contents: Contents) -> None:
-    speed = variables.numbers("sound_speed", "speed_of_sound", "c0")
-    if speed is not None:
-        contents.take_speed(speed)

@@ -9,7 +9,10 @@ from fem_isp.io.recordings.contents import Contents
 
 # Flat to this share of the array's size: above the rounding in files, below any useful aperture.
 _FLAT = 1e-3
-_NEIGHBOURS = 7
+# On a grid, a sensor and its six nearest are at least half as wide as they are long, except at the rim.
+_NEIGHBOURS, _LEAST_ASPECT, _INNER_SHARE, _FEWEST_IN_AN_AREA = 7, 0.5, 0.6, 16
+# A direction leaves a plane or a line when the sine of its angle to it exceeds this.
+_ASKEW = 0.1
 
 
 def settle_plane(contents: Contents) -> None:
@@ -32,7 +35,7 @@ def settle_plane(contents: Contents) -> None:
         return
     else:
         across = directions[2]
-    if normals is not None and (np.abs(normals @ across) > 0.1 * np.linalg.norm(normals, axis=1)).any():
+    if normals is not None and (np.abs(normals @ across) > _ASKEW * np.linalg.norm(normals, axis=1)).any():
         contents.notes.append("the sensors lie in a plane, but their normals leave it, so they stay in 3D")
         return
     _project(contents, across)
@@ -49,7 +52,7 @@ def _across_line_array(line: np.ndarray, contents: Contents) -> np.ndarray:
     for vectors in (contents.positions.normals, contents.facing):
         if vectors is not None:
             across = np.cross(line, vectors.mean(axis=0))
-            if np.linalg.norm(across) > 0.1 * np.linalg.norm(vectors, axis=1).mean():
+            if np.linalg.norm(across) > _ASKEW * np.linalg.norm(vectors, axis=1).mean():
                 return across / np.linalg.norm(across)
     depth = 2 if abs(line[2]) < 0.9 else 0
     contents.notes.append(f"nothing says where the line array looks, so {'xyz'[depth]} is taken as depth")
@@ -59,34 +62,30 @@ def _across_line_array(line: np.ndarray, contents: Contents) -> np.ndarray:
 
 def _covers_an_area(points: np.ndarray) -> bool:
     """Whether a sensor's neighbours typically surround it, where on a curve they would line up."""
-    if len(points) < 16:
+    if len(points) < _FEWEST_IN_AN_AREA:
         return False
     from scipy.spatial import KDTree
 
     patches = points[KDTree(points).query(points, _NEIGHBOURS)[1]]
     spreads = np.linalg.svd(patches - patches.mean(axis=1, keepdims=True), compute_uv=False)
-    return bool(np.mean(spreads[:, 1] > 0.5 * spreads[:, 0]) > 0.6)
+    return bool(np.mean(spreads[:, 1] > _LEAST_ASPECT * spreads[:, 0]) > _INNER_SHARE)
 
 
 def _project(contents: Contents, across: np.ndarray) -> None:
     dropped = np.argmax(np.abs(across))
     kept = [axis for axis in range(3) if axis != dropped]
-    first_name, second_name = names = tuple("xyz"[axis] for axis in kept)
+    names = tuple("xyz"[axis] for axis in kept)
     basis = np.eye(3)[kept]
     if np.abs(across[kept]).max() <= _FLAT:
-        contents.notes.append(
-            f"the sensors lie in the {first_name}-{second_name} plane, so the problem is 2D"
-        )
+        contents.notes.append(f"the sensors lie in the {'-'.join(names)} plane, so the problem is 2D")
     else:
         # Stay as near to the user's axes as the tilt allows, so that the picture keeps its orientation.
-        basis -= np.outer(basis @ across, across)
-        basis[0] /= np.linalg.norm(basis[0])
-        basis[1] -= (basis[1] @ basis[0]) * basis[0]
-        basis[1] /= np.linalg.norm(basis[1])
+        frame, signs = np.linalg.qr(np.vstack([across, basis]).T)
+        basis = (frame * np.sign(np.diag(signs))).T[1:]
         first, second = (tuple(row) for row in (basis.round(4) + 0.0).tolist())
         contents.notes.append(
-            f"the sensors lie in a tilted plane and are projected onto it: {first_name} runs along {first} "
-            f"and {second_name} along {second}"
+            f"the sensors lie in a tilted plane and are projected onto it: {names[0]} runs along {first} "
+            f"and {names[1]} along {second}"
         )
     positions = contents.positions
     normals = None if positions.normals is None else positions.normals @ basis.T

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_isp.io.containers.formats import Format, identify, open_variables
-from fem_isp.io.containers.npz import read_npy
+from fem_isp.io.containers.formats import container_of, open_variables
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.failures import naming
 from fem_isp.io.options import ReadOptions
@@ -18,15 +17,8 @@ from fem_isp.io.units import LENGTH, split_unit
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import real_array
 
-_SPELLINGS = (
-    "sensors",
-    "positions",
-    "sensor_positions",
-    "detector_positions",
-    "sensor.mask",
-    "sensor_mask",
-    "cart_sensor_mask",
-)
+_SPELLINGS = ("sensors", "positions", "sensor_positions", "detector_positions")
+_K_WAVE_SPELLINGS = ("sensor.mask", "sensor_mask", "cart_sensor_mask")
 _FILLER = re.compile(r"position|pos|coordinate|coord|sensor|detector|element|[\W_]")
 _NUMERIC_ROLES = ("x", "y", "z", "nx", "ny", "nz")
 _NAME_HEADINGS = ("", "name", "id", "label", "channel", "ch", "index", "number", "no", "nr")
@@ -55,52 +47,42 @@ def read_positions(
         return positions_from_array(real_array("sensors", source))
     path = Path(source)
     with naming(path):
-        match identify(path):
-            case Format.TEXT:
-                return _from_table(read_table(path, options, notes), notes)
-            case Format.NPY:
-                return positions_from_array(real_array("the array", read_npy(path)))
+        if not container_of(path):
+            return _from_table(read_table(path, options, notes), notes)
         with open_variables(path) as variables:
             positions = positions_in(variables)
             if positions is None and len(variables.names) == 1:
                 positions = positions_in(variables, variables.names[0])
             if positions is None:
-                raise InputError(
-                    f"it has no array named sensors or positions; it holds {variables.listing()}"
-                )
+                raise InputError(f"it has no array named sensors or positions, only {variables.listing()}")
             return positions
 
 
 def positions_in(variables: Variables, *spellings: str) -> Positions | None:
     """The positions among a file's arrays: one matrix, or else the vectors x, y and z."""
-    coordinates = variables.numbers(*spellings or _SPELLINGS)
-    if coordinates is not None:
-        return replace(
-            positions_from_array(coordinates, variables.numbers("normals")),
-            unit=variables.unit("length_unit"),
-        )
-    vectors = {
-        axis: vector for axis in "xyz" if (vector := variables.vector(f"sensor_{axis}", axis)) is not None
-    }
-    if len(vectors) < 2 or len({vector.size for vector in vectors.values()}) > 1:
-        return None
-    positions = positions_from_array(np.column_stack(list(vectors.values())), variables.numbers("normals"))
-    return replace(positions, unit=variables.unit("length_unit"), axis_names=tuple(vectors))
+    coordinates, axis_names = variables.numbers(*spellings or _SPELLINGS + _K_WAVE_SPELLINGS), ""
+    if coordinates is None:
+        vectors = {axis: v for axis in "xyz" if (v := variables.vector(f"sensor_{axis}", axis)) is not None}
+        if len(vectors) < 2 or len({vector.size for vector in vectors.values()}) > 1:
+            return None
+        coordinates, axis_names = np.column_stack(list(vectors.values())), "".join(vectors)
+    positions = positions_from_array(coordinates, variables.numbers("normals"))
+    return replace(positions, unit=variables.text("length_unit"), axis_names=tuple(axis_names))
 
 
 def positions_from_array(array: np.ndarray, normals: np.ndarray | None = None) -> Positions:
     """Positions from a row or a column a sensor, perhaps followed by unit normals."""
     if array.ndim > 2 or array.size == 0:
         raise InputError(f"the positions have shape {array.shape}; they must be a list of coordinates")
-    array = _sensors_in_rows(array)
+    array = array.reshape(len(np.atleast_1d(array)), -1)
+    array = array.T if array.shape[1] > max(array.shape[0], 3) else array
     columns = array.shape[1]
-    if columns in (4, 6) and _are_unit_vectors(array[:, columns // 2 :]):
+    if columns in (4, 6) and are_unit_vectors(array[:, columns // 2 :]):
         return Positions(array[:, : columns // 2], array[:, columns // 2 :])
     if columns > 3:
+        is_mask = np.isin(array, (0, 1)).all()
         advice = (
-            "it looks like a k-Wave binary mask: convert it with grid2cart"
-            if np.isin(array, (0, 1)).all()
-            else "a sensor has 1, 2 or 3 coordinates"
+            "convert a k-Wave binary mask with grid2cart" if is_mask else "a sensor has 1 to 3 coordinates"
         )
         raise InputError(f"the positions have shape {array.shape}; {advice}")
     if normals is not None and normals.shape != array.shape and normals.ndim <= 2:
@@ -108,13 +90,8 @@ def positions_from_array(array: np.ndarray, normals: np.ndarray | None = None) -
     return Positions(array, normals)
 
 
-def _sensors_in_rows(array: np.ndarray) -> np.ndarray:
-    if array.ndim < 2:
-        return array.reshape(-1, 1)
-    return array.T if array.shape[1] > max(array.shape[0], 3) else array
-
-
-def _are_unit_vectors(vectors: np.ndarray) -> bool:
+def are_unit_vectors(vectors: np.ndarray) -> bool:
+    """To two decimals, as people type them."""
     return bool(np.allclose(np.hypot.reduce(vectors, axis=1), 1, atol=0.02))
 
 
@@ -134,9 +111,7 @@ def _from_table(table: Table, notes: list[str]) -> Positions:
         table = table.transposed()
     for heading in table.text_headings:
         if _role(heading) in _NUMERIC_ROLES:
-            raise InputError(
-                f"the column {heading!r} holds text; put plain numbers there, and any unit in the header"
-            )
+            raise InputError(f"the column {heading!r} holds text; put any unit in the header instead")
     if table.headings is None:
         return _from_bare_table(table)
     headings, roles = table.headings, [_role(heading) for heading in table.headings]
@@ -151,9 +126,8 @@ def _from_table(table: Table, notes: list[str]) -> Positions:
         raise InputError(f"the normals need a column for each axis: {', '.join('n' + axis for axis in axes)}")
     columns = [roles.index(axis) for axis in axes]
     name_columns = [column for column, role in enumerate(roles) if role in _NAME_HEADINGS]
-    ignored = [
-        heading for i, heading in enumerate(headings) if i not in columns + normal_columns + name_columns
-    ]
+    understood = columns + normal_columns + name_columns
+    ignored = [heading for column, heading in enumerate(headings) if column not in understood]
     if ignored and len(axes) == 1:
         raise InputError(f"the column {ignored[0]!r} is not understood; {_HEADER_ADVICE}")
     if ignored:
@@ -185,7 +159,5 @@ def _in_one_unit(coordinates: np.ndarray, units: list[str | None]) -> tuple[np.n
         return coordinates, next(iter(stated), None)
     sizes = [LENGTH.size(unit or "") for unit in units]
     if None in sizes:
-        raise InputError(
-            f"the axes have the units {', '.join(unit or 'none' for unit in units)}; use one for all"
-        )
+        raise InputError(f"the axes have the units {', '.join(map(str, units))}; use one for all")
     return coordinates * np.array(sizes), "m"

@@ -6,9 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_isp.io.containers.formats import Format, identify, open_variables
-from fem_isp.io.containers.hdf5 import open_hdf5
-from fem_isp.io.containers.npz import read_npy
+from fem_isp.io.containers.formats import container_of, open_variables
 from fem_isp.io.failures import naming
 from fem_isp.io.options import ReadOptions
 from fem_isp.io.recordings.axes import settle_layout, settle_times
@@ -20,7 +18,7 @@ from fem_isp.io.recordings.plane import settle_plane
 from fem_isp.io.recordings.positions import Positions, read_positions
 from fem_isp.io.recordings.trace_table import read_trace_table
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.recording import Recording, checked_band, real_array
+from fem_isp.traces.recording import Recording, checked_band
 
 
 def read(
@@ -56,15 +54,7 @@ def read(
         InputError: The file is damaged, incomplete or ambiguous. The message says which option settles it.
     """
     options = ReadOptions(
-        wavelength=wavelength,
-        frame=frame,
-        sampling_rate=sampling_rate,
-        layout=layout,
-        length_unit=length_unit,
-        time_unit=time_unit,
-        encoding=encoding,
-        decimal=decimal,
-        variable=variable,
+        wavelength, frame, sampling_rate, layout, length_unit, time_unit, encoding, decimal, variable
     )
     notes: list[str] = []
     # Recording names non-finite values at the end, so arithmetic on them need not warn on the way.
@@ -82,23 +72,16 @@ def read(
 
 
 def _contents(path: Path, positions: Positions | None, options: ReadOptions) -> Contents:
-    file_format = identify(path)
-    if file_format is Format.HDF5:
-        with open_hdf5(path) as file:
-            if is_ipasc(file):
-                return read_ipasc(file, positions, options)
+    if container_of(path):
+        with open_variables(path) as variables:
+            if is_ipasc(variables):
+                return read_ipasc(variables, positions, options)
+            contents = read_named_arrays(variables, positions, options)
+    else:
+        contents = read_trace_table(path, positions, options)
     if options.wavelength or options.frame:
-        raise InputError(
-            "`wavelength` and `frame` choose within an IPASC file; this file holds one recording"
-        )
-    if file_format is Format.TEXT:
-        return read_trace_table(path, positions, options)
-    if file_format is Format.NPY:
-        if positions is None:
-            raise InputError("an .npy file holds only traces; pass `sensors` and `sampling_rate`")
-        return Contents(positions=positions, pressure=real_array("the array", read_npy(path)))
-    with open_variables(path) as variables:
-        return read_named_arrays(variables, positions, options)
+        raise InputError("`wavelength` and `frame` choose within an IPASC file; this holds one recording")
+    return contents
 
 
 def _recording(contents: Contents) -> Recording:

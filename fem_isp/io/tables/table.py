@@ -21,6 +21,7 @@ _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[ \t,;]*\n', re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV|[A-Z/0]+[!?])|%|//|```)+ *")
 # Between blanks, a unit in brackets stays with its name.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\s)\]]*[)\]])?)')
+# Enough rows to outvote a few faulty ones.
 _SAMPLE_ROWS = 25
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from fem_isp.io.containers.formats import SUPPORTED
 from fem_isp.runtime.errors import InputError
 
+# Parsed into Python's strings, a table takes many times its size in memory.
 MAX_TEXT_BYTES = 2**28
 
 # The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
@@ -27,18 +28,23 @@ _PLAIN = (
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
-    """The text, with plain newlines, digits and signs."""
     if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(
-            f"it is beyond the limit of {MAX_TEXT_BYTES >> 20} MiB for text; save it as .npz or .mat"
-        )
-    data = path.read_bytes()
-    encoding = _marked_encoding(data) or encoding or _wide_encoding(data)
+        raise InputError(f"it is beyond the limit of {MAX_TEXT_BYTES >> 20} MiB for text; save it as .npz")
+    text, assumed = decode(path.read_bytes(), encoding)
+    if assumed:
+        notes.append(f"{path.name} is not Unicode and was read as Windows-1252; `encoding` overrides that")
+    return text
+
+
+def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The text, with plain newlines, digits and signs; and whether its code page was a guess."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    encoding = marked or encoding or _wide_encoding(data)
     assumed = False
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"`encoding={encoding}` is not a known text encoding") from None
+        raise InputError(f"{encoding!r} is not a known text encoding; check `encoding`") from None
     except UnicodeError:
         if encoding:
             raise InputError(f"it is not {encoding} text, or is truncated; check `encoding`") from None
@@ -47,15 +53,7 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> str:
     text = text.rstrip("\x1a")  # DOS's end-of-file mark
     if _CONTROL.search(text):
         raise InputError(f"it is a binary file of an unknown kind; {SUPPORTED}")
-    if assumed:
-        notes.append(
-            f"{path.name} is not Unicode and was read as Windows-1252; `encoding` names another code page"
-        )
-    return text.translate(_PLAIN).replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    return next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
+    return text.translate(_PLAIN).replace("\r\n", "\n").replace("\r", "\n"), assumed
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -162,7 +162,7 @@ def test_two_sensors_on_a_line(load):
         (CLEAN | {"sensors": np.eye(8)}, {}, "binary mask"),
         (CLEAN | {"t": T[::-1]}, {}, "must increase"),
         (CLEAN | {"t": T[:-1]}, {}, "19 times"),
-        (CLEAN | {"sound_speed": -1}, {}, "positive"),
+        (CLEAN | {"sound_speed": -1}, {}, "speed must be above 0"),
         (CLEAN | {"pressure": PRESSURE + 1j}, {}, "real numbers"),
         (CLEAN | {"pressure": np.ones((8, 20, 3))}, {}, "one frame"),
         (CLEAN | {"sensors": 1e3 * SENSORS, "sound_speed": 1500}, {}, "`length_unit`"),

@@ -157,7 +157,7 @@ def test_options_settle_what_is_ambiguous(load):
     assert load(grouped, decimal="comma").pressure[0, 0] == 1.234
     assert load(grouped, decimal="point").pressure[0, 0] == 1234
     square = "\n".join(",".join(str(10 * i + j) for j in range(5)) for i in range(5))
-    with pytest.raises(InputError, match="`layout`"):
+    with pytest.raises(InputError, match="`layout='time-first'`"):
         load(square, **UNITS)
     assert load(square, layout="time-first", **UNITS).pressure[0, 1] == 11
 
