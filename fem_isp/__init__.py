@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 # With MPI loaded, `import dolfinx` works after `import fem_isp` on any installation.
 with contextlib.suppress(ImportError, RuntimeError):
-    import mpi4py.MPI  # noqa: F401
+    import mpi4py.MPI
 
 if TYPE_CHECKING:
     from fem_isp.contraction.settings import Contraction
@@ -29,29 +29,6 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Contraction",
-    "DivergenceError",
-    "FemIspError",
-    "Image",
-    "InputError",
-    "MemoryLimitError",
-    "Recording",
-    "Refinement",
-    "Result",
-    "Solver",
-    "WaveEquation",
-    "box_sensors",
-    "condition",
-    "read",
-    "read_image",
-    "reconstruct",
-    "ring_sensors",
-    "sample",
-    "simulate",
-    "sphere_sensors",
-]
-
 _MODULES = {
     "contraction.settings": ("Contraction",),
     "equation.wave": ("WaveEquation",),
@@ -67,6 +44,7 @@ _MODULES = {
     "workflow.simulation": ("sample", "simulate"),
     "workflow.solver": ("Solver", "reconstruct"),
 }
+__all__ = sorted(name for names in _MODULES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,3 @@
-import sys
-
 from fem_isp.cli import main
 
-sys.exit(main())
+raise SystemExit(main())

@@ -12,6 +12,7 @@ from fem_isp.cli.flags import conditioning, contraction, reading, refinement
 _FORMULA_FLAGS = {"--nonlinearity", "--coefficient", "--initial-velocity", "--source", "--start", "--petsc"}
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
+_SOUND_SPEED = "a number, or a map file with x, y and sound_speed"
 _FORMULAS = (
     "Formulas use x y z t u u_t u_x u_y u_z grad_norm pi, arithmetic, comparisons, the usual functions, "
     "and min max abs where. All lengths and times are in the units of the recording."
@@ -63,16 +64,13 @@ def _shielded(argv: Sequence[str]) -> list[str]:
 
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", nargs="+", type=Path, help="recordings: .npz, .mat, IPASC .hdf5 or .csv")
-    parser.add_argument(
-        "--out", required=True, type=Path, metavar="DIR", help="with several recordings, a subfolder each"
-    )
-    parser.add_argument("--no-plot", action="store_true", help="draw no pictures")
-    parser.add_argument(
-        "--domain", type=Path, metavar="MESH", help="give the source on this .msh, .geo or .xdmf mesh"
-    )
-    parser.add_argument("--uncertainty", action="store_true", help="add p_std, the spread that noise causes")
-    parser.add_argument("--draws", type=int, metavar="N", help="draws of noise for --uncertainty (48)")
+    add = parser.add_argument
+    add("data", nargs="+", type=Path, help="recordings: .npz, .mat, IPASC .hdf5 or .csv")
+    add("--out", required=True, type=Path, metavar="DIR", help="with several recordings, a subfolder each")
+    add("--no-plot", action="store_true", help="draw no pictures")
+    add("--domain", type=Path, metavar="MESH", help="give the source on this .msh, .geo or .xdmf mesh")
+    add("--uncertainty", action="store_true", help="add p_std, the spread that noise causes")
+    add("--draws", type=int, metavar="N", help="draws of noise for --uncertainty (48)")
     _equation(parser)
     reading.add_flags(parser)
     conditioning.add_flags(parser)
@@ -90,60 +88,33 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     shapes = ("interval", "square", "ring", "arc", "line", "cube", "sphere")
     add("--shape", choices=shapes, help="the layout, centred on the origin (square)")
     add("--size", type=float, default=2.0, metavar="LENGTH", help="the layout's side or diameter (2)")
-    add(
-        "--domain",
-        type=Path,
-        metavar="MESH",
-        help="put the sensors on the boundary of this .msh, .geo or .xdmf mesh",
-    )
+    add("--domain", type=Path, metavar="MESH", help="put them round this .msh, .geo or .xdmf mesh")
     add("--sensors", type=Path, metavar="FILE", help="take the positions from this file")
     add("--count", type=int, metavar="N", help="about how many sensors (256; 1536 in 3D)")
     add("--pressure-only", action="store_true", help="leave out the normal derivative")
     add = parser.add_argument_group("record").add_argument
-    add(
-        "--duration",
-        type=float,
-        metavar="TIME",
-        help="by default, the time that sound takes to cross the sensors",
-    )
+    add("--duration", type=float, metavar="TIME", help="its length (as long as sound takes to cross)")
     add("--samples", type=int, default=153, metavar="N", help="sample times, from 0 on (153)")
-    add(
-        "--noise",
-        type=float,
-        default=0.0,
-        metavar="DELTA",
-        help="multiply by 1 + DELTA * U, U uniform on [-1, 1]",
-    )
-    add("--seed", type=int, default=0, metavar="N", help="seeds the noise (0)")
+    add("--noise", type=float, metavar="DELTA", help="multiply by 1 + DELTA * U, U uniform on [-1, 1]")
+    add("--seed", type=int, metavar="N", help="seeds the noise (0)")
     add("--resolution", type=float, metavar="LENGTH", help="the mean distance between nodes")
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", type=Path, help="a recording")
-    parser.add_argument(
-        "--out", type=Path, default=Path(), metavar="DIR", help="where to draw NAME.inspect.png (here)"
-    )
-    parser.add_argument("--no-plot", action="store_true", help="draw no picture")
-    _sound_speed(parser)
+    add = parser.add_argument
+    add("data", type=Path, help="a recording")
+    add("--out", type=Path, default=Path(), metavar="DIR", help="where to draw NAME.inspect.png (here)")
+    add("--no-plot", action="store_true", help="draw no picture")
+    add("--sound-speed", metavar="SPEED", help=_SOUND_SPEED)
     reading.add_flags(parser)
     conditioning.add_flags(parser)
 
 
-def _sound_speed(flags: argparse._ActionsContainer) -> None:
-    flags.add_argument(
-        "--sound-speed", metavar="SPEED", help="a number, or a map file with x, y and sound_speed"
-    )
-
-
 def _equation(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("equation")
-    group.add_argument("--nonlinearity", metavar="FORMULA", help="F (0)")
-    group.add_argument("--coefficient", metavar="FORMULA", help="c = 1 / speed^2 (the file's speed, else 1)")
-    _sound_speed(group)
-    group.add_argument("--initial-velocity", metavar="FORMULA", help="u_t at t = 0 (0)")
-    group.add_argument(
-        "--cutoff", type=float, metavar="M", help="fade F out where |(u, u_t, grad u)| exceeds M"
-    )
-    group.add_argument(
-        "--model", type=Path, metavar="FILE.py", help="run this file for the above; flags override it"
-    )
+    add = parser.add_argument_group("equation").add_argument
+    add("--nonlinearity", metavar="FORMULA", help="F (0)")
+    add("--coefficient", metavar="FORMULA", help="c = 1 / speed^2 (the file's speed, else 1)")
+    add("--sound-speed", metavar="SPEED", help=_SOUND_SPEED)
+    add("--initial-velocity", metavar="FORMULA", help="u_t at t = 0 (0)")
+    add("--cutoff", type=float, metavar="M", help="fade F out where |(u, u_t, grad u)| exceeds M")
+    add("--model", type=Path, metavar="FILE.py", help="run this file for the above; flags override it")

@@ -19,7 +19,13 @@ from fem_isp.runtime.atomic import check_writable
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import on_root, together
 from fem_isp.runtime.validation import check_number
+from fem_isp.workflow.canvas import POINTS
 from fem_isp.workflow.simulation import sample, simulate
+
+# About 64 sensors to a side in the plane, and 16 in space.
+_SENSORS = {1: 2, 2: 256, 3: 1536}
+# A scanner's usual arc, in degrees.
+_ARC = 270.0
 
 
 def run(arguments: Namespace) -> int:
@@ -64,9 +70,9 @@ def _sensors(arguments: Namespace) -> tuple[np.ndarray, np.ndarray | None]:
         return positions.coordinates * (LENGTH.settle(positions.unit, None) or 1.0), positions.normals
     if arguments.domain:
         domain = open_domain(arguments.domain, COMM)
-        return domain.sensors(arguments.count or (1536 if domain.dimension == 3 else 256))
+        return domain.sensors(arguments.count or _SENSORS[domain.dimension])
     shape, half = arguments.shape or "square", arguments.size / 2
-    count = arguments.count or (1536 if shape in ("cube", "sphere") else 256)
+    count = arguments.count or _SENSORS[3 if shape in ("cube", "sphere") else 2]
     match shape:
         case "interval":
             return box_sensors([-half], [half], 1)
@@ -78,7 +84,7 @@ def _sensors(arguments: Namespace) -> tuple[np.ndarray, np.ndarray | None]:
             return sphere_sensors(count, half)
         case "line":
             return np.stack([np.linspace(-half, half, count), np.full(count, -half)], axis=1), None
-    return ring_sensors(count, half, degrees=360.0 if shape == "ring" else 270.0)
+    return ring_sensors(count, half, degrees=360.0 if shape == "ring" else _ARC)
 
 
 def _truth(source: object, sensors: np.ndarray) -> Image:
@@ -86,7 +92,7 @@ def _truth(source: object, sensors: np.ndarray) -> Image:
     box, boundary = bounding_box(sensors), infer_boundary(sensors)
     sides = np.ptp(box, axis=1)
     box[sides == 0, 1] += sides.max()
-    image = sample(source, tuple(np.linspace(a, b, 65 if len(box) == 3 else 201) for a, b in box))
+    image = sample(source, tuple(np.linspace(a, b, POINTS[max(2, len(box))][0]) for a, b in box))
     if boundary.closed:
         image.values.reshape(-1)[boundary.signed_distance(grid_points(image.axes)) > 0] = np.nan
     return image

@@ -14,6 +14,8 @@ from fem_isp.runtime.parallel import on_root
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+# One job's numbers differ by no more than this from one machine, or number of ranks, to another.
+_ROUNDING = 1e-5
 
 
 def remove_checkpoints(folder: Path) -> None:
@@ -45,11 +47,8 @@ class Checkpoint:
             with np.load(self._path, allow_pickle=False) as file:
                 arrays = dict(file)
             version, saved = arrays.pop("format_version"), arrays.pop("job")
-            if (
-                version == FORMAT_VERSION
-                and saved.shape == job.shape
-                and np.allclose(saved, job, rtol=1e-5, atol=0)
-            ):
+            is_comparable = version == FORMAT_VERSION and saved.shape == job.shape
+            if is_comparable and np.allclose(saved, job, rtol=_ROUNDING, atol=0):
                 return arrays
             logger.info("%s belongs to another job; starting afresh", self._path)
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):

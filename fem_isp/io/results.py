@@ -21,15 +21,8 @@ logger = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 
 # What an earlier result may have left, and this one may not write.
-_OPTIONAL = (
-    "source.png",
-    "source_std.png",
-    "source_3d.png",
-    "source.xdmf",
-    "source.h5",
-    "contraction.npz",
-    "refinement.npz",
-)
+_PICTURES = ("source.png", "source_std.png", "source_3d.png")
+_OPTIONAL = (*_PICTURES, "source.xdmf", "source.h5", "contraction.npz", "refinement.npz")
 
 
 def write_result(
@@ -73,17 +66,11 @@ def _plain(value: object) -> object:
 
 
 def write_image(path: Path, image: Image, axis_names: tuple[str, ...], std: Image | None = None) -> None:
-    arrays: dict[str, Any] = dict(zip("xyz", image.axes, strict=False))
+    arrays: dict[str, Any] = dict(zip("xyz", image.axes, strict=False), p=image.values)
     if std is not None:
         arrays["p_std"] = std.values
     with atomic_file(path) as temporary:
-        np.savez(
-            temporary,
-            p=image.values,
-            axis_names=np.array(axis_names),
-            format_version=FORMAT_VERSION,
-            **arrays,
-        )
+        np.savez(temporary, axis_names=np.array(axis_names), format_version=FORMAT_VERSION, **arrays)
 
 
 def _write_paraview(path: Path, image: Image, std: Image | None) -> None:

@@ -13,12 +13,18 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.scattered import fill_gaps, local_fit
 from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, widened
 from fem_isp.marching.sampling import resampling
-from fem_isp.marching.stepper import State, Stepper
+from fem_isp.marching.stepper import STENCIL, State, Stepper
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.traces.noise import bridged
 
 # The shortest wavelength that is kept, in grid spacings. Shorter waves carry noise into F.
 _SHORTEST_WAVE = 12.0
+# The grid's margin, in spacings. It is odd, so that no straight side falls on a grid line.
+_MARGIN = 4.13
+# The nodes this many spacings inside are set: all that the step and ∇u reach from outside.
+_GHOST_DEPTH = 2.1
+# A wave this many times the data has blown up.
+_BLOW_UP = 1e3
 
 
 class Exterior:
@@ -39,15 +45,14 @@ class Exterior:
         self._highest_frequency = self._speed / (_SHORTEST_WAVE * spacing)
         # Far enough out that no node of the cell around a probe is inside.
         self._gap = 1.05 * np.sqrt(dimension) * spacing
-        # The odd margin keeps straight sides off the grid lines, where rounding would pick the side.
-        box = widened(bounding_box(sensors), 4.13 * spacing)
+        box = widened(bounding_box(sensors), _MARGIN * spacing)
         nodes = free_space_nodes(wave, sensors, box, t[-1], spacing, comm, degree=1)
         self._stepper = Stepper(nodes, wave, t[-1], amplitude)
 
         near = np.flatnonzero(((nodes.points > box[:, 0]) & (nodes.points < box[:, 1])).all(axis=1))
         depth = -boundary.signed_distance(nodes.points[near]) + 1e-6 * spacing
-        self._deep = near[depth > 2.1 * spacing]
-        is_ghost = (depth > 0) & (depth <= 2.1 * spacing)
+        self._deep = near[depth > _GHOST_DEPTH * spacing]
+        is_ghost = (depth > 0) & (depth <= _GHOST_DEPTH * spacing)
         self._ghosts, self._ratio = near[is_ghost], depth[is_ghost] / self._gap
         ghosts = nodes.points[self._ghosts]
         normals = _outward(boundary, ghosts, 0.01 * spacing)
@@ -75,7 +80,7 @@ class Exterior:
             state = self._impose(stepper.step(n, state), on_feet[:, n + 1])
         outside.append(self._beyond_sensors @ state.u)
         near, far = np.split(self._comm.allreduce(np.stack(outside, axis=1)), 2)
-        if not np.abs(near).max() <= 1e3 * np.abs(smooth).max():
+        if not np.abs(near).max() <= _BLOW_UP * np.abs(smooth).max():
             raise DivergenceError(
                 "the wave outside the sensors is not finite: check that F is defined there, or set `cutoff`"
             )
@@ -95,7 +100,7 @@ class Exterior:
     def _smoothed(self, pressure: np.ndarray) -> np.ndarray:
         """f at the steps, without the frequencies that the grid cannot carry."""
         duration = self._t[-1]
-        even = np.linspace(0, duration, max(8, round(duration / np.median(np.diff(self._t))) + 1))
+        even = np.linspace(0, duration, max(STENCIL, round(duration / np.median(np.diff(self._t))) + 1))
         traces = bridged(pressure, self._t, even)
         # Without its final slope, a trace has no kink where the transform mirrors it.
         tail = max(4, even.size // 12)

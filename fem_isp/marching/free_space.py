@@ -19,6 +19,10 @@ _LAYER_NODES = {1: 24, 2: 12, 3: 8}
 _SMALL_GRID = {1: 1_000, 2: 28_000, 3: 40_000}
 # Operators, their transposes and their construction, measured on 2D and 3D grids.
 _BYTES_PER_NODE = {1: 1000, 2: 1500, 3: 2500}
+# Speeds within this ratio echo a quarter of a percent at most, which is not worth a margin.
+_UNIFORM = 1.005
+# The margin suits the fastest speed inside. Sound that is faster outside by this ratio needs layers too.
+_FASTER_OUTSIDE = 1.02
 
 
 def bounding_box(points: np.ndarray) -> np.ndarray:
@@ -77,12 +81,10 @@ def free_space_nodes(
     try:
         slowest, fastest = speeds(wave, outside, comm)
     except InputError as error:
-        raise InputError(
-            f"{error}. Marching needs it outside the sensors too, where the waves go on."
-        ) from None
-    if not echoes or (NodalForcing(wave, outside[:1]).is_zero and fastest < 1.005 * slowest):
+        raise InputError(f"{error}. Marching needs it outside the sensors too.") from None
+    if not echoes or (NodalForcing(wave, outside[:1]).is_zero and fastest < _UNIFORM * slowest):
         margin = 0.0
-    absorbs = margin < needed or fastest * duration > 1.02 * travel
+    absorbs = margin < needed or fastest * duration > _FASTER_OUTSIDE * travel
     layer = _LAYER_NODES[dimension] // degree if absorbs else 0
 
     box = widened(box, margin)

@@ -5,6 +5,7 @@ the linear waves fourth-order accurate and allows a step √3 times as long as t
 Linear elements are second-order in space, and do without it.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -20,7 +21,14 @@ from fem_isp.runtime.errors import InputError
 
 # The share of the stability limit that a step takes.
 _COURANT = 0.8
+#: Samples are interpolated from this many steps, so no march has fewer.
+STENCIL = 8
+# More than this means wrong units.
 _MOST_STEPS = 1_000_000
+# F's terms are second-order only, so a step is at most these shares of 1/ω (a spring) and 1/γ (damping).
+_SPRING, _DAMPING = 0.1, 0.03
+# Those rates are taken at states that may never occur, so they shorten the step by this factor at most.
+_STIFFEST = 8
 
 
 class State(NamedTuple):
@@ -47,11 +55,9 @@ class Stepper:
         self._speed_squared = 1 / coefficient_at(wave, nodes.points, comm)
         self._top_speed = np.sqrt(comm.allreduce(self._speed_squared.max(initial=0.0), op=MPI.MAX))
         self._velocity = initial_velocity_at(wave, nodes.points, comm)
-        self.steps = max(8, int(np.ceil(duration / self._longest_step(duration, amplitude) - 1e-6)))
+        self.steps = max(STENCIL, math.ceil(duration / self._longest_step(duration, amplitude) - 1e-6))
         if self.steps > _MOST_STEPS:
-            raise InputError(
-                f"the march would take {self.steps:.3g} steps: check the units of time and speed"
-            )
+            raise InputError(f"the march needs {self.steps:.3g} steps: check the units of time and speed")
         self.dt = dt = duration / self.steps
         self.times = dt * np.arange(self.steps + 1)
 
@@ -62,7 +68,7 @@ class Stepper:
             Operator(nodes.along(axis, line.first), comm) if used else None
             for (axis, line), used in zip(enumerate(nodes.lines), self.forcing.uses[2:], strict=True)
         ]
-        self._stretched, self._memory_size = None, 0
+        self._stretched, self._memory_size = self._wave, 0
         if nodes.lines[0].absorbing:
             rows = stretched_laplacian(nodes, self._top_speed, dt)
             self._memory_size = rows.shape[0] - nodes.size
@@ -87,17 +93,9 @@ class Stepper:
     def step(self, n: int, state: State, tape: list[Any] | None = None) -> State:
         """From step n to n + 1. F's arguments, all that ``step_back`` needs, are appended to ``tape``."""
         with np.errstate(all="ignore"):
-            if self._stretched is None:
-                push, memory = self._wave(state.u), state.memory
-            else:
-                both = self._stretched(np.concatenate([state.u, state.memory]))
-                push, memory = both[: self.nodes.size], both[self.nodes.size :]
+            push, memory = _with_memory(self._stretched, state.u, state.memory)
             if not self.forcing.is_zero:
-                arguments = [
-                    state.u,
-                    state.rate,
-                    *(None if g is None else g(state.u) for g in self._gradient),
-                ]
+                arguments = [state.u, state.rate, *(g(state.u) if g else None for g in self._gradient)]
                 push += self._gain * self.forcing.value(self.times[n], arguments)
                 if tape is not None:
                     tape.append(arguments)
@@ -121,11 +119,7 @@ class Stepper:
             push = self._corrected(total, self._wave.transposed)
             if n == 0:
                 push *= 0.5
-            if self._stretched is None:
-                u, memory = self._wave.transposed(push), dual.memory
-            else:
-                both = self._stretched.transposed(np.concatenate([push, dual.memory]))
-                u, memory = both[: self.nodes.size], both[self.nodes.size :]
+            u, memory = _with_memory(self._stretched.transposed, push, dual.memory)
             u += dual.u
             uses, rate = self.forcing.uses, None
             if any(uses):
@@ -163,10 +157,13 @@ class Stepper:
                 np.max(np.abs(slope) * self._speed_squared, initial=1e-300)
                 for slope in self.forcing.slopes(duration / 2, state)[:2]
             )
-            # F's terms are second-order accurate only, so they get some 60 steps to a period.
-            steps += [0.1 / np.sqrt(by_u), 0.03 / by_rate]
-        # The states tried above may never occur: do not let them stall the march.
-        return comm.allreduce(max(min(steps), steps[0] / 8), op=MPI.MIN)
+            steps += [_SPRING / np.sqrt(by_u), _DAMPING / by_rate]
+        return comm.allreduce(max(min(steps), steps[0] / _STIFFEST), op=MPI.MIN)
+
+
+def _with_memory(apply: Callable[..., np.ndarray], u: np.ndarray, memory: np.ndarray) -> tuple[Any, Any]:
+    both = apply(np.concatenate([u, memory]) if memory.size else u)
+    return both[: u.size], both[u.size :]
 
 
 def _scaled(factors: np.ndarray, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:

@@ -33,7 +33,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     Missing parent folders are made. A symbolic link is written through.
     """
     target = Path(os.path.realpath(path))
-    with _naming_failures(path), _folder_on_trial(target.parent):
+    with _writing(path, target.parent):
         _check_replaceable(target)
         _remove_abandoned(target.parent)
         partial = target.with_name(_partial_name() + Path(path).suffix)
@@ -55,7 +55,7 @@ def atomic_folder(folder: str | os.PathLike[str], *, replaces: Iterable[str] = (
     removed, so that two results never mix. All other files stay. ``report.json`` arrives last.
     """
     folder = Path(folder)
-    with _naming_failures(folder), _folder_on_trial(folder), _staging_folder(folder) as staging:
+    with _writing(folder, folder), _staging_folder(folder) as staging:
         _remove_abandoned(folder)
         yield staging
         _publish(staging, folder, replaces)
@@ -65,7 +65,7 @@ def check_writable(folder: str | os.PathLike[str]) -> None:
     """Raise InputError unless results can be written in ``folder``. Leaves nothing behind."""
     folder = Path(folder)
     # Permission bits say nothing of root, read-only mounts or full disks.
-    with _naming_failures(folder), _folder_on_trial(folder), _staging_folder(folder) as staging:
+    with _writing(folder, folder), _staging_folder(folder) as staging:
         (staging / "probe").write_bytes(b"\0")
         _sync(staging / "probe")
 
@@ -90,24 +90,19 @@ def _publish(staging: Path, folder: Path, replaces: Iterable[str]) -> None:
 
 
 @contextmanager
-def _naming_failures(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror or error}") from error
-
-
-@contextmanager
-def _folder_on_trial(folder: Path) -> Iterator[None]:
+def _writing(name: str | os.PathLike[str], folder: Path) -> Iterator[None]:
     """Make a folder and its parents, and afterwards remove those of them that are new and still empty."""
-    lineage = [folder, *folder.parents]
-    for path in lineage:
-        if path.exists() and not path.is_dir():
-            raise NotADirectoryError(f"{path} is a file, not a folder")
-    missing = [path for path in lineage if not path.exists()]
+    missing: list[Path] = []
     try:
+        for path in (folder, *folder.parents):
+            if not path.exists():
+                missing.append(path)
+            elif not path.is_dir():
+                raise NotADirectoryError(f"{path} is a file, not a folder")
         folder.mkdir(parents=True, exist_ok=True)
         yield
+    except OSError as error:
+        raise InputError(f"cannot write {os.fspath(name)}: {error.strerror or error}") from error
     finally:
         for path in missing:
             with suppress(OSError):

@@ -1,7 +1,6 @@
 """Where a source is shown: the grid of its image, and the mesh of its Function."""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 from dolfinx import fem
@@ -13,8 +12,8 @@ from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.image import Image, grid_points
 from fem_isp.geometry.spline import Spline
 
-# The fewest and the most points along an axis of an image, by dimension.
-_POINTS = {1: (401, 8001), 2: (201, 1201), 3: (65, 129)}
+#: The fewest and the most points along an axis of an image, by dimension.
+POINTS = {1: (401, 8001), 2: (201, 1201), 3: (65, 129)}
 
 
 class Canvas:
@@ -29,9 +28,8 @@ class Canvas:
     ) -> None:
         self._box, self._boundary, self._domain, self.comm = box, boundary, domain, comm
         shown = box if domain is None else domain.bounds
-        counts = np.clip(
-            np.ceil(2 * np.ptp(shown, axis=1) / detail - 1e-6).astype(int) + 1, *_POINTS[len(box)]
-        )
+        steps = np.ceil(2 * np.ptp(shown, axis=1) / detail - 1e-6).astype(int)
+        counts = np.clip(steps + 1, *POINTS[len(box)])
         self.axes = tuple(np.linspace(a, b, count) for (a, b), count in zip(shown, counts, strict=True))
 
     def image(self, source: Spline) -> Image:
@@ -44,10 +42,8 @@ class Canvas:
         """The source on the user's mesh, or exactly, on its own cells that meet the domain. Collective."""
         mesh = self._domain.mesh if self._domain else self._cells(source).mesh(self.comm)
         function = fem.Function(fem.functionspace(mesh, ("Lagrange", 3)), name="p")
-        flatten: Callable[[np.ndarray], np.ndarray] = (
-            self._domain.coordinates if self._domain else lambda x: x[:, : len(self._box)]
-        )
-        function.interpolate(lambda x: source.at(flatten(x.T)))
+        domain, dimension = self._domain, len(self._box)
+        function.interpolate(lambda x: source.at(domain.coordinates(x.T) if domain else x[:dimension].T))
         return function
 
     @functools.cached_property

@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from numbers import Integral
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -27,6 +28,8 @@ logger = logging.getLogger(__name__)
 
 # The default number of nodes across the sensors' longest side, by dimension.
 _NODES_ACROSS = {1: 800, 2: 160, 3: 40}
+# The source is sought at this many points within earshot, and is silent below this share of its peak.
+_SURVEY_POINTS, _SILENT = 150_000, 1e-5
 
 
 def simulate(
@@ -69,12 +72,8 @@ def simulate(
     if isinstance(source, Image):
         source = padded(source)
     silence = np.broadcast_to(0.0, (len(np.atleast_1d(sensors)), np.size(t)))
-    silent = Recording(
-        sensors=np.asarray(sensors),
-        t=np.asarray(t),
-        pressure=silence,
-        normals=None if normals is None else np.asarray(normals),
-    )
+    layout: dict[str, Any] = {"sensors": sensors, "t": t, "normals": normals}
+    silent = Recording(pressure=silence, **layout)
     sensors, t, duration = silent.sensors, silent.t, float(silent.t[-1])
     check_number("the last sample time", duration, above=0)
 
@@ -92,9 +91,8 @@ def simulate(
     traces = traces.reshape(-1, len(sensors), t.size)
     traces *= 1 + noise * np.random.default_rng(seed).uniform(-1, 1, traces.shape)
     is_given = wave.sound_speed is not None or wave.coefficient is not None
-    return Recording(
-        sensors=sensors,
-        t=t,
+    return replace(
+        silent,
         pressure=traces[0],
         normal_derivative=None if pressure_only else traces[1],
         normals=normals,
@@ -113,7 +111,7 @@ def _audible_sources(
 ) -> tuple[np.ndarray, float]:
     """A box that holds the sensors and all that stirs the wave within earshot, and the likely size of u."""
     earshot = widened(around, travel)
-    points = np.concatenate([survey(earshot, 150_000), survey(around)])
+    points = np.concatenate([survey(earshot, _SURVEY_POINTS), survey(around)])
     stirs = [
         finite_sample(source, points, "the source", comm),
         duration * initial_velocity_at(wave, points, comm),
@@ -124,10 +122,10 @@ def _audible_sources(
         # A uniform F(0) lifts all of space together, and makes no wave.
         at_rest = np.broadcast_to(forcing.value(t, rest), len(points))
         stirs.append(at_rest - at_rest[0])
-    stirred = np.any([np.abs(stir) > 1e-5 * np.abs(stir).max() for stir in stirs], axis=0)
+    stirred = np.any([np.abs(stir) > _SILENT * np.abs(stir).max() for stir in stirs], axis=0)
     if not stirred.any():
         return around, amplitude
-    step = np.ptp(earshot, axis=1).max() / (150_000 ** (1 / len(around)) - 1)
+    step = np.ptp(earshot, axis=1).max() / (_SURVEY_POINTS ** (1 / len(around)) - 1)
     box = bounding_box(np.concatenate([widened(bounding_box(points[stirred]), step).T, around.T]))
     return np.clip(box, earshot[:, :1], earshot[:, 1:]), amplitude
 

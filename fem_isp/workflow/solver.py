@@ -1,5 +1,6 @@
 """The entry points: ``reconstruct`` for one recording, ``Solver`` for several or for a look inside."""
 
+import contextlib
 import logging
 from os import PathLike
 
@@ -121,7 +122,5 @@ def reconstruct(
         uncertainty=uncertainty,
         comm=comm,
     )
-    try:
+    with contextlib.closing(solver):
         return solver.solve(recording, checkpoint=checkpoint)
-    finally:
-        solver.close()
