@@ -1,42 +1,79 @@
+"""The demos, each held to a figure that does not come from our own code."""
+
+import contextlib
+import io
+import logging
 import re
+import runpy
+import sys
 
+import numpy as np
 import pytest
-from commands import ROOT, run
+from commands import ROOT
+from mpi4py import MPI
+
+import fem_isp
 
 
-def demo(name, folder, *words, ranks=2):
-    done = run("python", ROOT / "demos" / f"{name}.py", "--out", folder, *words, ranks=ranks)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+@pytest.fixture
+def demo(shared_path, monkeypatch, caplog):
+    """Runs a demo on all ranks, and gives each what rank 0 printed."""
+
+    def run(name, *words):
+        monkeypatch.setattr(sys, "argv", [name, "--out", *map(str, (shared_path, *words))])
+        with caplog.at_level(logging.ERROR, "fem_isp"), contextlib.redirect_stdout(io.StringIO()) as text:
+            runpy.run_path(ROOT / "demos" / f"{name}.py", run_name="__main__")
+        return MPI.COMM_WORLD.bcast(text.getvalue())
+
+    return run
 
 
 def errors(text):
     return [float(found) for found in re.findall(r"error ([\d.]+)%", text)]
 
 
-def test_paper_tests(tmp_path):
-    found = errors(demo("paper_tests", tmp_path, "--cells", 8))
-    assert found == pytest.approx([6.5, 4.1, 49.8, 55.5], rel=0.1)
-    assert len(list(tmp_path.glob("test?/panels.png"))) == 4
+@pytest.mark.parametrize(("number", "published"), [(1, 5.4), (2, 7.07), (3, 34.5), (4, 36.0)])
+def test_paper_tests_beat_the_papers_errors(demo, shared_path, number, published):
+    assert errors(demo("paper_tests", number))[0] < published
+    assert (shared_path / f"test{number}/panels.png").exists()
 
 
-def test_carleman_weight(tmp_path):
-    text = demo("carleman_weight", tmp_path, "--cells", 8)
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
+def test_the_papers_recipe_gives_the_reference_traces(reference_data, number):
+    clean = runpy.run_path(ROOT / "demos/paper_tests.py")["record"](number, noise=0)
+    noisy = fem_isp.read(reference_data / f"paper/test{number}.npz")
+    assert clean.sensors == pytest.approx(noisy.sensors)
+    for name in ("pressure", "normal_derivative"):
+        ours, theirs = getattr(clean, name), getattr(noisy, name)
+        assert (np.abs(theirs - ours) <= 0.1001 * np.abs(ours) + 1e-6 * np.abs(ours).max()).all()
+
+
+@pytest.mark.parallel(2)
+def test_paper_tests_on_two_ranks(demo):
+    assert errors(demo("paper_tests", 2, "--cells", 8))[0] < 7.07
+
+
+@pytest.mark.parallel(2)
+def test_carleman_weight(demo):
+    text = demo("carleman_weight", "--cells", 8)
     counts = [int(count) for count in re.findall(r"(\d+) iterations", text)]
     assert "λ = 0: no convergence" in text
     assert counts[0] > counts[1] > counts[2]
 
 
-def test_own_equation(tmp_path):
-    assert errors(demo("own_equation", tmp_path, "--cells", 10))[0] < 4
+@pytest.mark.parallel(2)
+def test_own_equation(demo):
+    assert errors(demo("own_equation", "--cells", 10))[0] < 4
 
 
-def test_space_time_view(tmp_path):
-    text = demo("space_time_view", tmp_path, "--cells", 8, "--no-plot")
+@pytest.mark.parallel(2)
+def test_space_time_view(demo, shared_path):
+    text = demo("space_time_view", "--cells", 8, "--no-plot")
     assert float(text.split()[-1]) == pytest.approx(1, abs=0.05)
-    assert (tmp_path / "solution.vtu").exists()
+    assert (shared_path / "solution.vtu").exists()
 
 
-def test_sphere(tmp_path):
-    assert errors(demo("sphere", tmp_path, "--cells", 4))[0] < 12
-    assert (tmp_path / "source.png").exists()
+@pytest.mark.parallel(2)
+def test_sphere(demo, shared_path):
+    assert errors(demo("sphere", "--cells", 4))[0] < 12
+    assert (shared_path / "source.png").exists()
