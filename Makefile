@@ -24,9 +24,13 @@ endif
 
 setup: $(INSTALLED)
 
-# mpi-pytest looks for mpiexec on PATH.
+# The serial tests share the cores. Then each number of ranks starts once, for all the tests that want it.
+# Ranks stop at their first failure, after which they might be out of step.
+ON_RANKS := $(BIN)/pytest -x -m "parallel[match]"
 test: setup
-	PATH="$(BIN):$$PATH" .venv/bin/python -m pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "parallel[1]"
+	$(BIN)/mpiexec -n 1 $(ON_RANKS) : -n 1 $(ON_RANKS) -qq
+	$(BIN)/mpiexec -n 1 $(ON_RANKS) : -n 2 $(ON_RANKS) -qq
 
 lint: setup
 	.venv/bin/ruff check .

@@ -1,14 +1,31 @@
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+from commands import Cores, environment
 from hypothesis import settings
 from mpi4py import MPI
 
 import fem_isp.runtime.backend
 
+# isort: split
+import dolfinx.jit
+
+os.environ.update(environment())
+# Workers share the cache of forms, and one may have to wait while another compiles.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (60, "")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _one_core(tmp_path_factory):
+    if Cores.file is None and "PYTEST_XDIST_WORKER" in os.environ:
+        Cores.file = (tmp_path_factory.getbasetemp().parent / "cores.lock").open("w")
+    with Cores.one():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """The examples in the README and the manual, run as they stand."""
 
 import dataclasses
+import itertools
 import re
 
 import numpy as np
@@ -13,8 +14,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
+    """A page's scripts. Blocks of one language that follow each other make one, as in a notebook."""
     blocks = re.findall(r"```(sh|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    return [(language, code) for language, code in blocks if "make " not in code]
+    runnable = [(language, code) for language, code in blocks if "make " not in code]
+    return [
+        (language, "\n".join(code for _, code in group))
+        for language, group in itertools.groupby(runnable, key=lambda block: block[0])
+    ]
 
 
 def write_a_users_files(folder):

@@ -22,7 +22,7 @@ def integral(integrand):
 @pytest.mark.parallel([2, 3])
 def test_ranks_agree_with_one():
     wave = WaveEquation(nonlinearity="0.2*grad_norm - sin(u)", coefficient="1 + 0.1*x")
-    for options in ({}, {"pressure_only": True}):
+    for options in ({}, {"pressure_only": True, "count": 24}):
         recording = ring_recording(noise=0.1, **options)[0]
         serial, parallel = (
             reconstruct(recording, wave, contraction=SMALL, comm=c) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
@@ -93,19 +93,52 @@ def test_a_dolfinx_user_passes_and_gets_functions():
 
     wave = dataclasses.replace(problem.wave, coefficient=c, nonlinearity=nonlinearity)
     recording = problem.recording(*fem_isp.box_sensors([-1, -0.8], [0.5, 1], 20), np.linspace(0, 1.8, 60))
-    solver = fem_isp.Solver(wave, contraction=Contraction(cells=6, petsc_options={"ksp_rtol": 1e-9}))
-    result = solver.solve(recording)
+    result = reconstruct(recording, wave, contraction=Contraction(cells=6))
 
     x = ufl.SpatialCoordinate(result.source.function_space.mesh)
     assert integral((result.source - problem.source(x)) ** 2) < 1e-4 * integral(problem.source(x) ** 2)
     x = ufl.SpatialCoordinate(result.solution.function_space.mesh)
     u = problem.source(x) * (ufl.cos(2 * x[2]) + 0.3 * ufl.sin(x[2]))
     assert integral((result.solution - u) ** 2) < 1e-3 * integral(u**2)
-    assert solver.ksp.getTolerances()[0] == 1e-9
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_exposed_forms_and_ksp_are_those_that_gave_the_answer():
+    problem, t = Manufactured(1), np.linspace(0, 2, 60)
+    settings = Contraction(cells=8, epsilon=1e-3, tolerance=1e-7, petsc_options={"ksp_rtol": 1e-11})
+    solver = fem_isp.Solver(problem.wave, contraction=settings)
+    solver.solve(problem.recording(*fem_isp.box_sensors([-1], [1], 1), t))
+
+    # The data terms do not see a test function that vanishes near the sensors, so there a(u, v) = L(v).
     forms = solver.forms
-    assert (len(forms.a.arguments()), len(forms.L.arguments())) == (2, 1)
-    assert forms.iterate in forms.L.coefficients()
-    assert forms.iterate.function_space.mesh.topology.cell_name() == "hexahedron"
+    v = fem.Function(forms.iterate.function_space)
+    v.interpolate(lambda x: np.maximum(0.25 - x[0] ** 2, 0) ** 2 * np.cos(x[1]))
+    left, right = (
+        MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(ufl.action(form, v))))
+        for form in (ufl.action(forms.a, forms.iterate), forms.L)
+    )
+    assert abs(right) > 1e-3
+    assert left == pytest.approx(right, rel=1e-4)
+
+    matrix = solver.ksp.getOperators()[0]
+    (expected, load), found = matrix.createVecs(), matrix.createVecRight()
+    expected.setRandom()
+    matrix.mult(expected, load)
+    solver.ksp.solve(load, found)
+    assert solver.ksp.getTolerances()[0] == 1e-11
+    assert (found - expected).norm() < 1e-4 * expected.norm()
+
+
+@pytest.mark.parallel(2)
+def test_three_dimensions_on_several_ranks():
+    centre, t = (0.1, -0.1, 0.05), np.linspace(0, 1.8, 31)
+    recording = gaussian_recording(*fem_isp.sphere_sensors(300), t, centre, 0.4, noise=0.02)
+    serial, parallel = (
+        reconstruct(recording, contraction=Contraction(cells=3), comm=c)
+        for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
+    )
+    assert distance(parallel.image.values, serial.image.values) < 1e-5
+    assert error(parallel.image, gaussian(centre, 0.4)) < 0.06
 
 
 @pytest.mark.parallel([1, 2])
