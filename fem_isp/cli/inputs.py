@@ -56,10 +56,12 @@ def formula_or_map(text: str) -> str | Image:
     return padded(together(COMM, lambda: read_image(text, "p")))
 
 
-def _sound_speed(text: str) -> float | Image:
+def _sound_speed(text: str) -> float | str | Image:
+    if text == "auto":
+        return text
     try:
         return float(text)
     except ValueError:
         if not Path(text).is_file():
-            raise InputError(f"--sound-speed {text!r} is neither a number nor a file") from None
+            raise InputError(f"--sound-speed {text!r} is not a number, a file or auto") from None
     return together(COMM, lambda: read_image(text, "sound_speed"))

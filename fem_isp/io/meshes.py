@@ -91,10 +91,17 @@ def _read_msh(path: Path) -> _Cells:
 
 
 def _parse_msh(content: bytes) -> _Cells:
-    if not content.startswith(b"$MeshFormat"):
-        raise InputError("it does not start with $MeshFormat, so it is not a Gmsh mesh of version 2 or 4")
+    header = re.search(rb"^\$MeshFormat\s+(\S+)", content, re.MULTILINE)
+    version = header[1].decode() if header else "1" if content.startswith(b"$NOD") else None
+    if version is None:
+        raise InputError("it does not start with $MeshFormat, so it is not a Gmsh mesh")
+    if not version.startswith(("2", "4")):
+        raise InputError(f"it is in version {version} of Gmsh's format; save it in version 2 or 4")
     # meshio is given these sections alone, since it rejects physical groups that cover only some cells.
     sections = [_section(content, name) for name in ("MeshFormat", "Nodes", "Elements")]
+    # Gmsh writes 4 for 4.0, which meshio takes for 4.1. That has four numbers at the head of its nodes.
+    if version == "4" and not re.match(rb"\$Nodes\s+\d+ \d+ \d", sections[1]):
+        sections[0] = sections[0].replace(b"4", b"4.0", 1)
     with tempfile.TemporaryDirectory() as folder:
         (bare := Path(folder, "bare.msh")).write_bytes(b"".join(sections))
         mesh = meshio.gmsh.read(bare)

@@ -1,6 +1,9 @@
 """The choices that settle what a file leaves open."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from fem_isp.io.units import LENGTH, TIME
 from fem_isp.runtime.errors import InputError
@@ -23,6 +26,8 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
     variable: str | None = None
+    ring: float | Sequence[float] | None = None
+    line: float | None = None
 
     def __post_init__(self) -> None:
         check_number("`wavelength`, an index,", self.wavelength, least=0, whole=True)
@@ -30,6 +35,25 @@ class ReadOptions:
         check_number("`sampling_rate`", self.sampling_rate, above=0)
         check_choice("`layout`", self.layout or TIME_FIRST, (SENSORS_FIRST, TIME_FIRST))
         check_choice("`decimal`", self.decimal or "point", ("point", "comma"))
+        check_number("`line`, the pitch,", self.line, above=0)
+        if self.ring is not None:
+            radius, degrees = self.arc
+            check_number("the radius of `ring`", radius or 0, above=0)
+            check_number("the degrees of `ring`", degrees or 0, above=0)
+            if degrees > 360:
+                raise InputError(f"the degrees of `ring` must be at most 360, not {degrees:g}")
         for quantity, unit in ((LENGTH, self.length_unit), (TIME, self.time_unit)):
             if unit is not None and quantity.size(unit) is None:
                 raise InputError(f"{quantity.keyword} must be one of {quantity.choices}, not {unit!r}")
+
+    @property
+    def has_probe(self) -> bool:
+        return self.ring is not None or self.line is not None
+
+    @property
+    def arc(self) -> tuple[float, float]:
+        """The ring's radius and degrees."""
+        radius, *rest = np.array(self.ring, dtype=object).ravel().tolist() or [0]
+        if len(rest) > 1:
+            raise InputError(f"`ring` takes a radius and perhaps degrees, not {len(rest) + 1} numbers")
+        return radius, rest[0] if rest else 360.0

@@ -9,7 +9,9 @@ from fem_isp.runtime.errors import InputError
 _PREFIXES = {"nano": "n", "micro": "u", "milli": "m", "centi": "c", "μ": "u"}
 _BRACKETED = re.compile(r"(.*?)[(\[{]([^(\[{]*)[)\]}]")
 _SUFFIXED = re.compile(r"(.*?)(?:\sin\s|[\s_/,-])\s*([^\s_/,-]+)", re.IGNORECASE)
-_NO_UNIT = ("", "-", "1", "a.u.", "au", "dimensionless")
+# Brackets with these hold an index, as in p[3], which is part of the name.
+_INDEX = re.compile(r"[\d\s,#]+")
+_NO_UNIT = ("", "-", "a.u.", "au", "dimensionless")
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Quantity:
 _METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254}
 LENGTH = Quantity("length", "`length_unit`", _METRES)
 TIME = Quantity("time", "`time_unit`", {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12})
+#: For each unit of a rate, in lower case, the unit of its period.
+PERIODS = {"hz": "s", "1/s": "s", "khz": "ms", "mhz": "us", "ghz": "ns"}
 # Letter case matters here: mPa and MPa.
 PASCALS = {"Pa": 1.0, "mPa": 1e-3, "hPa": 1e2, "kPa": 1e3, "MPa": 1e6, "mbar": 1e2, "bar": 1e5}
 
@@ -60,7 +64,7 @@ def is_unit(text: str) -> bool:
 def split_unit(heading: str) -> tuple[str, str | None]:
     """The name and unit in a heading such as ``time (us)``, ``x [mm]``, ``t/ns`` or ``x_mm``."""
     heading = heading.strip()[:200]
-    if match := _BRACKETED.fullmatch(heading):
+    if (match := _BRACKETED.fullmatch(heading)) and not _INDEX.fullmatch(match[2]):
         unit = match[2].strip().removeprefix("in ")
         return match[1].strip(), None if unit.lower() in _NO_UNIT else unit
     if (match := _SUFFIXED.fullmatch(heading)) and is_unit(match[2]):

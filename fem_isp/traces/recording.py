@@ -13,8 +13,8 @@ from fem_isp.runtime.atomic import atomic_file
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
 
-#: Of the file that ``Recording.save`` writes.
-FORMAT_VERSION = 1
+#: The last version of the file that ``Recording.save`` writes. 2 added impulse_response and conditioned.
+FORMAT_VERSION = 2
 #: 2 GiB of doubles: no file's header can make us allocate more for one array.
 MAX_VALUES = 2**28
 
@@ -34,7 +34,13 @@ class Recording:
         band: The edges (low, high) of the filter that the traces have passed through.
         axis_names: The user's name for each axis, such as ("x", "z") for a plane taken from 3D.
         raw_counts: Whether the file held a digitiser's integer counts.
+        impulse_response: What a sensor records of one short pulse (m,), at the recording's sampling rate.
+            Its scale is arbitrary, and its largest magnitude marks zero delay.
+        conditioned: The steps of ``condition`` that are settled, and are not chosen from the data again.
         notes: What was understood or assumed on the way here, one line each.
+
+    Raises:
+        InputError: A shape does not fit the others, or a value is out of range.
     """
 
     sensors: np.ndarray
@@ -47,6 +53,8 @@ class Recording:
     band: tuple[float, float] | None = None
     axis_names: tuple[str, ...] = ()
     raw_counts: bool = False
+    impulse_response: np.ndarray | None = None
+    conditioned: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -68,23 +76,38 @@ class Recording:
             checked["field_of_view"] = _checked_field_of_view(self.field_of_view, dimension)
         if self.band is not None:
             checked["band"] = checked_band(self.band)
+        if self.impulse_response is not None:
+            checked["impulse_response"] = checked_response(self.impulse_response)
         checked["axis_names"] = tuple(map(str, self.axis_names)) or ("x", "y", "z")[:dimension]
         if len(checked["axis_names"]) != dimension:
             raise InputError(f"axis_names is {checked['axis_names']}, but the sensors are {dimension}D")
+        checked["conditioned"] = tuple(map(str, self.conditioned))
         checked["notes"] = tuple(map(str, notes))
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates of a sensor."""
         return self.sensors.shape[1]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write every field to an .npz file, atomically. ``fem_isp.read`` gives the same recording back."""
+        """Write every field to an .npz file, atomically. ``fem_isp.read`` gives the same recording back.
+
+        Not collective: call it on one rank.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Raises:
+            InputError: The file cannot be written.
+        """
+        # The oldest version that holds all the fields, so that older releases read what they can read whole.
+        version = 1 if self.impulse_response is None and not self.conditioned else FORMAT_VERSION
         arrays = {name: value for name, value in vars(self).items() if value is not None}
-        arrays["notes"] = np.array(self.notes, dtype=str)
+        arrays |= {name: np.array(arrays[name], dtype=str) for name in ("conditioned", "notes")}
         with atomic_file(Path(path)) as temporary, temporary.open("wb") as stream:
-            np.savez(stream, format_version=FORMAT_VERSION, **arrays)
+            np.savez(stream, format_version=version, **arrays)
 
 
 def check_size(name: str, shape: tuple[int, ...], item_bytes: int = 8) -> None:
@@ -145,6 +168,13 @@ def _checked_traces(name: str, values: Any, shape: tuple[int, int], notes: list[
     if np.isnan(traces).all():
         raise InputError(f"{name} has no usable sample: every one is missing or not finite")
     return traces
+
+
+def checked_response(values: Any) -> np.ndarray:
+    response = real_array("impulse_response", values)
+    if response.ndim != 1 or not (np.isfinite(response).all() and response.any()):
+        raise InputError("impulse_response must be a vector of finite samples that are not all zero")
+    return response
 
 
 def _checked_speed(value: Any) -> float:

@@ -47,11 +47,6 @@ def gmsh():
     return gmsh
 
 
-@pytest.fixture
-def folder(tmp_path):
-    return WORLD.bcast(tmp_path)
-
-
 def written(path, text):
     on_root(WORLD, lambda: path.write_text(text))
     return path
@@ -62,7 +57,8 @@ def cell_count(mesh):
 
 
 @pytest.mark.parallel([1, 2])
-def test_good_files_are_distributed_and_bad_ones_fail_quietly_on_all_ranks(folder, capfd):
+def test_good_files_are_distributed_and_bad_ones_fail_quietly_on_all_ranks(shared_path, capfd):
+    folder = shared_path
     mesh = read_mesh(written(folder / "rectangle.msh", RECTANGLE), WORLD)
     assert (cell_count(mesh), mesh.geometry.dim) == (2, 2)
     assert_array_equal(Domain(mesh).bounds, [[0, 2], [0, 1]])
@@ -79,6 +75,7 @@ def test_good_files_are_distributed_and_bad_ones_fail_quietly_on_all_ranks(folde
     written(folder / "junk.h5", "junk")
     faults = {
         "script.msh": ("Point(1) = {0, 0, 0};", "does not start with"),
+        "old.msh": ("$NOD\n0\n$ENDNOD\n", "version 1 of"),
         "short.msh": (RECTANGLE[:-30], "cut short"),
         "garbled.msh": (RECTANGLE.replace("2 2 0 0", "2 two 0 0"), "damaged"),
         "lost.msh": (RECTANGLE.replace("1 2 3\n", "1 2 4\n"), "nodes that it does not have"),
@@ -134,10 +131,13 @@ def test_gmsh_cells_of_each_order_have_their_nodes_in_place(gmsh, tmp_path, cell
         gmsh.model.mesh.generate(dimension)
         gmsh.model.mesh.setOrder(order)
         gmsh.option.setNumber("Mesh.SaveAll", 1)
-        gmsh.write(str(tmp_path / "box.msh"))
+        for version in (2.2, 4.0, 4.1):
+            gmsh.option.setNumber("Mesh.MshFileVersion", version)
+            gmsh.write(str(tmp_path / f"{version}.msh"))
     finally:
         gmsh.finalize()
-    meshes = [read_mesh(tmp_path / "box.msh", SELF)]
+    meshes = [read_mesh(path, SELF) for path in tmp_path.glob("*.msh")]
+    assert len(meshes) == 3
     if order < 3:
         with dolfinx.io.XDMFFile(SELF, tmp_path / "box.xdmf", "w") as file:
             file.write_mesh(meshes[0])

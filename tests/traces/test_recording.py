@@ -47,6 +47,7 @@ def test_infinite_and_masked_samples_are_missing():
         ({"sound_speed": 0}, "above 0"),
         ({"field_of_view": [[0, 1]]}, "field_of_view"),
         ({"band": (2, 1)}, "LOW < HIGH"),
+        ({"impulse_response": [0, 0]}, "impulse_response"),
         ({"axis_names": ("x",)}, "axis_names"),
     ],
 )
@@ -69,15 +70,18 @@ def test_saving_keeps_every_field_even_of_a_square_recording(tmp_path, complete)
             band=(0, 0.2),
             axis_names=("z", "x", "y"),
             raw_counts=True,
+            impulse_response=[0, 1, -0.5],
+            conditioned=("mute",),
             notes=("times were in µs", "another"),
         )
     recording.save(tmp_path / "saved.npz")
+    assert np.load(tmp_path / "saved.npz")["format_version"] == 1 + complete
     loaded = read(tmp_path / "saved.npz")
     for field in fields(Recording):
         np.testing.assert_equal(getattr(loaded, field.name), getattr(recording, field.name))
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=2, **VALID)
-    with pytest.raises(InputError, match=r"version 2.*upgrade"):
+    np.savez(tmp_path / "new.npz", format_version=3, **VALID)
+    with pytest.raises(InputError, match=r"version 3.*upgrade"):
         read(tmp_path / "new.npz")

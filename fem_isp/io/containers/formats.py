@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fem_isp.io.containers.matlab import open_matlab
+from fem_isp.io.containers.matlab import is_matlab_4, open_matlab, open_matlab_4
 from fem_isp.io.containers.npz import open_npy, open_npz
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.failures import decoding
@@ -15,13 +15,25 @@ _BINARY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
 _FOREIGN = {
     b"\x89PNG": "a PNG picture",
     b"\xff\xd8\xff": "a JPEG picture",
+    b"II*\0": "a TIFF picture",
+    b"MM\0*": "a TIFF picture",
+    b"RIFF": "a WAV or other RIFF file",
+    b"CDF\x01": "a classic NetCDF file (save it as NetCDF-4)",
+    b"CDF\x02": "a classic NetCDF file (save it as NetCDF-4)",
+    b"\x0e\x03\x13\x01": "an HDF4 file",
+    b"NRRD0": "a NRRD file",
+    b"TDSm": "a LabVIEW TDMS file",
+    b"PAR1": "a Parquet table (save it as CSV)",
+    b"\x80\x04\x95": "a Python pickle, which is not safe to load",
+    b"\x80\x05\x95": "a Python pickle, which is not safe to load",
+    b"Octave-1-": "in Octave's binary format (save it with -v7)",
     b"%PDF": "a PDF document",
     b"\x1f\x8b": "a gzip archive (unpack it)",
     b"\xd0\xcf\x11\xe0": "an Excel workbook (save it as CSV)",
     b"# Created by Octave": "in Octave's text format (save it with -v7)",
     b"version https://git-lfs": "a Git LFS pointer (fetch the data with git lfs pull)",
 }
-SUPPORTED = "fem-isp reads .npz, MATLAB .mat, IPASC HDF5 and CSV"
+SUPPORTED = "fem-isp reads .npz, .npy, MATLAB .mat, HDF5 and CSV"
 
 
 def container_of(path: Path) -> str | None:
@@ -29,18 +41,22 @@ def container_of(path: Path) -> str | None:
     if not path.is_file():
         raise InputError("it is not an ordinary file" if path.exists() else "there is no such file")
     with path.open("rb") as stream:
-        start = stream.read(1024)
+        start = stream.read(4104)
     if not start:
         raise InputError("the file is empty")
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return ".npz"
     if start.startswith(b"\x93NUMPY"):
         return ".npy"
-    # MATLAB v7.3 is HDF5 behind a header of 512 bytes.
-    if _HDF5_SIGNATURE in (start[:8], start[512:520]):
+    # HDF5 may stand behind a header, which in MATLAB v7.3 has 512 bytes.
+    if any(start.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):
         return "HDF5"
     if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return "MATLAB"
+    if is_matlab_4(start):
+        return "MATLAB v4"
+    if start[128:132] == b"DICM":
+        raise InputError(f"it is a DICOM file; {SUPPORTED}")
     for signature, description in _FOREIGN.items():
         if start.startswith(signature):
             raise InputError(f"it is {description}; {SUPPORTED}")
@@ -54,10 +70,10 @@ def open_variables(path: Path) -> Iterator[Variables]:
     """The named arrays of an .npz, MATLAB or HDF5 file."""
     if not (kind := container_of(path)):
         raise InputError("it holds no named arrays; save them in an .npz or .mat file")
-    openers = {".npz": open_npz, ".npy": open_npy, "MATLAB": open_matlab}
+    openers = {".npz": open_npz, ".npy": open_npy, "MATLAB": open_matlab, "MATLAB v4": open_matlab_4}
     if kind == "HDF5":
         from fem_isp.io.containers.hdf5 import open_hdf5  # h5py is slow to import.
 
         openers[kind] = open_hdf5
-    with decoding(kind), openers[kind](path) as arrays:
-        yield Variables(arrays)
+    with decoding(kind), openers[kind](path) as listing:
+        yield Variables(listing, kind)

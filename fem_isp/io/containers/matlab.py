@@ -1,131 +1,174 @@
-"""MATLAB files up to v7: numeric arrays, text, and the fields of structs.
+"""MATLAB files up to v7: numeric arrays and text, also within structs and cells.
 
-scipy.io.loadmat is not used because it trusts the file. In SciPy 1.18 one damaged type tag is a segmentation
-fault, and a struct is inflated whole before the size of its fields can be checked.
+scipy.io.loadmat reads only v4 for us, since from v5 on it trusts the file. In SciPy 1.18 one damaged type tag
+is a segmentation fault, and a struct is inflated whole before the size of its fields can be checked.
 """
 
 import math
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
-from fem_isp.io.containers.variables import Stored
+from fem_isp.io.containers.variables import MAX_CELLS, Listing, Stored
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.recording import MAX_VALUES, check_size
+from fem_isp.traces.recording import check_size
 
+# The format's codes: for how an element is stored, for an array's class, and for its flags.
 _COMPRESSED, _UTF8 = 15, 16
 _STORAGE = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _STORAGE[17] = "u2"  # UTF-16
-_STRUCT, _TEXT, _OPAQUE = 2, 4, 17
+_CELL, _STRUCT, _TEXT, _OPAQUE = 1, 2, 4, 17
 _NUMERIC = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
-_COMPLEX_FLAG = 0x800
-_HEADER_BYTES = 1024
-_MAX_BYTES = 8 * MAX_VALUES + _HEADER_BYTES
-
-type _Elements = Iterator[tuple[int, memoryview]]
+_LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
+_PIECE_BYTES = 2**20
 
 
-class _Matrix(NamedTuple):
-    name: str
-    matlab_class: int
-    is_complex: bool
-    shape: tuple[int, ...]
-    contents: _Elements
+class _Cursor:
+    """One variable of the file, read forwards. What it skips is never held in memory."""
+
+    def __init__(self, stream: IO[bytes], offset: int, order: str) -> None:
+        stream.seek(offset)
+        kind, length = struct.unpack(order + "II", stream.read(8))
+        self.order, self.position, self.file_end = order, 0, offset + 8 + length
+        self._stream, self._inflater = stream, zlib.decompressobj() if kind == _COMPRESSED else None
+        if not self._inflater:
+            stream.seek(offset)
+
+    def read(self, count: int) -> bytearray:
+        data = bytearray()
+        while len(data) < count:
+            if not (piece := self._piece(min(count - len(data), _PIECE_BYTES))):
+                raise EOFError("a variable is incomplete")
+            data += piece
+        return data
+
+    def skip_to(self, position: int) -> None:
+        while self.position < position:
+            self.read(min(position - self.position, _PIECE_BYTES))
+
+    def element(self, most: int = _PIECE_BYTES) -> tuple[int, bytearray]:
+        """The next element's storage code and bytes."""
+        self.read(-self.position % 8)
+        (word,) = struct.unpack(self.order + "I", self.read(4))
+        # Up to four bytes of data share the eight bytes of their tag.
+        length = word >> 16 or struct.unpack(self.order + "I", self.read(4))[0]
+        if length > most:
+            raise ValueError("an element is longer than its array")
+        return word & 0xFFFF, self.read(length)
+
+    def verify(self) -> None:
+        """Inflate to the end, where the checksum is."""
+        while self._inflater and not self._inflater.eof:
+            if not self._piece(_PIECE_BYTES) and not self._inflater.eof:
+                raise EOFError("a compressed variable is incomplete")
+
+    def _piece(self, most: int) -> bytes:
+        left = self.file_end - self._stream.tell()
+        if inflater := self._inflater:
+            packed = inflater.unconsumed_tail or self._stream.read(min(left, _PIECE_BYTES // 64))
+            if not (piece := inflater.decompress(packed, most)) and packed and not inflater.eof:
+                return self._piece(most)
+        else:
+            piece = self._stream.read(min(left, most))
+        self.position += len(piece)
+        return piece
 
 
 @contextmanager
-def open_matlab(path: Path) -> Iterator[dict[str, Stored]]:
-    arrays: dict[str, Stored] = {}
-    with path.open("rb") as stream:
+def open_matlab(path: Path) -> Iterator[Listing]:
+    def variables() -> Listing:
         order = "<" if stream.read(128).endswith(b"IM") else ">"
         offset, file_size = 128, path.stat().st_size
         while offset < file_size:
-            stream.seek(offset)
-            kind, length = struct.unpack(order + "II", stream.read(8))
-            fetch = partial(_fetch, stream, offset + 8, length, kind == _COMPRESSED)
-            offset += 8 + length
-            if offset > file_size:
+            cursor = (reopen := partial(_Cursor, stream, offset, order))()
+            if (offset := cursor.file_end) > file_size:
                 raise EOFError("it ends inside a variable")
-            arrays |= _arrays(fetch, order)
-        yield arrays
+            yield from _walk("", cursor, reopen)
+
+    with path.open("rb") as stream:
+        yield variables()
 
 
-def _fetch(stream: IO[bytes], offset: int, length: int, compressed: bool, limit: int) -> memoryview:
-    """The bytes of one variable, cut off at ``limit``."""
-    stream.seek(offset)
-    stored = stream.read(min(length, 2 * limit))
-    if not compressed:
-        return memoryview(stored)
-    inflater = zlib.decompressobj()
-    inflated = inflater.decompress(stored, limit)
-    if len(inflated) < limit and not inflater.eof:
-        raise EOFError("a compressed variable is incomplete")
-    return memoryview(inflated)[8:]
+def _walk(
+    path: str, cursor: _Cursor, reopen: Callable[[], _Cursor]
+) -> Generator[tuple[str, Stored], None, int]:
+    """List the arrays in the matrix at the cursor, and return where it ends."""
+    _, length = struct.unpack(cursor.order + "II", cursor.read(8))
+    end = cursor.position + length
+    if not length:
+        return end
+    (flags,) = struct.unpack_from(cursor.order + "I", cursor.element()[1])
+    kind = flags & 0xFF
+    shape = () if kind == _OPAQUE else tuple(np.frombuffer(cursor.element()[1], cursor.order + "u4").tolist())
+    name, count = path + cursor.element()[1].decode(), math.prod(shape)
+    if kind in (_CELL, _STRUCT) and count <= MAX_CELLS:
+        members = (f"{name}{{{number}}}" for number in range(1, count + 1))
+        if kind == _STRUCT:
+            (width,) = struct.unpack(cursor.order + "i", cursor.element()[1])
+            packed = cursor.element()[1]
+            fields = [
+                packed[i : i + width].split(b"\0")[0].decode() for i in range(0, len(packed), width or 1)
+            ]
+            holders = [name] if count == 1 else [f"{name}({number})" for number in range(1, count + 1)]
+            members = (f"{holder}.{field}" for holder in holders for field in fields)
+        start = cursor.position
+        for member in members:
+            cursor.skip_to(start + -start % 8)
+            start = yield from _walk(member, cursor, reopen)
+    elif name:
+        load = partial(_load, name, flags, shape, reopen, cursor.position)
+        yield name, Stored(shape, load, kind in _NUMERIC and not flags & _LOGICAL_FLAG)
+    return end
 
 
-def _arrays(fetch: Callable[[int], memoryview], order: str) -> dict[str, Stored]:
-    header = _matrix(fetch(_HEADER_BYTES), order)
-    if header.matlab_class == _STRUCT and math.prod(header.shape) == 1:
-        contents = _matrix(fetch(_MAX_BYTES), order).contents
-        (width,) = struct.unpack(order + "i", next(contents)[1])
-        packed = bytes(next(contents)[1])
-        fields = [packed[i : i + width].split(b"\0")[0].decode() for i in range(0, len(packed), width or 1)]
-        return {
-            f"{header.name}.{field}": Stored((), partial(_values, f"{header.name}.{field}", data, order))
-            for field, (_, data) in zip(fields, contents, strict=False)
-        }
-
-    def load(index: Any) -> np.ndarray:
-        check_size(header.name, header.shape)
-        return _values(header.name, fetch(_MAX_BYTES), order, index)
-
-    return {header.name: Stored(header.shape, load)} if header.name else {}
-
-
-def _elements(data: memoryview, order: str) -> _Elements:
-    offset = 0
-    while offset + 8 <= len(data):
-        kind, length = struct.unpack_from(order + "II", data, offset)
-        if kind >> 16:
-            # Up to four bytes of data share the eight bytes of their tag.
-            yield kind & 0xFFFF, data[offset + 4 : offset + 4 + (kind >> 16)]
-            offset += 8
-        else:
-            yield kind, data[offset + 8 : offset + 8 + length]
-            offset += 8 + 8 * math.ceil(length / 8)
-    raise EOFError("a variable is incomplete")
-
-
-def _matrix(data: memoryview, order: str) -> _Matrix:
-    elements = _elements(data, order)
-    (flags,) = struct.unpack_from(order + "I", next(elements)[1])
-    matlab_class = flags & 0xFF
-    shape = () if matlab_class == _OPAQUE else tuple(np.frombuffer(next(elements)[1], order + "u4").tolist())
-    name = bytes(next(elements)[1]).decode()
-    return _Matrix(name, matlab_class, bool(flags & _COMPLEX_FLAG), shape, elements)
-
-
-def _values(name: str, data: memoryview, order: str, index: Any) -> np.ndarray:
-    if not data:
-        return np.empty(0)
-    matrix = _matrix(data, order)
-    check_size(name, matrix.shape)
-    if matrix.is_complex or matrix.matlab_class not in (_TEXT, *_NUMERIC):
-        raise InputError(f"{name} must be a plain array of real numbers: not complex, sparse or a cell")
-    storage, stored = next(matrix.contents)
+def _load(
+    name: str, flags: int, shape: tuple[int, ...], reopen: Callable[[], _Cursor], position: int, index: Any
+) -> np.ndarray:
+    kind = flags & 0xFF
+    if flags & _COMPLEX_FLAG or kind not in (_TEXT, *_NUMERIC):
+        raise InputError(f"{name} must be a plain array of real numbers: not complex, sparse or an object")
+    check_size(name, shape)
+    cursor = reopen()
+    cursor.skip_to(position)
+    storage, stored = cursor.element(8 * math.prod(shape))
+    cursor.verify()
     if storage == _UTF8:
-        values = np.array([ord(character) for character in bytes(stored).decode()])
+        values = np.array([ord(character) for character in stored.decode()])
     else:
-        values = np.frombuffer(stored, order + _STORAGE[storage])
-    values = values.reshape(matrix.shape, order="F")
-    if matrix.matlab_class == _TEXT:
+        values = np.frombuffer(stored, cursor.order + _STORAGE[storage])
+    values = values.reshape(shape, order="F")
+    if kind == _TEXT:
         return np.array(["".join(map(chr, row)) for row in values])
     # MATLAB stores whole-valued doubles in the smallest type that holds them.
     with np.errstate(all="ignore"):
-        return values[index].astype(_NUMERIC[matrix.matlab_class])
+        return values[index].astype(_NUMERIC[kind])
+
+
+def is_matlab_4(start: bytes) -> bool:
+    """v4 has no signature, but starts with a type, a shape, a flag, and the length of the next name."""
+    for order in "<>" if len(start) > 20 else "":
+        code, _, _, is_complex, length = struct.unpack_from(order + "5I", start)
+        if code < 2000 and is_complex < 2 and start[20:].find(0) + 1 == length > 1:
+            return True
+    return False
+
+
+@contextmanager
+def open_matlab_4(path: Path) -> Iterator[Listing]:
+    from scipy.io import loadmat, whosmat
+
+    def load(name: str, shape: tuple[int, ...], index: Any) -> np.ndarray:
+        check_size(name, shape)
+        return np.asarray(loadmat(stream, variable_names=[name])[name])[index]
+
+    with path.open("rb") as stream:
+        yield [
+            (n, Stored(shape, partial(load, n, shape), kind == "double"))
+            for n, shape, kind in whosmat(stream)
+        ]

@@ -11,23 +11,23 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from fem_isp.io.containers.variables import Stored
+from fem_isp.io.containers.variables import Listing, Stored
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import check_size
 
 
 @contextmanager
-def open_npz(path: Path) -> Iterator[dict[str, Stored]]:
+def open_npz(path: Path) -> Iterator[Listing]:
     with zipfile.ZipFile(path) as archive:
         members = {item.filename[:-4]: item for item in archive.infolist() if item.filename.endswith(".npy")}
         if not members:
             raise InputError("it is a zip archive or a spreadsheet, not .npz; unpack it, or save as CSV")
-        yield {name: _stored(name, partial(archive.open, m), m.file_size) for name, m in members.items()}
+        yield [(name, _stored(name, partial(archive.open, m), m.file_size)) for name, m in members.items()]
 
 
 @contextmanager
-def open_npy(path: Path) -> Iterator[dict[str, Stored]]:
-    yield {"pressure": _stored("the array", lambda: path.open("rb"), path.stat().st_size)}
+def open_npy(path: Path) -> Iterator[Listing]:
+    yield [("pressure", _stored("the array", lambda: path.open("rb"), path.stat().st_size))]
 
 
 def _stored(name: str, open_stream: Callable[[], IO[bytes]], byte_count: int) -> Stored:
@@ -45,4 +45,4 @@ def _stored(name: str, open_stream: Callable[[], IO[bytes]], byte_count: int) ->
         with open_stream() as stream:
             return npy.read_array(stream, allow_pickle=False)[index]
 
-    return Stored(shape, load)
+    return Stored(shape, load, dtype.kind in "iufc")

@@ -1,7 +1,8 @@
 """The named arrays of a file, loaded only when asked for."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,55 +10,106 @@ import numpy as np
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import real_array
 
+#: Of a MATLAB cell or struct array. Beyond this it is a table of values, and its elements are not listed.
+MAX_CELLS = 4096
+# Listing takes time and memory, which a small compressed file must not be able to exhaust.
+_MAX_NAMES = 2**18
+# How many groups deep a name is sought, aside from the traces' own. Deeper ones describe something else.
+_REACH = 2
+_PLACEHOLDERS = ("", "none", "null", "n/a", "na", "unknown", "-")
+
 
 class Stored(NamedTuple):
     """An array still in its file. ``load(index)`` gives ``array[index]``, or refuses one beyond the limit."""
 
     shape: tuple[int, ...]
     load: Callable[[Any], np.ndarray]
+    is_numeric: bool = False
 
 
-def _steps(name: str) -> list[str]:
-    return re.split(r"[./]", re.sub(r"[_ -]", "", name.lower()))
+type Listing = Iterable[tuple[str, Stored]]
+
+
+def _steps(name: str) -> tuple[str, ...]:
+    return tuple(filter(None, re.split(r"[./@]", re.sub(r"[_ -]", "", name.lower())))) or ("",)
 
 
 class Variables:
-    """Look-up that ignores letter case and underscores. Names are paths: ``struct.field``, ``group/name``."""
+    """Look-up by the end of a path, in which letter case and underscores only break ties.
 
-    def __init__(self, arrays: dict[str, Stored]) -> None:
-        self.arrays = arrays
-        self.names = list(arrays)
-        self._paths = {name: _steps(name) for name in arrays}
+    Paths are spelt ``struct.field``, ``cell{1}``, ``group/dataset`` and ``dataset@attribute``.
+    """
 
-    def listing(self) -> str:
+    def __init__(self, listing: Listing, kind: str) -> None:
+        listed = list(islice(listing, _MAX_NAMES + 1))
+        if len(listed) > _MAX_NAMES:
+            raise InputError(f"it holds more than the limit of {_MAX_NAMES:,} arrays")
+        self.kind, self.arrays = kind, dict(listed)
+        self.names = [name for name in self.arrays if "@" not in name]
+        #: What was found but could not be used.
+        self.notes: list[str] = []
+        #: The names in which to search, each with its steps in plain spelling.
+        self.paths = {name: _steps(name) for name in self.arrays}
+        self._home: tuple[str, ...] = ()
+
+    def listing(self, names: list[str] | None = None) -> str:
         """The names, for a message."""
-        return ", ".join(self.names[:20]) + (", ..." if len(self.names) > 20 else "") or "nothing"
+        names = names or self.names
+        return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "nothing"
+
+    def focus(self, traces: str) -> None:
+        """Search outward from these traces, and never among what belongs to another array or recording."""
+        home = self._home = self.paths[traces]
+        twins = {path[:-1] for path in self.paths.values() if path[-1] == home[-1]}
+        others = twins | {self.paths[name] for name in self.names}
+        others -= {home[:length] for length in range(len(home) + 1)}
+        self.paths = {
+            name: path
+            for name, path in self.paths.items()
+            if not any(path[:length] in others for length in range(len(path)))
+        }
+
+    def matches(self, *spellings: str, reach: int = _REACH) -> list[str]:
+        """The nearest names that end in one of ``spellings``. Of equally near ones, the first spelling's."""
+        ranks = {}
+        for order, spelling in reversed(list(enumerate(spellings))):
+            wanted, typed = _steps(spelling), re.split(r"[./@]", spelling)[-1]
+            for name, path in self.paths.items():
+                if path[-len(wanted) :] == wanted:
+                    holder = path[: -len(wanted)]
+                    shared = max(n for n in range(len(holder) + 1) if holder[:n] == self._home[:n])
+                    if len(holder) - shared <= reach:
+                        ranks[name] = (-shared, len(holder), order, not name.endswith(typed))
+        best = min(ranks.values(), default=None)
+        return [name for name, rank in ranks.items() if rank == best]
 
     def find(self, *spellings: str) -> str | None:
-        """The file's name for the first of ``spellings`` that it holds: at the top, or else in a struct."""
-        for depth in (0, 1):
-            for spelling in spellings:
-                if spelling in self.arrays:
-                    return spelling
-                wanted = _steps(spelling)
-                matches = [name for name, path in self._paths.items() if path[depth:] == wanted]
-                if len(matches) > 1:
-                    raise InputError(f"both {matches[0]} and {matches[1]} could be {spelling}; keep only one")
-                if matches:
-                    return matches[0]
-        return None
+        """The one name that ``matches``, or the first of several with the same value."""
+        first, *others = self.matches(*spellings) or [""]
+        for other in others:
+            if not np.array_equal(self.load(first), self.load(other)):
+                raise InputError(f"both {first} and {other} could be {spellings[0]}; keep only one")
+        return first or None
 
-    def stored(self, *spellings: str) -> np.ndarray:
-        """An array in the type that the file gave it; empty if it is absent."""
-        name = self.find(*spellings)
-        return np.empty(0) if name is None else self.arrays[name].load(...)
+    def load(self, name: str | None, index: Any = ...) -> np.ndarray:
+        """The array of exactly this name, in its own type, with text as ``str``. Empty if it is absent."""
+        values: np.ndarray = self.arrays[name].load(index) if name in self.arrays else np.empty(0)
+        return np.strings.decode(values, errors="replace") if values.dtype.kind == "S" else values
+
+    def numbers_at(self, name: str | None) -> np.ndarray | None:
+        """That array in float64. None if it is absent, empty (MATLAB's ``[]``) or text that is no number."""
+        values = self.load(name)
+        if values.dtype.kind == "U":
+            try:
+                values = values.astype(float)
+            except ValueError:
+                if (text := str(values.flat[0]).strip()).lower() not in _PLACEHOLDERS:
+                    self.notes.append(f"{name} is the text {text[:40]!r}, not a number, and is ignored")
+                return None
+        return real_array(str(name), values * 1 if values.dtype == bool else values) if values.size else None
 
     def numbers(self, *spellings: str) -> np.ndarray | None:
-        """An array in float64, or None if it is absent, empty (MATLAB's ``[]``) or the text "None"."""
-        stored = self.stored(*spellings)
-        if not stored.size or (stored.dtype.kind == "U" and stored.flat[0] == "None"):
-            return None
-        return real_array(str(self.find(*spellings)), stored.view("u1") if stored.dtype == bool else stored)
+        return self.numbers_at(self.find(*spellings))
 
     def vector(self, *spellings: str) -> np.ndarray | None:
         """A row or a column."""
@@ -67,15 +119,27 @@ class Variables:
         return None if values is None else values.ravel()
 
     def scalar(self, *spellings: str) -> float | None:
+        """One number, which may be repeated for each frame. NaN is a placeholder."""
         values = self.numbers(*spellings)
-        if values is not None and values.size != 1:
+        if values is None or np.isnan(values).all():
+            return None
+        if (values != values.flat[0]).any():
             raise InputError(f"{self.find(*spellings)} has shape {values.shape}, but must be one number")
-        return None if values is None else values.item()
+        return float(values.flat[0])
 
     def strings(self, *spellings: str) -> tuple[str, ...]:
         """The lines of a text variable; none if it is absent or is not text."""
-        stored = self.stored(*spellings)
-        return tuple(str(line).rstrip() for line in stored.ravel()) if stored.dtype.kind == "U" else ()
+        return self._lines(self.find(*spellings))
 
     def text(self, *spellings: str) -> str | None:
-        return next(iter(self.strings(*spellings)), None)
+        line = next(iter(self.strings(*spellings)), "")
+        return None if line.lower() in _PLACEHOLDERS else line
+
+    def unit_of(self, name: str | None) -> str | None:
+        """The unit in an HDF5 dataset's own attribute."""
+        lines = [line for key in ("units", "unit", "Units", "Unit") for line in self._lines(f"{name}@{key}")]
+        return next((line for line in lines if line.lower() not in (*_PLACEHOLDERS, "1")), None)
+
+    def _lines(self, name: str | None) -> tuple[str, ...]:
+        values = self.load(name)
+        return tuple(str(line).rstrip() for line in values.ravel()) if values.dtype.kind == "U" else ()

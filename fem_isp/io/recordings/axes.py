@@ -6,15 +6,21 @@ import numpy as np
 
 from fem_isp.io.options import LAYOUT_ADVICE, SENSORS_FIRST, TIME_FIRST, ReadOptions
 from fem_isp.io.recordings.contents import Contents
+from fem_isp.io.recordings.probes import lay_out_probe
 from fem_isp.io.units import TIME
 from fem_isp.runtime.errors import InputError
+
+# A start further than this many records from the firing is a date, or is counted in another unit.
+_LATEST_START = 10
 
 
 def settle_layout(contents: Contents, options: ReadOptions) -> None:
     """Leave the traces with a row a sensor."""
-    pressure = _matrix("pressure", contents.pressure)
+    pressure = contents.pressure = _matrix("pressure", contents.pressure)
+    if options.has_probe:
+        lay_out_probe(contents, options)
     _turn_few_positions(contents, pressure.shape)
-    count = len(contents.positions.coordinates)
+    count = len(contents.positions)
     layout = contents.layout or options.layout
     if not layout and pressure.shape == (count, count):
         raise InputError(f"the traces are a square array, {count} by {count}; {LAYOUT_ADVICE}")
@@ -28,6 +34,10 @@ def settle_layout(contents: Contents, options: ReadOptions) -> None:
         advice = "; check `layout`" if options.layout else ""
         raise InputError(f"there are traces of {len(pressure)} sensors, but {count} positions{advice}")
     contents.pressure = pressure
+    positions, normals = contents.positions, contents.normals
+    if positions.normals is None and normals is not None:
+        fitting = [turned for turned in (normals, normals.T) if turned.shape == positions.coordinates.shape]
+        contents.positions = replace(positions, normals=next(iter(fitting), None))
     if contents.normal_derivative is not None:
         derivative = _matrix("normal_derivative", contents.normal_derivative)
         derivative = derivative.T if layout == TIME_FIRST else derivative
@@ -37,29 +47,37 @@ def settle_layout(contents: Contents, options: ReadOptions) -> None:
 
 def settle_times(contents: Contents, options: ReadOptions) -> None:
     """Fill in the times from a sampling rate, where the file has none or the user overrules them."""
-    samples = np.arange(contents.pressure.shape[1])
+    t, step, notes = contents.t, contents.time_step, contents.notes
     if options.sampling_rate is not None:
-        if contents.t is not None:
-            size = TIME.settle(contents.time_unit, options.time_unit) or 1.0
-            if np.allclose(np.diff(contents.t) * size * options.sampling_rate, 1, atol=0.01):
-                return
-        if contents.t is not None or contents.time_step is not None:
-            contents.notes.append("`sampling_rate` replaces the file's times")
-        contents.time_unit = options.time_unit or "s"
-        contents.t = samples / options.sampling_rate / (TIME.size(contents.time_unit) or 1.0)
-    elif contents.t is not None:
+        step = 1 / options.sampling_rate / (TIME.settle(contents.time_unit, options.time_unit) or 1.0)
+        if t is None or not np.allclose(np.diff(t), step, rtol=0.01, atol=0):
+            if t is not None or not np.isclose(contents.time_step or step, step, atol=0):
+                notes.append("`sampling_rate` replaces the file's times")
+            t, contents.time_unit = None, contents.time_unit or options.time_unit or "s"
+    name, start = contents.start or ("", 0.0)
+    stated = f"{name} = {start:g} {contents.time_unit or ''}".strip()
+    if t is not None:
+        if start and not np.isclose(t[0], start, atol=0):
+            notes.append(
+                f"{stated} is not applied, since the file lists its times; `time_offset` shifts them"
+            )
         return
-    elif contents.time_step is not None:
-        contents.t = samples * contents.time_step
+    assert step is not None
+    contents.t = t = np.arange(contents.pressure.shape[1]) * step
+    if name and abs(start) <= _LATEST_START * t.size * step:
+        contents.t = t + start
+        notes.append(f"the first sample is taken to be at {stated} after the firing; `time_offset` shifts it")
     else:
-        raise InputError("it has no times (t, t_array, dt, fs or sampling_rate); pass `sampling_rate`")
-    contents.notes.append("the first sample is taken to be at t = 0; `time_offset` shifts it")
+        doubt = f", since {stated} is far beyond the record" if name else ""
+        notes.append(f"the first sample is taken to be at t = 0{doubt}; `time_offset` shifts it")
 
 
 def _matrix(name: str, traces: np.ndarray) -> np.ndarray:
     matrix = traces if traces.ndim == 2 else np.atleast_2d(traces.squeeze())
+    if not matrix.size:
+        raise InputError(f"{name} is empty")
     if matrix.ndim != 2:
-        raise InputError(f"{name} has shape {traces.shape}; save one frame, as sensors by times")
+        raise InputError(f"{name} has shape {traces.shape}, which is not that of the traces")
     return matrix
 
 

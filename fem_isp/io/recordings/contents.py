@@ -11,30 +11,50 @@ from fem_isp.io.recordings.positions import Positions
 class Contents:
     """The fields of a Recording as the file gave them, and what the format says about them."""
 
+    # Empty where neither the file nor `sensors` gives any.
     positions: Positions
     pressure: np.ndarray
     normal_derivative: np.ndarray | None = None
+    # The file's own, in the traces' order. They still hold for positions from elsewhere that bring none.
+    normals: np.ndarray | None = None
     # None where the format does not say which axis is time.
     layout: str | None = None
+    # The traces' names, by which positions from another file are paired with them.
+    channels: tuple[str, ...] = ()
     t: np.ndarray | None = None
     time_step: float | None = None
+    # The name and value of what looks like the time of the first sample.
+    start: tuple[str, float] | None = None
     time_unit: str | None = None
+    # Of the speed, the derivative and the field of view. The positions carry their own.
+    length_unit: str | None = None
     sound_speed: float | None = None
     field_of_view: np.ndarray | None = None
     # The direction in which each sensor looks. Unlike a normal, it only helps to find the imaging plane.
     facing: np.ndarray | None = None
     band: np.ndarray | None = None
+    impulse_response: np.ndarray | None = None
     # None where only the values can tell.
     raw_counts: bool | None = None
+    conditioned: tuple[str, ...] = ()
     # Recording.save wrote the file, so nothing is left to interpret.
     saved_by_us: bool = False
+    # What the reader could not find, and the option that supplies it.
+    missing: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def take_speed(self, speed: np.ndarray | None) -> None:
+    def take_speed(self, name: str | None, speed: np.ndarray | None) -> None:
         """Keep a uniform speed. A map comes without its axes here, so the user must pass it."""
         if speed is None:
             return
-        if speed.size == 1 or (speed == speed.flat[0]).all():
+        if not (np.isfinite(speed) & (speed > 0)).any():
+            self.notes.append(f"{name} is {speed.flat[0]:g}, which is taken for a placeholder and ignored")
+        elif (speed == speed.flat[0]).all():
             self.sound_speed = float(speed.flat[0])
         else:
-            self.notes.append("the file's sound speed is a map and is not used; pass it with `sound_speed`")
+            self.notes.append(f"{name} is a speed map and is not used; pass it, with axes, as `sound_speed`")
+
+
+def are_counts(pressure: np.ndarray) -> bool:
+    """Judged by value, since CSV has no types and MATLAB users convert counts to double."""
+    return bool((np.abs(pressure) > 1).any() and not (np.abs(pressure - np.rint(pressure)) > 0).any())

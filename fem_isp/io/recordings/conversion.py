@@ -17,33 +17,65 @@ _FEWEST_CROSSINGS, _MOST_CROSSINGS = 0.01, 300.0
 
 def convert_units(contents: Contents, options: ReadOptions) -> None:
     assert contents.t is not None
-    length = LENGTH.settle(stated := contents.positions.unit, options.length_unit)
+    length, own_length = _length_units(contents, options.length_unit)
     time = TIME.settle(contents.time_unit, options.time_unit)
-    metres, seconds = length or 1.0, time or 1.0
-    contents.positions = replace(contents.positions, coordinates=contents.positions.coordinates * metres)
-    contents.t = contents.t * seconds
-    if contents.field_of_view is not None:
-        contents.field_of_view = contents.field_of_view * metres
-    if contents.normal_derivative is not None and metres != 1:
-        contents.normal_derivative = contents.normal_derivative / metres
-    if contents.band is not None:
-        contents.band = contents.band / seconds
-    if contents.sound_speed is not None and metres != seconds:
-        contents.sound_speed = _speed_in_si(contents.sound_speed, metres / seconds, contents.notes)
+    metres, own_metres, seconds = length or 1.0, own_length or 1.0, time or 1.0
     if metres != 1:
-        contents.notes.append(f"lengths are converted from {options.length_unit or stated} to m")
+        unit = contents.positions.unit if LENGTH.size(contents.positions.unit or "") else options.length_unit
+        contents.notes.append(f"lengths are converted from {unit} to m")
     if seconds != 1:
         contents.notes.append(f"times are converted from {options.time_unit or contents.time_unit} to s")
+    contents.positions = replace(contents.positions, coordinates=contents.positions.coordinates * metres)
+    contents.t = contents.t * seconds
+    if contents.band is not None:
+        contents.band = contents.band / seconds
+    if contents.field_of_view is not None:
+        contents.field_of_view = contents.field_of_view * own_metres
+    if contents.normal_derivative is not None and own_metres != 1:
+        contents.normal_derivative = contents.normal_derivative / own_metres
+    if (speed := contents.sound_speed) is not None:
+        # Only a speed that is no speed of sound in any other way may borrow the positions' unit.
+        borrows = (
+            own_length is None
+            and not _is_physical(speed / seconds)
+            and _is_physical(speed * metres / seconds)
+        )
+        factor = (metres if borrows and not _is_physical(speed) else own_metres) / seconds
+        contents.sound_speed = speed if factor == 1 else _speed_in_si(speed, factor, contents.notes)
+    if own_length is None and metres != 1 and _has_lengths(contents):
+        contents.notes.append(
+            "that unit is the positions' alone; `length_unit` gives one to the traces' file"
+        )
     if (length is None or time is None) and not contents.saved_by_us:
         _check_unstated(contents, length, time)
 
 
+def _has_lengths(contents: Contents) -> bool:
+    return contents.field_of_view is not None or contents.normal_derivative is not None
+
+
+def _length_units(contents: Contents, option: str | None) -> tuple[float | None, float | None]:
+    """The sizes of the positions' unit and of the file's own. The option serves whichever is unknown."""
+    matters = _has_lengths(contents) or contents.sound_speed is not None
+    units = (contents.positions.unit, contents.length_unit if matters else contents.positions.unit)
+    known = [LENGTH.size(unit or "") for unit in units]
+    first, second = (
+        size if size and not all(known) else LENGTH.settle(unit, option)
+        for unit, size in zip(units, known, strict=True)
+    )
+    return first, second
+
+
+def _is_physical(speed: float) -> bool:
+    return _SLOWEST <= speed <= _FASTEST
+
+
 def _speed_in_si(speed: float, factor: float, notes: list[str]) -> float:
     """Beside millimetres and microseconds, people write either 1500 or 1.5."""
-    if not _SLOWEST <= speed <= _FASTEST:
+    if not _is_physical(speed):
         notes.append(f"the sound speed {speed:g} is taken to be in the file's units: {speed * factor:g} m/s")
         return speed * factor
-    if _SLOWEST <= speed * factor <= _FASTEST:
+    if _is_physical(speed * factor):
         raise InputError(f"the sound speed {speed:g} could be in m/s or in the file's units; save it in SI")
     notes.append(f"the sound speed {speed:g} is taken to be in m/s")
     return speed
@@ -57,7 +89,7 @@ def _check_unstated(contents: Contents, length: float | None, time: float | None
     speed = contents.sound_speed
     evidence = f"the sensors span {extent:.3g}{' m' if length else ''}"
     evidence += f" and the record lasts {duration:.3g}{' s' if time else ''}"
-    if not (0 < extent < np.inf and 0 < duration < np.inf) or (speed is not None and not 0 < speed < np.inf):
+    if not (0 < extent < np.inf and 0 < duration < np.inf):
         consistent = True  # Recording names these faults better.
     elif speed is not None:
         consistent = _FEWEST_CROSSINGS <= speed * duration / extent <= _MOST_CROSSINGS

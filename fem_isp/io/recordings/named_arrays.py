@@ -1,5 +1,7 @@
-"""A recording held as named arrays, under our names or k-Wave's, in .npz, MATLAB or plain HDF5."""
+"""A recording held as named arrays, under our names, k-Wave's or PATATO's, in any container."""
 
+import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,68 +9,194 @@ import numpy as np
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.options import SENSORS_FIRST, ReadOptions
 from fem_isp.io.recordings.contents import Contents
-from fem_isp.io.recordings.positions import Positions, positions_in
+from fem_isp.io.recordings.positions import POSITION_NAMES, Positions, positions_in
+from fem_isp.io.recordings.stacks import choose, stack_index
+from fem_isp.io.responses import RESPONSE_NAMES
+from fem_isp.io.units import PERIODS, TIME
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
-from fem_isp.traces.recording import FORMAT_VERSION
+from fem_isp.traces.recording import FORMAT_VERSION, real_array
+
+_TRACES = ("pressure", "sensor_data.p", "sensor_data")
+_TIMES = ("t", "t_array", "time", "times")
+_RATES = ("fs", "sampling_rate", "sampling_frequency", "sample_rate")
+_STARTS = ("t0", "t_start", "start_time", "time_start", "first_sample_time")
+_SPEEDS = ("sound_speed", "speed_of_sound", "c0")
+_NOT_TRACES = (
+    *POSITION_NAMES,
+    *_SPEEDS,
+    *RESPONSE_NAMES,
+    "normals",
+    "normal_derivative",
+    "field_of_view",
+    "p0",
+)
+# Such names say that the traces were shifted or scaled, but not which way, nor in what unit.
+_UNCLEAR = re.compile(r".*(delay|trigger|gain|tgc|correction).*|t(ime)?(0|offset|shift|zero|start).*")
+# An array under an unknown name is taken for traces only if it has this many samples.
+_FEWEST_SAMPLES = 8
 
 
-def read_named_arrays(variables: Variables, positions: Positions | None, options: ReadOptions) -> Contents:
-    version = variables.scalar("format_version")
-    if version not in (None, FORMAT_VERSION):
-        raise InputError(f"it has format version {version:g}, not {FORMAT_VERSION}; upgrade fem-isp")
-    pressure = _pressure(variables, options.variable)
-    contents = Contents(
-        positions=_positions(variables, positions),
-        pressure=pressure,
-        normal_derivative=variables.numbers("normal_derivative"),
-        time_unit=variables.text("time_unit"),
-        field_of_view=variables.numbers("field_of_view"),
-        band=variables.vector("band"),
-    )
-    if version is not None:
-        contents.saved_by_us = positions is None
-        contents.layout = SENSORS_FIRST
-        contents.notes += variables.strings("notes")
-        contents.raw_counts = bool(variables.stored("raw_counts").any())
-    _read_times(variables, contents)
-    contents.take_speed(variables.numbers("sound_speed", "speed_of_sound", "c0"))
+def read_named_arrays(variables: Variables, positions: Positions, options: ReadOptions) -> Contents:
+    contents = Contents(positions=positions, pressure=np.empty((0, 0)), notes=variables.notes)
+    is_patato = {"raw_data", "GEOMETRY"} <= variables.arrays.keys()
+    name, options = _traces_name(variables, "raw_data" if is_patato else None, contents, options)
+    if name:
+        variables.focus(name)
+    if variables.kind == ".npz" and {"format_version", "pressure"} <= variables.arrays.keys():
+        _read_our_fields(variables, contents, options)
+    contents.length_unit = variables.text("length_unit")
+    if positions:
+        contents.normals = variables.numbers("normals")
+    elif not options.has_probe and (own := positions_in(variables, *["GEOMETRY"] * is_patato)):
+        contents.positions = replace(own, axis_names=variables.strings("axis_names") or own.axis_names)
+        contents.length_unit = contents.length_unit or own.unit
+    if positions or options.has_probe:
+        contents.channels = variables.strings("channel_names", "sensor_names")
+    _read_times(variables, variables.arrays[name].shape if name else (), contents, options)
+    if name:
+        _read_traces(variables, name, contents, options)
+    contents.field_of_view = variables.numbers("field_of_view")
+    contents.take_speed(variables.find(*_SPEEDS), variables.numbers(*_SPEEDS))
+    _read_response(variables, contents)
+    _note_unclear(variables, name, contents)
     return contents
 
 
-def _pressure(variables: Variables, chosen: str | None) -> np.ndarray:
-    spellings = (f"{chosen}.p", chosen) if chosen else ("pressure", "sensor_data.p", "sensor_data")
-    pressure = variables.numbers(*spellings)
-    if pressure is None:
+def _traces_name(
+    variables: Variables, usual: str | None, contents: Contents, options: ReadOptions
+) -> tuple[str | None, ReadOptions]:
+    """The traces' name, and the options less any that went into choosing it."""
+    if chosen := options.variable:
+        names = [chosen] if chosen in variables.arrays else variables.matches(chosen, f"{chosen}.p", reach=99)
+        names = names or [name for name in _plausible(variables, 0) if name.startswith(f"{chosen}{{")]
+    else:
+        names = [usual] if usual else variables.matches(*_TRACES)
+        names = names or _plausible(variables, len(contents.positions))
+    # The elements of a MATLAB cell or struct array are frames.
+    if len(names) > 1 and len({re.sub(r"[({]\d+[)}]", "", name, count=1) for name in names}) == 1:
+        names = [names[choose("frame", options.frame, len(names), contents.notes)]]
+        options = replace(options, frame=None)
+    if len(names) == 1:
+        if names[0] not in (chosen, *_TRACES):
+            contents.notes.append(f"the traces are taken from {names[0]}; `variable` names another array")
+        return names[0], options
+    found = (
+        "several arrays could be"
+        if names
+        else f"no array is named {chosen}, for"
+        if chosen
+        else "no array looks like"
+    )
+    contents.missing.append(f"{found} the traces (pass `variable`, from {variables.listing(names)})")
+    return None, options
+
+
+def _plausible(variables: Variables, count: int) -> list[str]:
+    """The arrays that could be traces of ``count`` sensors, or of any number if that is 0."""
+    claimed = {name for spelling in _NOT_TRACES for name in variables.matches(spelling)}
+    shapes = {
+        name: sorted(stored.shape)
+        for name, stored in variables.arrays.items()
+        if stored.is_numeric and name not in claimed and len(stored.shape) > 1
+    }
+    names = [name for name, shape in shapes.items() if shape[-2] > 1 and shape[-1] >= _FEWEST_SAMPLES]
+    names = [name for name in names if count in shapes[name]] or names
+    # Up to three columns are more likely coordinates.
+    return [name for name in names if shapes[name][-2] > 3] or names
+
+
+def _read_our_fields(variables: Variables, contents: Contents, options: ReadOptions) -> None:
+    version = variables.scalar("format_version") or 0
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"it has no array named {chosen or 'pressure or sensor_data'}; "
-            f"name the traces with `variable` (the file holds {variables.listing()})"
+            f"it has format version {version:g}, but {FORMAT_VERSION} is the last known; upgrade fem-isp"
         )
-    return pressure
+    contents.saved_by_us = not (contents.positions or options.has_probe)
+    contents.layout, contents.band = SENSORS_FIRST, variables.vector("band")
+    contents.raw_counts = bool(variables.load("raw_counts").any())
+    contents.conditioned = variables.strings("conditioned")
+    contents.notes += variables.strings("notes")
 
 
-def _positions(variables: Variables, given: Positions | None) -> Positions:
-    if given is not None:
-        normals = variables.numbers("normals") if given.normals is None else None
-        if normals is not None and given.coordinates.shape in (normals.shape, normals.T.shape):
-            return replace(given, normals=normals if normals.shape == given.coordinates.shape else normals.T)
-        return given
-    positions = positions_in(variables)
-    if positions is None:
-        raise InputError(f"it holds no positions, only {variables.listing()}; pass `sensors`")
-    return replace(positions, axis_names=variables.strings("axis_names") or positions.axis_names)
+def _read_traces(variables: Variables, name: str, contents: Contents, options: ReadOptions) -> None:
+    shape = variables.arrays[name].shape
+    known = {
+        "sensor": len(contents.channels) or len(contents.positions),
+        "time": 0 if contents.t is None else contents.t.size,
+        "wavelength": variables.load(variables.find("wavelengths", "wavelength")).size
+        if len(shape) > 2
+        else 0,
+    }
+    index = stack_index(shape, known, options, contents.notes) or ...
+    contents.pressure = real_array(name, variables.load(name, index))
+    derivative = variables.find("normal_derivative")
+    if derivative and variables.arrays[derivative].shape == shape:
+        contents.normal_derivative = real_array(derivative, variables.load(derivative, index))
+    else:
+        contents.normal_derivative = variables.numbers_at(derivative)
 
 
-def _read_times(variables: Variables, contents: Contents) -> None:
-    for spelling in ("t", "t_array", "time", "times"):
-        t = variables.vector(spelling)
-        # A lone number is something else, such as the duration T.
-        if t is not None and t.size > 1:
-            contents.t = t
-            return
-    step, rate = variables.scalar("dt"), variables.scalar("fs", "sampling_rate", "sampling_frequency")
-    check_number("the time step dt", step, above=0)
-    check_number("the sampling rate", rate, above=0)
-    if step and rate and abs(step * rate - 1) > 1e-3:
-        raise InputError(f"dt = {step:g} and the sampling rate {rate:g} disagree; keep only one of them")
-    contents.time_step = step or (rate and 1 / rate)
+def _read_times(
+    variables: Variables, shape: tuple[int, ...], contents: Contents, options: ReadOptions
+) -> None:
+    # A lone number is something else, such as the duration T; so is a vector that fits no axis, given a rate.
+    sizes = {name: math.prod(variables.arrays[name].shape) for t in _TIMES for name in variables.matches(t)}
+    has_rate = options.sampling_rate or variables.matches("dt", *_RATES)
+    vectors = [name for name, size in sizes.items() if size > 1 and (size in shape or not has_rate)]
+    vectors = [name for name in vectors if variables.arrays[name].is_numeric]
+    if vectors:
+        name = max(vectors, key=lambda name: sizes[name] in shape)
+        contents.t, unit = variables.vector(name), variables.unit_of(name)
+    else:
+        contents.time_step, unit = _time_step(variables, options)
+    contents.time_unit = unit or variables.text("time_unit")
+    if (start := variables.find(*_STARTS)) and (value := variables.numbers_at(start)) is not None:
+        if own := variables.unit_of(start):
+            value = (
+                value * (TIME.size(own) or np.inf) / (TIME.settle(contents.time_unit, options.time_unit) or 1)
+            )
+        if np.ptp(value) == 0:
+            contents.start = start, float(value.flat[0])
+
+
+def _time_step(variables: Variables, options: ReadOptions) -> tuple[float | None, str | None]:
+    """The step, and the unit that it or the rate states for itself. Zero is a placeholder."""
+    step, rate = variables.scalar("dt") or None, variables.scalar(*_RATES) or None
+    step_unit, rate_unit = variables.unit_of(variables.find("dt")), variables.unit_of(variables.find(*_RATES))
+    rate_unit = rate_unit and PERIODS.get(rate_unit.lower(), f"1/{rate_unit}")
+    if not options.sampling_rate:
+        check_number("the time step dt", step, above=0)
+        check_number("the sampling rate", rate, above=0)
+        ratio = (TIME.size(step_unit or "s") or 1) / (TIME.size(rate_unit or "s") or 1)
+        if step and rate and not math.isclose(step * rate * ratio, 1, rel_tol=1e-3):
+            raise InputError(
+                f"dt = {step:g} and the rate {rate:g} disagree; keep one, or pass `sampling_rate`"
+            )
+    return (step, step_unit) if step else (rate and 1 / rate, rate_unit)
+
+
+def _read_response(variables: Variables, contents: Contents) -> None:
+    response = variables.numbers(*RESPONSE_NAMES)
+    if response is None or not np.nan_to_num(response).any():
+        return
+    if np.isfinite(response).all() and response.squeeze().ndim == 1:
+        contents.impulse_response = response.ravel()
+    else:
+        contents.notes.append(f"{variables.find(*RESPONSE_NAMES)} is not one finite vector, and is ignored")
+
+
+def _note_unclear(variables: Variables, traces: str | None, contents: Contents) -> None:
+    used, starts = (traces, contents.start and contents.start[0]), variables.matches(*_STARTS)
+    names = [
+        name
+        for name, path in variables.paths.items()
+        if name not in used
+        and (_UNCLEAR.fullmatch(path[-1]) or name in starts)
+        and variables.matches(path[-1])
+    ]
+    if names:
+        contents.notes.append(
+            f"the file holds {variables.listing(names)}, which the reader does not apply, since the meaning "
+            "differs between scanners (`time_offset` shifts the times)"
+        )

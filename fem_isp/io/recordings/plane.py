@@ -7,8 +7,9 @@ import numpy as np
 
 from fem_isp.io.recordings.contents import Contents
 
-# Flat to this share of the array's size: above the rounding in files, below any useful aperture.
-_FLAT = 1e-3
+# Shares of the array's size. Below the first, a width is the rounding in a file. Below the second, it is the
+# error of a survey, or at least no aperture that could resolve a third dimension.
+_ROUNDING, _FLAT = 1e-3, 0.03
 # On a grid, a sensor and its six nearest are at least half as wide as they are long, except at the rim.
 _NEIGHBOURS, _LEAST_ASPECT, _INNER_SHARE, _FEWEST_IN_AN_AREA = 7, 0.5, 0.6, 16
 # A direction leaves a plane or a line when the sine of its angle to it exceeds this.
@@ -26,28 +27,48 @@ def settle_plane(contents: Contents) -> None:
     centred = sensors - sensors.mean(axis=0)
     directions = np.linalg.svd(np.linalg.qr(centred / (np.abs(centred).max() or 1), mode="r"))[2]
     widths = np.ptp(centred @ directions.T, axis=0)
-    if widths[0] == 0 or widths[2] > _FLAT * widths[0]:
+    local = centred @ directions.T / widths[0]
+    # The fit of a plane hides some of the scatter, and all of it for three sensors.
+    is_thin = widths[2] <= _FLAT * (1 - 3 / len(sensors)) * widths[0]
+    if widths[0] == 0 or (widths[2] > _ROUNDING * widths[0] and (not is_thin or _is_layered(local))):
         return
-    if widths[1] <= _FLAT * widths[0]:
-        across = _across_line_array(directions[0], contents)
-    elif _covers_an_area(centred @ directions[:2].T / widths[0]):
+    is_line = widths[1] <= _ROUNDING * widths[0]
+    if not is_line and _covers_an_area(local):
         contents.notes.append("the sensors cover a flat area, so they are taken as a planar array in 3D")
         return
-    else:
-        across = directions[2]
+    is_line = is_line or (widths[1] <= _FLAT * widths[0] and _is_scatter(local[:, 0], local[:, 1]))
+    # The scatter of the positions tilts the best line or plane by up to about this angle.
+    tilt = _ROUNDING + 2 * (widths[1] / widths[0] if is_line else widths[2] / widths[1])
+    across = _across_line_array(directions[0], tilt, contents) if is_line else directions[2]
     if normals is not None and (np.abs(normals @ across) > _ASKEW * np.linalg.norm(normals, axis=1)).any():
         contents.notes.append("the sensors lie in a plane, but their normals leave it, so they stay in 3D")
         return
-    _project(contents, across)
+    _project(contents, across, tilt)
+    if (departure := np.abs(centred @ across).max()) > _ROUNDING * widths[0] / 2:
+        contents.notes.append(f"they lie up to {departure:.2g} off that plane, which is neglected")
 
 
-def _across_line_array(line: np.ndarray, contents: Contents) -> np.ndarray:
+def _is_layered(points: np.ndarray) -> bool:
+    """Whether sensors stand above one another, as in stacked rings: flattened, they come much closer."""
+    from scipy.spatial import KDTree
+
+    flat, full = (np.median(KDTree(cloud).query(cloud, 2)[0][:, 1]) for cloud in (points[:, :2], points))
+    return bool(flat < full / 2)
+
+
+def _is_scatter(along: np.ndarray, across: np.ndarray) -> bool:
+    """Whether the offsets from a line are mostly random, and not the bend of a shallow arc."""
+    powers = np.vander(along, 3)
+    return bool(np.std(across - powers @ np.linalg.lstsq(powers, across)[0]) > np.std(across) / 2)
+
+
+def _across_line_array(line: np.ndarray, tilt: float, contents: Contents) -> np.ndarray:
     """The normal of the plane that a line array images."""
     bounds = contents.field_of_view
     if bounds is not None and bounds.shape == (3, 2):
         widths = np.abs(bounds[:, 1] - bounds[:, 0])
-        flat = np.flatnonzero(widths <= _FLAT * widths.max())
-        if flat.size == 1 and abs(line[flat[0]]) <= _FLAT:
+        flat = np.flatnonzero(widths <= _ROUNDING * widths.max())
+        if flat.size == 1 and abs(line[flat[0]]) <= tilt:
             return np.eye(3)[flat[0]]
     for vectors in (contents.positions.normals, contents.facing):
         if vectors is not None:
@@ -71,12 +92,12 @@ def _covers_an_area(points: np.ndarray) -> bool:
     return bool(np.mean(spreads[:, 1] > _LEAST_ASPECT * spreads[:, 0]) > _INNER_SHARE)
 
 
-def _project(contents: Contents, across: np.ndarray) -> None:
+def _project(contents: Contents, across: np.ndarray, tilt: float) -> None:
     dropped = np.argmax(np.abs(across))
     kept = [axis for axis in range(3) if axis != dropped]
     names = tuple("xyz"[axis] for axis in kept)
     basis = np.eye(3)[kept]
-    if np.abs(across[kept]).max() <= _FLAT:
+    if np.abs(across[kept]).max() <= min(tilt, _FLAT):
         contents.notes.append(f"the sensors lie in the {'-'.join(names)} plane, so the problem is 2D")
     else:
         # Stay as near to the user's axes as the tilt allows, so that the picture keeps its orientation.

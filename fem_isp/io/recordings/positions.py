@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_isp.geometry.sensors import as_points, unit_normals
 from fem_isp.io.containers.formats import container_of, open_variables
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.failures import naming
@@ -17,9 +18,9 @@ from fem_isp.io.units import LENGTH, split_unit
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import real_array
 
-_SPELLINGS = ("sensors", "positions", "sensor_positions", "detector_positions")
-_K_WAVE_SPELLINGS = ("sensor.mask", "sensor_mask", "cart_sensor_mask")
-_FILLER = re.compile(r"position|pos|coordinate|coord|sensor|detector|element|[\W_]")
+POSITION_NAMES: tuple[str, ...] = ("sensors", "positions", "sensor_positions", "detector_positions")
+POSITION_NAMES += ("sensor.mask", "sensor_mask", "cart_sensor_mask")  # k-Wave's
+_FILLER = re.compile(r"[(\[]1[)\]]|position|pos|coordinate|coord|sensor|detector|element|[\W_]")
 _NUMERIC_ROLES = ("x", "y", "z", "nx", "ny", "nz")
 _NAME_HEADINGS = ("", "name", "id", "label", "channel", "ch", "index", "number", "no", "nr")
 _HEADER_ADVICE = "head the columns x, y, z, and optionally name, nx, ny, nz"
@@ -35,9 +36,15 @@ class Positions:
     unit: str | None = None
     axis_names: tuple[str, ...] = ()
 
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
     def selected(self, rows: list[int]) -> "Positions":
         normals = None if self.normals is None else self.normals[rows]
         return replace(self, coordinates=self.coordinates[rows], normals=normals, names=None)
+
+
+NO_POSITIONS = Positions(np.empty((0, 0)))
 
 
 def read_positions(
@@ -47,31 +54,52 @@ def read_positions(
         return positions_from_array(real_array("sensors", source))
     path = Path(source)
     with naming(path):
-        if not container_of(path):
-            return _from_table(read_table(path, options, notes), notes)
-        with open_variables(path) as variables:
-            positions = positions_in(variables)
-            if positions is None and len(variables.names) == 1:
-                positions = positions_in(variables, variables.names[0])
-            if positions is None:
-                raise InputError(f"it has no array named sensors or positions, only {variables.listing()}")
-            return positions
+        if container_of(path):
+            with open_variables(path) as variables:
+                positions = positions_in(variables)
+                if not positions and len(variables.names) == 1:
+                    positions = positions_in(variables, variables.names[0])
+                if not positions:
+                    raise InputError(
+                        f"it has no array named sensors or positions, only {variables.listing()}"
+                    )
+                positions = replace(positions, names=list(variables.strings("names", "sensor_names")) or None)
+        else:
+            positions = _from_table(read_table(path, options, notes), notes)
+        # Checked here, a fault is blamed on this file and not on the traces'.
+        as_points(positions.coordinates, "sensor")
+        if positions.normals is not None:
+            unit_normals(positions.normals, positions.coordinates)
+        if positions.unit and not options.length_unit:
+            LENGTH.settle(positions.unit, None)
+        return positions
 
 
-def positions_in(variables: Variables, *spellings: str) -> Positions | None:
-    """The positions among a file's arrays: one matrix, or else the vectors x, y and z."""
-    coordinates, axis_names = variables.numbers(*spellings or _SPELLINGS + _K_WAVE_SPELLINGS), ""
-    if coordinates is None:
-        vectors = {axis: v for axis in "xyz" if (v := variables.vector(f"sensor_{axis}", axis)) is not None}
-        if len(vectors) < 2 or len({vector.size for vector in vectors.values()}) > 1:
-            return None
+def positions_in(variables: Variables, *spellings: str) -> Positions:
+    """The positions among a file's arrays, if there are any: one matrix, or else the vectors x, y and z."""
+    name, axis_names = variables.find(*spellings or POSITION_NAMES), ""
+    if (coordinates := variables.numbers_at(name)) is None:
+        spelt = {axis: (f"sensor_{axis}", f"sensors.{axis}", f"sensor.{axis}", axis) for axis in "xyz"}
+        names = {axis: found for axis in "xyz" if (found := variables.find(*spelt[axis]))}
+        vectors = {
+            axis: v.squeeze() for axis in names if (v := variables.numbers_at(names[axis])) is not None
+        }
+        if (
+            len(vectors) < 2
+            or len({v.shape for v in vectors.values()}) > 1
+            or any(v.ndim > 1 for v in vectors.values())
+        ):
+            return NO_POSITIONS
         coordinates, axis_names = np.column_stack(list(vectors.values())), "".join(vectors)
+        name = names[axis_names[0]]
     positions = positions_from_array(coordinates, variables.numbers("normals"))
-    return replace(positions, unit=variables.text("length_unit"), axis_names=tuple(axis_names))
+    unit = variables.unit_of(name) or variables.text("length_unit")
+    return replace(positions, unit=unit, axis_names=tuple(axis_names))
 
 
 def positions_from_array(array: np.ndarray, normals: np.ndarray | None = None) -> Positions:
     """Positions from a row or a column a sensor, perhaps followed by unit normals."""
+    array = array.squeeze() if array.ndim > 2 else array
     if array.ndim > 2 or array.size == 0:
         raise InputError(f"the positions have shape {array.shape}; they must be a list of coordinates")
     array = array.reshape(len(np.atleast_1d(array)), -1)
@@ -133,7 +161,7 @@ def _from_table(table: Table, notes: list[str]) -> Positions:
     if ignored:
         notes.append(f"these columns of the positions are ignored: {', '.join(ignored)}")
     names = table.labels
-    if names is None and name_columns:
+    if name_columns and len(set(names or ())) < len(table.values):
         names = [f"{number:.15g}" for number in table.values[:, name_columns[-1]]]
     coordinates, unit = _in_one_unit(table.values[:, columns], [split_unit(headings[i])[1] for i in columns])
     normals = table.values[:, normal_columns] if normal_columns else None

@@ -27,7 +27,7 @@ _SAMPLE_ROWS = 25
 
 @dataclass(frozen=True)
 class Table:
-    """The numeric columns with their headings, and as labels the first column of text, if there is one."""
+    """The numeric columns with their headings, and as labels the most varied column of text, if any."""
 
     values: np.ndarray
     headings: list[str] | None
@@ -48,6 +48,9 @@ def read_table(path: Path, options: ReadOptions, notes: list[str]) -> Table:
     text = read_text(path, options.encoding, notes)
     declared = _DECLARED_DELIMITER.match(text)
     lines = text.split("\n")
+    if sum(bool(re.search(r"\d", line)) for line in lines if not _COMMENT.match(line)) < 2:
+        # No table is left without these lines, so #1 is a name. Quoted, it starts no comment.
+        lines = [re.sub(r"^\s*(#\w+)(?=[\s,;|])", r'"\1"', line) for line in lines]
     if declared:
         lines[0] = ""
     delimiter = declared[1] if declared else _delimiter(lines, options.decimal)
@@ -63,10 +66,11 @@ def read_table(path: Path, options: ReadOptions, notes: list[str]) -> Table:
     values = np.empty((len(body), len(columns)))
     for target, row in zip(values, body, strict=True):
         target[:] = parse_row(row.line, [row.cells[column] for column in columns], mark)
+    texts = [[_cell(row.cells, column) for row in body] for column in textual]
     return Table(
         values,
         headings and [_cell(headings, column) for column in columns],
-        [_cell(row.cells, textual[0]) for row in body] if textual else None,
+        max(texts, key=lambda cells: len(set(cells)), default=None),
         tuple(_cell(headings or [], column) for column in textual),
     )
 

@@ -1,69 +1,30 @@
-"""Recordings in .npz, .npy and MATLAB files, saved as people save them."""
+"""Recordings as named arrays, saved as people save them."""
 
-import io
 import subprocess
 import sys
-import zipfile
 
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from scipy.io import savemat
+from numpy.testing import assert_allclose, assert_array_equal
+from saving import (
+    CLEAN,
+    NORMALS,
+    PRESSURE,
+    SENSORS,
+    T,
+    assert_clean,
+    notes_of,
+    save_hdf5,
+    save_npz,
+    save_v4,
+    save_v6,
+    save_v7,
+    save_v73,
+)
 
 from fem_isp.io.recordings.read import read
 from fem_isp.runtime.errors import InputError
-
-ANGLES = np.linspace(0, 2 * np.pi, 8, endpoint=False)
-NORMALS = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
-SENSORS, T = 0.01 * NORMALS, np.arange(20) * 1e-6
-PRESSURE = np.random.default_rng(0).normal(size=(8, 20))
-CLEAN = {"sensors": SENSORS, "t": T, "pressure": PRESSURE}
-
-
-def save_npz(path, arrays):
-    with open(path, "wb") as stream:
-        np.savez(stream, **arrays)
-
-
-def save_v7(path, arrays):
-    savemat(path, arrays, do_compression=True, appendmat=False)
-
-
-def save_v6(path, arrays):
-    savemat(path, arrays, oned_as="column", appendmat=False)
-
-
-def save_v73(path, arrays):
-    def store(group, members):
-        for name, value in members.items():
-            if isinstance(value, dict):
-                store(group.create_group(name), value)
-                continue
-            is_text = isinstance(value, str)
-            group[name] = np.atleast_2d(np.array(list(map(ord, value)), "u2") if is_text else value).T
-            group[name].attrs["MATLAB_class"] = np.bytes_("char" if is_text else "double")
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        store(file, arrays)
-    with open(path, "r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-@pytest.fixture
-def load(tmp_path):
-    def save_and_read(arrays, save=save_npz, **options):
-        save(tmp_path / "scan.dat", arrays)
-        return read(tmp_path / "scan.dat", **options)
-
-    return save_and_read
-
-
-def assert_clean(recording):
-    np.testing.assert_allclose(recording.sensors, SENSORS, atol=1e-15)
-    np.testing.assert_allclose(recording.t, T, atol=1e-18)
-    np.testing.assert_array_equal(recording.pressure, PRESSURE)
 
 
 @pytest.mark.parametrize("save", [save_npz, save_v6, save_v7, save_v73])
@@ -119,34 +80,6 @@ def test_a_square_array_needs_its_layout(load):
     np.testing.assert_array_equal(recording.normal_derivative, 2 * PRESSURE[:, :8])
 
 
-@pytest.mark.parametrize("speed", [1500, 1.5])
-def test_units_apply_to_the_derivative_and_the_speed(load, speed):
-    arrays = CLEAN | {
-        "sensors": SENSORS * 1e3,
-        "t": T * 1e6,
-        "normal_derivative": PRESSURE,
-        "sound_speed": speed,
-    }
-    recording = load(arrays, length_unit="mm", time_unit="us")
-    assert recording.sound_speed == pytest.approx(1500)
-    np.testing.assert_allclose(recording.normal_derivative, 1e3 * PRESSURE)
-
-
-def test_a_tilted_plane_keeps_its_distances_and_normals(load):
-    basis = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 2)))[0].T
-    recording = load(CLEAN | {"sensors": SENSORS @ basis + 0.2, "normals": NORMALS @ basis})
-    centred = recording.sensors - recording.sensors.mean(axis=0)
-    np.testing.assert_allclose(centred @ centred.T, SENSORS @ SENSORS.T, atol=1e-15)
-    np.testing.assert_allclose(recording.normals, centred / 0.01, atol=1e-12)
-    assert "tilted" in recording.notes[-1]
-
-
-def test_a_matrix_array_stays_3d_and_a_line_2d(load):
-    grid = np.array([(i, j, 0) for i in range(6) for j in range(6)])
-    assert load({"sensors": grid, "t": T, "pressure": np.ones((36, 20))}).dimension == 3
-    assert load(CLEAN | {"sensors": np.column_stack([ANGLES, 0 * ANGLES])}).dimension == 2
-
-
 def test_two_sensors_on_a_line(load):
     recording = load({"sensors": [-1, 1], "normals": [-1, 1], "t": T, "pressure": PRESSURE[:2]}, save_v7)
     assert recording.sensors.tolist() == recording.normals.tolist() == [[-1], [1]]
@@ -155,20 +88,19 @@ def test_two_sensors_on_a_line(load):
 @pytest.mark.parametrize(
     ("arrays", "options", "cause"),
     [
-        ({"rf": PRESSURE}, {}, "`variable`.*rf"),
+        ({"rf": PRESSURE}, {"variable": "r"}, "named r,.*`variable`.*rf"),
         ({"pressure": PRESSURE, "t": T}, {}, "`sensors`"),
         ({"pressure": PRESSURE, "sensors": SENSORS}, {}, "`sampling_rate`"),
         (CLEAN | {"sensors": SENSORS[:7]}, {}, r"\(8, 20\), but there are 7"),
         (CLEAN | {"sensors": np.eye(8)}, {}, "binary mask"),
         (CLEAN | {"t": T[::-1]}, {}, "must increase"),
         (CLEAN | {"t": T[:-1]}, {}, "19 times"),
-        (CLEAN | {"sound_speed": -1}, {}, "speed must be above 0"),
         (CLEAN | {"pressure": PRESSURE + 1j}, {}, "real numbers"),
-        (CLEAN | {"pressure": np.ones((8, 20, 3))}, {}, "one frame"),
+        (CLEAN | {"pressure": np.ones((9, 20, 3))}, {}, "does not fit 8 sensors"),
         (CLEAN | {"sensors": 1e3 * SENSORS, "sound_speed": 1500}, {}, "`length_unit`"),
         (CLEAN | {"sensors": 1e3 * SENSORS, "t": 1e6 * T}, {"length_unit": "mm"}, "`time_unit`"),
         (CLEAN, {"layout": "time-first"}, "check `layout`"),
-        (CLEAN, {"frame": 1}, "IPASC"),
+        (CLEAN, {"frame": 1}, "`frame=1` is out of range"),
         (CLEAN, {"length_unit": "furlong"}, "`length_unit` must be"),
         (CLEAN, {"sampling_rate": 0}, "`sampling_rate` must be"),
     ],
@@ -179,70 +111,107 @@ def test_a_fault_is_named(load, save, arrays, options, cause):
         load(arrays, save, **options)
 
 
-def test_pickles_are_not_loaded(load):
-    assert_clean(load(CLEAN | {"settings": {"gain": 3}}))
-    with pytest.raises(InputError, match="pickled"):
-        load(CLEAN | {"pressure": PRESSURE.astype(object)})
-
-
-@pytest.mark.parametrize(("shape", "cause"), [((10**6, 10**6), "limit"), ((10**4, 10**4), "truncated")])
-def test_a_declared_size_is_checked_before_loading(tmp_path, shape, cause):
-    header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape})
-    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive:
-        archive.writestr("pressure.npy", header.getvalue())
-    with pytest.raises(InputError, match=cause):
-        read(tmp_path / "huge.npz")
-
-
-@pytest.mark.parametrize("save", [save_npz, save_v6, save_v7, save_v73])
-def test_a_truncated_file_is_named(tmp_path, save):
-    path = tmp_path / "scan.mat"
-    save(path, CLEAN)
-    whole = path.read_bytes()
-    for length in (3, 100, 200, len(whole) // 2, len(whole) - 9):
-        path.write_bytes(whole[:length])
-        with pytest.raises(InputError, match=r"scan\.mat: .*truncated"):
-            read(path)
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [(b"", "empty"), (b"\x89PNG\r\n", "PNG"), (bytes(range(256)), "binary"), (None, "no such")],
-)
-def test_a_foreign_file_is_named(tmp_path, content, cause):
-    if content is not None:
-        (tmp_path / "scan").write_bytes(content)
-    with pytest.raises(InputError, match=cause):
-        read(tmp_path / "scan")
-
-
-@pytest.mark.parametrize("save", [save_npz, save_v6, save_v7])
-def test_damage_gives_a_recording_or_an_input_error(tmp_path, save):
-    path = tmp_path / "scan"
-    traces = {"pressure": PRESSURE[:, :3]} if save is save_npz else {"sensor_data": {"p": PRESSURE[:, :3]}}
-    save(path, traces | {"sensors": SENSORS, "t": T[:3]})
-    whole = path.read_bytes()
-
-    @settings(max_examples=100)
-    @given(st.dictionaries(st.integers(0, len(whole) - 1), st.integers(0, 255), min_size=1, max_size=4))
-    def check(damage):
-        path.write_bytes(bytes(damage.get(index, byte) for index, byte in enumerate(whole)))
-        try:
-            assert np.isfinite(read(path).sensors).all()
-        except InputError as error:
-            assert str(path) in str(error)
-
-    check()
-
-
 def test_reading_npz_imports_nothing_slow(tmp_path):
     save_npz(tmp_path / "scan.npz", CLEAN)
     script = (
-        "import sys, fem_isp.traces.conditioning as c, fem_isp.io.recordings.read as r;"
-        "c.screen(c.condition(r.read(sys.argv[1])));"
+        "import sys, fem_isp.io.recordings.read as r;"
+        "r.read(sys.argv[1]);"
         "print({'scipy', 'h5py', 'dolfinx', 'ufl'} & sys.modules.keys())"
     )
     assert (
         subprocess.check_output([sys.executable, "-c", script, tmp_path / "scan.npz"], text=True) == "set()\n"
     )
+
+
+@pytest.mark.parametrize("save", [save_npz, save_v4, save_v7, save_v73, save_hdf5])
+def test_the_only_plausible_array_is_the_traces(load, save):
+    beside = {
+        "xy": SENSORS,
+        "c0": 1500 * np.ones((9, 9)),
+        "window": np.ones(20),
+        "title": "a scan",
+        "Fs": 1e6,
+    }
+    recording = load({"rf": PRESSURE} | beside, save, ring=0.01, layout="sensors-first")
+    assert_clean(recording)
+    assert "taken from rf" in notes_of(recording)
+
+
+def test_one_refusal_lists_all_that_is_missing(load):
+    with pytest.raises(
+        InputError, match=r"`variable`, from a, b\).*`sensors`, `ring` or `line`.*`sampling_rate`"
+    ):
+        load({"a": PRESSURE, "b": PRESSURE, "c": 3})
+
+
+@pytest.mark.parametrize("save", [save_v6, save_v7, save_v73, save_hdf5])
+@pytest.mark.parametrize("path", ["study.day2.scan.rf", "/study/day2/scan/rf", "day2/scan/rf"])
+def test_nested_traces_take_the_nearest_metadata_and_none_of_another_scan(load, save, path):
+    other = {"rf": -PRESSURE, "t": 2 * T, "t0": 1e-6, "c0": 1400}
+    study = {"day1": {"scan": other}, "day2": {"scan": {"rf": PRESSURE}, "fs": 1e6}, "fs": 5e6}
+    recording = load({"study": study, "probe": {"sensors": SENSORS}}, save, variable=path)
+    assert_clean(recording)
+    assert recording.sound_speed is None
+
+
+def test_a_name_as_typed_comes_first(load):
+    arrays = {"t": T, "T": 2 * T, "sensors": SENSORS, "s": {"p_1": PRESSURE, "P1": -PRESSURE}}
+    assert_clean(load(arrays, save_v7, variable="s/p_1"))
+    assert_array_equal(load(arrays, save_v7, variable="P1").pressure, -PRESSURE)
+
+
+def test_attributes_of_the_traces_and_their_groups_count_but_not_another_arrays(load):
+    arrays = {"g/pressure": PRESSURE, "g/pressure@fs": "1000000.0", "@fs": 7, "@positions": SENSORS}
+    recording = load(arrays | {"g@SpeedOfSound": 1480, "recon": T, "recon@t0": 1e-6}, save_hdf5)
+    assert_clean(recording)
+    assert recording.sound_speed == 1480
+
+
+@pytest.mark.parametrize("name", ["t0", "t_start", "StartTime"])
+def test_a_start_time_is_applied(load, name):
+    arrays = {"pressure": PRESSURE, "sensors": SENSORS, "time_unit": "us", name: 3}
+    assert_allclose(load(arrays | {"dt": 1}).t, T + 3e-6)
+    assert_allclose(load(arrays, sampling_rate=1e6).t, T + 3e-6)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"t0": 2e-6, "t": T},
+        {"start_time": 1.7e9},
+        {"trigger_delay": 2e-6},
+        {"t0_us": 2},
+        {"t0": T[:8]},
+        {"tgc": T},
+    ],
+)
+def test_what_is_not_applied_is_named(load, extra):
+    recording = load({"pressure": PRESSURE, "sensors": SENSORS, "fs": 1e6} | extra)
+    assert_clean(recording)
+    assert next(iter(extra)) in notes_of(recording)
+
+
+@pytest.mark.parametrize("placeholder", [0, -1, np.nan, "N/A", []])
+def test_a_placeholder_speed_is_absent(load, placeholder):
+    assert load(CLEAN | {"sound_speed": placeholder}, save_v7).sound_speed is None
+
+
+def test_stray_names_change_nothing(load):
+    stray = {"band": [700, 900], "format_version": 9, "time": [0, 0.1, 0.2], "raw_counts": 1}
+    recording = load({"pressure": PRESSURE, "sensors": SENSORS, "fs": 1e6} | stray, save_v7)
+    assert_clean(recording)
+    assert recording.band is None and not recording.raw_counts
+
+
+def test_a_speed_map_is_named(load):
+    recording = load(CLEAN | {"medium": {"sound_speed": 1500 + np.eye(9)}}, save_v7)
+    assert recording.sound_speed is None and "medium.sound_speed is a speed map" in notes_of(recording)
+
+
+def test_patatos_own_file_needs_no_options(reference_data):
+    own, plain = (read(reference_data / "measured" / name) for name in ("patato.hdf5", "mouse.npz"))
+    for name in ("sensors", "t", "impulse_response"):
+        assert_allclose(getattr(own, name), getattr(plain, name), rtol=1e-12)
+    with h5py.File(reference_data / "measured/patato.hdf5") as file:
+        assert_array_equal(read(file.filename, wavelength=1).pressure, file["raw_data"][0, 1])
+    assert (own.sound_speed, own.impulse_response.argmax()) == (1468, 1014)

@@ -87,5 +87,7 @@ def test_a_file_without_its_last_axis(reference_data):
     path = reference_data / "ipasc/pacfish_sample.hdf5"
     recording = read(path, wavelength=1)
     with h5py.File(path) as file:
-        np.testing.assert_array_equal(recording.pressure, file[NAME][:, :, 1])
+        np.testing.assert_allclose(
+            recording.pressure, file[NAME][:, :, 1] / file["meta_data/overall_gain"][()]
+        )
     assert (recording.dimension, recording.sound_speed) == (3, 1540)

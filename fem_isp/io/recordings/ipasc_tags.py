@@ -1,0 +1,80 @@
+"""The IPASC tags that change what the traces mean. Each is applied, or named in a note."""
+
+import numpy as np
+
+from fem_isp.io.containers.variables import Variables
+from fem_isp.io.recordings.contents import Contents, are_counts
+
+# IPASC gives a filter's -3 dB points. Those of a Recording's band lie this factor inside its edges.
+_HALF_POWER = 0.896
+_NOT_APPLIED = {
+    "element_dependent_gain": "it may be a calibration, so the gain stays in the traces",
+    "pulse_energy": "the source is not divided by it",
+    "frequency_response": "it gives no phase, so it is no impulse response",
+    "angular_response": "the sensors are taken to hear all directions alike",
+    "detector_geometry": "the sensors are taken for points",
+    "pulse_width": "the pulse is taken to be instant",
+}
+
+
+def tag(file: Variables, *names: str) -> np.ndarray | None:
+    """An acquisition tag's numbers, unless they are a placeholder: text, NaN, or nothing but 0 or -1."""
+    values = file.numbers(*(f"meta_data/{name}" for name in names))
+    if values is None or not np.isfinite(values).any() or np.isin(values, (0, -1)).all():
+        return None
+    return values
+
+
+def apply_tags(file: Variables, contents: Contents, rate: float | None) -> None:
+    contents.raw_counts = are_counts(contents.pressure)
+    _undo_time_gain(tag(file, "time_gain_compensation"), contents)
+    if (gain := tag(file, "overall_gain")) is not None and (gain != 1).any():
+        if gain.size == 1:
+            contents.pressure = contents.pressure / gain.item()
+            contents.notes.append(f"the traces are divided by their overall gain, {gain.item():g}")
+        else:
+            contents.notes.append("overall_gain is not one number, so the gain stays in the traces")
+    if rate:
+        _take_filter(tag(file, "frequency_domain_filter"), rate, contents)
+    for field, consequence in _NOT_APPLIED.items():
+        name = next((name for name in file.names if name.endswith(field)), None)
+        values = file.load(name)
+        # A mesh describes a detector as text. Elsewhere text is a placeholder, and 0 or 1 changes nothing.
+        is_mesh = values.dtype.kind == "U" and "facet" in str(values.flat[0])
+        if is_mesh or (values.dtype.kind != "U" and not np.isin(np.nan_to_num(values), (0, 1, -1)).all()):
+            contents.notes.append(f"{field} is not applied: {consequence}")
+
+
+def _undo_time_gain(gain: np.ndarray | None, contents: Contents) -> None:
+    """The model has no attenuation for this gain to make up for."""
+    if gain is None or (gain == 1).all():
+        return
+    pressure, gain = contents.pressure, np.atleast_2d(gain.squeeze())
+    count, samples = pressure.shape
+    gain = gain if gain.shape[1] == samples else gain.T
+    if gain.ndim != 2 or gain.shape[1] != samples or count % len(gain):
+        contents.notes.append("time_gain_compensation does not fit the traces, so the gain stays in them")
+        return
+    # The digitiser adds its offset after the amplifier. Divided, it would become a drift.
+    level = np.nanmedian(pressure, axis=1, keepdims=True)
+    if contents.raw_counts and np.nanmedian(np.abs(level)) > np.nanmedian(np.abs(pressure - level)):
+        pressure = pressure - level
+        contents.notes.append("each channel's median is subtracted as its offset, before the gain is undone")
+    contents.pressure = pressure / np.tile(np.where(gain > 0, gain, np.nan), (count // len(gain), 1))
+    contents.notes.append("the time gain compensation is undone")
+
+
+def _take_filter(points: np.ndarray | None, rate: float, contents: Contents) -> None:
+    if points is None:
+        return
+    # -1 stands for the edge that a low-pass or a high-pass lacks.
+    low, high = np.where(points > 0, points, 0).ravel() if points.size == 2 else (np.inf, 0)
+    high = high if 0 < high < np.inf else rate
+    if low < min(high, rate / 2):
+        contents.band = np.array([low * _HALF_POWER, high / _HALF_POWER])
+        edges = " to ".join(f"{edge:.3g}" for edge in contents.band)
+        contents.notes.append(f"the file's filter is taken for a zero-phase band from {edges} Hz")
+    else:
+        contents.notes.append(
+            "frequency_domain_filter is not a low and a high frequency, so the filter is ignored"
+        )
