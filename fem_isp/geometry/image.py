@@ -9,7 +9,17 @@ from fem_isp.runtime.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """``values[i, j, k]`` at ``(axes[0][i], axes[1][j], axes[2][k])``, in one to three dimensions."""
+    """``values[i, j, k]`` at ``(axes[0][i], axes[1][j], axes[2][k])``, in one to three dimensions.
+
+    Not collective: each rank holds all of it.
+
+    Attributes:
+        axes: An increasing vector of positions for each dimension, in the recording's unit of length.
+        values: The values, with NaN where there is none.
+
+    Raises:
+        InputError: An axis does not increase, or does not fit the values.
+    """
 
     axes: tuple[np.ndarray, ...]
     values: np.ndarray
@@ -26,7 +36,17 @@ class Image:
         object.__setattr__(self, "values", values)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """Interpolate linearly at ``points`` (n, d). Beyond the grid, the edge values continue."""
+        """Interpolate linearly. Beyond the grid, the edge values continue. Not collective.
+
+        Args:
+            points: Positions (n, d), in the unit of the axes.
+
+        Returns:
+            The values (n,).
+
+        Raises:
+            InputError: The points have another dimension than the image.
+        """
         from scipy.ndimage import map_coordinates
 
         if points.shape[1] != len(self.axes):

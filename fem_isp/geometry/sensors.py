@@ -12,10 +12,21 @@ MAX_SENSORS = 2**20
 
 
 def box_sensors(lower: ArrayLike, upper: ArrayLike, per_side: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sensors on the box with these opposite corners, one side after another.
+    """Sensors on the box with these opposite corners, one side after another. Not collective.
 
     In 1D they are the two ends. In 2D each side has ``per_side`` sensors from corner to corner, so a
     corner stands twice, with two normals. In 3D they are the centres of ``per_side``² cells a face.
+
+    Args:
+        lower: The corner with the least coordinates.
+        upper: The opposite corner.
+        per_side: The number of sensors along each side.
+
+    Returns:
+        Positions (n, d), in the units of the arguments, and outward unit normals (n, d).
+
+    Raises:
+        InputError: An argument is out of range.
     """
     low, high = (as_points(np.atleast_2d(corner), "corner").ravel() for corner in (lower, upper))
     if low.shape != high.shape or not (low < high).all():
@@ -40,7 +51,20 @@ def box_sensors(lower: ArrayLike, upper: ArrayLike, per_side: int) -> tuple[np.n
 def ring_sensors(
     count: int, radius: float = 1.0, centre: ArrayLike | None = None, degrees: float = 360.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sensors evenly spaced on a circle, anticlockwise from the +x axis. An arc includes both its ends."""
+    """Sensors evenly spaced on a circle, anticlockwise from the +x axis. Not collective.
+
+    Args:
+        count: The number of sensors.
+        radius: The circle's radius.
+        centre: Its centre, by default the origin.
+        degrees: The angle that the sensors span. An arc includes both its ends.
+
+    Returns:
+        Positions (n, d), in the units of the arguments, and outward unit normals (n, d).
+
+    Raises:
+        InputError: An argument is out of range.
+    """
     check_sensor_count(count)
     check_number("the arc's angle", degrees)
     if not 0 < degrees <= 360:
@@ -52,7 +76,19 @@ def ring_sensors(
 def sphere_sensors(
     count: int, radius: float = 1.0, centre: ArrayLike | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sensors on a sphere along a Fibonacci spiral, which gives each nearly the same area."""
+    """Sensors on a sphere along a Fibonacci spiral, which gives each nearly the same area. Not collective.
+
+    Args:
+        count: The number of sensors.
+        radius: The sphere's radius.
+        centre: Its centre, by default the origin.
+
+    Returns:
+        Positions (n, d), in the units of the arguments, and outward unit normals (n, d).
+
+    Raises:
+        InputError: An argument is out of range.
+    """
     check_sensor_count(count)
     heights = 1 - (2 * np.arange(count) + 1) / count
     angles = np.pi * (3 - np.sqrt(5)) * np.arange(count)

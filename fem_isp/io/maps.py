@@ -10,13 +10,25 @@ from fem_isp.geometry.image import Image
 from fem_isp.io.containers.formats import open_variables
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.failures import naming
+from fem_isp.io.units import LENGTH
 from fem_isp.runtime.errors import InputError
 
 
 def read_image(path: str | os.PathLike[str], name: str) -> Image:
-    """The array ``name[i, j, k]`` over the vectors x, y and z, from an .npz or MATLAB file. NaN is kept.
+    """Read a map over the vectors x, y and z from an .npz, MATLAB or HDF5 file. Not collective.
 
     A square array is taken as it stands, with x along its first axis, unless x and y are full grids.
+
+    Args:
+        path: The file, such as a result's source.npz.
+        name: The array's name, such as "p" or "sound_speed".
+
+    Returns:
+        The image, with NaN kept. Its axes are in metres if the file states a ``length_unit``, and otherwise
+        in the file's own units.
+
+    Raises:
+        InputError: The file cannot be read, or lacks the array or axes that fit it.
     """
     with naming(Path(path)), open_variables(Path(path)) as variables:
         values = variables.numbers(name)
@@ -32,7 +44,10 @@ def read_image(path: str | os.PathLike[str], name: str) -> Image:
         for index, axis in enumerate(axes):
             if axis[0] > axis[-1]:
                 axes[index], values = axis[::-1], np.flip(values, index)
-        return Image(tuple(axes), values)
+        unit = variables.unit_of(variables.find("x", "x_vec")) or variables.text("length_unit")
+        if not (metres := LENGTH.size(unit or "m")):
+            raise InputError(f"its unit of length must be one of {LENGTH.choices}, not {unit!r}")
+        return Image(tuple(axis * metres for axis in axes), values)
 
 
 def _coordinates(variables: Variables) -> dict[str, np.ndarray]:

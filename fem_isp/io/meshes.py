@@ -73,6 +73,8 @@ def _read(path: Path) -> _Cells:
     with naming(path), decoding("mesh"):
         if not path.is_file():
             raise InputError("there is no such file")
+        if not path.stat().st_size:
+            raise InputError("the file is empty")
         if path.suffix.lower() not in readers:
             raise InputError("a mesh's name must end in .msh, .geo or .xdmf")
         return _checked(readers[path.suffix.lower()](path))

@@ -16,7 +16,7 @@ _NAMES = (*(field.name for field in dataclasses.fields(WaveEquation)), "source")
 def read_model(path: str | PathLike[str]) -> dict[str, Any]:
     """Run the file. Return what it defines of ``WaveEquation``'s arguments, and its ``source`` if any."""
     path = Path(path)
-    if path.suffix != ".py" or not path.is_file():
+    if path.suffix.lower() != ".py" or not path.is_file():
         raise InputError(f"the model {path} is not a .py file that exists")
     try:
         names = runpy.run_path(str(path))

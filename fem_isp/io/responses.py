@@ -19,7 +19,7 @@ RESPONSE_NAMES = ("impulse_response", "irf")
 def read_response(
     source: str | os.PathLike[str] | ArrayLike, step: float, options: ReadOptions
 ) -> np.ndarray:
-    """The samples. They must lie ``step`` apart, which is checked if a column of times precedes them."""
+    """The samples. They must lie ``step`` apart, which is checked if a column of times stands beside them."""
     if not isinstance(source, str | os.PathLike):
         return checked_response(real_array("impulse_response", source).squeeze())
     with naming(path := Path(source)):
@@ -32,6 +32,9 @@ def read_response(
         else:
             values = read_table(path, options, []).values
         if values.ndim == 2 and values.shape[1] == 2 < len(values):
+            values = values if (np.diff(values[:, 0]) > 0).all() else values[:, ::-1]
+            if not (np.diff(values[:, 0]) > 0).all():
+                raise InputError("it has two columns, but neither holds increasing times")
             own_step = np.ptp(values[:, 0]) / (len(values) - 1)
             # The times may be in any of s, ms, us and ns, or count the samples.
             if not np.isclose(own_step, [1, *step * 1e3 ** np.arange(4)], rtol=0.01, atol=0).any():
@@ -39,4 +42,6 @@ def read_response(
                     f"its samples lie {own_step:g} apart, and the recording's {step:g}; resample it"
                 )
             values = values[:, 1]
+        if values.size > 3 and (np.diff(values.ravel()) > 0).all():
+            raise InputError("its values only increase, so they look like times, and not like a response")
         return checked_response(values.squeeze())

@@ -23,6 +23,8 @@ MAX_VALUES = 2**28
 class Recording:
     """Traces at n sensors in d = 1, 2 or 3 dimensions, in any consistent units.
 
+    Not collective: each rank holds all of it.
+
     Attributes:
         sensors: Positions (n, d), in any order.
         t: Increasing sample times (nt,), evenly spaced or not. The source fires at t = 0.

@@ -40,6 +40,13 @@ def test_boxes_of_every_cell_give_the_same_on_any_number_of_ranks():
         assert_allclose(((sensors - 0.5) * normals).sum(axis=1), 0.5)
 
 
+def test_a_mesh_in_single_precision_keeps_its_boundary():
+    domain = Domain(
+        meshing.create_rectangle(MPI.COMM_SELF, [[0.1, 0.1], [0.7, 0.3]], [3, 3], dtype=np.float32)
+    )
+    assert_array_equal(domain.contains([[0.1, 0.1], [0.7, 0.2], [0.701, 0.2]]), [True, True, False])
+
+
 def test_a_cavity_is_outside_and_gets_no_sensors():
     square = unit_box(MPI.COMM_SELF, "quadrilateral")
     cells = np.arange(25, dtype=np.int32)

@@ -45,3 +45,8 @@ def test_a_fault_is_named(tmp_path, arrays, cause):
     np.savez(tmp_path / "map.npz", **arrays)
     with pytest.raises(InputError, match=cause):
         read_image(tmp_path / "map.npz", "sound_speed")
+
+
+def test_a_map_keeps_its_own_unit_of_length(tmp_path):
+    np.savez(tmp_path / "map.npz", x=[0, 5], y=[1, 2, 3], c=np.ones((2, 3)), length_unit="mm")
+    np.testing.assert_allclose(read_image(tmp_path / "map.npz", "c").axes[0], [0, 0.005])

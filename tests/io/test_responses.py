@@ -18,7 +18,7 @@ def test_any_format_gives_the_same_samples(load, tmp_path):
     np.save(tmp_path / "a.npy", RESPONSE)
     save_v7(tmp_path / "b.mat", {"irf": RESPONSE, "fs": 1e6})
     np.savetxt(tmp_path / "c.txt", RESPONSE)
-    np.savetxt(tmp_path / "d.csv", np.column_stack([T[:4], RESPONSE]), delimiter=",", header="t,h")
+    np.savetxt(tmp_path / "d.csv", np.column_stack([RESPONSE, T[:4]]), delimiter=",", header="h,t")
     for source in (RESPONSE, *(tmp_path / name for name in ("a.npy", "b.mat", "c.txt", "d.csv"))):
         recording = load(CLEAN | {"irf": [1, 2]}, impulse_response=source)
         assert_array_equal(recording.impulse_response, RESPONSE)

@@ -27,7 +27,7 @@ def _walk(name: str, node: Any, seen: set[Any]) -> Listing:
     if node is None:
         yield name, Stored((), partial(_load, name, None))
         return
-    keys = list(node.attrs)
+    keys = list(node.attrs) if h5py.h5a.get_num_attrs(node.id) else []
     for key in keys:
         if not key.startswith("MATLAB_"):
             yield f"{name}@{key}", Stored(node.attrs.get_id(key).shape or (), partial(_attribute, node, key))
@@ -95,7 +95,9 @@ def _load(name: str, dataset: h5py.Dataset | None, index: Any) -> np.ndarray:
         return np.empty(0)
     if "MATLAB_object_decode" in dataset.attrs:
         raise InputError(f"{name} is a MATLAB object; save it as a plain array")
-    if lacking := [code for code in dataset.filter_ids if not h5py.h5z.filter_avail(code)]:
+    storage = dataset.id.get_create_plist()
+    filters = [storage.get_filter(number)[0] for number in range(storage.get_nfilters())]
+    if lacking := [code for code in filters if not h5py.h5z.filter_avail(code)]:
         raise InputError(f"{name} is packed by HDF5's plugin filter {lacking[0]}; save it again with gzip")
     matlab_class = _matlab_class(dataset)
     index = index[::-1] if matlab_class and index is not ... else index

@@ -46,8 +46,8 @@ class Variables:
             raise InputError(f"it holds more than the limit of {_MAX_NAMES:,} arrays")
         self.kind, self.arrays = kind, dict(listed)
         self.names = [name for name in self.arrays if "@" not in name]
-        #: What was found but could not be used.
-        self.notes: list[str] = []
+        #: What was found but could not be used, and why.
+        self.ignored: list[str] = []
         #: The names in which to search, each with its steps in plain spelling.
         self.paths = {name: _steps(name) for name in self.arrays}
         self._home: tuple[str, ...] = ()
@@ -84,11 +84,11 @@ class Variables:
         return [name for name, rank in ranks.items() if rank == best]
 
     def find(self, *spellings: str) -> str | None:
-        """The one name that ``matches``, or the first of several with the same value."""
+        """The one name that ``matches``, or the first of several with the same value. Others are noted."""
         first, *others = self.matches(*spellings) or [""]
-        for other in others:
-            if not np.array_equal(self.load(first), self.load(other)):
-                raise InputError(f"both {first} and {other} could be {spellings[0]}; keep only one")
+        if rivals := [other for other in others if not np.array_equal(self.load(first), self.load(other))]:
+            self._ignore(f"{spellings[0]} could be {first} or {rivals[0]}")
+            return None
         return first or None
 
     def load(self, name: str | None, index: Any = ...) -> np.ndarray:
@@ -104,7 +104,7 @@ class Variables:
                 values = values.astype(float)
             except ValueError:
                 if (text := str(values.flat[0]).strip()).lower() not in _PLACEHOLDERS:
-                    self.notes.append(f"{name} is the text {text[:40]!r}, not a number, and is ignored")
+                    self._ignore(f"{name} is the text {text[:40]!r}, not a number")
                 return None
         return real_array(str(name), values * 1 if values.dtype == bool else values) if values.size else None
 
@@ -139,6 +139,10 @@ class Variables:
         """The unit in an HDF5 dataset's own attribute."""
         lines = [line for key in ("units", "unit", "Units", "Unit") for line in self._lines(f"{name}@{key}")]
         return next((line for line in lines if line.lower() not in (*_PLACEHOLDERS, "1")), None)
+
+    def _ignore(self, reason: str) -> None:
+        if (note := f"{reason}, and is ignored") not in self.ignored:
+            self.ignored.append(note)
 
     def _lines(self, name: str | None) -> tuple[str, ...]:
         values = self.load(name)

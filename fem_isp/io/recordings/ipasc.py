@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.options import SENSORS_FIRST, TIME_FIRST, ReadOptions
-from fem_isp.io.recordings.contents import Contents
+from fem_isp.io.recordings.contents import SHIFTED, Contents
 from fem_isp.io.recordings.ipasc_tags import apply_tags, tag
 from fem_isp.io.recordings.positions import NO_POSITIONS, Positions, are_unit_vectors
 from fem_isp.io.recordings.stacks import choose
@@ -19,7 +19,7 @@ _DETECTOR = re.compile(r"(.*meta_data_device[./]detectors[./][^./@]+[./])[^./@]+
 
 
 def read_ipasc(file: Variables, positions: Positions, options: ReadOptions) -> Contents:
-    contents = Contents(positions=positions, pressure=np.empty((0, 0)), notes=file.notes, length_unit="m")
+    contents = Contents(positions=positions, pressure=np.empty((0, 0)), ignored=file.ignored, length_unit="m")
     detectors = sorted(
         {match[1] for name in file.names if (match := _DETECTOR.fullmatch(name))},
         key=lambda name: ([int(digits) for digits in re.findall(r"\d+", name)], name),
@@ -40,6 +40,8 @@ def read_ipasc(file: Variables, positions: Positions, options: ReadOptions) -> C
     contents.time_unit = options.time_unit or "s"
     speed = file.find("meta_data/speed_of_sound")
     contents.take_speed(speed, file.numbers_at(speed))
+    # The standard has no time offset, so writers add their own.
+    contents.unclear = [name for name, path in file.paths.items() if SHIFTED.fullmatch(path[-1])]
     apply_tags(file, contents, options.sampling_rate or (contents.time_step and 1 / contents.time_step))
     return contents
 

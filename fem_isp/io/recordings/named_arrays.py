@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.options import SENSORS_FIRST, ReadOptions
-from fem_isp.io.recordings.contents import Contents
+from fem_isp.io.recordings.contents import SCALED, SHIFTED, Contents
 from fem_isp.io.recordings.positions import POSITION_NAMES, Positions, positions_in
 from fem_isp.io.recordings.stacks import choose, stack_index
 from fem_isp.io.responses import RESPONSE_NAMES
@@ -31,14 +31,12 @@ _NOT_TRACES = (
     "field_of_view",
     "p0",
 )
-# Such names say that the traces were shifted or scaled, but not which way, nor in what unit.
-_UNCLEAR = re.compile(r".*(delay|trigger|gain|tgc|correction).*|t(ime)?(0|offset|shift|zero|start).*")
 # An array under an unknown name is taken for traces only if it has this many samples.
 _FEWEST_SAMPLES = 8
 
 
 def read_named_arrays(variables: Variables, positions: Positions, options: ReadOptions) -> Contents:
-    contents = Contents(positions=positions, pressure=np.empty((0, 0)), notes=variables.notes)
+    contents = Contents(positions=positions, pressure=np.empty((0, 0)), ignored=variables.ignored)
     is_patato = {"raw_data", "GEOMETRY"} <= variables.arrays.keys()
     name, options = _traces_name(variables, "raw_data" if is_patato else None, contents, options)
     if name:
@@ -59,7 +57,12 @@ def read_named_arrays(variables: Variables, positions: Positions, options: ReadO
     contents.field_of_view = variables.numbers("field_of_view")
     contents.take_speed(variables.find(*_SPEEDS), variables.numbers(*_SPEEDS))
     _read_response(variables, contents)
-    _note_unclear(variables, name, contents)
+    contents.unclear = [
+        other
+        for other, (*_, last) in variables.paths.items()
+        if (SHIFTED.fullmatch(last) or SCALED.fullmatch(last))
+        and other not in (name, (contents.start or [""])[0])
+    ]
     return contents
 
 
@@ -69,7 +72,8 @@ def _traces_name(
     """The traces' name, and the options less any that went into choosing it."""
     if chosen := options.variable:
         names = [chosen] if chosen in variables.arrays else variables.matches(chosen, f"{chosen}.p", reach=99)
-        names = names or [name for name in _plausible(variables, 0) if name.startswith(f"{chosen}{{")]
+        within = tuple(chosen.strip("/") + mark for mark in "./({")
+        names = names or [name for name in _plausible(variables, 0) if name.startswith(within)]
     else:
         names = [usual] if usual else variables.matches(*_TRACES)
         names = names or _plausible(variables, len(contents.positions))
@@ -141,7 +145,7 @@ def _read_times(
     variables: Variables, shape: tuple[int, ...], contents: Contents, options: ReadOptions
 ) -> None:
     # A lone number is something else, such as the duration T; so is a vector that fits no axis, given a rate.
-    sizes = {name: math.prod(variables.arrays[name].shape) for t in _TIMES for name in variables.matches(t)}
+    sizes = {name: math.prod(variables.arrays[name].shape) for name in map(variables.find, _TIMES) if name}
     has_rate = options.sampling_rate or variables.matches("dt", *_RATES)
     vectors = [name for name, size in sizes.items() if size > 1 and (size in shape or not has_rate)]
     vectors = [name for name in vectors if variables.arrays[name].is_numeric]
@@ -184,19 +188,3 @@ def _read_response(variables: Variables, contents: Contents) -> None:
         contents.impulse_response = response.ravel()
     else:
         contents.notes.append(f"{variables.find(*RESPONSE_NAMES)} is not one finite vector, and is ignored")
-
-
-def _note_unclear(variables: Variables, traces: str | None, contents: Contents) -> None:
-    used, starts = (traces, contents.start and contents.start[0]), variables.matches(*_STARTS)
-    names = [
-        name
-        for name, path in variables.paths.items()
-        if name not in used
-        and (_UNCLEAR.fullmatch(path[-1]) or name in starts)
-        and variables.matches(path[-1])
-    ]
-    if names:
-        contents.notes.append(
-            f"the file holds {variables.listing(names)}, which the reader does not apply, since the meaning "
-            "differs between scanners (`time_offset` shifts the times)"
-        )

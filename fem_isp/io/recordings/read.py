@@ -92,7 +92,9 @@ def read(
         with naming(Path(path)):
             contents = _contents(Path(path), positions, options)
             _refuse_incomplete(contents, options)
-            contents.notes += notes
+            contents.notes += notes + contents.ignored
+            if unclear := ", ".join(contents.unclear[:8]):
+                contents.notes.append(f"not applied, since the meaning differs between scanners: {unclear}")
             pair_channels(contents)
             settle_layout(contents, options)
             settle_times(contents, options)
@@ -112,8 +114,10 @@ def _contents(path: Path, positions: Positions, options: ReadOptions) -> Content
             raise InputError("`wavelength` and `frame` choose from a stack, but a table holds one recording")
         return read_trace_table(path, positions, options)
     with open_variables(path) as variables:
-        reader = read_ipasc if variables.matches(IPASC_TRACES) else read_named_arrays
-        return reader(variables, positions, options)
+        is_ipasc = variables.matches(IPASC_TRACES) and (options.variable or IPASC_TRACES).endswith(
+            IPASC_TRACES
+        )
+        return (read_ipasc if is_ipasc else read_named_arrays)(variables, positions, options)
 
 
 def _refuse_incomplete(contents: Contents, options: ReadOptions) -> None:
@@ -123,7 +127,7 @@ def _refuse_incomplete(contents: Contents, options: ReadOptions) -> None:
     if contents.t is None and not (contents.time_step or options.sampling_rate):
         missing.append("it has no times (pass `sampling_rate`)")
     if missing:
-        raise InputError("; ".join(missing))
+        raise InputError("; ".join(missing + contents.ignored))
 
 
 def _recording(contents: Contents) -> Recording:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_isp.io.options import LAYOUT_ADVICE, SENSORS_FIRST, TIME_FIRST, ReadOptions
-from fem_isp.io.recordings.contents import Contents
+from fem_isp.io.recordings.contents import SCALED, SHIFTED, Contents
 from fem_isp.io.recordings.positions import Positions
 from fem_isp.io.tables.numerals import is_number
 from fem_isp.io.tables.table import Table, read_table
@@ -26,15 +26,16 @@ def read_trace_table(path: Path, positions: Positions, options: ReadOptions) -> 
     table = read_table(path, options, notes)
     if len(table.values) < 2 and not options.layout:
         raise InputError("it holds fewer than two rows of numbers")
-    layout = options.layout or _layout(table, len(positions), options)
-    if layout is None:
-        return Contents(positions=positions, pressure=table.values, notes=notes)
+    contents = Contents(positions=positions, pressure=table.values, notes=notes)
+    for line in table.title:
+        key = re.sub(r"[\W_]", "", re.split(r"[=:]", line.lower())[0])
+        contents.unclear += [repr(line[:60])] if SHIFTED.fullmatch(key) or SCALED.fullmatch(key) else []
+    if not (layout := options.layout or _layout(table, len(positions), options)):
+        return contents
     if layout == SENSORS_FIRST:
         table = table.transposed()
     time_column, columns = _columns(table, positions)
-    contents = Contents(
-        positions=positions, pressure=table.values[:, columns].T, layout=SENSORS_FIRST, notes=notes
-    )
+    contents.pressure, contents.layout = table.values[:, columns].T, SENSORS_FIRST
     if table.headings:
         contents.channels = tuple(table.headings[column] for column in columns)
         contents.pressure = _in_pascals(

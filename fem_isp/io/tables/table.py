@@ -33,6 +33,8 @@ class Table:
     headings: list[str] | None
     labels: list[str] | None
     text_headings: tuple[str, ...] = ()
+    # The lines above the header.
+    title: tuple[str, ...] = ()
 
     def transposed(self) -> "Table":
         return Table(self.values.T, self.labels, self.headings)
@@ -72,6 +74,7 @@ def read_table(path: Path, options: ReadOptions, notes: list[str]) -> Table:
         headings and [_cell(headings, column) for column in columns],
         max(texts, key=lambda cells: len(set(cells)), default=None),
         tuple(_cell(headings or [], column) for column in textual),
+        tuple(" ".join(row.cells).strip() for row in above if row.cells is not headings),
     )
 
 
@@ -160,7 +163,10 @@ def _split_at_data(rows: list[_Row], numeric: list[int]) -> tuple[list[_Row], li
 
 def _is_faulty_data(above: list[_Row], numeric: list[int]) -> bool:
     """Whether the last of these rows is data. A header may number its columns, but not under another."""
-    if _starts_with_number(above[-1], numeric):
+    if _starts_with_number(above[-1], numeric) or _cell(above[-1].cells, numeric[0]).lower() in (
+        "nan",
+        "#n/a",
+    ):
         return True
     return _count_numbers(above[-1], numeric) > 0 and len(above) > 1 and _is_wide(above[-2], numeric)
 

@@ -97,7 +97,7 @@ def test_matlabs_order_is_seen_even_where_both_ends_count_the_detectors(scan, tr
 def test_what_is_not_applied_is_named(scan):
     detector = {"frequency_response": [5e6, 3e6], "angular_response": 0.5, "detector_geometry": 1e-4}
     tags = {"element_dependent_gain": GAIN[:8], "pulse_energy": 0.01, "time_gain_compensation": GAIN[:5]}
-    tags |= {"frequency_domain_filter": GAIN, "overall_gain": GAIN[:2]}
+    tags |= {"frequency_domain_filter": GAIN, "overall_gain": GAIN[:2], "trigger_delay": 1e-6}
     recording = scan(detector=detector | {"detector_orientation": [0, np.pi, 0]}, **tags)
     assert_array_equal(recording.pressure, PRESSURE)
     assert [name for name in (*detector, *tags, "orientation") if name not in notes_of(recording)] == []

@@ -215,3 +215,17 @@ def test_patatos_own_file_needs_no_options(reference_data):
     with h5py.File(reference_data / "measured/patato.hdf5") as file:
         assert_array_equal(read(file.filename, wavelength=1).pressure, file["raw_data"][0, 1])
     assert (own.sound_speed, own.impulse_response.argmax()) == (1468, 1014)
+
+
+def test_rival_values_are_not_chosen_between(load):
+    arrays = {
+        "scan": {"rf": PRESSURE},
+        "sensors": SENSORS,
+        "a": {"fs": 1e6, "c0": 1480},
+        "b": {"fs": 2e6, "c0": 1480},
+    }
+    with pytest.raises(InputError, match=r"`sampling_rate`.*could be a\.fs or b\.fs"):
+        load(arrays, save_v7)
+    recording = load(arrays, save_v7, sampling_rate=1e6, variable="scan")
+    assert_clean(recording)
+    assert recording.sound_speed == 1480

@@ -212,3 +212,14 @@ def test_any_edit_gives_a_recording_or_an_input_error(load, name):
             assert ".csv: " in str(error)
 
     check()
+
+
+def test_a_muted_start_is_not_taken_for_a_title(load):
+    bare = "NaN,NaN,NaN,NaN\nnan,1.5,2,3\n" + without_first_column(without_header(TRACES))
+    pressure = load(bare, sampling_rate=4e5).pressure
+    assert np.isnan(pressure[:, :2]).sum() == 5
+    np.testing.assert_array_equal(pressure[:, 2:], VALUES[:, 1:].T)
+
+
+def test_a_delay_in_the_title_is_named(load):
+    assert "'Trigger delay: 2 us'" in "".join(load("# mouse 2\n# Trigger delay: 2 us\n" + TRACES).notes)
