@@ -1,5 +1,6 @@
 """How much memory the ranks may still take, under the caps of the machine, a container and ``ulimit``."""
 
+import itertools
 import resource
 from pathlib import Path
 
@@ -10,9 +11,19 @@ from fem_isp.runtime.errors import MemoryLimitError
 
 # ulimit also counts what is reserved and never touched: BLAS buffers, stacks, libraries still to load.
 _UNTOUCHED = 350 * 2**20
+# For version 2 and version 1: the caps, the usage, and the parts of it that the kernel can take back.
+# Beyond memory.high a process is not killed, but slowed to a crawl.
 _GROUP_FILES = {
-    "": ("memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "": (
+        ("memory.max", "memory.high"),
+        "memory.current",
+        ("inactive_file", "active_file", "slab_reclaimable"),
+    ),
+    "memory": (
+        ("memory.limit_in_bytes",),
+        "memory.usage_in_bytes",
+        ("total_inactive_file", "total_active_file"),
+    ),
 }
 
 
@@ -38,15 +49,16 @@ def container_headroom(
         _, controller, path = line.split(":", 2)
         if controller not in _GROUP_FILES:
             continue
-        limit, usage, cache = _GROUP_FILES[controller]
+        caps, usage, caches = _GROUP_FILES[controller]
         group = Path(path.lstrip("/"))
-        for folder in (root / controller / part for part in (group, *group.parents)):
+        for part, cap in itertools.product((group, *group.parents), caps):
+            folder = root / controller / part
             try:
-                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                left = int((folder / cap).read_text()) - int((folder / usage).read_text())
                 statistics = dict(row.split() for row in (folder / "memory.stat").read_text().splitlines())
             except (OSError, ValueError):  # No such group here, or "max".
                 continue
-            headroom = min(headroom, left + int(statistics.get(cache, 0)))
+            headroom = min(headroom, left + sum(int(statistics.get(cache, 0)) for cache in caches))
     return headroom
 
 

@@ -24,3 +24,12 @@ def test_a_container_cap_counts_less_what_is_used_and_not_cache(tmp_path, group,
     assert memory.container_headroom(tmp_path, tmp_path / "cgroup") == 750
     (tmp_path / folder / names[0]).write_text("max\n")
     assert memory.container_headroom(tmp_path, tmp_path / "cgroup") == np.inf
+
+
+def test_the_soft_cap_holds_too_and_all_that_can_be_reclaimed_is_free(tmp_path):
+    statistics = "anon 100\nshmem 40\ninactive_file 150\nactive_file 90\nslab_reclaimable 20\n"
+    files = {"cgroup": "0::/", "memory.current": "400", "memory.high": "500", "memory.stat": statistics}
+    for hard, expected in (("max", 360), ("1000", 360), ("450", 310)):
+        for name, text in (files | {"memory.max": hard}).items():
+            (tmp_path / name).write_text(text)
+        assert memory.container_headroom(tmp_path, tmp_path / "cgroup") == expected
