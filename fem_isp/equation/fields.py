@@ -13,6 +13,7 @@ from fem_isp.equation.formula import parse_field
 from fem_isp.equation.pointwise import Pointwise, placeholder_mesh
 from fem_isp.geometry.image import Image
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import any_size, together
 
 #: A number, a formula in x, y and z, an Image, a UFL expression or Function on any mesh, or a
 #: function of x that returns UFL or, as in ``Function.interpolate``, NumPy values.
@@ -67,6 +68,13 @@ def _in_3d(points: np.ndarray) -> np.ndarray:
 
 def _evaluate(function: fem.Function, points: np.ndarray) -> np.ndarray:
     """Values at each rank's own points. Outside its mesh, a Function takes the nearest cell's value."""
+    element = function.ufl_element()
+    if element.is_mixed:
+        parts = [function.sub(i).collapse() for i in range(element.num_sub_elements)]
+        return np.hstack([_evaluate(part, points) for part in parts])
+    if element.is_quadrature or np.iscomplexobj(function.x.array):
+        kind = "has values at its quadrature points only" if element.is_quadrature else "is complex"
+        raise InputError(f"the Function {function.name!r} {kind}: give a real one in a Lagrange or DG space")
     domain = function.function_space.mesh
     comm, tdim = domain.comm, domain.topology.dim
     owned = np.arange(domain.topology.index_map(tdim).size_local, dtype=np.int32)
@@ -78,6 +86,7 @@ def _evaluate(function: fem.Function, points: np.ndarray) -> np.ndarray:
     def offer(asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if owned.size == 0 or len(asked) == 0:
             return np.full(len(asked), np.inf), np.zeros((len(asked), size))
+        asked = asked.astype(domain.geometry.x.dtype)
         distance, cells = cKDTree(midpoints).query(asked)
         where = midpoints[cells]
         hits = geometry.compute_colliding_cells(
@@ -88,5 +97,7 @@ def _evaluate(function: fem.Function, points: np.ndarray) -> np.ndarray:
         where[inside], distance[inside] = asked[inside], 0.0
         return distance, function.eval(where, cells.astype(np.int32)).reshape(len(asked), size)
 
-    distances, values = zip(*comm.alltoall([offer(p) for p in comm.allgather(_in_3d(points))]), strict=True)
-    return np.array(values)[np.argmin(distances, axis=0), np.arange(len(points))]
+    everyones = any_size(comm).allgather(_in_3d(points))
+    offers = together(comm, lambda: [offer(asked) for asked in everyones])
+    distances, values = zip(*any_size(comm).alltoall(offers), strict=True)
+    return np.array(values, dtype=float)[np.argmin(distances, axis=0), np.arange(len(points))]

@@ -20,17 +20,22 @@ type Nonlinearity = Callable[[Any, Any, Any, Any, Any], Any]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WaveEquation:
-    """c u_tt = Δu + F, with u_t = q at t = 0.
+    """The equation c u_tt = Δu + F, with u_t = q at t = 0, in the units of the recording.
 
     The fields c, speed and q may each be a number, a formula, an ``Image``, a function of x, or a
-    UFL expression or ``Function`` on a mesh of your own.
+    UFL expression or ``Function`` on a mesh of your own. Making one is not collective.
 
     Args:
-        nonlinearity: F, as a formula or a function ``(x, t, u, u_t, grad_u)`` that returns UFL.
+        nonlinearity: F, in units of u / length²: a formula, or a function ``(x, t, u, u_t, grad_u)`` that
+            returns UFL. It may hold Constants and Functions of your own.
         coefficient: c. With neither this nor ``sound_speed``, the recording's speed holds, else c = 1.
-        sound_speed: 1 / √c.
+        sound_speed: 1 / √c. ``"auto"`` finds a uniform speed by focusing a linear, pressure-only scan in a
+            plane.
         initial_velocity: q; zero by default.
-        cutoff: M. F is multiplied by a smooth step, 1 where |(u, u_t, ∇u)| ≤ M and 0 beyond 2M.
+        cutoff: M. F is multiplied by a smooth step, 1 where ‖(u, u_t, ∇u)‖ ≤ M and 0 beyond 2M.
+
+    Raises:
+        InputError: If a formula is faulty, the cut-off is not positive, or both c and the speed are given.
     """
 
     nonlinearity: Nonlinearity | str | None = None
@@ -53,9 +58,13 @@ class WaveEquation:
         for name in ("coefficient", "sound_speed"):
             if isinstance(field := getattr(self, name), Image) and 0 < np.isnan(field.values).mean() < 1:
                 object.__setattr__(self, name, filled(field))
-        for field in (self.coefficient, self.sound_speed, self.initial_velocity):
+        for field in (self.coefficient, None if _is_auto(self) else self.sound_speed, self.initial_velocity):
             if isinstance(field, str):
                 parse_field(field)
+
+
+def _is_auto(wave: WaveEquation) -> bool:
+    return isinstance(wave.sound_speed, str) and wave.sound_speed == "auto"
 
 
 def forcing(wave: WaveEquation, x: Any, t: Any, u: Any, u_t: Any, grad_u: Any) -> ufl.core.expr.Expr:
@@ -85,6 +94,11 @@ def forcing(wave: WaveEquation, x: Any, t: Any, u: Any, u_t: Any, grad_u: Any) -
 
 def coefficient_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """c at this rank's points. Collective: where it is not positive, all ranks fail."""
+    if _is_auto(wave):
+        raise InputError(
+            "`sound_speed='auto'` needs a recording of pressure alone, from sensors in a plane, "
+            "and no F or initial velocity"
+        )
     if wave.sound_speed is not None:
         return finite_sample(wave.sound_speed, points, "the sound speed", comm, positive=True) ** -2.0
     field = 1.0 if wave.coefficient is None else wave.coefficient

@@ -1,3 +1,4 @@
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -73,3 +74,28 @@ def test_linear_equations_are_recognised(formula, zero, linear):
 def test_a_faulty_function_is_explained(nonlinearity, message):
     with pytest.raises(fem_isp.InputError, match=message):
         NodalForcing(fem_isp.WaveEquation(nonlinearity=nonlinearity), np.zeros((1, 2)))
+
+
+@pytest.mark.parallel(2)
+def test_parts_of_a_mixed_function_and_single_precision_work_in_f():
+    double, single = (mesh.create_interval(MPI.COMM_WORLD, 4, [-1, 1], dtype=t) for t in (float, np.float32))
+    elements = [basix.ufl.element("Lagrange", "interval", 1, shape=shape) for shape in ((2,), ())]
+    mixed = fem.Function(fem.functionspace(double, basix.ufl.mixed_element(elements)))
+    mixed.sub(0).interpolate(lambda x: np.stack([x[0] + 9, 2 * x[0]]))
+    mixed.sub(1).interpolate(lambda x: 2 * x[0])
+    rounded = fem.Function(fem.functionspace(single, ("Lagrange", 1)), dtype=np.float32)
+    rounded.interpolate(lambda x: 2 * x[0])
+    layout = {"sensors": [[-1], [1]], "t": np.linspace(0, 2, 40), "resolution": 0.05}
+    recording = fem_isp.simulate("exp(-9*x**2)", **layout)
+
+    def answer(factor):
+        wave = fem_isp.WaveEquation(nonlinearity=lambda x, t, u, u_t, grad_u: factor(x) * u)
+        return fem_isp.reconstruct(recording, wave, contraction=fem_isp.Contraction(cells=6)).image.values
+
+    expected = answer(lambda x: 2 * x[0])
+    vector, scalar = ufl.split(mixed)
+    for part in (vector[1], scalar, mixed.sub(1), mixed.split()[0][1], mixed.sub(0).sub(1), rounded):
+        assert answer(lambda x: part) == pytest.approx(expected, abs=1e-5)  # noqa: B023
+    at_points = fem.Function(fem.functionspace(double, basix.ufl.quadrature_element("interval", degree=2)))
+    with pytest.raises(fem_isp.InputError, match="quadrature points only"):
+        answer(lambda x: at_points)
