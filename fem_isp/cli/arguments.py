@@ -12,7 +12,8 @@ from fem_isp.cli.flags import conditioning, contraction, reading, refinement
 _FORMULA_FLAGS = {"--nonlinearity", "--coefficient", "--initial-velocity", "--source", "--start", "--petsc"}
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
-_SOUND_SPEED = "a number, or a map file with x, y and sound_speed"
+_SOUND_SPEED = "a number, a map file with x, y and sound_speed, or auto"
+_MOVIE = "also write the wave, as wave.pvd for ParaView to play (61 frames)"
 _FORMULAS = (
     "Formulas use x y z t u u_t u_x u_y u_z grad_norm pi, arithmetic, comparisons, the usual functions, "
     "and min max abs where. All lengths and times are in the units of the recording."
@@ -63,11 +64,18 @@ def _shielded(argv: Sequence[str]) -> list[str]:
     return words
 
 
+def _frames(text: str) -> int:
+    if not text.isdecimal() or int(text) < 2:
+        raise argparse.ArgumentTypeError(f"it takes a number of frames, 2 or more, not {text!r}")
+    return int(text)
+
+
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", nargs="+", type=Path, help="recordings: .npz, .mat, IPASC .hdf5 or .csv")
     add("--out", required=True, type=Path, metavar="DIR", help="with several recordings, a subfolder each")
     add("--no-plot", action="store_true", help="draw no pictures")
+    add("--movie", nargs="?", const=True, default=False, type=_frames, metavar="FRAMES", help=_MOVIE)
     add("--domain", type=Path, metavar="MESH", help="give the source on this .msh, .geo or .xdmf mesh")
     add("--uncertainty", action="store_true", help="add p_std, the spread that noise causes")
     add("--draws", type=int, metavar="N", help="draws of noise for --uncertainty (48)")

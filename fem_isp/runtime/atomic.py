@@ -20,10 +20,14 @@ import psutil
 
 from fem_isp.runtime.errors import InputError
 
+#: Ctrl-C, a closed terminal, and what batch schedulers send before they kill.
+STOP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
+
 _PARTIAL_NAME = re.compile(r"\.partial-(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{8}(\.[^.]*)?")
 # We cannot see whether a run on another node of a cluster is alive, so its age must tell.
 _ABANDONED_AFTER_SECONDS = 7 * 24 * 3600
 _MOVED_LAST = "report.json"
+_unfinished: set[Path] = set()
 
 
 @contextmanager
@@ -36,14 +40,11 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     with _writing(path, target.parent):
         _check_replaceable(target)
         _remove_abandoned(target.parent)
-        partial = target.with_name(_partial_name() + Path(path).suffix)
-        try:
+        with _removed_afterwards(target.with_name(_partial_name() + Path(path).suffix)) as partial:
             partial.touch(exist_ok=False)
             yield partial
             _sync(partial)
             partial.replace(target)
-        finally:
-            _remove(partial)
         _sync_folder(target.parent)
 
 
@@ -68,6 +69,12 @@ def check_writable(folder: str | os.PathLike[str]) -> None:
     with _writing(folder, folder), _staging_folder(folder) as staging:
         (staging / "probe").write_bytes(b"\0")
         _sync(staging / "probe")
+
+
+def discard_unfinished() -> None:
+    """Remove what is still being written, for a process that is about to end at once."""
+    for path in list(_unfinished):
+        _remove(path)
 
 
 def _publish(staging: Path, folder: Path, replaces: Iterable[str]) -> None:
@@ -111,12 +118,19 @@ def _writing(name: str | os.PathLike[str], folder: Path) -> Iterator[None]:
 
 @contextmanager
 def _staging_folder(folder: Path) -> Iterator[Path]:
-    staging = folder / _partial_name()
-    try:
+    with _removed_afterwards(folder / _partial_name()) as staging:
         staging.mkdir()
         yield staging
+
+
+@contextmanager
+def _removed_afterwards(path: Path) -> Iterator[Path]:
+    _unfinished.add(path)
+    try:
+        yield path
     finally:
-        _remove(staging)
+        _remove(path)
+        _unfinished.discard(path)
 
 
 @contextmanager
@@ -125,7 +139,7 @@ def _interruptions_deferred() -> Iterator[None]:
     received: list[int] = []
     handlers = {}
     if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in STOP_SIGNALS:
             if signal.getsignal(number) is not None:  # Python cannot put back a handler set from C
                 handlers[number] = signal.signal(number, lambda caught, _: received.append(caught))
     try:

@@ -2,7 +2,10 @@
 
 import importlib.util
 import os
+import signal
+import threading
 
+from fem_isp.runtime.atomic import STOP_SIGNALS
 from fem_isp.runtime.errors import FemIspError
 
 _VERSION = "0.11"
@@ -21,16 +24,25 @@ def _load() -> None:
         importlib.import_module("dolfinx_solver")
 
 
+def _start_petsc() -> None:
+    """PETSc takes over the signals as it starts, and reports even a polite one as a crash: take them back."""
+    if importlib.util.find_spec("petsc4py") is None:
+        raise FemIspError("fem_isp needs DOLFINx with petsc4py, which is not installed.")
+    importlib.import_module("mpi4py.MPI")
+    importlib.import_module("petsc4py.PETSc")
+    if threading.current_thread() is threading.main_thread():
+        for number in (*STOP_SIGNALS, signal.SIGQUIT, signal.SIGPIPE):
+            if (handler := signal.getsignal(number)) is not None:
+                signal.signal(number, handler)
+
+
 def _require_supported() -> None:
     import dolfinx
     import numpy as np
+    from petsc4py import PETSc
 
     if not dolfinx.__version__.startswith(f"{_VERSION}."):
         raise FemIspError(f"fem_isp needs DOLFINx {_VERSION}, but {dolfinx.__version__} is installed.")
-    if importlib.util.find_spec("petsc4py") is None:
-        raise FemIspError("fem_isp needs DOLFINx with petsc4py, which is not installed.")
-    from petsc4py import PETSc
-
     if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
         raise FemIspError(f"fem_isp needs PETSc with real double-precision scalars, but it has {scalar}.")
 
@@ -46,5 +58,6 @@ def _share_cores() -> None:
 
 
 _load()
+_start_petsc()
 _require_supported()
 _share_cores()

@@ -2,7 +2,7 @@
 
 
 class FemIspError(Exception):
-    """A failure whose message names the cause and, where there is one, the remedy."""
+    """A failure whose message names the cause and, where there is one, the remedy. The base of the rest."""
 
 
 class InputError(FemIspError, ValueError):
