@@ -1,18 +1,22 @@
-"""A result's folder."""
+"""A result's folder. The numbers are put in place first, so that nothing after them can cost them."""
 
 import contextlib
 import json
 import logging
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, io
+from dolfinx import fem
 from mpi4py import MPI
 
 from fem_isp.geometry.image import Image
+from fem_isp.io import paraview
+from fem_isp.io.maps import read_image
 from fem_isp.runtime.atomic import atomic_file, atomic_folder
-from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.errors import FemIspError, InputError
 from fem_isp.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)
@@ -20,103 +24,142 @@ logger = logging.getLogger(__name__)
 #: Of source.npz and report.json.
 FORMAT_VERSION = 1
 
-# What an earlier result may have left, and this one may not write.
-_PICTURES = ("source.png", "source_std.png", "source_3d.png")
-_OPTIONAL = (*_PICTURES, "source.xdmf", "source.h5", "contraction.npz", "refinement.npz")
+_STAGES = ("backprojection", "contraction", "refinement")
+# All that an earlier result may have left beside its source.npz and report.json.
+_OPTIONAL = (
+    *(f"{stage}.npz" for stage in _STAGES),
+    *("source.png", "source_std.png", "source_3d.png"),
+    *("source.vti", "source.xdmf", "source.h5", "wave.pvd", "wave/frame_*.vti"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """The numbers in a result's folder. ``report["source"]`` names the stage that is the answer."""
+
+    stages: dict[str, Image]
+    std: Image | None
+    report: dict[str, Any]
+    sensors: np.ndarray
+    axis_names: tuple[str, ...]
+
+    @property
+    def image(self) -> Image:
+        return self.stages[self.report["source"]]
 
 
 def write_result(
     folder: Path,
-    stages: dict[str, Image],
-    std: Image | None,
-    report: dict[str, Any],
+    contents: Contents,
     *,
-    sensors: np.ndarray,
-    axis_names: tuple[str, ...],
-    on_domain: fem.Function | None,
     plot: bool,
+    on_domain: Callable[[], fem.Function] | None,
+    frames: Iterable[tuple[float, Image]] | None,
     comm: MPI.Comm,
 ) -> None:
-    """Write everything into a staging folder, and move it into place only when all is there. Collective."""
-    image = stages[report["source"]]
-    with contextlib.ExitStack() as stack:
-        staging = on_root(comm, lambda: stack.enter_context(atomic_folder(folder, replaces=_OPTIONAL)))
+    """Collective. Whatever fails after the numbers is left out, with a warning."""
+    on_root(comm, lambda: _write_numbers(folder, contents))
+    images = {"p": contents.image} | ({"p_std": contents.std} if contents.std else {})
 
-        def write() -> None:
-            write_image(staging / "source.npz", image, axis_names, std)
-            for name, stage in stages.items() if len(stages) > 1 else ():
-                write_image(staging / f"{name}.npz", stage, axis_names)
-            _write_paraview(staging / "source.vti", image, std)
-            if plot:
-                _draw(staging, image, std, report, sensors, axis_names)
-            text = json.dumps({"format_version": FORMAT_VERSION, **report}, indent=2, default=_plain)
-            (staging / "report.json").write_text(text + "\n", encoding="utf-8")
+    def on_grid(staging: Path) -> None:
+        on_root(comm, lambda: paraview.write_images(staging / "source.vti", images))
 
+    def on_mesh(staging: Path) -> None:
+        assert on_domain is not None
+        source, path = on_domain(), staging / "source.xdmf"
+        if source.function_space.mesh.comm.size > 1:
+            paraview.write_on_mesh(path, source)
+        else:
+            on_root(comm, lambda: paraview.write_on_mesh(path, source))
+
+    extras: list[tuple[str, object, Callable[[Path], None]]] = [
+        ("source.vti", True, on_grid),
+        ("source.xdmf", on_domain, on_mesh),
+        ("its pictures", plot, lambda staging: on_root(comm, lambda: _draw(staging, contents))),
+        ("wave.pvd", frames, lambda staging: _write_wave(staging, frames or (), comm)),
+    ]
+    for name, is_wanted, write in extras:
         try:
-            on_root(comm, write)
-        except OSError as error:
-            raise InputError(f"cannot write {folder}: {error.strerror or error}") from error
-        if on_domain is not None:
-            _write_on_mesh(staging / "source.xdmf", on_domain)
-        on_root(comm, stack.close)
+            if is_wanted:
+                with _staged(folder, comm) as staging:
+                    write(staging)
+        except Exception as error:
+            cause = error if isinstance(error, FemIspError) else f"{type(error).__name__}: {error}"
+            logger.warning("The result is saved, but without %s: %s", name, cause)
+    comm.barrier()
+
+
+def read_result(folder: Path) -> Contents:
+    """What ``write_result`` stored, in this or any earlier release."""
+    path = folder / "source.npz"
+    try:
+        report = json.loads((folder / "report.json").read_text(encoding="utf-8"))
+        version, chosen = report.pop("format_version"), report["source"]
+        if version > FORMAT_VERSION:
+            raise InputError(f"{folder} is in format {version}, from a newer fem_isp: upgrade to read it")
+        files = {stage: file for stage in _STAGES if (file := folder / f"{stage}.npz").exists()}
+        stages = {stage: read_image(file, "p") for stage, file in (files | {chosen: path}).items()}
+        with np.load(path, allow_pickle=False) as file:
+            std = read_image(path, "p_std") if "p_std" in file else None
+            sensors = file.get("sensors", np.empty((0, len(stages[chosen].axes))))
+            return Contents(stages, std, report, sensors, tuple(map(str, file["axis_names"])))
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"{folder} holds no result: {error.filename}: {error.strerror}") from error
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{folder} holds a damaged result ({type(error).__name__}: {error})") from error
+
+
+def write_image(path: Path, image: Image, axis_names: tuple[str, ...], **more: Any) -> None:
+    arrays = dict(zip("xyz", image.axes, strict=False), p=image.values, **more)
+    with atomic_file(path) as temporary:
+        np.savez(temporary, axis_names=np.array(axis_names), format_version=FORMAT_VERSION, **arrays)
+
+
+def _write_numbers(folder: Path, contents: Contents) -> None:
+    earlier = [str(p.relative_to(folder)) for name in _OPTIONAL for p in folder.glob(name) if p.is_file()]
+    with atomic_folder(folder, replaces=earlier) as staging:
+        std = {"p_std": contents.std.values} if contents.std else {}
+        write_image(
+            staging / "source.npz", contents.image, contents.axis_names, sensors=contents.sensors, **std
+        )
+        for name, stage in contents.stages.items() if len(contents.stages) > 1 else ():
+            write_image(staging / f"{name}.npz", stage, contents.axis_names)
+        text = json.dumps({"format_version": FORMAT_VERSION, **contents.report}, indent=2, default=_plain)
+        (staging / "report.json").write_text(text + "\n", encoding="utf-8")
+    if "wave.pvd" in earlier:
+        with contextlib.suppress(OSError):
+            (folder / "wave").rmdir()
 
 
 def _plain(value: object) -> object:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 
-def write_image(path: Path, image: Image, axis_names: tuple[str, ...], std: Image | None = None) -> None:
-    arrays: dict[str, Any] = dict(zip("xyz", image.axes, strict=False), p=image.values)
-    if std is not None:
-        arrays["p_std"] = std.values
-    with atomic_file(path) as temporary:
-        np.savez(temporary, axis_names=np.array(axis_names), format_version=FORMAT_VERSION, **arrays)
+def _write_wave(folder: Path, frames: Iterable[tuple[float, Image]], comm: MPI.Comm) -> None:
+    listed: list[tuple[float, str]] = []
+    on_root(comm, (folder / "wave").mkdir)
+    for t, image in frames:
+        listed.append((t, name := f"wave/frame_{len(listed):04d}.vti"))
+        on_root(comm, lambda: paraview.write_images(folder / name, {"u": image}, "float32"))  # noqa: B023
+    on_root(comm, lambda: paraview.write_series(folder / "wave.pvd", listed))
 
 
-def _write_paraview(path: Path, image: Image, std: Image | None) -> None:
-    # PyVista's own VTK, without the second that importing all of PyVista takes.
-    from vtkmodules.util.numpy_support import numpy_to_vtk
-    from vtkmodules.vtkCommonDataModel import vtkImageData
-    from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
-
-    grid, flat = vtkImageData(), 3 - len(image.axes)
-    grid.SetDimensions(*image.values.shape, *[1] * flat)
-    grid.SetOrigin(*(axis[0] for axis in image.axes), *[0.0] * flat)
-    grid.SetSpacing(*(axis[1] - axis[0] for axis in image.axes), *[1.0] * flat)
-    for name, field in {"p": image, "p_std": std}.items():
-        if field is not None:
-            array = numpy_to_vtk(field.values.ravel(order="F"), deep=True)
-            array.SetName(name)
-            grid.GetPointData().AddArray(array)
-    grid.GetPointData().SetActiveScalars("p")
-    writer = vtkXMLImageDataWriter()
-    writer.SetInputData(grid)
-    writer.WriteToOutputStringOn()
-    writer.Write()
-    path.write_text(writer.GetOutputString(), encoding="ascii")
+@contextlib.contextmanager
+def _staged(folder: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """A hidden folder, whose files move into place if the block succeeds on every rank."""
+    with contextlib.ExitStack() as stack:
+        yield on_root(comm, lambda: stack.enter_context(atomic_folder(folder)))
+        on_root(comm, stack.close)
 
 
-def _write_on_mesh(path: Path, source: fem.Function) -> None:
-    """XDMF holds values at the mesh's own nodes only."""
-    mesh = source.function_space.mesh
-    at_nodes = fem.Function(fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree)), name="p")
-    at_nodes.interpolate(source)
-    with io.XDMFFile(mesh.comm, path, "w") as file:
-        file.write_mesh(mesh)
-        file.write_function(at_nodes)
-
-
-def _draw(
-    folder: Path,
-    image: Image,
-    std: Image | None,
-    report: dict[str, Any],
-    sensors: np.ndarray,
-    axis_names: tuple[str, ...],
-) -> None:
+def _draw(folder: Path, contents: Contents) -> None:
     from fem_isp.io.pictures.source import draw_field, draw_source
     from fem_isp.io.pictures.volume import draw_volume
 
+    image, std, report = contents.image, contents.std, contents.report
+    sensors, axis_names = contents.sensors, contents.axis_names
     histories = {
         "relative change (contraction)": (report["contraction"] or {}).get("changes", []),
         "held-out misfit (refinement)": (report["refinement"] or {}).get("history", [])[1:],

@@ -79,7 +79,8 @@ class Exterior:
             outside.append(self._beyond_sensors @ state.u)
             state = self._impose(stepper.step(n, state), on_feet[:, n + 1])
         outside.append(self._beyond_sensors @ state.u)
-        near, far = np.split(self._comm.allreduce(np.stack(outside, axis=1)), 2)
+        self._comm.Allreduce(MPI.IN_PLACE, traces := np.stack(outside, axis=1))
+        near, far = np.split(traces, 2)
         if not np.abs(near).max() <= _BLOW_UP * np.abs(smooth).max():
             raise DivergenceError(
                 "the wave outside the sensors is not finite: check that F is defined there, or set `cutoff`"

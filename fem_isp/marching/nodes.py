@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_isp.geometry.image import grid_points
+from fem_isp.geometry.spline import along_axes
 from fem_isp.marching.line import Line, Sparse
 
 
@@ -43,6 +44,17 @@ class Nodes:
             return self.probe(sensors)
         parts = [scipy.sparse.diags_array(n) @ self.probe(sensors, axis) for axis, n in enumerate(normals.T)]
         return scipy.sparse.vstack([self.probe(sensors), sum(parts[1:], parts[0])], format="csr")
+
+    def on_axes(self, values: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+        """This rank's values interpolated to a grid, whole on every rank. Collective."""
+        matrices = [
+            Nodes([line], MPI.COMM_SELF).probe(axis[:, None])
+            for line, axis in zip(self.lines, axes, strict=True)
+        ]
+        matrices[0] = matrices[0][:, self.slab]
+        whole = np.ascontiguousarray(along_axes(matrices, values.reshape([a.size for a in self.axes])))
+        self.comm.Allreduce(MPI.IN_PLACE, whole)
+        return whole
 
     def probe(self, points: np.ndarray, derivative_axis: int | None = None) -> Sparse:
         """This rank's columns of the matrix that gives values, or one derivative, at points."""

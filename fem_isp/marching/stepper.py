@@ -46,9 +46,12 @@ class Stepper:
     Args:
         duration: The time to cover.
         amplitude: The size of u to expect, which bounds the step where F is stiff.
+        multiple_of: What the number of steps must be a multiple of.
     """
 
-    def __init__(self, nodes: Nodes, wave: WaveEquation, duration: float, amplitude: float) -> None:
+    def __init__(
+        self, nodes: Nodes, wave: WaveEquation, duration: float, amplitude: float, *, multiple_of: int = 1
+    ) -> None:
         self.nodes, comm = nodes, nodes.comm
         self._fourth_order = nodes.lines[0].degree > 1
         self.forcing = NodalForcing(wave, nodes.points)
@@ -56,6 +59,7 @@ class Stepper:
         self._top_speed = np.sqrt(comm.allreduce(self._speed_squared.max(initial=0.0), op=MPI.MAX))
         self._velocity = initial_velocity_at(wave, nodes.points, comm)
         self.steps = max(STENCIL, math.ceil(duration / self._longest_step(duration, amplitude) - 1e-6))
+        self.steps += -self.steps % multiple_of
         if self.steps > _MOST_STEPS:
             raise InputError(f"the march needs {self.steps:.3g} steps: check the units of time and speed")
         self.dt = dt = duration / self.steps
@@ -96,7 +100,7 @@ class Stepper:
             push, memory = _with_memory(self._stretched, state.u, state.memory)
             if not self.forcing.is_zero:
                 arguments = [state.u, state.rate, *(g(state.u) if g else None for g in self._gradient)]
-                push += self._gain * self.forcing.value(self.times[n], arguments)
+                push += self._gain * self._force(n, arguments)
                 if tape is not None:
                     tape.append(arguments)
             increment = self._corrected(push, self._wave)
@@ -134,6 +138,9 @@ class Stepper:
                         u += gradient.transposed(slope * push)
             return State(u, increment, rate, memory)
 
+    def _force(self, n: int, arguments: list[Any]) -> Any:
+        return self.forcing.value(self.times[n], arguments)
+
     def _corrected(self, push: np.ndarray, wave: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         if not self._fourth_order:
             return push.copy()
@@ -159,6 +166,31 @@ class Stepper:
             )
             steps += [_SPRING / np.sqrt(by_u), _DAMPING / by_rate]
         return comm.allreduce(max(min(steps), steps[0] / _STIFFEST), op=MPI.MIN)
+
+
+class Tangent(Stepper):
+    """Marches the change in a wave that a small change in its ``source`` causes, beside that wave."""
+
+    def __init__(self, stepper: Stepper, source: np.ndarray) -> None:
+        vars(self).update(vars(stepper))
+        self._stepper, self._source, self._velocity = stepper, source, np.zeros_like(source)
+
+    def start(self, source: np.ndarray) -> State:
+        self._state = self._stepper.start(self._source)
+        return super().start(source)
+
+    def step(self, n: int, state: State, tape: list[Any] | None = None) -> State:
+        about: list[Any] = []
+        if not self.forcing.is_linear:
+            self._state = self._stepper.step(n, self._state, about)
+        self._about = about[0] if about else [None] * len(self.forcing.uses)
+        return super().step(n, state)
+
+    def _force(self, n: int, arguments: list[Any]) -> Any:
+        terms = zip(
+            self.forcing.slopes(self.times[n], self._about), arguments, self.forcing.uses, strict=True
+        )
+        return sum(slope * change for slope, change, used in terms if used)
 
 
 def _with_memory(apply: Callable[..., np.ndarray], u: np.ndarray, memory: np.ndarray) -> tuple[Any, Any]:

@@ -1,83 +1,212 @@
 """What a reconstruction returns."""
 
 import functools
+from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 
 from fem_isp.contraction.solution import Solution
+from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.image import Image
 from fem_isp.geometry.spline import Spline
-from fem_isp.io.results import write_result
+from fem_isp.io.results import Contents, read_result, write_result
+from fem_isp.runtime import communicators
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import fingerprint, on_root, require_same
+from fem_isp.runtime.validation import check_number
 from fem_isp.traces.recording import Recording
-from fem_isp.workflow.canvas import Canvas
+from fem_isp.workflow.canvas import Canvas, StoredCanvas
+from fem_isp.workflow.simulation import wave_frames
+
+# A few seconds of smooth play.
+_FRAMES = 61
 
 
 class Result:
-    """A recovered source. ``reconstruct`` and ``Solver.solve`` make one.
+    """A recovered source, in the units of the recording.
+
+    ``reconstruct`` and ``Solver.solve`` make one, and ``Result.load`` reads one back. Reading the attributes
+    below is not collective, and raises nothing. The Functions are made when they are first read.
 
     Attributes:
         image: p on a regular grid, NaN outside the domain. Every rank has it whole.
         std: The standard deviation that noise causes in the contraction's p, on that grid, if asked for.
-        stages: Each stage's image, under ``"contraction"`` and ``"refinement"``.
+        stages: The image of each stage that ran, under ``"contraction"``, ``"refinement"`` and, for a scan,
+            ``"backprojection"``. If a scan passed over the contraction, asking for it runs it, collectively.
         report: What ``report.json`` holds: the settings and why, the history, misfits, timings, warnings.
     """
 
     def __init__(
         self,
-        recording: Recording,
+        recording: Recording | Contents,
         canvas: Canvas,
         sources: dict[str, Spline],
         report: dict[str, Any],
         std: np.ndarray | None,
         solution: Solution | None,
+        *,
+        wave: WaveEquation | None = None,
+        deferred: Callable[[], tuple[Solution, Spline]] | None = None,
     ) -> None:
         self._sensors, self._axis_names = recording.sensors, recording.axis_names
-        self._canvas, self._source, self._solution = canvas, sources[report["source"]], solution
-        self.stages: dict[str, Image] = {name: canvas.image(source) for name, source in sources.items()}
-        self.image: Image = self.stages[report["source"]]
+        self._duration = float(recording.t[-1]) if isinstance(recording, Recording) else 0.0
+        self._canvas, self._chosen, self._source = canvas, report["source"], sources[report["source"]]
+        self._solution, self._wave, self._deferred = solution, wave, deferred
+        stages = _Stages({name: canvas.image(source) for name, source in sources.items()})
+        if deferred:
+            stages.contraction = lambda: canvas.image(deferred()[1])
+        self.stages: dict[str, Image] = stages
+        self.image: Image = stages[self._chosen]
         self.std: Image | None = None if std is None else canvas.masked(std)
         self.report = report
 
+    @classmethod
+    def load(cls, folder: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Result":
+        """Read a folder that ``save`` or the command wrote, in this or any earlier release. Collective.
+
+        Args:
+            folder: Where ``source.npz`` and ``report.json`` are. Rank 0 reads them.
+            comm: The ranks that get the result.
+
+        Returns:
+            The result, with its images and report as they were saved, in the recording's units. Its
+            ``source`` interpolates the image, on a grid. A folder holds no ``solution`` and no equation.
+
+        Raises:
+            InputError: If the folder holds no result, a damaged one, or one in a newer format.
+        """
+        stored = on_root(comm, lambda: read_result(Path(folder)))
+        canvas = StoredCanvas(stored.image, comm)
+        result = cls(stored, canvas, {stored.report["source"]: canvas.spline}, stored.report, None, None)
+        result.stages, result.image, result.std = stored.stages, stored.image, stored.std
+        return result
+
     @property
     def converged(self) -> bool:
+        """Whether the stage that gave the source met its test for stopping. Not collective."""
         return self.report["converged"]
 
     @property
     def iterations(self) -> int:
-        """The contraction's iterations; the refinement's where it ran alone."""
+        """The contraction's iterations; the refinement's where it ran alone. Not collective."""
         return self.report["iterations"]
 
     @property
     def warnings(self) -> list[str]:
+        """Each reason to doubt the source, as a sentence. Not collective."""
         return self.report["warnings"]
 
     @functools.cached_property
     def source(self) -> fem.Function:
-        """p in the user's units, as cubic Lagrange elements, on the ``domain`` if given. Collective."""
-        return self._canvas.function(self._source)
+        """p as cubic Lagrange elements, on the ``domain`` if one was given. Collective when first read."""
+        return self._kept(lambda: self._canvas.function(self._source))
 
     @functools.cached_property
     def solution(self) -> fem.Function:
-        """The contraction's u in the user's units, on a mesh with time as its last axis. Collective."""
-        if self._solution is None:
-            raise InputError("the contraction did not run, so there is no space-time solution")
-        return self._solution.function()
+        """The contraction's u as C¹ cubics, on a mesh with time as its last axis. Collective when first read.
 
-    def save(self, folder: str | PathLike[str], *, plot: bool = True) -> None:
-        """Write ``source.npz``, ``source.vti``, ``report.json`` and pictures, all or nothing. Collective."""
+        Raises:
+            InputError: If the contraction did not run, or in 3D, since DOLFINx has no 4D cell.
+        """
+        return self._kept(self._contracted().function)
+
+    @functools.cached_property
+    def nodal_source(self) -> fem.Function:
+        """p at the nodes of a mesh, as ``XDMFFile`` and ``VTXWriter`` need it. Collective when first read.
+
+        The mesh is the ``domain`` if one was given, and otherwise one of linear cells, fine enough to show p.
+        """
+        return self._kept(lambda: self._canvas.nodal_function(self._source))
+
+    @functools.cached_property
+    def nodal_solution(self) -> fem.Function:
+        """u at the nodes of finer, linear cells, for DOLFINx's writers. Collective when first read.
+
+        Raises:
+            InputError: Where ``solution`` does.
+        """
+        solution = self._contracted()
+        return self._kept(lambda: self._canvas.nodal_history(solution.at, solution.times))
+
+    def save(self, folder: str | PathLike[str], *, plot: bool = True, movie: bool | int = False) -> None:
+        """Write ``source.npz``, ``report.json``, pictures and files for ParaView. Collective.
+
+        The numbers, in the recording's units, replace an earlier result's all together or not at all. If a
+        picture or another file then fails, it is left out, and a warning is logged.
+
+        Args:
+            folder: Where to write. It is made if need be.
+            plot: Whether to draw pictures.
+            movie: How many frames of the wave to write, as ``wave.pvd`` for ParaView; True means 61. They
+                show the contraction's u if it gave the source. Otherwise the source is marched in free space.
+
+        Raises:
+            InputError: If the numbers cannot be written, or a movie is asked of a result that was loaded.
+        """
+        comm = self._canvas.comm
+        require_same(comm, {"`plot`": bool(plot), "`movie`": movie})
+        count = _FRAMES if movie is True else movie
+        check_number("`movie`", count or None, least=2, whole=True)
         write_result(
             Path(folder),
-            self.stages,
-            self.std,
-            self.report,
-            sensors=self._sensors,
-            axis_names=self._axis_names,
-            on_domain=self.source if self.report["settings"]["domain"] else None,
+            Contents(self.stages, self.std, self.report, self._sensors, self._axis_names),
             plot=plot,
-            comm=self._canvas.comm,
+            on_domain=(lambda: self.source) if self._canvas.domain else None,
+            frames=self._frames(count) if count else None,
+            comm=comm,
         )
+
+    def _frames(self, count: int) -> Iterator[tuple[float, Image]]:
+        canvas, solution = self._canvas, self._solution
+        if self._chosen == "contraction" and solution is not None:
+            return ((t, canvas.image(solution.at(t))) for t in np.linspace(0, solution.times[-1], count))
+        if self._wave is None:
+            raise InputError("a result's folder does not hold the equation, so a loaded one makes no `movie`")
+        return wave_frames(self._source, self._wave, canvas, self._duration, count)
+
+    def _contracted(self) -> Solution:
+        if self._solution is None and self._deferred:
+            self._solution = self._deferred()[0]
+        if self._solution is None:
+            cause = "the result was loaded" if self._duration == 0 else "the contraction did not run"
+            raise InputError(f"{cause}, so there is no space-time solution")
+        return self._solution
+
+    def _kept(self, make: Callable[[], fem.Function]) -> fem.Function:
+        """A Function that costs few communicators to keep."""
+        comm, domain = self._canvas.comm, self._canvas.domain
+        communicators.make_room(comm)
+        function = make()
+        # The user's mesh is never swapped for an equal one.
+        users_mesh = id(domain.mesh) if domain else 0
+
+        def layout(function: fem.Function) -> bytes:
+            space = function.function_space
+            geometry, is_users = space.mesh.geometry, id(space.mesh) == users_mesh
+            return fingerprint([is_users and users_mesh, geometry.x, geometry.dofmaps[0], space.dofmap.list])
+
+        if (twin := communicators.shared(comm, function, layout)) is not function:
+            fresh, function = function, twin.copy()
+            function.x.array[:], function.name = fresh.x.array, fresh.name
+        communicators.release_if_short(comm, self._forget_functions)
+        return function
+
+    def _forget_functions(self) -> None:
+        for name in ("source", "solution", "nodal_source", "nodal_solution"):
+            vars(self).pop(name, None)
+
+
+class _Stages(dict[str, Image]):
+    """The stages' images. That of a contraction which was passed over is made when it is asked for."""
+
+    contraction: Callable[[], Image] | None = None
+
+    def __missing__(self, name: str) -> Image:
+        if name != "contraction" or self.contraction is None:
+            raise KeyError(name)
+        return self.setdefault(name, self.contraction())

@@ -16,13 +16,17 @@ from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, finite_sample, initial_velocity_at
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.image import Image, grid_points, padded
+from fem_isp.geometry.spline import Spline
 from fem_isp.io.meshes import DomainLike, open_domain
 from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, survey, widened
 from fem_isp.marching.sampling import record, resampling
 from fem_isp.marching.stepper import State, Stepper
+from fem_isp.runtime.communicators import make_room
 from fem_isp.runtime.errors import DivergenceError, InputError
+from fem_isp.runtime.parallel import require_same
 from fem_isp.runtime.validation import check_kind, check_number
 from fem_isp.traces.recording import Recording
+from fem_isp.workflow.canvas import Canvas
 
 logger = logging.getLogger(__name__)
 
@@ -30,6 +34,8 @@ logger = logging.getLogger(__name__)
 _NODES_ACROSS = {1: 800, 2: 160, 3: 40}
 # The source is sought at this many points within earshot, and is silent below this share of its peak.
 _SURVEY_POINTS, _SILENT = 150_000, 1e-5
+# Ranks compare F, c, q and the source at this many points.
+_TRIAL_POINTS = 256
 
 
 def simulate(
@@ -46,7 +52,9 @@ def simulate(
     resolution: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Recording:
-    """Record the wave that starts as ``source``. Collective; every rank gets the recording.
+    """Record the wave that starts as ``source``, by marching in time through free space. Collective.
+
+    Any consistent units will do, and the recording is in them.
 
     Args:
         source: p on all of space: a formula, a function of x, an ``Image``, UFL or a ``Function``.
@@ -59,8 +67,21 @@ def simulate(
         noise: δ. Each sample is multiplied by 1 + δU, with U uniform on [−1, 1].
         seed: Seeds the noise.
         resolution: The mean distance between nodes; a wavelength needs about five.
+        comm: The ranks that share the work.
+
+    Returns:
+        The recording, whole on every rank.
+
+    Raises:
+        InputError: If an argument cannot be used, or differs between ranks.
+        DivergenceError: If the wave blows up.
+        MemoryLimitError: If the grid would not fit.
     """
     wave = wave or WaveEquation()
+    given = {"source": source, "wave": wave, "sensors": sensors, "t": t, "normals": normals, "noise": noise}
+    given |= {"domain": domain is None, "pressure_only": pressure_only, "resolution": resolution}
+    require_same(comm, {f"`{name}`": value for name, value in given.items()} | {"`seed`": noise and seed})
+    make_room(comm)
     check_number("`noise`", noise, least=0)
     check_number("`seed`", seed, least=0, whole=True)
     check_number("`resolution`", resolution, above=0)
@@ -78,6 +99,7 @@ def simulate(
     check_number("the last sample time", duration, above=0)
 
     around = bounding_box(sensors)
+    require_same_equation(wave, sensors, comm, source=source)
     slowest, fastest = speeds(wave, survey(around), comm)
     box, amplitude = _audible_sources(source, wave, around, fastest * duration, duration, comm)
     side = np.ptp(around, axis=1).max() or fastest * duration
@@ -101,9 +123,48 @@ def simulate(
 
 
 def sample(field: Field, axes: Sequence[np.ndarray]) -> Image:
-    """A field on a grid, such as a known source on ``result.image.axes``. Collective."""
+    """A field on a grid, such as a known source on ``result.image.axes``. Collective if it holds a Function.
+
+    Args:
+        field: A number, a formula, an ``Image``, a function of x, UFL or a ``Function``.
+        axes: The grid's increasing positions along each axis, in the field's units of length.
+
+    Returns:
+        The field's values there.
+
+    Raises:
+        InputError: If the field is not a scalar that has a value at each point, or the axes do not increase.
+    """
     values = fields.sample(field, grid_points(tuple(axes)), "the field")
     return Image(tuple(axes), values.reshape([len(axis) for axis in axes]))
+
+
+def require_same_equation(wave: WaveEquation, sensors: np.ndarray, comm: MPI.Comm, **more: Field) -> None:
+    """Refuse functions that differ between ranks. They cannot be compared, but their values can."""
+    if comm.size == 1:
+        return
+    box, random = bounding_box(sensors), np.random.default_rng(0)
+    points = random.uniform(box[:, 0], box[:, 1], (_TRIAL_POINTS, len(box)))
+    t, *state = random.uniform(0, 1, (3 + len(box), _TRIAL_POINTS))
+    values = {"`nonlinearity`": NodalForcing(wave, points).value(t, state)}
+    for name in ("coefficient", "sound_speed", "initial_velocity", *more):
+        if callable(field := more[name] if name in more else getattr(wave, name)):
+            values[f"`{name}`"] = fields.sample(field, points, f"`{name}`")
+    require_same(comm, {name: np.atleast_1d(value) for name, value in values.items()})
+
+
+def wave_frames(
+    source: Spline, wave: WaveEquation, canvas: Canvas, duration: float, count: int
+) -> Iterator[tuple[float, Image]]:
+    """Times and images of the wave from a source on a canvas, while it can still be there. Collective."""
+    box, comm = bounding_box(np.hstack([canvas.box, [axis[[0, -1]] for axis in canvas.axes]]).T), canvas.comm
+    duration = min(duration, float(np.linalg.norm(np.ptp(box, axis=1))) / speeds(wave, survey(box), comm)[0])
+    nodes = free_space_nodes(wave, box.T, box, duration, canvas.detail, comm, finest=canvas.detail / 2)
+    amplitude = float(np.abs(source.coefficients).max())
+    stepper = Stepper(nodes, wave, duration, amplitude, multiple_of=count - 1)
+    for n, state in enumerate(_with_progress(stepper, source.on_axes(nodes.axes).ravel())):
+        if n % (stepper.steps // (count - 1)) == 0:
+            yield stepper.times[n], canvas.masked(nodes.on_axes(state.u, canvas.axes))
 
 
 def _audible_sources(
@@ -134,11 +195,11 @@ def _with_progress(stepper: Stepper, initial: np.ndarray) -> Iterator[State]:
     nodes = stepper.nodes
     logger.info("Marching %d steps on %s nodes", stepper.steps, " × ".join(map(str, nodes.shape)))
     for n, state in enumerate(stepper.march(initial)):
-        if n and 10 * n // stepper.steps > 10 * (n - 1) // stepper.steps:
-            if not nodes.comm.allreduce(np.abs(state.u).max(initial=0.0) < 1e100, op=MPI.LAND):
-                raise DivergenceError(
-                    f"the wave blew up before t = {stepper.times[n]:.3g}. If this F allows that, shorten the "
-                    "record, weaken the source or set `cutoff`; otherwise lower `resolution`."
-                )
-            logger.info("  step %d of %d", n, stepper.steps)
+        is_a_tenth = n and 10 * n // stepper.steps > 10 * (n - 1) // stepper.steps
+        if is_a_tenth and not nodes.comm.allreduce(np.abs(state.u).max(initial=0.0) < 1e100, op=MPI.LAND):
+            raise DivergenceError(
+                f"the wave blew up before t = {stepper.times[n]:.3g}. If this F allows that, shorten the "
+                "record, weaken the source or set `cutoff`; otherwise lower `resolution`."
+            )
+        logger.debug("step %d of %d", n, stepper.steps, extra={"progress": ("Marching", n, stepper.steps)})
         yield state

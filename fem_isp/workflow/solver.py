@@ -1,8 +1,8 @@
 """The entry points: ``reconstruct`` for one recording, ``Solver`` for several or for a look inside."""
 
-import contextlib
 import logging
 from os import PathLike
+from typing import Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,9 +10,12 @@ from petsc4py import PETSc
 from fem_isp.contraction.discretisation.space_time import Forms
 from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.wave import WaveEquation
+from fem_isp.geometry.domain import Domain
 from fem_isp.io.meshes import DomainLike, open_domain
 from fem_isp.refinement.settings import Refinement
+from fem_isp.runtime import communicators
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import fingerprint, require_same
 from fem_isp.runtime.timing import Timings
 from fem_isp.runtime.validation import check_kind, check_number
 from fem_isp.traces.conditioning import condition, screen
@@ -21,6 +24,7 @@ from fem_isp.workflow.first_stage import Contractor
 from fem_isp.workflow.outcome import Job
 from fem_isp.workflow.pipeline import Pipeline
 from fem_isp.workflow.result import Result
+from fem_isp.workflow.simulation import require_same_equation
 
 logger = logging.getLogger(__name__)
 
@@ -31,14 +35,21 @@ _DRAWS = 48
 class Solver:
     """Reconstructs recordings one after another. Those with the same geometry share one factorisation.
 
-    Every method is collective, and every rank must pass the same recording.
+    Making one and every method are collective, and all ranks must pass the same arguments. Lengths and times
+    are in the units of the recordings. In a ``with`` block, it is closed at the end.
 
     Args:
-        wave: The equation; u_tt = Δu at the recording's sound speed by default.
+        wave: The equation; u_tt = Δu at the recording's sound speed by default. Its Constants and Functions
+            are read at each solve.
         contraction: Settings of the first stage.
-        refinement: Settings of the second stage, which runs if they are given or the sensors do not close.
+        refinement: Settings of the second stage. It runs if they are given, if the sensors do not close, or
+            if a scan's detail is beyond the contraction.
         domain: A DOLFINx mesh, or a Gmsh or XDMF file, on which to give the source.
         uncertainty: How many draws of noise to estimate ``Result.std`` from; True means 48.
+        comm: The ranks that share the work.
+
+    Raises:
+        InputError: If an argument cannot be used, or differs between ranks.
     """
 
     def __init__(
@@ -52,28 +63,55 @@ class Solver:
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         wave, contraction = wave or WaveEquation(), contraction or Contraction()
+        draws = _DRAWS if uncertainty is True else uncertainty
+        is_file = isinstance(domain, str | PathLike)
+        settings = {"`wave`": wave, "`contraction`": contraction, "`Refinement`": refinement}
+        require_same(comm, settings | {"`domain`": (domain is None, is_file), "`uncertainty`": draws})
         check_kind("wave", wave, WaveEquation)
         check_kind("contraction", contraction, Contraction)
         check_kind("refinement", refinement or Refinement(), Refinement)
-        draws = _DRAWS if uncertainty is True else uncertainty
         check_number("the number of noise draws", draws or None, least=2, whole=True)
-        opened = None if domain is None else open_domain(domain, comm)
+        opened = None
+        if domain is not None:
+            communicators.make_room(comm)
+            opened = open_domain(domain, comm)
+            opened = communicators.shared(comm, opened, _layout) if is_file else opened
         self._job = Job(wave, contraction, refinement, opened, int(draws), comm)
         self._pipeline: Pipeline | None = None
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
     def solve(self, recording: Recording, *, checkpoint: str | PathLike[str] | None = None) -> Result:
-        """Recover the source.
+        """Recover the source. Collective.
 
         Args:
+            recording: The traces, in any consistent units.
             checkpoint: A folder in which the refinement saves each iterate, and from which it resumes.
+
+        Returns:
+            The source, with its report. Its warnings are logged too.
+
+        Raises:
+            InputError: If the recording or a setting cannot be used, or differs between ranks.
+            DivergenceError: If the iteration fails, or no source explains the data.
+            MemoryLimitError: If the job would not fit.
         """
+        job = self._job
+        require_same(job.comm, {"the recording": recording, "`checkpoint`": checkpoint is None})
         check_kind("the recording", recording, Recording)
+        require_same_equation(job.wave, recording.sensors, job.comm)
+        communicators.release_if_short(job.comm, self.close)
+        communicators.make_room(job.comm)
         timings = Timings()
         with timings.of("total"):
             recording = screen(condition(recording))
             if self._pipeline is None or not self._pipeline.accepts(recording):
                 self.close()
-                self._pipeline = Pipeline(self._job, recording)
+                self._pipeline = Pipeline(job, recording)
             result = self._pipeline.run(recording, timings, checkpoint)
         for warning in result.warnings:
             logger.warning(warning)
@@ -81,16 +119,24 @@ class Solver:
 
     @property
     def ksp(self) -> PETSc.KSP:
-        """The contraction's linear solver. Its matrix is scaled to a unit diagonal, and ordered by vertex."""
+        """The contraction's linear solver, on the unit domain. Collective.
+
+        Raises:
+            InputError: If the contraction has not run, or the solver is closed.
+        """
         return self._contractor.ksp
 
     @property
     def forms(self) -> Forms:
-        """The contraction's UFL forms on the space-time mesh (1D and 2D), at the last solution."""
+        """The contraction's UFL forms on the unit domain's space-time mesh, at the last solution. Collective.
+
+        Raises:
+            InputError: If the contraction has not run, the solver is closed, or the problem is 3D.
+        """
         return self._contractor.forms
 
     def close(self) -> None:
-        """Free the factorisation. Results stay usable."""
+        """Free the factorisation. Results stay usable, and so does the solver. Collective; raises nothing."""
         if self._pipeline is not None:
             self._pipeline.contractor.close()
         self._pipeline = None
@@ -98,7 +144,7 @@ class Solver:
     @property
     def _contractor(self) -> Contractor:
         if self._pipeline is None or not self._pipeline.contractor.has_run:
-            raise InputError("the contraction has not run: call solve first")
+            raise InputError("the contraction has not run, or the solver is closed: call solve first")
         return self._pipeline.contractor
 
 
@@ -113,14 +159,37 @@ def reconstruct(
     checkpoint: str | PathLike[str] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Result:
-    """Recover the source of one recording. Collective. ``Solver`` describes the arguments."""
-    solver = Solver(
+    """Recover the source of one recording. Collective: all ranks must pass the same arguments.
+
+    Args:
+        recording: The traces, in any consistent units. The other arguments and the result use the same.
+        wave: The equation; u_tt = Δu at the recording's sound speed by default.
+        contraction: Settings of the first stage.
+        refinement: Settings of the second stage. It runs if they are given, if the sensors do not close, or
+            if a scan's detail is beyond the contraction.
+        domain: A DOLFINx mesh, or a Gmsh or XDMF file, on which to give the source.
+        uncertainty: How many draws of noise to estimate ``Result.std`` from; True means 48.
+        checkpoint: A folder in which the refinement saves each iterate, and from which it resumes.
+        comm: The ranks that share the work.
+
+    Returns:
+        The source, with its report. Its warnings are logged too.
+
+    Raises:
+        InputError: If an argument cannot be used, or differs between ranks.
+        DivergenceError: If the iteration fails, or no source explains the data.
+        MemoryLimitError: If the job would not fit.
+    """
+    with Solver(
         wave,
         contraction=contraction,
         refinement=refinement,
         domain=domain,
         uncertainty=uncertainty,
         comm=comm,
-    )
-    with contextlib.closing(solver):
+    ) as solver:
         return solver.solve(recording, checkpoint=checkpoint)
+
+
+def _layout(domain: Domain) -> bytes:
+    return fingerprint([domain.mesh.geometry.x, domain.mesh.geometry.dofmaps[0]])

@@ -63,6 +63,16 @@ def test_a_result_opens_whole(release):
             np.testing.assert_array_equal([*image.axes, image.values], [stored["x"], stored[name]])
 
 
+def test_a_result_loads(release):
+    result = fem_isp.Result.load(release / "result")
+    assert {"format_version": 1, **result.report} == load(release / "result/report.json")
+    for name, image in {"source": result.image, **result.stages}.items():
+        np.testing.assert_array_equal(image.values, np.load(release / f"result/{name}.npz")["p"])
+    assert set(result.stages) == {"contraction", "refinement"}
+    np.testing.assert_array_equal(result.std.values, np.load(release / "result/source.npz")["p_std"])
+    assert error(fem_isp.sample(result.source, result.image.axes), STORE["SOURCE"]) < 0.02
+
+
 def test_a_checkpoint_resumes(release, tmp_path):
     settings = fem_isp.Refinement(**STORE["REFINEMENT"])
     shutil.copytree(release / "unfinished", tmp_path, dirs_exist_ok=True)

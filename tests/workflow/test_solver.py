@@ -1,9 +1,7 @@
 import dataclasses
-import json
 
 import numpy as np
 import pytest
-import pyvista
 import ufl
 from dolfinx import fem, mesh
 from exact import Manufactured, distance, error, gaussian, gaussian_recording, ring_recording
@@ -249,22 +247,25 @@ def test_silence_gives_zero():
         )
 
 
-def test_the_saved_folder_holds_the_result(tmp_path):
-    recording, source = ring_recording(noise=0.05)
-    result = reconstruct(recording, contraction=SMALL, uncertainty=4)
-    result.save(tmp_path)
-    names = {"report.json", "source.npz", "source.vti", "source.png", "source_std.png"}
-    assert {path.name for path in tmp_path.iterdir()} == names
-    with np.load(tmp_path / "source.npz") as file:
-        assert (file["format_version"], file["p"].shape) == (1, (201, 201))
-        assert np.isnan(file["p"][0, 0])
-        assert np.array_equal(file["p_std"], result.std.values, equal_nan=True)
-    assert error(fem_isp.read_image(tmp_path / "source.npz", "p"), source) < 0.02
-    grid = pyvista.read(tmp_path / "source.vti")
-    assert grid.points[np.nanargmax(grid["p"])] == pytest.approx([0.15, -0.1, 0], abs=0.03)
-    assert json.loads((tmp_path / "report.json").read_text()) == {"format_version": 1, **result.report}
-    reconstruct(recording, contraction=SMALL).save(tmp_path, plot=False)
-    assert {path.name for path in tmp_path.iterdir()} == {"report.json", "source.npz", "source.vti"}
+@pytest.mark.parallel(2)
+def test_whatever_differs_between_ranks_is_named_on_all():
+    rank, recording = MPI.COMM_WORLD.rank, ring_recording()[0]
+    layout = {"sensors": recording.sensors, "t": recording.t}
+    for name, attempt in {
+        "its pressure": lambda: reconstruct(ring_recording(noise=0.1, seed=rank)[0]),
+        "its sensors": lambda: reconstruct(ring_recording(count=30 + rank)[0]),
+        "the recording differs": lambda: reconstruct(None if rank else recording),
+        "its cells": lambda: reconstruct(recording, contraction=Contraction(cells=4 + rank)),
+        "its monitor": lambda: reconstruct(recording, contraction=Contraction(monitor=[print, None][rank])),
+        "Refinement": lambda: reconstruct(recording, refinement=[fem_isp.Refinement(), None][rank]),
+        "checkpoint": lambda: reconstruct(recording, checkpoint=["here", None][rank]),
+        "nonlinearity": lambda: reconstruct(recording, WaveEquation(nonlinearity=lambda *a: rank * a[2])),
+        "coefficient": lambda: reconstruct(recording, WaveEquation(coefficient=lambda x: 1 + rank)),
+        "source": lambda: fem_isp.simulate(lambda x: rank * x[0], **layout),
+        "seed": lambda: fem_isp.simulate("x", noise=0.1, seed=rank, **layout),
+    }.items():
+        with pytest.raises(InputError, match=f"{name}.* between ranks 0 and 1"):
+            attempt()
 
 
 @pytest.mark.parametrize(

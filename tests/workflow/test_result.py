@@ -1,0 +1,204 @@
+import json
+import subprocess
+import sys
+
+import basix
+import h5py
+import numpy as np
+import pytest
+import pyvista
+from dolfinx import fem, io, mesh
+from exact import distance, error, gaussian_recording, ring_recording
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp import Contraction, InputError, Result, reconstruct
+from fem_isp.io import paraview, results
+from fem_isp.runtime.parallel import on_root
+
+COMM = MPI.COMM_WORLD
+CENTRE = np.array([0.15, -0.1, 0.05])
+
+
+def exact_wave(points, t, width):
+    centre = CENTRE[: points.shape[1]]
+    # The nudge keeps off the centre, where the closed forms divide by zero.
+    return gaussian_recording(points + 1e-4, points + 2, np.array([-1, t]), centre, width).pressure[:, 1]
+
+
+def read_with_vtk(path, name):
+    grid = pyvista.read(path)
+    while isinstance(grid, pyvista.MultiBlock):
+        grid = next(b for b in grid if isinstance(b, pyvista.MultiBlock) or name in b.point_data)
+    return grid
+
+
+def names_in(folder):
+    return {path.name for path in folder.iterdir()}
+
+
+@pytest.fixture(scope="module")
+def result():
+    return reconstruct(ring_recording(noise=0.05)[0], contraction=Contraction(cells=8), uncertainty=4)
+
+
+def test_the_saved_folder_holds_the_result(result, tmp_path):
+    result.save(tmp_path, movie=3)
+    plain = {"report.json", "source.npz", "source.vti"}
+    assert names_in(tmp_path) == {*plain, "source.png", "source_std.png", "wave", "wave.pvd"}
+    with np.load(tmp_path / "source.npz") as file:
+        assert (file["format_version"], file["p"].shape) == (1, (201, 201))
+        assert np.isnan(file["p"][0, 0])
+        assert np.array_equal(file["p_std"], result.std.values, equal_nan=True)
+    assert error(fem_isp.read_image(tmp_path / "source.npz", "p"), ring_recording()[1]) < 0.02
+    grid = pyvista.read(tmp_path / "source.vti")
+    assert grid.points[np.nanargmax(grid["p"])] == pytest.approx([0.15, -0.1, 0], abs=0.03)
+    assert json.loads((tmp_path / "report.json").read_text()) == {"format_version": 1, **result.report}
+    result.save(tmp_path, plot=False, movie=2)
+    assert len(names_in(tmp_path / "wave")) == 2
+    result.save(tmp_path, plot=False)
+    assert names_in(tmp_path) == plain
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_folder_loads_back_and_saves_again(result, shared_path):
+    result.save(shared_path / "a", plot=False)
+    loaded = Result.load(shared_path / "a")
+    assert (loaded.converged, loaded.iterations, list(loaded.stages)) == (True, 1, ["contraction"])
+    assert np.array_equal(loaded.image.values, result.image.values, equal_nan=True)
+    assert np.array_equal(loaded.std.values, result.std.values, equal_nan=True)
+    assert distance(fem_isp.sample(loaded.source, loaded.image.axes).values, result.image.values) < 1e-3
+    loaded.save(shared_path / "b", plot=False)
+    assert Result.load(shared_path / "b").report == loaded.report
+    for attempt in (lambda: loaded.solution, lambda: loaded.save(shared_path / "c", movie=True)):
+        with pytest.raises(InputError, match="loaded"):
+            attempt()
+    assert not (shared_path / "c").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("report.json", None, "holds no result"),
+        ("report.json", "{", "damaged"),
+        ("report.json", "[]", "damaged"),
+        ("report.json", '{"format_version": 99, "source": "contraction"}', "newer"),
+        ("source.npz", None, "source.npz"),
+        ("source.npz", "PK", "source.npz"),
+    ],
+)
+def test_a_folder_that_cannot_be_loaded_says_why(result, tmp_path, name, text, cause):
+    result.save(tmp_path, plot=False)
+    (tmp_path / name).write_text(text) if text else (tmp_path / name).unlink()
+    with pytest.raises(InputError, match=cause):
+        Result.load(tmp_path)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_failed_picture_or_extra_file_costs_only_itself(result, shared_path, monkeypatch, caplog):
+    def draw(folder, *more):
+        assert (shared_path / "source.npz").exists()
+        (folder / "source.png").write_text("half")
+        raise RuntimeError("no fonts")
+
+    monkeypatch.setattr(results, "_draw", draw)
+    monkeypatch.setattr(paraview, "write_series", lambda *_: 1 / 0)
+    result.save(shared_path, movie=2)
+    assert names_in(shared_path) == {"report.json", "source.npz", "source.vti"}
+    assert "without its pictures: RuntimeError: no fonts" in caplog.text
+    assert "without wave.pvd" in caplog.text
+
+
+@pytest.mark.parallel([1, 2])
+def test_dolfinx_writes_the_source_and_the_solution(result, shared_path):
+    for function in (result.nodal_source, result.nodal_solution):
+        name, domain = function.name, function.function_space.mesh
+        with io.XDMFFile(COMM, shared_path / f"{name}.xdmf", "w") as file:
+            file.write_mesh(domain)
+            file.write_function(function)
+        with io.VTKFile(COMM, shared_path / f"{name}.pvd", "w") as file:
+            file.write_function(function)
+        with io.VTXWriter(COMM, shared_path / f"{name}.bp", function) as file:
+            file.write(0.0)
+        COMM.barrier()
+        with h5py.File(shared_path / f"{name}.h5") as file:
+            stored = file["Mesh/mesh/geometry"][:], file[f"Function/{name}/0"][:, 0]
+        grid = read_with_vtk(shared_path / f"{name}.pvd", name)
+        for points, values in (stored, (grid.points, grid[name]), read_with_adios2(shared_path, name)):
+            times = points[:, 2].round(9) if name == "u" else np.zeros(len(points))
+            for t in np.unique(times)[:10:9]:
+                here = (times == t) & (np.linalg.norm(points[:, :2], axis=1) < 0.9)
+                assert distance(values[here], exact_wave(points[here, :2], t, 0.25)) < 0.03
+
+
+def read_with_adios2(folder, name):
+    """In a process of its own, since the wheels of DOLFINx and of ADIOS2 each bring the library."""
+    script = """if True:
+        import adios2, numpy, sys
+        name, file = sys.argv[1], adios2.FileReader(sys.argv[1] + ".bp")
+        blocks = range(len(file.all_blocks_info(name)[0]))
+        arrays = [numpy.vstack([file.read(key, block_id=b) for b in blocks]) for key in ("geometry", name)]
+        numpy.savez(name, *arrays)
+    """
+    on_root(COMM, lambda: subprocess.run([sys.executable, "-c", script, name], cwd=folder, check=True))
+    points, values = np.load(folder / f"{name}.npz").values()
+    return points, values[:, 0]
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize(
+    ("layout", "width", "settings", "tolerance"),
+    [
+        (fem_isp.box_sensors([-1], [1], 1), 0.2, {"contraction": Contraction(cells=16)}, 0.01),
+        (fem_isp.ring_sensors(48), 0.25, {"contraction": Contraction(cells=8)}, 0.03),
+        (fem_isp.sphere_sensors(200), 0.45, {"contraction": Contraction(cells=3)}, 0.15),
+    ],
+    ids=["1d", "2d", "3d"],
+)
+def test_the_movie_plays_the_wave(shared_path, layout, width, settings, tolerance):
+    dimension, t = layout[0].shape[1], np.linspace(0, 1.8, 46)
+    options = {"pressure_only": "refinement" in settings}
+    result = reconstruct(gaussian_recording(*layout, t, CENTRE[:dimension], width, **options), **settings)
+    result.save(shared_path, plot=False, movie=5)
+    reader = pyvista.get_reader(shared_path / "wave.pvd")
+    assert reader.time_values == pytest.approx(np.linspace(0, 1.8, 5))
+    for t in reader.time_values[:3]:
+        reader.set_active_time_value(t)
+        (frame,) = reader.read()
+        some = np.flatnonzero(np.isfinite(frame["u"]))[::53]
+        misses = frame["u"][some] - exact_wave(frame.points[some, :dimension], t, width)
+        assert np.abs(misses).max() < tolerance
+
+
+def curved(domain, degree):
+    cell = domain.topology.cell_type
+    return fem.interpolate_geometry(
+        domain, fem.coordinate_element(cell, degree, int(basix.LagrangeVariant.equispaced))
+    )
+
+
+@pytest.mark.parallel(2)
+def test_vtk_opens_the_source_on_any_mesh(shared_path, caplog):
+    def square(comm=COMM, **options):
+        return mesh.create_rectangle(comm, [[-0.6, -0.6], [0.6, 0.6]], [4, 4], **options)
+
+    quadrilaterals = square(cell_type=mesh.CellType.quadrilateral)
+    domains = [square(), square(MPI.COMM_SELF), square(dtype=np.float32), quadrilaterals]
+    domains += [curved(domain, degree) for domain in (square(), quadrilaterals) for degree in (2, 3)]
+    plane = ring_recording()[0]
+    line = gaussian_recording(*fem_isp.box_sensors([-1], [1], 1), plane.t, (0.15,), 0.25)
+    interval = mesh.create_interval(COMM, 8, [-1, 1])
+    cases = [(plane, domain) for domain in domains] + [(line, interval), (line, curved(interval, 2))]
+    for number, (recording, domain) in enumerate(cases):
+        folder = shared_path / str(number)
+        result = reconstruct(recording, contraction=Contraction(cells=6), domain=domain)
+        result.save(folder, plot=False)
+        if domain.comm.size == COMM.size and domain.topology.dim == 2:
+            with io.VTXWriter(COMM, folder / "p.bp", result.nodal_source) as file:
+                file.write(0.0)
+        assert "without" not in caplog.text
+        grid = read_with_vtk(folder / "source.xdmf", "p")
+        expected = exact_wave(grid.points[:, : recording.dimension].astype(float), 0.0, 0.25)
+        assert grid["p"].ravel() == pytest.approx(expected, abs=0.05)
+        sizes = grid.compute_cell_sizes()["Area" if recording is plane else "Length"]
+        assert sizes.sum() == pytest.approx(1.44 if recording is plane else 2)
