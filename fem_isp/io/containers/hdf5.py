@@ -30,7 +30,11 @@ def _walk(name: str, node: Any, seen: set[Any]) -> Listing:
     keys = list(node.attrs) if h5py.h5a.get_num_attrs(node.id) else []
     for key in keys:
         if not key.startswith("MATLAB_"):
-            yield f"{name}@{key}", Stored(node.attrs.get_id(key).shape or (), partial(_attribute, node, key))
+            about = node.attrs.get_id(key)
+            yield (
+                f"{name}@{key}",
+                Stored(about.shape or (), partial(_attribute, node, key), about.dtype.kind in "iuf"),
+            )
     if isinstance(node, h5py.Dataset) and not _is_cell(node):
         kind = _matlab_class(node) if "MATLAB_class" in keys else ""
         # MATLAB writes column by column, so HDF5 sees the axes reversed.

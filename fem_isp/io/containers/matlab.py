@@ -138,8 +138,10 @@ def _load(
     cursor.skip_to(position)
     storage, stored = cursor.element(8 * math.prod(shape))
     cursor.verify()
+    if kind == _TEXT and not stored:
+        return np.empty(0, str)
     if storage == _UTF8:
-        values = np.array([ord(character) for character in stored.decode()])
+        values = np.array([ord(character) for character in stored.decode(errors="replace")])
     else:
         values = np.frombuffer(stored, cursor.order + _STORAGE[storage])
     values = values.reshape(shape, order="F")
@@ -165,7 +167,10 @@ def open_matlab_4(path: Path) -> Iterator[Listing]:
 
     def load(name: str, shape: tuple[int, ...], index: Any) -> np.ndarray:
         check_size(name, shape)
-        return np.asarray(loadmat(stream, variable_names=[name])[name])[index]
+        values = loadmat(stream, variable_names=[name])[name]
+        if not isinstance(values, np.ndarray):
+            raise InputError(f"{name} must be a plain array of real numbers, not a sparse one")
+        return values[index]
 
     with path.open("rb") as stream:
         yield [

@@ -1,7 +1,8 @@
 """The named arrays of a file, loaded only when asked for."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -139,6 +140,14 @@ class Variables:
         """The unit in an HDF5 dataset's own attribute."""
         lines = [line for key in ("units", "unit", "Units", "Unit") for line in self._lines(f"{name}@{key}")]
         return next((line for line in lines if line.lower() not in (*_PLACEHOLDERS, "1")), None)
+
+    @contextmanager
+    def optional(self) -> Iterator[None]:
+        """Around the reading of an extra. If that is unusable, it is noted and the rest is still read."""
+        try:
+            yield
+        except InputError as error:
+            self._ignore(str(error).partition(";")[0])
 
     def _ignore(self, reason: str) -> None:
         if (note := f"{reason}, and is ignored") not in self.ignored:

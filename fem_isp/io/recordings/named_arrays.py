@@ -15,7 +15,7 @@ from fem_isp.io.responses import RESPONSE_NAMES
 from fem_isp.io.units import PERIODS, TIME
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
-from fem_isp.traces.recording import FORMAT_VERSION, real_array
+from fem_isp.traces.recording import FORMAT_VERSION, checked_response, real_array
 
 _TRACES = ("pressure", "sensor_data.p", "sensor_data")
 _TIMES = ("t", "t_array", "time", "times")
@@ -50,13 +50,19 @@ def read_named_arrays(variables: Variables, positions: Positions, options: ReadO
         contents.positions = replace(own, axis_names=variables.strings("axis_names") or own.axis_names)
         contents.length_unit = contents.length_unit or own.unit
     if positions or options.has_probe:
-        contents.channels = variables.strings("channel_names", "sensor_names")
+        with variables.optional():
+            contents.channels = variables.strings("channel_names", "sensor_names")
     _read_times(variables, variables.arrays[name].shape if name else (), contents, options)
     if name:
         _read_traces(variables, name, contents, options)
     contents.field_of_view = variables.numbers("field_of_view")
     contents.take_speed(variables.find(*_SPEEDS), variables.numbers(*_SPEEDS))
-    _read_response(variables, contents)
+    with variables.optional():
+        contents.start = _start(variables, TIME.size(contents.time_unit or options.time_unit or "s") or 1.0)
+    with variables.optional():
+        response = variables.numbers(*RESPONSE_NAMES)
+        if response is not None and np.nan_to_num(response).any():
+            contents.impulse_response = checked_response(response.squeeze())
     contents.unclear = [
         other
         for other, (*_, last) in variables.paths.items()
@@ -102,7 +108,7 @@ def _plausible(variables: Variables, count: int) -> list[str]:
     shapes = {
         name: sorted(stored.shape)
         for name, stored in variables.arrays.items()
-        if stored.is_numeric and name not in claimed and len(stored.shape) > 1
+        if stored.is_numeric and name not in claimed and "@" not in name and len(stored.shape) > 1
     }
     names = [name for name, shape in shapes.items() if shape[-2] > 1 and shape[-1] >= _FEWEST_SAMPLES]
     names = [name for name in names if count in shapes[name]] or names
@@ -124,13 +130,14 @@ def _read_our_fields(variables: Variables, contents: Contents, options: ReadOpti
 
 
 def _read_traces(variables: Variables, name: str, contents: Contents, options: ReadOptions) -> None:
-    shape = variables.arrays[name].shape
+    shape, listed = (
+        variables.arrays[name].shape,
+        next(iter(variables.matches("wavelengths", "wavelength")), None),
+    )
     known = {
         "sensor": len(contents.channels) or len(contents.positions),
         "time": 0 if contents.t is None else contents.t.size,
-        "wavelength": variables.load(variables.find("wavelengths", "wavelength")).size
-        if len(shape) > 2
-        else 0,
+        "wavelength": math.prod(variables.arrays[listed].shape) if listed else 0,
     }
     index = stack_index(shape, known, options, contents.notes) or ...
     contents.pressure = real_array(name, variables.load(name, index))
@@ -155,13 +162,14 @@ def _read_times(
     else:
         contents.time_step, unit = _time_step(variables, options)
     contents.time_unit = unit or variables.text("time_unit")
-    if (start := variables.find(*_STARTS)) and (value := variables.numbers_at(start)) is not None:
-        if own := variables.unit_of(start):
-            value = (
-                value * (TIME.size(own) or np.inf) / (TIME.settle(contents.time_unit, options.time_unit) or 1)
-            )
-        if np.ptp(value) == 0:
-            contents.start = start, float(value.flat[0])
+
+
+def _start(variables: Variables, seconds: float) -> tuple[str, float] | None:
+    """The name of the first sample's time, and its value in the file's unit of ``seconds``."""
+    name, value = variables.find(*_STARTS), variables.scalar(*_STARTS)
+    if name is None or value is None:
+        return None
+    return name, value * (TIME.settle(variables.unit_of(name), None) or seconds) / seconds
 
 
 def _time_step(variables: Variables, options: ReadOptions) -> tuple[float | None, str | None]:
@@ -178,13 +186,3 @@ def _time_step(variables: Variables, options: ReadOptions) -> tuple[float | None
                 f"dt = {step:g} and the rate {rate:g} disagree; keep one, or pass `sampling_rate`"
             )
     return (step, step_unit) if step else (rate and 1 / rate, rate_unit)
-
-
-def _read_response(variables: Variables, contents: Contents) -> None:
-    response = variables.numbers(*RESPONSE_NAMES)
-    if response is None or not np.nan_to_num(response).any():
-        return
-    if np.isfinite(response).all() and response.squeeze().ndim == 1:
-        contents.impulse_response = response.ravel()
-    else:
-        contents.notes.append(f"{variables.find(*RESPONSE_NAMES)} is not one finite vector, and is ignored")

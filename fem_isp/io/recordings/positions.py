@@ -63,7 +63,8 @@ def read_positions(
                     raise InputError(
                         f"it has no array named sensors or positions, only {variables.listing()}"
                     )
-                positions = replace(positions, names=list(variables.strings("names", "sensor_names")) or None)
+                with variables.optional():
+                    positions = replace(positions, names=list(variables.strings("names", "sensor_names")))
         else:
             positions = _from_table(read_table(path, options, notes), notes)
         # Checked here, a fault is blamed on this file and not on the traces'.
@@ -87,7 +88,7 @@ def positions_in(variables: Variables, *spellings: str) -> Positions:
         if (
             len(vectors) < 2
             or len({v.shape for v in vectors.values()}) > 1
-            or any(v.ndim > 1 for v in vectors.values())
+            or any(v.ndim != 1 for v in vectors.values())
         ):
             return NO_POSITIONS
         coordinates, axis_names = np.column_stack(list(vectors.values())), "".join(vectors)

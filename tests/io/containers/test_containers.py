@@ -1,12 +1,15 @@
 """Damaged, oversized and unusual files of named arrays."""
 
 import io
+import re
 import tracemalloc
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from saving import (
@@ -23,6 +26,7 @@ from saving import (
     save_v73,
 )
 
+from fem_isp.io.containers.formats import open_variables
 from fem_isp.io.recordings.read import read
 from fem_isp.runtime.errors import InputError
 
@@ -132,3 +136,25 @@ def test_a_missing_compression_plugin_is_named(tmp_path):
         file.create_dataset("pressure", data=PRESSURE, compression=32099, allow_unknown_filter=True)
     with pytest.raises(InputError, match="plugin filter 32099"):
         read(path)
+
+
+def test_files_written_by_matlab_itself_agree_with_scipy():
+    """SciPy ships them: versions 4 to 7, in both byte orders."""
+    paths = sorted(Path(scipy.io.__file__).parent.glob("matlab/tests/data/test*_[4-7].*.mat"))
+    if not paths:
+        pytest.skip("this SciPy comes without its test files")
+    compared = 0
+    for path in (path for path in paths if not re.search("hdf5|sparse|complex|func|object", path.name)):
+        with open_variables(path) as variables:
+            for name in variables.names:
+                top, *steps = re.findall(r"\w+", name)
+                expected = scipy.io.loadmat(path)[top]
+                for step in steps:
+                    expected = expected.ravel("F")[int(step) - 1] if step.isdigit() else expected[step]
+                    expected = (
+                        expected.item() if not step.isdigit() and expected.dtype == object else expected
+                    )
+                if expected.size and not np.iscomplexobj(expected):
+                    np.testing.assert_array_equal(variables.load(name), expected)
+                    compared += 1
+    assert compared > 80

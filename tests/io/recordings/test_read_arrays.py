@@ -229,3 +229,14 @@ def test_rival_values_are_not_chosen_between(load):
     recording = load(arrays, save_v7, sampling_rate=1e6, variable="scan")
     assert_clean(recording)
     assert recording.sound_speed == 1480
+
+
+def test_an_unusable_extra_does_not_cost_the_recording(load):
+    extras = {
+        "start_time": np.datetime64("2020-01-01"),
+        "channel_names": np.array(["a"], object),
+        "irf": np.eye(3),
+    }
+    recording = load(CLEAN | extras | {"wavelength": {"nm": 700}}, sensors=SENSORS)
+    assert_clean(recording)
+    assert notes_of(recording).count("is ignored") == 3
