@@ -12,6 +12,7 @@ from fem_isp.geometry.facets import Facets, area_vectors
 from fem_isp.geometry.sensors import as_points, check_sensor_count
 from fem_isp.geometry.vectors import dot, spanned_axes, unit
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import any_size
 
 CELL_DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
@@ -35,7 +36,7 @@ class Domain:
         self.mesh = mesh
         self.dimension: int = mesh.topology.dim
 
-        pieces = np.concatenate(mesh.comm.allgather(_boundary_pieces(mesh)))
+        pieces = np.concatenate(any_size(mesh.comm).allgather(_boundary_pieces(mesh)))
         if not len(pieces):
             raise InputError("the mesh has no boundary: it must fill a region, not just cover its surface")
         self._axes = spanned_axes(pieces.reshape(-1, 3), self.dimension)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from fem_isp.io.recordings.contents import SCALED, SHIFTED, Contents
 from fem_isp.io.recordings.positions import POSITION_NAMES, Positions, positions_in
 from fem_isp.io.recordings.stacks import choose, stack_index
 from fem_isp.io.responses import RESPONSE_NAMES
-from fem_isp.io.units import PERIODS, TIME
+from fem_isp.io.units import PASCALS, PERIODS, TIME, speed_size
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
 from fem_isp.traces.recording import FORMAT_VERSION, checked_response, real_array
@@ -56,7 +57,8 @@ def read_named_arrays(variables: Variables, positions: Positions, options: ReadO
     if name:
         _read_traces(variables, name, contents, options)
     contents.field_of_view = variables.numbers("field_of_view")
-    contents.take_speed(variables.find(*_SPEEDS), variables.numbers(*_SPEEDS))
+    if (speed := variables.numbers_at(holder := variables.find(*_SPEEDS))) is not None:
+        contents.take_speed(holder, speed * (speed_size(variables.unit_of(holder) or "") or 1.0))
     with variables.optional():
         contents.start = _start(variables, TIME.size(contents.time_unit or options.time_unit or "s") or 1.0)
     with variables.optional():
@@ -76,15 +78,17 @@ def _traces_name(
     variables: Variables, usual: str | None, contents: Contents, options: ReadOptions
 ) -> tuple[str | None, ReadOptions]:
     """The traces' name, and the options less any that went into choosing it."""
-    if chosen := options.variable:
+    if chosen := "" if options.variable is None else str(options.variable):
         names = [chosen] if chosen in variables.arrays else variables.matches(chosen, f"{chosen}.p", reach=99)
         within = tuple(chosen.strip("/") + mark for mark in "./({")
         names = names or [name for name in _plausible(variables, 0) if name.startswith(within)]
     else:
         names = [usual] if usual else variables.matches(*_TRACES)
         names = names or _plausible(variables, len(contents.positions))
-    # The elements of a MATLAB cell or struct array are frames.
-    if len(names) > 1 and len({re.sub(r"[({]\d+[)}]", "", name, count=1) for name in names}) == 1:
+    # The elements of a MATLAB cell or struct array are frames. So are numbered names, given `frame`.
+    number = r"[({]\d+[)}]" if options.frame is None else r"\d+"
+    if len(names) > 1 and len({re.sub(number, "", name) for name in names}) == 1:
+        names.sort(key=lambda name: [int(digits) for digits in re.findall(r"\d+", name)])
         names = [names[choose("frame", options.frame, len(names), contents.notes)]]
         options = replace(options, frame=None)
     if len(names) == 1:
@@ -146,6 +150,11 @@ def _read_traces(variables: Variables, name: str, contents: Contents, options: R
         contents.normal_derivative = real_array(derivative, variables.load(derivative, index))
     else:
         contents.normal_derivative = variables.numbers_at(derivative)
+    if (size := PASCALS.get(unit := variables.unit_of(name) or "", 1)) != 1:
+        contents.notes.append(f"pressures are converted from {unit} to Pa")
+        contents.pressure = contents.pressure * size
+        if contents.normal_derivative is not None:
+            contents.normal_derivative = contents.normal_derivative * size
 
 
 def _read_times(
@@ -156,11 +165,13 @@ def _read_times(
     has_rate = options.sampling_rate or variables.matches("dt", *_RATES)
     vectors = [name for name, size in sizes.items() if size > 1 and (size in shape or not has_rate)]
     vectors = [name for name in vectors if variables.arrays[name].is_numeric]
+    unit = None
     if vectors:
         name = max(vectors, key=lambda name: sizes[name] in shape)
         contents.t, unit = variables.vector(name), variables.unit_of(name)
     else:
-        contents.time_step, unit = _time_step(variables, options)
+        with variables.optional() if options.sampling_rate else nullcontext():
+            contents.time_step, unit = _time_step(variables)
     contents.time_unit = unit or variables.text("time_unit")
 
 
@@ -172,17 +183,14 @@ def _start(variables: Variables, seconds: float) -> tuple[str, float] | None:
     return name, value * (TIME.settle(variables.unit_of(name), None) or seconds) / seconds
 
 
-def _time_step(variables: Variables, options: ReadOptions) -> tuple[float | None, str | None]:
+def _time_step(variables: Variables) -> tuple[float | None, str | None]:
     """The step, and the unit that it or the rate states for itself. Zero is a placeholder."""
     step, rate = variables.scalar("dt") or None, variables.scalar(*_RATES) or None
     step_unit, rate_unit = variables.unit_of(variables.find("dt")), variables.unit_of(variables.find(*_RATES))
     rate_unit = rate_unit and PERIODS.get(rate_unit.lower(), f"1/{rate_unit}")
-    if not options.sampling_rate:
-        check_number("the time step dt", step, above=0)
-        check_number("the sampling rate", rate, above=0)
-        ratio = (TIME.size(step_unit or "s") or 1) / (TIME.size(rate_unit or "s") or 1)
-        if step and rate and not math.isclose(step * rate * ratio, 1, rel_tol=1e-3):
-            raise InputError(
-                f"dt = {step:g} and the rate {rate:g} disagree; keep one, or pass `sampling_rate`"
-            )
+    check_number("the time step dt", step, above=0)
+    check_number("the sampling rate", rate, above=0)
+    ratio = (TIME.size(step_unit or "s") or 1) / (TIME.size(rate_unit or "s") or 1)
+    if step and rate and not math.isclose(step * rate * ratio, 1, rel_tol=1e-3):
+        raise InputError(f"dt = {step:g} and the rate {rate:g} disagree; keep one, or pass `sampling_rate`")
     return (step, step_unit) if step else (rate and 1 / rate, rate_unit)

@@ -114,7 +114,7 @@ def _contents(path: Path, positions: Positions, options: ReadOptions) -> Content
             raise InputError("`wavelength` and `frame` choose from a stack, but a table holds one recording")
         return read_trace_table(path, positions, options)
     with open_variables(path) as variables:
-        is_ipasc = variables.matches(IPASC_TRACES) and (options.variable or IPASC_TRACES).endswith(
+        is_ipasc = variables.matches(IPASC_TRACES) and str(options.variable or IPASC_TRACES).endswith(
             IPASC_TRACES
         )
         return (read_ipasc if is_ipasc else read_named_arrays)(variables, positions, options)

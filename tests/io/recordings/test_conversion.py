@@ -64,3 +64,10 @@ def test_a_dataset_may_state_its_own_unit(load, times):
     assert_clean(
         load({"pressure": PRESSURE, "sensors": 1e3 * SENSORS, "sensors@units": "mm"} | times, save_hdf5)
     )
+
+
+@pytest.mark.parametrize(("speed", "unit"), [(1.5, "mm/us"), (1500, "m s-1"), (1.5, "km/s")])
+def test_so_may_the_speed_and_the_pressure(load, speed, unit):
+    recording = load(CLEAN | {"c0": speed, "c0@units": unit, "pressure@units": "kPa"}, save_hdf5)
+    assert recording.sound_speed == pytest.approx(1500)
+    assert_allclose(recording.pressure, 1e3 * PRESSURE)

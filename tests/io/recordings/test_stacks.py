@@ -76,3 +76,8 @@ def test_a_cell_in_matlab_v73_holds_references(tmp_path):
         )
         file["scans"].attrs["MATLAB_class"] = np.bytes_("cell")
     assert_clean(read(path, frame=1))
+
+
+def test_numbered_groups_are_frames_in_the_order_of_their_numbers(load):
+    arrays = {f"frame_{number}/pressure": (number - 8) * PRESSURE for number in (9, 10, 8)}
+    assert_clean(load(arrays | {"sensors": SENSORS, "fs": [1, 2]}, save_hdf5, frame=1, sampling_rate=1e6))
