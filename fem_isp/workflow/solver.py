@@ -7,7 +7,6 @@ from typing import Self
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_isp.contraction.discretisation.space_time import Forms
 from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.domain import Domain
@@ -20,7 +19,7 @@ from fem_isp.runtime.timing import Timings
 from fem_isp.runtime.validation import check_kind, check_number
 from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.recording import Recording
-from fem_isp.workflow.first_stage import Contractor
+from fem_isp.workflow.first_stage import Contractor, Forms
 from fem_isp.workflow.outcome import Job
 from fem_isp.workflow.pipeline import Pipeline
 from fem_isp.workflow.result import Result
