@@ -20,7 +20,7 @@ CANDIDATES := python3.12 python3.13 python3.14 python3 python \
 	"$${PYENV_ROOT:-$$(pyenv root 2>/dev/null || echo "$$HOME/.pyenv")}"/versions/*/bin/python3
 endif
 
-.PHONY: setup test lint demo bench verify
+.PHONY: setup test lint docs demo bench verify
 
 setup: $(INSTALLED)
 
@@ -37,6 +37,10 @@ lint: setup
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports --no-cache
+
+docs: setup
+	.venv/bin/sphinx-build -q -E -W -c docs/site -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
 
 demo: setup
 	.venv/bin/python demos/paper_tests.py 1 --out out/demo
@@ -75,5 +79,5 @@ $(INSTALLED): pyproject.toml constraints.txt
 		fi; \
 	done; \
 	echo "$$problem Install it, or name another: make setup PYTHON=/path/to/python" >&2; exit 1
-	.venv/bin/python -m pip install --disable-pip-version-check -c constraints.txt -e ".[binary,gmsh,test]"
+	.venv/bin/python -m pip install --disable-pip-version-check -c constraints.txt -e ".[binary,docs,gmsh,test]"
 	@touch $@

@@ -1,8 +1,11 @@
-"""The errors that fem_isp raises on purpose. Each is raised on all ranks together."""
+"""The errors that fem_isp raises on purpose."""
 
 
 class FemIspError(Exception):
-    """A failure whose message names the cause and, where there is one, the remedy. The base of the rest."""
+    """A failure whose message names the cause and, where there is one, the remedy.
+
+    It is the base of fem_isp's other errors. A collective call raises each on all ranks together.
+    """
 
 
 class InputError(FemIspError, ValueError):
