@@ -10,7 +10,7 @@ from mpi4py import MPI
 import fem_isp
 
 # isort: split
-from dolfinx import fem, plot
+from dolfinx import plot
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("out/space_time"))
@@ -21,13 +21,10 @@ arguments = parser.parse_args()
 wave = fem_isp.WaveEquation(nonlinearity="-10*sin(u)")
 sensors, t = fem_isp.ring_sensors(128)[0], np.linspace(0, 1.6, 81)
 recording = fem_isp.simulate("exp(-15*((x - 0.2)**2 + y**2))", wave, sensors=sensors, t=t, resolution=0.03)
-solution = fem_isp.reconstruct(
+u = fem_isp.reconstruct(
     recording, wave, contraction=fem_isp.Contraction(cells=arguments.cells)
-).solution
+).nodal_solution
 
-# VTK knows Lagrange elements only; cubics hold the Hermite solution exactly.
-u = fem.Function(fem.functionspace(solution.function_space.mesh, ("Lagrange", 3)))
-u.interpolate(solution)
 nodes = MPI.COMM_WORLD.gather((*plot.vtk_mesh(u.function_space), u.x.array))
 if MPI.COMM_WORLD.rank == 0:
     pieces = []
