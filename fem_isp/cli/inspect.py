@@ -1,6 +1,7 @@
 """``fem-isp inspect``."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
@@ -8,42 +9,67 @@ from fem_isp.cli.inputs import COMM, equation_from, recording_from
 from fem_isp.cli.keywords import with_flags
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary, infer_boundary
+from fem_isp.io.pictures.units import Units
 from fem_isp.refinement.plan import NEGLECTED
-from fem_isp.runtime.errors import InputError
+from fem_isp.refinement.settings import Refinement
+from fem_isp.runtime.errors import FemIspError
 from fem_isp.runtime.parallel import on_root
+from fem_isp.scans import summary
+from fem_isp.scans.survey import Scan
 from fem_isp.traces.conditioning import screen
 from fem_isp.traces.noise import Noise, bandwidth, estimate_noise, rms
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow import screening
+from fem_isp.workflow.backprojection import surveyed, with_speed_of
+from fem_isp.workflow.canvas import Canvas
 
 
 def run(arguments: Namespace) -> int:
     recording = screen(recording_from(arguments.data, arguments))
     boundary = infer_boundary(recording.sensors, recording.normals)
-    noise = estimate_noise(recording.pressure, recording.t)
-    print(arguments.data)
-    for name, text in _facts(recording, noise, boundary):
-        print(f"  {name + ':':<19}{with_flags(text)}")
-
-    speed = None
+    noise, scan, speed, problems = estimate_noise(recording.pressure, recording.t), None, None, []
     try:
         wave = screening.with_recorded_speed(WaveEquation(**equation_from(arguments)), recording)
-        speed = screening.plausible_speed(recording, wave, COMM)
-    except InputError as error:
-        print(with_flags(f"warning: {error}"))
-    for warning in screening.recording_warnings(recording, noise, boundary, speed):
-        print(with_flags(f"warning: {warning}"))
+        scan = surveyed(recording, boundary, wave, Refinement(), COMM)
+        speed = screening.plausible_speed(recording, with_speed_of(scan, wave), COMM)
+    except FemIspError as error:
+        problems.append(str(error))
+    if scan and scan.prepared:
+        noise = Noise(scan.prepared.raw_noise, 0.0)
 
+    print(arguments.data)
+    # What the survey found takes the place of the rougher facts.
+    facts = _facts(recording, noise, boundary) | dict(summary.choices(scan) if scan else ())
+    for name, text in [*facts.items(), *(("note", note) for note in recording.notes)]:
+        print(f"  {name + ':':<19}{with_flags(text)}")
+    problems += screening.recording_warnings(recording, noise, boundary, speed)
+    for problem in problems + (summary.doubts(scan) if scan else []):
+        print(with_flags(f"warning: {problem}"))
     if not arguments.no_plot:
-        from fem_isp.io.pictures.recording import draw_recording
-
         path = arguments.out / f"{arguments.data.stem}.inspect.png"
-        on_root(COMM, lambda: draw_recording(path, recording, boundary.normals))
+        _draw(path, recording, boundary, scan, speed)
         print(f"picture: {path}")
     return 0
 
 
-def _facts(recording: Recording, noise: Noise, boundary: Boundary) -> list[tuple[str, str]]:
+def _draw(
+    path: Path, recording: Recording, boundary: Boundary, scan: Scan | None, speed: float | None
+) -> None:
+    from fem_isp.io.pictures.recording import draw_recording
+
+    picture = None
+    if scan:
+        picture = Canvas(scan.region, scan.resolution, boundary, None, COMM).image(scan.backprojection)
+    units, in_3d = Units.at_speed(speed), bool(scan and scan.sensors.in_3d)
+    on_root(
+        COMM,
+        lambda: draw_recording(
+            path, recording, boundary.normals, units=units, backprojection=picture, in_3d=in_3d
+        ),
+    )
+
+
+def _facts(recording: Recording, noise: Noise, boundary: Boundary) -> dict[str, str]:
     t, pressure, steps = recording.t, recording.pressure, np.diff(recording.t)
 
     def extent(lower: np.ndarray, upper: np.ndarray) -> str:
@@ -71,8 +97,8 @@ def _facts(recording: Recording, noise: Noise, boundary: Boundary) -> list[tuple
             "not in the file" if recording.sound_speed is None else f"{recording.sound_speed:.6g}",
         ),
         ("noise", f"about {noise.additive:.3g}, plus {noise.relative:.1%} of each sample"),
-        ("bandwidth", f"signal up to a frequency of about {bandwidth(pressure, t, NEGLECTED[0]):.3g}"),
+        ("band", f"signal up to a frequency of about {bandwidth(pressure, t, NEGLECTED[0]):.3g}"),
     ]
     if recording.field_of_view is not None:
         facts.append(("field of view", extent(*recording.field_of_view.T)))
-    return facts + [("note", note) for note in recording.notes]
+    return dict(facts)

@@ -57,16 +57,26 @@ def _reconstruct(solver: Solver, path: Path, folder: Path, arguments: Namespace)
     result.report["data"] = str(path)
     for name in ("warnings", "notes"):
         result.report[name] = [with_flags(text) for text in result.report[name]]
-    result.save(folder, plot=not arguments.no_plot)
+    result.save(folder, plot=not arguments.no_plot, movie=arguments.movie)
     on_root(COMM, lambda: remove_checkpoints(folder))
-    report = result.report
-    count = report[report["source"]]["iterations"]
-    state = "converged" if result.converged else "not converged"
-    print(
-        f"{folder}: source from the {report['source']}, {state} after {count} iteration(s), "
-        f"misfit {report['misfit']:.1%}, {report['timings']['total']:.1f} s",
-        flush=True,
-    )
+    print(f"{folder}: {_summary(result.report)}", flush=True)
+
+
+def _summary(report: dict[str, Any]) -> str:
+    source, seconds = report["source"], report["timings"]["total"]
+    if source == "backprojection":
+        text = f"only a backprojection, since the fit failed, {seconds:.1f} s"
+    else:
+        state = "converged" if report["converged"] else "not converged"
+        text = (
+            f"source from the {source}, {state} after {report[source]['iterations']} iteration(s), "
+            f"misfit {report['misfit']:.1%}, {seconds:.1f} s"
+        )
+    model = report["scan"] if source == "backprojection" else report[source]
+    if report["scan"] and model.get("spreading") == "3d":
+        text += "\n  The waves spread in 3D: p is integrated through the slab's thickness, "
+        text += "in the traces' unit times the unit of length."
+    return text
 
 
 def _folders(paths: list[Path], out: Path) -> list[Path]:
@@ -102,7 +112,8 @@ def _contraction(arguments: Namespace) -> Contraction:
 
 
 def _refinement(arguments: Namespace) -> Refinement | None:
-    settings = given(arguments, ("prior", "nonnegative", "resolution", "region", "spreading", "prior_weight"))
+    names = ("prior", "nonnegative", "resolution", "region", "spreading", "phase", "prior_weight")
+    settings = given(arguments, names)
     for name, value in given(arguments, ("refine_iterations", "refine_start")).items():
         settings[name.removeprefix("refine_")] = value
     return Refinement(**settings) if settings or arguments.refine else None

@@ -11,13 +11,14 @@ from typing import Protocol
 
 import numpy as np
 import scipy.fft
+from mpi4py import MPI
 
 from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.minimiser import minimise
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.lattice import Lattice
-from fem_isp.refinement.priors import PRIORS, Prior, Smooth
-from fem_isp.refinement.settings import Refinement
+from fem_isp.refinement.priors import PRIORS, OwnPrior, Prior, Smooth
+from fem_isp.refinement.settings import Refinement, prior_name
 from fem_isp.runtime.errors import DivergenceError
 
 logger = logging.getLogger(__name__)
@@ -26,6 +27,8 @@ logger = logging.getLogger(__name__)
 _ROUNDS = (5, 10, 15, 20, 30, 40)
 # A round that lowers the held-out misfit by less than this share for each of its steps is the last.
 _WORTHWHILE = 5e-4
+# For a fit that seeks the minimum, it is one that moves p by less than this share for each step.
+_MOVING = 3e-3
 # A round ends early once three steps lower χ² by less than this, for each sample.
 _STALLED = 5e-4
 # A fit that is cut short still counts as settled if its last five steps gained less than this share.
@@ -34,6 +37,8 @@ _SETTLED = 0.1
 _RELAXATION = 8.0
 # The Hessian's symbol is an average over the lattice, too rough to trust below this share of its mean.
 _LEAST_CURVATURE = 0.01
+# A fit's pace is taken over this many steps: a single one can be lucky or wasted.
+_PACE_STEPS = 4
 # A misfit beyond this, or NaN, means that the wave blew up.
 _BLOWN_UP = 1e30
 
@@ -82,9 +87,28 @@ class Progress:
 
 
 class Fit:
-    """Collective, through the model. ``save`` is called after each step."""
+    """Collective. ``save`` is called after each step.
 
-    def __init__(self, model: Model, misfit: Misfit, settings: Refinement) -> None:
+    Args:
+        patience: Give up if, at its recent pace, this many more steps would not explain the data.
+        is_measured: The traces hold echoes and other clutter, which the held-out samples share with their
+            neighbours. So they cannot judge an iterate, and the fit goes on to the minimum instead.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        misfit: Misfit,
+        settings: Refinement,
+        comm: MPI.Comm,
+        *,
+        patience: int | None,
+        is_measured: bool,
+    ) -> None:
+        self._comm, self._patience, self._is_measured, self.gave_up = comm, patience, is_measured, False
+        # The user's own prior is theirs to weigh, so there too the minimum is the answer.
+        self._seeks_minimum = is_measured or callable(settings.prior)
+        self._residuals: list[float] = []
         self._model, self._misfit, self._settings = model, misfit, settings
         self._point, self._traces = np.empty(0), np.empty(0)
         self._lower = np.full(model.size, -np.inf)
@@ -108,15 +132,17 @@ class Fit:
         return Progress(start, start, [held_out])
 
     def run(self, progress: Progress, limit: int) -> None:
-        """Go on until the held-out samples gain no more, or until ``limit`` iterations in all."""
-        while not progress.converged and progress.iterations < limit:
-            number = len(progress.round_ends)
+        """Go on until a round gains too little, or until ``limit`` iterations in all."""
+        while not (progress.converged or self.gave_up) and progress.iterations < limit:
+            number, start = len(progress.round_ends), progress.current
             first = progress.round_ends[-1] if number else 0
             self.round(progress, min(limit, first + _ROUNDS[min(number, len(_ROUNDS) - 1)]))
             before, steps = min(progress.held_out[: first + 1]), progress.iterations - first
-            gain = (before - min(progress.held_out)) / max(before, 1e-300)
-            finished = progress.iterations < limit or steps >= _ROUNDS[0]
-            progress.converged = finished and number >= 2 and gain <= _WORTHWHILE * steps
+            is_idle = before - min(progress.held_out) <= _WORTHWHILE * steps * before
+            if self._seeks_minimum:
+                is_idle = np.linalg.norm(progress.current - start) <= _MOVING * steps * np.linalg.norm(start)
+            finished = not self.gave_up and (progress.iterations < limit or steps >= _ROUNDS[0])
+            progress.converged = bool(finished and number >= 2 and is_idle)
             self.save(progress)
 
     def round(self, progress: Progress, until: int, moving: np.ndarray | bool = True) -> None:
@@ -125,12 +151,12 @@ class Fit:
         best_traces = self.traces(progress.best)
         unexplained = misfit.allow_for(self.traces(start))
         pull = self._model.gradient(misfit.white_noise())
-        if pull[: lattice.size].any():
+        if pull[: lattice.size].any() and not self.gave_up:
             curvature = Curvature(lattice.expand(pull), lattice.free)
             prior = self._prior(progress, curvature, unexplained)
             # A filter would turn the bound on each coefficient into one on many.
-            filters = isinstance(prior, Smooth) and not self._settings.nonnegative
-            symbol = curvature.symbol + prior.weight * curvature.roughness if filters else None
+            filters = not self._settings.nonnegative and (isinstance(prior, Smooth) or self._is_measured)
+            symbol = curvature.symbol + prior.symbol(curvature) if filters else None
             precondition = _preconditioner(lattice, pull, symbol)
 
             def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
@@ -144,10 +170,13 @@ class Fit:
     def _prior(self, progress: Progress, curvature: Curvature, unexplained: bool) -> Prior:
         """The prior for the round that starts now, weighted against the residual as if that were noise."""
         lattice, settings, start = self._model.lattice, self._settings, progress.current
+        if callable(settings.prior):
+            progress.prior_weight = settings.prior_weight / curvature.diagonal
+            return OwnPrior(settings.prior, settings.prior_weight, lattice, self._comm)
         true_pull = self._model.gradient(self._misfit.resampled_residual(self.traces(start)))[: lattice.size]
         noise = max(1.0, np.mean(true_pull**2) / curvature.diagonal)
-        prior = PRIORS[settings.prior](curvature, noise, lattice.expand(start), settings.prior_weight)
-        if unexplained:
+        prior = PRIORS[prior_name(settings)](curvature, noise, lattice.expand(start), settings.prior_weight)
+        if unexplained and not self._is_measured:
             # Such a residual is no noise to average away, so the held-out samples decide on the detail.
             prior.weight = min(prior.weight, prior.coarse / _RELAXATION ** len(progress.round_ends))
         progress.prior_weight = prior.weight / curvature.diagonal
@@ -174,15 +203,26 @@ class Fit:
         def after_step(values: list[float]) -> bool:
             progress.current = self._point
             scores.append(self._misfit.held_out(self._traces, lenient=True))
-            if scores[-1] == min(scores):
+            if scores[-1] == min(scores) or self._seeks_minimum:
                 progress.best = self._point
             progress.held_out.append(self._misfit.held_out(self._traces))
             logger.info("  step %d: held-out misfit %.4g", progress.iterations, progress.held_out[-1])
             self.save(progress)
+            if self._patience and self._is_hopeless(self._patience):
+                self.gave_up = True
+                return True
             least_gain = _STALLED * min(values[-1], self._misfit.count / 2)
             return progress.iterations >= until or (len(values) > 3 and values[-4] - values[-1] < least_gain)
 
         return after_step
+
+    def _is_hopeless(self, patience: int) -> bool:
+        """Whether, at its pace of late, the residual would stay far above the noise for long."""
+        self._residuals.append(now := self._misfit.relative(self._traces))
+        if len(self._residuals) <= _PACE_STEPS:
+            return False
+        pace = (now / max(self._residuals[-1 - _PACE_STEPS], 1e-300)) ** (1 / _PACE_STEPS)
+        return now * min(pace, 1) ** patience > self._misfit.tolerable
 
 
 def _preconditioner(

@@ -16,6 +16,8 @@ _MODEL_ERROR = (0.005, 0.05)
 _QUIETEST = 0.3
 # What is unexplained dwarfs the noise once its variance is this many times as large.
 _DWARFS = 10
+# A residual is far above the noise if it is this share of the signal, and this many times the noise.
+_LARGE, _FAR_ABOVE = 0.3, 3
 
 
 class Misfit:
@@ -90,6 +92,11 @@ class Misfit:
     @property
     def relative_noise(self) -> float:
         return self._over_signal(self._noise[0])
+
+    @property
+    def tolerable(self) -> float:
+        """The relative residual beyond which a fit has not explained the data."""
+        return max(_LARGE, _FAR_ABOVE * self.relative_noise)
 
     def _over_signal(self, squares: np.ndarray) -> float:
         fitted, pressure = self._fitted[: len(squares)], self.traces[: len(squares)]

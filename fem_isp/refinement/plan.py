@@ -20,6 +20,7 @@ from fem_isp.refinement.models.uniform import UniformModel
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import InputError
+from fem_isp.traces.filters import Gain
 from fem_isp.traces.noise import bandwidth, recorded
 from fem_isp.traces.recording import Recording
 
@@ -29,6 +30,8 @@ _SPACINGS = {1: (100, 2000), 2: (32, 320), 3: (16, 40)}
 _POINTS_PER_WAVELENGTH = 3
 #: The share of the energy in f, and in g, that may lie beyond the grid's band. g stresses fine detail.
 NEGLECTED = (1e-4, 1e-2)
+#: A grid this many times coarser than the data ask for loses detail that shows.
+TOO_COARSE = 1.5
 # How far outside the sensors, in spacings, the emitters of incoming waves stand.
 _SHELL = (3.0, 4.5)
 # How far beyond the sensors such a source may go on, so that it can fade smoothly.
@@ -66,6 +69,16 @@ def source_region(recording: Recording, boundary: Boundary, settings: Refinement
     return widened(np.stack([focus, focus], axis=1), half)
 
 
+def is_plain_scan(recording: Recording, wave: WaveEquation) -> bool:
+    """Whether it is pressure alone, from sensors in a plane, with no F and no initial velocity."""
+    return (
+        recording.dimension == 2
+        and recording.normal_derivative is None
+        and wave.initial_velocity is None
+        and NodalForcing(wave, recording.sensors).is_zero
+    )
+
+
 def default_resolution(recording: Recording, region: np.ndarray, slowest: float) -> tuple[float, float]:
     """A third of the shortest wavelength above the noise, within limits; and that third itself."""
     parts = zip(recorded(recording).values(), NEGLECTED, strict=False)
@@ -74,6 +87,12 @@ def default_resolution(recording: Recording, region: np.ndarray, slowest: float)
     fewest, most = _SPACINGS[len(region)]
     side = np.ptp(region, axis=1).max()
     return float(np.clip(wanted, side / most, side / fewest)), wanted
+
+
+def resolves(recording: Recording, region: np.ndarray, slowest: float) -> bool:
+    """Whether the default grid on this region is about as fine as the data ask."""
+    resolution, wanted = default_resolution(recording, region, slowest)
+    return resolution <= TOO_COARSE * wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +105,8 @@ class Plan:
     region: np.ndarray
     resolution: float
     comm: MPI.Comm
+    #: The filter between the pressure and the traces, beside the recording's band.
+    response: Gain | None = None
 
     def distance(self, points: np.ndarray) -> np.ndarray:
         """Negative where the source may lie: in the region and, if they close, inside the sensors."""
@@ -115,14 +136,11 @@ class Plan:
 
     @functools.cached_property
     def is_plain_scan(self) -> bool:
-        """Whether it is pressure alone, from sensors in a plane, with no F and no initial velocity."""
-        recording, wave = self.recording, self.wave
-        return (
-            recording.dimension == 2
-            and recording.normal_derivative is None
-            and wave.initial_velocity is None
-            and NodalForcing(wave, recording.sensors).is_zero
-        )
+        return is_plain_scan(self.recording, self.wave)
+
+    @property
+    def is_linear(self) -> bool:
+        return NodalForcing(self.wave, self.recording.sensors).is_linear
 
     @functools.cached_property
     def uniform_speed(self) -> float | None:
@@ -163,5 +181,7 @@ class Plan:
         probe = nodes.probe_traces(
             recording.sensors, None if recording.normal_derivative is None else self.boundary.normals
         )
-        to_samples = readout(stepper.times, recording.t, recording.band, speed if in_3d else None)
+        to_samples = readout(
+            stepper.times, recording.t, recording.band, speed if in_3d else None, self.response
+        )
         return MarchedModel(stepper, lattice, probe, to_samples, incoming=incoming)

@@ -1,30 +1,44 @@
 """The refinement's settings. Whatever is left as None is chosen from the data and the geometry."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from fem_isp.geometry.image import Image
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_choice, check_number
+
+type Penalty = Callable[[Image], tuple[float, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Refinement:
-    """Settings of the fit by time marching. Lengths are in the user's units.
+    """Settings of the fit, which minimises χ²/2 plus a prior. Lengths are in the user's units.
+
+    χ² is the sum of (residual / noise)² over the samples. Not collective.
 
     Args:
-        prior: ``"smooth"``, or ``"tv"`` (total variation) for a source with sharp edges.
+        prior: ``"smooth"``, or ``"tv"`` (total variation) for a source with sharp edges. By default, ``"tv"``
+            for a measured scan and ``"smooth"`` otherwise. Or a function of your own, which takes an
+            ``Image`` of p and returns a penalty and its gradient with respect to ``Image.values``. The
+            image's axes are ``resolution`` apart and reach a few points beyond the region, where p is zero.
+            It is called on rank 0 alone, so it must not communicate.
         nonnegative: Keep p ≥ 0.
         resolution: The spacing of the grid that carries p.
         region: Where the source lies: (xmin, xmax, ymin, ymax, ...).
         spreading: For sensors in a plane, whether the waves spread in ``"2d"`` or in ``"3d"``.
-        prior_weight: Multiplies the prior's weight, which comes from the noise.
+        prior_weight: Multiplies the prior. The weight of ours comes from the noise; your own has no other.
         iterations: Stop after this many.
         start: ``"contraction"``, or ``"zero"`` to skip the contraction.
+        phase: The turn, in degrees, that a scan's sensors give to every frequency: 0 for plain pressure, 180
+            for inverted polarity, 90 for a time derivative. By default it is found by focusing.
+
+    Raises:
+        InputError: If a setting is out of range.
     """
 
-    prior: str = "smooth"
+    prior: str | Penalty | None = None
     nonnegative: bool = False
     resolution: float | None = None
     region: Sequence[float] | None = None
@@ -32,9 +46,12 @@ class Refinement:
     prior_weight: float = 1.0
     iterations: int | None = None
     start: str = "contraction"
+    phase: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("`prior`", self.prior, ("smooth", "tv"))
+        if self.prior is not None and not callable(self.prior):
+            check_choice("`prior`, unless it is a function,", self.prior, ("smooth", "tv"))
+        check_number("`phase`", self.phase)
         check_choice("`Refinement.start`", self.start, ("contraction", "zero"))
         if self.spreading is not None:
             check_choice("`spreading`", self.spreading, ("2d", "3d"))
@@ -49,3 +66,7 @@ class Refinement:
                 raise InputError(
                     "`region` must be XMIN XMAX YMIN YMAX (ZMIN ZMAX), each maximum above its minimum"
                 )
+
+
+def prior_name(settings: Refinement) -> str:
+    return "own" if callable(settings.prior) else settings.prior or "smooth"

@@ -17,9 +17,11 @@ from fem_isp.marching.free_space import gap_to_box, speeds, survey
 from fem_isp.refinement.fit import Fit, Model, Progress
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.marched import MarchedModel
-from fem_isp.refinement.plan import Plan, default_resolution, source_region
-from fem_isp.refinement.settings import Refinement
+from fem_isp.refinement.plan import TOO_COARSE, Plan, default_resolution, source_region
+from fem_isp.refinement.priors import OwnPrior
+from fem_isp.refinement.settings import Refinement, prior_name
 from fem_isp.runtime.errors import DivergenceError, InputError
+from fem_isp.traces.filters import Gain
 from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
 
@@ -27,18 +29,18 @@ logger = logging.getLogger(__name__)
 
 # The default limit on the iterations falls with the cost of each, in node-steps, between these bounds.
 _WORK, _FEWEST, _MOST = 3.5e8, 25, 160
+# Likewise for a measured scan, whose picture soon stops changing, in pairs of a point and a sensor.
+_WORK_IF_MEASURED, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED = 6e8, 30, 120
 # The iterations, in two rounds, in which incoming waves alone are fitted to the contraction's source.
 _INCOMING_ROUNDS = (10, 30)
-# A fit whose residual is below this share of the signal needs no other explanation.
-_EXPLAINED = 0.15
+#: A fit whose residual is below this share of the signal needs no other explanation.
+EXPLAINED = 0.15
 # A residual above this share of the signal is no fit at all.
 _NOTHING_EXPLAINED = 0.995
-# A residual this many times the noise calls for another model; and this many times, for a warning.
-_SUSPECT, _FAR_ABOVE = 1.5, 3
+# A residual this many times the noise calls for another model.
+_SUSPECT = 1.5
 # A narrow arc cannot tell 2D from 3D, and measured waves spread in 3D: so 3D may fit this much worse.
 _FAVOUR_3D = 1.25
-# A grid this many times coarser than the data ask for gets a warning.
-_TOO_COARSE = 1.5
 
 
 class Store(Protocol):
@@ -75,6 +77,7 @@ class Refined:
 
     source: Spline
     traces: np.ndarray
+    prior: str
     region: np.ndarray
     resolution: float
     variant: Variant
@@ -83,6 +86,7 @@ class Refined:
     noise: float
     held_out_at_start: float
     held_out: float
+    gave_up: bool
     improved: bool = True
     warnings: tuple[str, ...] = ()
 
@@ -99,6 +103,7 @@ class RefinementStage:
         settings: Refinement,
         store_for: Callable[[str], Store] | None,
         comm: MPI.Comm,
+        response: Gain | None = None,
     ) -> None:
         region = source_region(recording, boundary, settings)
         slowest, fastest = speeds(wave, survey(region), comm)
@@ -107,12 +112,18 @@ class RefinementStage:
                 "no sound from the region reaches a sensor within the record: check `region` and the units"
             )
         resolution, self._wanted = default_resolution(recording, region, slowest)
-        self._plan = Plan(recording, boundary, wave, region, settings.resolution or resolution, comm)
+        self._plan = Plan(
+            recording, boundary, wave, region, settings.resolution or resolution, comm, response
+        )
         self._settings, self._store_for, self._misfit = settings, store_for, Misfit(recording, noise)
         if settings.spreading == "3d" and recording.dimension < 3 and not self._plan.is_plain_scan:
             raise InputError(
                 "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
             )
+        # A prior of the user's own is tried at once, so that a bad one costs no solve.
+        self._prior_signature: list[float] = []
+        if callable(settings.prior):
+            self._prior_signature = OwnPrior(settings.prior, 1.0, self._plan.lattice(), comm).signature()
 
     def run(self, start: Start | None, *, reaches_boundary: bool) -> Refined:
         plan = self._plan
@@ -130,7 +141,7 @@ class RefinementStage:
 
     def _judged(self, attempt: Refined, start: Start | None) -> Refined:
         warnings, residual = [], attempt.misfit
-        if start is None and residual > _NOTHING_EXPLAINED:
+        if start is None and residual > _NOTHING_EXPLAINED and not callable(self._settings.prior):
             raise DivergenceError(
                 "no source explains the data: check the sound speed, F, `region` and the sensors' positions"
             )
@@ -141,12 +152,18 @@ class RefinementStage:
             warnings.append(
                 "The refinement did no better on held-out samples: the contraction's source is kept."
             )
-        if residual > max(2 * _EXPLAINED, _FAR_ABOVE * self._misfit.relative_noise):
+        if attempt.gave_up:
+            warnings.append(
+                f"The refinement gave up after {attempt.progress.iterations} steps: its misfit, "
+                f"{residual:.0%} of the signal, is far above the noise and hardly falls. Do not trust the "
+                "source. F or the sound speed may be wrong, or F too strong for a fit from this start."
+            )
+        elif residual > self._misfit.tolerable:
             warnings.append(
                 f"The refinement's misfit, {residual:.0%} of the signal, is far above the noise: "
                 "F or the sound speed may be wrong, or sources lie outside the region or the plane."
             )
-        if attempt.resolution > _TOO_COARSE * self._wanted:
+        if self._plan.response is None and attempt.resolution > TOO_COARSE * self._wanted:
             warnings.append(
                 "The grid cannot resolve the data: "
                 f"try `resolution={self._wanted:.2g}` and a smaller `region`."
@@ -162,7 +179,7 @@ class RefinementStage:
         if self._settings.spreading is not None:
             return self._attempt(start, in_3d=self._settings.spreading == "3d")
         flat = self._attempt(start)
-        if start is not None or flat.misfit < max(_EXPLAINED, _SUSPECT * self._misfit.relative_noise):
+        if start is not None or flat.misfit < max(EXPLAINED, _SUSPECT * self._misfit.relative_noise):
             return flat
         logger.info("Waves that spread in 2D do not explain the data; trying 3D")
         solid = self._attempt(None, in_3d=True)
@@ -174,7 +191,7 @@ class RefinementStage:
         model: Model
         if (speed := plan.uniform_speed) is not None:
             model = plan.uniform_model
-            model.set_medium(speed, recording.t, recording.band, in_3d=in_3d)
+            model.set_medium(speed, recording.t, recording.band, in_3d=in_3d, response=plan.response)
         else:
             amplitude = np.abs(
                 start.source.coefficients if start else np.nan_to_num(recording.pressure)
@@ -184,6 +201,9 @@ class RefinementStage:
         if isinstance(model, MarchedModel):
             marched = (model.stepper.nodes.shape, model.stepper.steps)
             limit = int(np.clip(_WORK / (np.prod(marched[0]) * marched[1]), _FEWEST, _MOST))
+        elif plan.response is not None:
+            pairs = model.size * len(recording.sensors)
+            limit = int(np.clip(_WORK_IF_MEASURED / pairs, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED))
         kind = "marching" if marched else "closed form"
         logger.info("Refining %d unknowns at a resolution of %.3g (%s)", model.size, plan.resolution, kind)
 
@@ -191,7 +211,9 @@ class RefinementStage:
         inside = plan.distance(grid_points(lattice.axes))[lattice.free.ravel()] < 0.499 * plan.resolution
         if start is not None and not in_3d:
             unknowns[: lattice.size] = lattice.continued(lattice.approximate(start.source), inside)
-        fit = Fit(model, self._misfit, self._settings)
+        # Only a nonlinear fit can be stuck far from the answer.
+        patience, is_measured = None if plan.is_linear else limit, plan.response is not None
+        fit = Fit(model, self._misfit, self._settings, plan.comm, patience=patience, is_measured=is_measured)
         progress = fit.begin(unknowns)
         if self._store_for is not None:
             progress = self._resume(progress, fit, self._store_for("-3d" * in_3d + "-open" * open_outside))
@@ -213,12 +235,14 @@ class RefinementStage:
         return Refined(
             source=lattice.spline(progress.best),
             traces=traces,
+            prior=prior_name(self._settings),
             region=plan.region,
             resolution=plan.resolution,
             variant=variant,
             progress=progress,
             misfit=self._misfit.relative(traces),
             noise=self._misfit.relative_noise,
+            gave_up=fit.gave_up,
             held_out_at_start=min(progress.held_out[: settled + 1]),
             held_out=self._misfit.held_out(traces),
         )
@@ -228,12 +252,13 @@ class RefinementStage:
         settings = self._settings
         # F and c cannot be compared, but the wave that they make of a test source can.
         choices = repr(
-            (settings.prior, settings.nonnegative, float(settings.prior_weight), fresh.current.size)
+            (prior_name(settings), settings.nonnegative, float(settings.prior_weight), fresh.current.size)
         )
         digest = hashlib.sha256(choices.encode() + self._misfit.traces.tobytes()).digest()
         size = 0.01 * np.abs(self._misfit.traces).max()
         heard = fit.traces(fresh.current + size * np.random.default_rng(0).random(fresh.current.size))
         job = np.array([*digest, self._plan.resolution, np.linalg.norm(heard), self._misfit.held_out(heard)])
+        job = np.append(job, self._prior_signature)
         if (saved := checkpoint.load(job)) is not None:
             fresh = Progress.from_arrays(saved)
             logger.info("Resuming from the checkpoint, after step %d", fresh.iterations)

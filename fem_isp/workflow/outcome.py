@@ -10,6 +10,8 @@ from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.settings import Refinement
 from fem_isp.refinement.stage import Refined
+from fem_isp.scans import summary
+from fem_isp.scans.survey import Scan
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.first_stage import FirstStage
 
@@ -28,38 +30,52 @@ class Job:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One recording's run. ``skipped`` says why the contraction did not run."""
+    """One recording's run. ``skipped`` says why no contraction ran; ``failure``, why the fit failed."""
 
     job: Job
     wave: WaveEquation
     recording: Recording
-    first: FirstStage | None
+    scan: Scan | None
     skipped: str | None
-    refined: Refined | None
     recording_warnings: list[str]
+    first: FirstStage | None = None
+    refined: Refined | None = None
+    failure: str | None = None
 
     @property
     def sources(self) -> dict[str, Spline]:
+        """Collective."""
         stages = {"contraction": self.first, "refinement": self.refined}
-        return {name: stage.source for name, stage in stages.items() if stage}
+        sources = {name: stage.source for name, stage in stages.items() if stage}
+        return sources | ({"backprojection": self.scan.backprojection} if self.scan else {})
 
     @property
     def chosen(self) -> str:
-        return "refinement" if self.refined and self.refined.improved else "contraction"
+        if self.refined and self.refined.improved:
+            return "refinement"
+        return "contraction" if self.first else "backprojection"
 
     @property
     def converged(self) -> bool:
-        if self.refined and self.refined.improved:
-            return self.refined.progress.is_settled
+        if self.refined and (self.refined.improved or self.refined.gave_up):
+            return self.refined.progress.is_settled and not self.refined.gave_up
         return self.first is not None and self.first.outcome.history.converged
 
     @property
     def warnings(self) -> list[str]:
-        warnings = [*self.recording_warnings, *(self.refined.warnings if self.refined else ())]
+        warnings = self.recording_warnings + (summary.doubts(self.scan) if self.scan else [])
+        warnings += self.refined.warnings if self.refined else ()
         if self.job.draws and self.recording.band:
             warnings.append("The band filter hides the noise from its estimate, so p_std is too small.")
         if self.first and self.chosen == "contraction":
             warnings += self.first.doubts
-        if not self.converged:
+            if self.scan and (self.scan.sensors.in_3d or self.scan.sensors.phase % 180):
+                warnings.append(
+                    "The contraction allows neither for the sensors' phase nor for waves that spread in 3D, "
+                    "and these traces show one or the other: add `refinement`."
+                )
+        if self.failure:
+            warnings.append(f"The source is only a backprojection, since the fit failed: {self.failure}.")
+        elif not self.converged and not (self.refined and self.refined.gave_up):
             warnings.append(f"The {self.chosen} reached its limit of iterations before it converged.")
         return warnings

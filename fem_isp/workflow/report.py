@@ -7,7 +7,8 @@ from fem_isp import __version__
 from fem_isp.refinement.settings import Refinement
 from fem_isp.refinement.stage import Refined
 from fem_isp.runtime.timing import Timings
-from fem_isp.traces.conditioning import faults
+from fem_isp.scans import summary
+from fem_isp.traces.faults import faults
 from fem_isp.workflow.contraction_report import contraction_report, contraction_settings
 from fem_isp.workflow.outcome import Outcome
 
@@ -18,12 +19,13 @@ def write_report(outcome: Outcome, timings: Timings) -> dict[str, Any]:
         "contraction": first and contraction_report(first),
         "refinement": refined and _refinement(refined, outcome),
     }
+    choices = summary.choices(outcome.scan) if outcome.scan else []
     return {
         "fem_isp_version": __version__,
         "source": outcome.chosen,
         "converged": outcome.converged,
-        "iterations": (stages["contraction"] or stages["refinement"])["iterations"],
-        "misfit": stages[outcome.chosen]["misfit"]["pressure"],
+        "iterations": (stages["contraction"] or stages["refinement"] or {"iterations": 0})["iterations"],
+        "misfit": None if outcome.failure else stages[outcome.chosen]["misfit"]["pressure"],
         "settings": {
             **{name: _described(value) for name, value in vars(outcome.wave).items()},
             **(contraction_settings(first) if first else {}),
@@ -35,8 +37,9 @@ def write_report(outcome: Outcome, timings: Timings) -> dict[str, Any]:
         "hypotheses": first and first.hypotheses,
         "contraction_skipped": outcome.skipped,
         **stages,
+        "scan": outcome.scan and summary.scan_report(outcome.scan),
         **faults(recording),
-        "notes": list(recording.notes),
+        "notes": [*recording.notes, *(f"{name}: {choice}" for name, choice in choices)],
         "warnings": outcome.warnings,
         "timings": timings,
     }
@@ -45,10 +48,11 @@ def write_report(outcome: Outcome, timings: Timings) -> dict[str, Any]:
 def _refinement(refined: Refined, outcome: Outcome) -> dict[str, Any]:
     settings, variant, progress = outcome.job.refinement or Refinement(), refined.variant, refined.progress
     return {
-        "converged": progress.is_settled,
+        "converged": progress.is_settled and not refined.gave_up,
+        "gave_up": refined.gave_up,
         "iterations": progress.iterations,
         "improved": refined.improved,
-        "prior": settings.prior,
+        "prior": refined.prior,
         "prior_weight": settings.prior_weight,
         "prior_weight_over_curvature": progress.prior_weight,
         "nonnegative": settings.nonnegative,

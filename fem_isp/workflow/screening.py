@@ -12,12 +12,10 @@ from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.image import Image, grid_points
 from fem_isp.marching.free_space import gap_to_box, speeds
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.conditioning import faults, listed
+from fem_isp.traces.faults import FEWEST_CROSSINGS, faults, listed
 from fem_isp.traces.noise import Noise, rms
 from fem_isp.traces.recording import Recording
 
-# A record in which sound covers less than this share of the array has its speed or its units wrong.
-_FEWEST_CROSSINGS = 0.03
 # Samples begin late if they miss this share of the time that the waves need.
 _LATE = 0.05
 # The sensors hear the wave if they show this share of what soon follows, beyond twice the noise.
@@ -39,10 +37,12 @@ def reaches_boundary(recording: Recording, noise: Noise, speed: float) -> bool:
 
 def with_recorded_speed(wave: WaveEquation, recording: Recording) -> WaveEquation:
     """The equation, with the recording's sound speed if it has none of its own."""
-    return wave if _has_speed(wave) else replace(wave, sound_speed=recording.sound_speed)
+    return wave if has_speed(wave) else replace(wave, sound_speed=recording.sound_speed)
 
 
-def plausible_speed(recording: Recording, wave: WaveEquation, comm: MPI.Comm) -> float:
+def plausible_speed(
+    recording: Recording, wave: WaveEquation, comm: MPI.Comm, *, is_given: bool = True
+) -> float:
     """The speed at the sensors. It is refused if it makes the record absurdly short or sparse."""
     speed = float(np.mean(speeds(wave, recording.sensors, comm)))
     if isinstance(wave.sound_speed, Image):
@@ -53,11 +53,12 @@ def plausible_speed(recording: Recording, wave: WaveEquation, comm: MPI.Comm) ->
     if t[-1] <= 0:
         raise InputError("the record ends before the source fires at t = 0: check `time_offset`")
     crossings, step = speed * t[-1] / (size or speed * t[-1]), speed * np.median(np.diff(t))
-    if crossings < _FEWEST_CROSSINGS or step > size / 2 > 0:
+    if crossings < FEWEST_CROSSINGS or step > size / 2 > 0:
         remedy = (
             "check `sound_speed`, `length_unit` and `time_unit`"
-            if _has_speed(wave)
-            else "the file has no sound speed, so give `sound_speed` (about 1500 m/s in water and tissue)"
+            if has_speed(wave) and is_given
+            else "the file has no sound speed, so give `sound_speed` (about 1500 m/s in water and tissue), "
+            "and check the units"
         )
         raise InputError(
             f"at a speed of {speed:.4g}, sound covers {speed * t[-1]:.3g} in the whole record and {step:.3g} "
@@ -82,7 +83,7 @@ def recording_warnings(
     if dead := found["dead_channels"]:
         warnings.append(f"{len(dead)} dead channel(s) left out {listed(dead)}.")
     if found["missing_samples"]:
-        warnings.append(f"{found['missing_samples']} missing sample(s) (NaN) left out.")
+        warnings.append(f"{found['missing_samples']} missing or clipped sample(s) left out.")
     if not boundary.closed or speed is None:
         return warnings
     counts = np.isfinite(recording.pressure).sum(axis=0)
@@ -127,7 +128,7 @@ def _is_loud_at(recording: Recording, noise: Noise, time: float, speed: float) -
     return rms(now) > _LOUD * rms(soon) + 2 * noise.additive
 
 
-def _has_speed(wave: WaveEquation) -> bool:
+def has_speed(wave: WaveEquation) -> bool:
     return wave.coefficient is not None or wave.sound_speed is not None
 
 

@@ -137,7 +137,7 @@ def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
         reconstruct(original, WAVE, refinement=settings, checkpoint=tmp_path)
     left_behind = path.read_bytes()
 
-    def resumed_at(recording, wave):
+    def resumed_at(recording, wave, settings=settings):
         path.write_bytes(left_behind)
         result = reconstruct(recording, wave, refinement=settings, checkpoint=tmp_path)
         return result.report["refinement"]["resumed_at"], error(result.image, source)
@@ -145,8 +145,12 @@ def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
     step, found = resumed_at(original, WAVE)
     assert step == 8
     assert found < 0.02
-    assert resumed_at(original, WaveEquation(nonlinearity="-4*sin(u) - 0.3*u_t"))[0] is None
-    assert resumed_at(dataclasses.replace(original, pressure=1.01 * original.pressure), WAVE)[0] is None
+    brief = dataclasses.replace(settings, iterations=1)
+    assert resumed_at(original, WAVE, brief)[0] == 8
+    assert resumed_at(original, WaveEquation(nonlinearity="-4*sin(u) - 0.3*u_t"), brief)[0] is None
+    assert (
+        resumed_at(dataclasses.replace(original, pressure=1.01 * original.pressure), WAVE, brief)[0] is None
+    )
 
 
 @pytest.mark.parallel(2)
@@ -169,3 +173,12 @@ def test_a_wrong_speed_gives_a_warned_picture_rather_than_zero():
     result = reconstruct(recording, WaveEquation(sound_speed=1.25), refinement=Refinement(iterations=20))
     assert error(result.image, source) < 0.8
     assert any("above the noise" in warning for warning in result.warnings)
+    assert not result.report["refinement"]["gave_up"]
+
+
+def test_a_nonlinear_fit_that_goes_nowhere_gives_up_early():
+    wave = WaveEquation(nonlinearity="-300*sin(u)")
+    recording = fem_isp.simulate("9*exp(-8*x**2)*cos(9*x)", wave, sensors=INTERVAL[0], t=T, resolution=0.02)
+    result = reconstruct(recording, wave, refinement=Refinement(start="zero", resolution=0.04))
+    assert result.iterations < 10 and not result.converged
+    assert [warning for warning in result.warnings if "gave up" in warning and "Do not trust" in warning]

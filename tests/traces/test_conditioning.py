@@ -5,7 +5,9 @@ import pytest
 
 from fem_isp.io.recordings.read import read
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.conditioning import bandpass, condition, faults, screen
+from fem_isp.traces.conditioning import condition, screen
+from fem_isp.traces.faults import faults
+from fem_isp.traces.filters import bandpass
 from fem_isp.traces.recording import Recording
 
 
@@ -36,14 +38,16 @@ def test_a_muted_spike_reaches_neither_filter_nor_offset():
     np.testing.assert_array_equal(first.pressure, second.pressure)
 
 
-def test_offsets_go_only_from_counts_unless_forced():
+def test_offsets_go_from_counts_and_from_an_arrays_pressure_unless_kept():
     clean = pulses()
     floats = replace(clean, pressure=clean.pressure + 500 + np.arange(48)[:, None])
     counts = replace(floats, raw_counts=True)
-    np.testing.assert_array_equal(condition(counts).pressure, clean.pressure)
-    np.testing.assert_array_equal(condition(floats, remove_offset=True).pressure, clean.pressure)
-    assert condition(floats) is floats
-    np.testing.assert_array_equal(condition(condition(counts, remove_offset=False)).pressure, counts.pressure)
+    for each in (counts, floats):
+        np.testing.assert_array_equal(condition(each).pressure, clean.pressure)
+        np.testing.assert_array_equal(condition(condition(each, remove_offset=False)).pressure, each.pressure)
+    with_g = replace(floats, normal_derivative=clean.pressure)
+    assert condition(with_g) is with_g
+    np.testing.assert_array_equal(condition(with_g, remove_offset=True).pressure, clean.pressure)
 
 
 @pytest.mark.parametrize("case", ["paper/test1", "paper/test2", "hard/disk", "hard/cube", "ring/water"])

@@ -12,6 +12,10 @@ _SATURATED_SIDE = 0.07
 _HEADROOM = 1.6
 # Negative values below this share of the positive ones are ripple, not structure.
 _RIPPLE = 0.25
+# A scan's grey scale goes down to this share of its top, so that noise is not lifted out of the dark.
+_DARKEST = 0.4
+# It lets this share of the pixels saturate at each end, but reaches at least this share of the peak.
+_GREY_TAIL, _MOST_SATURATED = 0.002, 0.3
 # A picture has texture everywhere if its median magnitude is this share of its range.
 _TEXTURED = 0.05
 # Bright pixels that hold this share of the energy are the subject, and must not saturate.
@@ -42,6 +46,13 @@ def choose_scale(values: np.ndarray) -> ColourScale:
     if lowest < low:
         return ColourScale(colour_map, low, high, "both" if highest > high else "min")
     return ColourScale(colour_map, low, high, "max" if highest > high else "neither")
+
+
+def grey_scale(values: np.ndarray) -> ColourScale:
+    """As imaging shows a scan: white for the brightest, and black a little below zero."""
+    darkest, bulk, peak = np.nanquantile(values, [_GREY_TAIL, 1 - _GREY_TAIL, 1])
+    high = float(max(bulk, _MOST_SATURATED * peak, -darkest / 2)) or 1.0
+    return ColourScale("gray", float(np.clip(darkest, -_DARKEST * high, 0)), high, "both")
 
 
 def _robust_peak(magnitudes: np.ndarray) -> float:

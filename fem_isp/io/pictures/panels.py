@@ -20,12 +20,17 @@ SENSOR_COLOUR = "#ff7f0e"
 MISSING_COLOUR = "#eee6d2"
 
 
+def literal(text: str) -> str:
+    """Matplotlib would take whatever stands between two dollar signs for a formula."""
+    return text.replace("$", r"\$")
+
+
 def new_figure(width: float, height: float, title: str = "") -> Figure:
     """A figure of this size in inches, which pyplot knows nothing of."""
     figure = Figure(figsize=(width, height), dpi=130, layout="constrained")
     FigureCanvasAgg(figure)
     if title:
-        figure.suptitle(title.replace("$", r"\$"), wrap=True)
+        figure.suptitle(literal(title), wrap=True)
     return figure
 
 
@@ -40,7 +45,7 @@ def label(axis: Axis, name: str, *, intervals: int = 5) -> None:
     formatter.set_powerlimits((-3, 5))
     axis.set_major_formatter(formatter)
     axis.set_major_locator(MaxNLocator(intervals, steps=[1, 2, 5, 10]))
-    axis.set_label_text(name)
+    axis.set_label_text(literal(name))
 
 
 def draw_map(panel: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scale: ColourScale) -> None:
@@ -56,11 +61,11 @@ def draw_map(panel: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, scal
         panel.pcolormesh(across, up, values.T, cmap=scale.colour_map, norm=norm, rasterized=True)
 
 
-def add_colour_bar(panel: Axes, scale: ColourScale) -> None:
+def add_colour_bar(panel: Axes, scale: ColourScale, quantity: str = "") -> None:
     """A bar to the right of the panel, and as tall as it."""
     colours = ScalarMappable(Normalize(scale.low, scale.high), scale.colour_map)
     bar = panel.figure.colorbar(colours, cax=panel.inset_axes((1.03, 0, 0.04, 1)), extend=scale.clipped)
-    label(bar.ax.yaxis, "", intervals=6)
+    label(bar.ax.yaxis, quantity, intervals=6)
     bar.ax.yaxis.set_offset_position("left")
 
 

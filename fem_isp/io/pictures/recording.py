@@ -2,13 +2,17 @@
 
 import math
 import os
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
 from fem_isp.io.pictures.colours import ColourScale, choose_scale
+from fem_isp.io.pictures.source import draw_image
+from fem_isp.io.pictures.units import Units
 from fem_isp.traces.recording import Recording
 
 _CURVE_COLOURS = ("tab:blue", "tab:green", "tab:purple", "tab:brown")
@@ -18,12 +22,23 @@ _MOST_SENSORS, _MOST_SAMPLES = 1024, 4096
 
 
 def draw_recording(
-    path: str | os.PathLike[str], recording: Recording, normals: np.ndarray | None = None
+    path: str | os.PathLike[str],
+    recording: Recording,
+    normals: np.ndarray | None = None,
+    *,
+    units: Units | None = None,
+    backprojection: Image | None = None,
+    in_3d: bool = False,
 ) -> None:
-    """Draw the sensors, all traces as an image, and a few as curves.
+    """Draw the sensors, all traces as an image, a few as curves, and any backprojection.
 
     ``normals`` (n, d), such as inferred ones, are drawn in place of the recording's own.
     """
+    units = units or Units()
+    names = tuple(units.names(recording.axis_names))
+    recording = replace(
+        recording, sensors=units.lengths(recording.sensors), t=units.times(recording.t), axis_names=names
+    )
     quantities = {"pressure": recording.pressure}
     if recording.normal_derivative is not None:
         quantities["normal derivative"] = recording.normal_derivative
@@ -31,8 +46,9 @@ def draw_recording(
     live = np.flatnonzero(~dead)
     chosen = live[np.unique(np.arange(len(_CURVE_COLOURS)) * len(live) // len(_CURVE_COLOURS))]
 
-    figure = panels.new_figure(5.2 + 5.6 * len(quantities), 6.4)
-    grid = figure.add_gridspec(2, 1 + len(quantities), height_ratios=[3, 2], wspace=0.04)
+    columns = len(quantities) + (backprojection is not None)
+    figure = panels.new_figure(5.2 + 5.6 * columns, 6.4)
+    grid = figure.add_gridspec(2, 1 + columns, height_ratios=[3, 2], wspace=0.04)
     layout = figure.add_subplot(grid[:, 0], projection="3d" if recording.dimension == 3 else None)
     _draw_layout(layout, recording, recording.normals if normals is None else normals, dead, chosen)
     for column, (name, traces) in enumerate(quantities.items(), start=1):
@@ -41,9 +57,12 @@ def draw_recording(
         _draw_traces(all_traces, name, recording.t, traces)
         for sensor, colour in zip(chosen, _CURVE_COLOURS, strict=False):
             curves.plot(recording.t, traces[sensor], color=colour, linewidth=0.8)
-        panels.label(curves.xaxis, "t", intervals=6)
+        panels.label(curves.xaxis, units.time_name, intervals=6)
         panels.label(curves.yaxis, name)
         curves.grid(alpha=0.3)
+    if backprojection is not None:
+        panel, quantity = figure.add_subplot(grid[:, -1], title="backprojection"), units.quantity(in_3d=in_3d)
+        draw_image(panel, units.image(backprojection), names, recording.sensors, quantity, in_grey=True)
     panels.save(figure, path)
 
 
@@ -95,5 +114,5 @@ def _draw_traces(panel: Axes, name: str, t: np.ndarray, traces: np.ndarray) -> N
     # Dead channels are thin lines, which must stand out from the pale colour of silence.
     panel.set_facecolor("0.35")
     panels.add_colour_bar(panel, scale)
-    panel.set(title=name, ylabel="sensor", xlabel="t")
+    panel.set(title=name, ylabel="sensor")
     panel.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))

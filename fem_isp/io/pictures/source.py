@@ -12,11 +12,13 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
-from fem_isp.io.pictures.colours import choose_scale
+from fem_isp.io.pictures.colours import choose_scale, grey_scale
 
 # Sensors that would widen the view by more than this go in a panel of their own.
 _WIDEST_VIEW = 1.5
 _SIDE_WIDTH = 3.6
+# Sensors are a probe's if they lie along the first axis to within this share of their length.
+_STRAIGHT = 0.01
 
 
 def draw_source(
@@ -27,32 +29,43 @@ def draw_source(
     axis_names: Sequence[str],
     histories: Mapping[str, Sequence[float]],
     title: str = "",
+    quantity: str = "p",
+    backprojection: Image | None = None,
+    in_grey: bool = False,
 ) -> None:
     """Draw the source with its sensors (n, d), beside a panel for each history that is not empty.
 
-    The keys of ``histories`` label their panels. Iterations count from 1.
+    The keys of ``histories`` label their panels, and ``quantity`` the values. Iterations count from 1.
     """
     histories = {name: values for name, values in histories.items() if len(values)}
     overview = _needs_overview(image, sensors)
     rows = len(histories) + overview
+    images = {"": image} if backprojection is None else {"fit": image, "backprojection": backprojection}
     width, height = _image_size(image)
-    figure = panels.new_figure(width + _SIDE_WIDTH * (rows > 0), max(height, 2.1 * rows), title)
-    if rows:
-        grid = figure.add_gridspec(rows, 2, width_ratios=[width, _SIDE_WIDTH], wspace=0.04)
-    else:
-        grid = figure.add_gridspec(1, 1)
-    _draw_image(figure, grid[:, 0], image, axis_names, sensors[:0] if overview else sensors)
+    widths = [width] * len(images) + [_SIDE_WIDTH] * (rows > 0)
+    figure = panels.new_figure(sum(widths), max(height, 2.1 * rows), title)
+    grid = figure.add_gridspec(max(rows, 1), len(widths), width_ratios=widths, wspace=0.04)
+    for column, (name, shown) in enumerate(images.items()):
+        if len(image.axes) == 3:
+            _draw_slices(figure, grid[:, column], shown, axis_names, quantity)
+            continue
+        panel = figure.add_subplot(grid[:, column], title=name)
+        draw_image(panel, shown, axis_names, sensors, quantity, in_grey=in_grey)
+        if len(sensors) and not overview:
+            _add_sensors(panel, sensors)
     if overview:
-        _draw_overview(figure, grid[0, 1], image, axis_names, sensors)
+        _draw_overview(figure, grid[0, -1], image, axis_names, sensors)
     for row, (name, values) in enumerate(histories.items(), start=overview):
-        _draw_history(figure.add_subplot(grid[row, 1]), name, np.asarray(values, dtype=float))
+        _draw_history(figure.add_subplot(grid[row, -1]), name, np.asarray(values, dtype=float))
     panels.save(figure, path)
 
 
 def draw_field(path: str | os.PathLike[str], image: Image, *, axis_names: Sequence[str], title: str) -> None:
     """Draw an image alone, such as the source's standard deviation."""
     no_sensors = np.empty((0, len(image.axes)))
-    draw_source(path, image, sensors=no_sensors, axis_names=axis_names, histories={}, title=title)
+    draw_source(
+        path, image, sensors=no_sensors, axis_names=axis_names, histories={}, title=title, quantity=""
+    )
 
 
 def peak_index(image: Image) -> tuple[int, ...]:
@@ -72,7 +85,7 @@ def _corners(image: Image) -> np.ndarray:
 def _image_size(image: Image) -> tuple[float, float]:
     if len(image.axes) == 2:
         across, up = np.ptp(_corners(image), axis=0)
-        return float(np.clip(5 * across / up, 2.5, 8)) + 1.8, 5.8
+        return float(np.clip(5 * across / up, 2.5, 8)) + 2.0, 6.0
     return (7, 4.4) if len(image.axes) == 1 else (12, 4.2)
 
 
@@ -85,33 +98,37 @@ def _needs_overview(image: Image, sensors: np.ndarray) -> bool:
     return len(image.axes) == 3 or bool((view > _WIDEST_VIEW * np.ptp(corners, axis=0)).any())
 
 
-def _draw_image(
-    figure: Figure, place: SubplotSpec, image: Image, axis_names: Sequence[str], sensors: np.ndarray
+def draw_image(
+    panel: Axes, image: Image, axis_names: Sequence[str], sensors: np.ndarray, quantity: str, *, in_grey: bool
 ) -> None:
-    if len(image.axes) == 3:
-        _draw_slices(figure, place, image, axis_names)
-        return
-    panel = figure.add_subplot(place)
+    """A curve or a map. The sensors are not drawn, but a probe's say which way is down."""
     if len(image.axes) == 1:
         panel.plot(image.axes[0], image.values)
         panels.label(panel.xaxis, axis_names[0])
+        panels.label(panel.yaxis, quantity)
         panel.grid(alpha=0.3)
-        sensors = np.column_stack([sensors, np.zeros(len(sensors))])
-    else:
-        scale = choose_scale(image.values)
-        panels.draw_map(panel, image.axes[0], image.axes[1], image.values, scale)
-        panels.label_space(panel, axis_names, intervals=6)
-        panels.add_colour_bar(panel, scale)
-    if len(sensors):
-        panel.use_sticky_edges = False
-        panel.margins(0.025)
-        panels.mark_sensors(panel, sensors)
-        panel.legend(
-            loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0, markerscale=1.5
-        )
+        return
+    scale = (grey_scale if in_grey else choose_scale)(image.values)
+    panels.draw_map(panel, image.axes[0], image.axes[1], image.values, scale)
+    across, up = axis_names
+    if len(sensors) > 1 and np.ptp(sensors[:, 1]) < _STRAIGHT * np.ptp(sensors[:, 0]):
+        up = f"depth, {up}"
+        panel.yaxis.set_inverted(bool(image.axes[1].mean() > sensors[0, 1]))
+    panels.label_space(panel, (across, up), intervals=6)
+    panels.add_colour_bar(panel, scale, quantity)
 
 
-def _draw_slices(figure: Figure, place: SubplotSpec, image: Image, axis_names: Sequence[str]) -> None:
+def _add_sensors(panel: Axes, sensors: np.ndarray) -> None:
+    panel.use_sticky_edges = False
+    panel.margins(0.025)
+    panel.autoscale()
+    panels.mark_sensors(panel, np.pad(sensors, ((0, 0), (0, 2 - sensors.shape[1]))))
+    panel.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0, markerscale=1.5)
+
+
+def _draw_slices(
+    figure: Figure, place: SubplotSpec, image: Image, axis_names: Sequence[str], quantity: str
+) -> None:
     peak = peak_index(image)
     scale = choose_scale(image.values)
     columns = place.subgridspec(1, 3)
@@ -122,8 +139,8 @@ def _draw_slices(figure: Figure, place: SubplotSpec, image: Image, axis_names: S
         panels.label_space(panel, (axis_names[across], axis_names[up]), intervals=4)
         axis = image.axes[normal]
         position = axis[peak[normal]] if abs(axis[peak[normal]]) > 1e-12 * np.ptp(axis) else 0
-        panel.set_title(f"{axis_names[normal]} = {position:.4g}")
-    panels.add_colour_bar(panel, scale)
+        panel.set_title(panels.literal(f"{axis_names[normal]} = {position:.4g}"))
+    panels.add_colour_bar(panel, scale, quantity)
 
 
 def _draw_overview(

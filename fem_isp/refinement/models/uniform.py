@@ -13,7 +13,8 @@ from fem_isp.geometry.image import grid_points
 from fem_isp.marching.free_space import bounding_box, gap_to_box
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.runtime import memory
-from fem_isp.traces.conditioning import bandpass
+from fem_isp.runtime.parallel import any_size
+from fem_isp.traces.filters import Gain, bandpass, filtered
 
 # Rows of the table for each lattice spacing.
 _OVERSAMPLING = 4
@@ -49,7 +50,13 @@ class UniformModel:
         self._by_distance = scipy.sparse.csr_array((weights.ravel(), rows.ravel(), starts), shape=shape)
 
     def set_medium(
-        self, speed: float, t: np.ndarray, band: tuple[float, float] | None, *, in_3d: bool
+        self,
+        speed: float,
+        t: np.ndarray,
+        band: tuple[float, float] | None,
+        *,
+        in_3d: bool,
+        response: Gain | None = None,
     ) -> None:
         """Tabulate the wave: as it spreads in the plane, or in space from a thin slab."""
         spacing, radii = self.lattice.spacing, self._radii[:, None]
@@ -71,12 +78,15 @@ class UniformModel:
         chunks = np.array_split(t, max(self._comm.size, t.size // 512))
         mine = np.array_split(np.arange(len(chunks)), self._comm.size)[self._comm.rank]
         parts = [rings @ np.cos(np.outer(speed * k, chunks[i])) * (chunks[i] >= 0) for i in mine]
-        table = np.concatenate([part for parts in self._comm.allgather(parts) for part in parts], axis=1)
+        table = np.concatenate(
+            [part for parts in any_size(self._comm).allgather(parts) for part in parts], axis=1
+        )
+        table = table if response is None else filtered(table, t, response)
         self._table = table if band is None else bandpass(table, t, band)
 
     def traces(self, unknowns: np.ndarray) -> np.ndarray:
         sums = (unknowns @ self._by_distance).reshape(self._mine.size, self._radii.size)
-        return np.concatenate(self._comm.allgather(sums @ self._table))
+        return np.concatenate(any_size(self._comm).allgather(sums @ self._table))
 
     def gradient(self, sensitivity: np.ndarray) -> np.ndarray:
         gradient = self._by_distance @ (sensitivity[self._mine] @ self._table.T).ravel()

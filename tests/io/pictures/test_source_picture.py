@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgb
 
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures.panels import MISSING_COLOUR, SENSOR_COLOUR
+from fem_isp.io.pictures.result import draw_result
 from fem_isp.io.pictures.source import draw_field, draw_source
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -72,6 +73,32 @@ def test_slices_pass_through_the_peak(tmp_path, figures, colour_at):
     for panel, point in zip(slices, [(6, 2), (6, 8), (2, 8)], strict=True):
         assert colour_at(path, panel, point) == BRIGHT
         assert colour_at(path, panel, point[::-1]) == DARK
+
+
+def test_a_probes_scan_is_in_millimetres_with_depth_downward_beside_its_backprojection(tmp_path, figures):
+    x, z = np.linspace(-0.01, 0.01, 20), np.linspace(0, 0.02, 20)
+    stages = dict.fromkeys(("refinement", "backprojection"), Image((x, z), np.outer(x, z)))
+    report = {
+        "source": "refinement",
+        "converged": True,
+        "settings": {"sound_speed": 1500.0},
+        "contraction": None,
+        "refinement": {"spreading": "3d"},
+    }
+    draw_result(tmp_path, stages, None, report, np.column_stack([x, 0 * x]), ("x", "z"))
+    assert [panel.get_title() for panel in figures[0].axes] == ["fit", "backprojection"]
+    assert "thickness" in figures[0].get_suptitle()
+    for panel in figures[0].axes:
+        assert (panel.get_xlabel(), panel.get_ylabel()) == ("x (mm)", "depth, z (mm)")
+        assert panel.get_ylim() == pytest.approx((21, -1), abs=0.5)
+        assert "unit × m" in panel.child_axes[0].get_ylabel()
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_an_axis_name_is_never_taken_for_a_formula(tmp_path, figures, dimension):
+    image = Image((np.arange(3),) * dimension, np.ones((3,) * dimension))
+    draw_field(tmp_path / "field.png", image, axis_names=[r"$\si{mm}$"] * dimension, title="")
+    assert figures[0].axes[0].get_xlabel() == r"\$\si{mm}\$"
 
 
 def test_pictures_load_no_solver_window_or_vtk():

@@ -1,0 +1,61 @@
+"""The pictures in a result's folder."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_isp.geometry.image import Image
+from fem_isp.io.pictures.source import draw_field, draw_source
+from fem_isp.io.pictures.units import Units
+from fem_isp.io.pictures.volume import draw_volume
+
+logger = logging.getLogger(__name__)
+
+
+def draw_result(
+    folder: Path,
+    stages: Mapping[str, Image],
+    std: Image | None,
+    report: dict[str, Any],
+    sensors: np.ndarray,
+    axis_names: Sequence[str],
+) -> None:
+    """``source.png``; ``source_std.png`` if there is a ``std``; and ``source_3d.png`` for a volume."""
+    source, scan, refinement = report["source"], report.get("scan") or {}, report["refinement"] or {}
+    units = Units.at_speed(scan.get("sound_speed") or report["settings"]["sound_speed"])
+    image, sensors, names = units.image(stages[source]), units.lengths(sensors), units.names(axis_names)
+    title = f"Source, from the {source}" + ("" if report["converged"] else " (not converged)")
+    if source == "backprojection":
+        title = "Backprojection only: the fit failed"
+    in_3d = len(image.axes) == 2 and (refinement or scan).get("spreading") == "3d"
+    beside = stages.get("backprojection") if source != "backprojection" else None
+    draw_source(
+        folder / "source.png",
+        image,
+        sensors=sensors,
+        axis_names=names,
+        histories={
+            "relative change (contraction)": (report["contraction"] or {}).get("changes", []),
+            "held-out misfit (refinement)": refinement.get("history", [])[1:],
+        },
+        title=title + "\nThe waves spread in 3D, so p is integrated through the slab's thickness" * in_3d,
+        quantity=units.quantity(in_3d=in_3d),
+        backprojection=beside and units.image(beside),
+        in_grey=bool(scan.get("calibrated")),
+    )
+    if std is not None:
+        draw_field(
+            folder / "source_std.png",
+            units.image(std),
+            axis_names=names,
+            title="Standard deviation from noise",
+        )
+    if len(image.axes) == 3 and not draw_volume(
+        folder / "source_3d.png", image, sensors=sensors, axis_names=names
+    ):
+        logger.warning(
+            "Nothing here can render in 3D, so source_3d.png is left out; source.png has flat slices."
+        )

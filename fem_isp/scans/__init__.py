@@ -1,0 +1,1 @@
+"""A scan before it is fitted: its band, noise, region, speed and phase, and a backprojection."""

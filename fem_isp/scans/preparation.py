@@ -1,0 +1,92 @@
+"""A measured scan, ready for the refinement: filtered, whitened, thinned, and cut to the region's waves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from fem_isp.marching.free_space import bounding_box, widened
+from fem_isp.scans.backprojection import Sinogram
+from fem_isp.scans.sensors import Sensors
+from fem_isp.scans.spectra import Spectra
+from fem_isp.traces.filters import Gain, band_gain, filtered
+from fem_isp.traces.noise import Noise, bridged
+from fem_isp.traces.recording import Recording
+
+# The fit looks this share of the region's side beyond it, so that sources outside do not pile up at its edge.
+_OVERSCAN = 0.06
+# A default grid has at most this many pairs of a point and a sensor, each of which takes 24 bytes; and
+# between these numbers of spacings across.
+_MOST_PAIRS, _SPACINGS = 3.2e7, (160, 400)
+#: Spacings to the shortest wavelength: the fewest that carry it, and as many as are of any use.
+SPACINGS_A_WAVELENGTH = (2.2, 3.0)
+# This many samples to the shortest period also hold the skirt of the band's filter.
+_SAMPLES_A_PERIOD = 3.5
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prepared:
+    """What the refinement fits. ``response`` takes the model's pressure to the traces of ``recording``.
+
+    ``noise`` is theirs, and ``raw_noise`` the standard deviation before any filter.
+    """
+
+    recording: Recording
+    noise: Noise
+    raw_noise: float
+    response: Gain
+    region: np.ndarray
+
+
+def overscanned(region: np.ndarray, sensors: np.ndarray) -> np.ndarray:
+    """A little wider, but never behind sensors that face it: there lies the source's mirror image."""
+    wider, around = widened(region, _OVERSCAN * np.ptp(region, axis=1).max()), bounding_box(sensors)
+    slack = 1e-6 * np.ptp(region, axis=1)
+    lower = np.where(around[:, 1] <= region[:, 0] + slack, np.maximum(wider[:, 0], around[:, 1]), wider[:, 0])
+    upper = np.where(around[:, 0] >= region[:, 1] - slack, np.minimum(wider[:, 1], around[:, 0]), wider[:, 1])
+    return np.stack([lower, upper], axis=1)
+
+
+def affordable_spacing(region: np.ndarray, sensors: int, wavelength: float) -> float:
+    """The grid's spacing for this shortest wavelength, within the limits of a quick fit."""
+    sides = np.ptp(region, axis=1)
+    finest = max(np.sqrt(sides.prod() * sensors / _MOST_PAIRS), sides.max() / _SPACINGS[1])
+    return float(max(min(wavelength / SPACINGS_A_WAVELENGTH[1], sides.max() / _SPACINGS[0]), finest))
+
+
+def prepare(
+    recording: Recording,
+    sinogram: Sinogram,
+    spectra: Spectra,
+    band: tuple[float, float],
+    sensors: Sensors,
+    region: np.ndarray,
+    speeds: tuple[float, float],
+) -> Prepared:
+    """``speeds`` are the slowest and the fastest between the region and the sensors."""
+    region, t = overscanned(region, sinogram.sensors), sinogram.t
+    frequencies = np.linspace(0, 0.5 / (t[1] - t[0]), t.size)
+    largest = np.max(band_gain(frequencies, band) * spectra.whitening(frequencies))
+
+    def weighting(frequencies: np.ndarray) -> np.ndarray:
+        return band_gain(frequencies, band) * spectra.whitening(frequencies) / largest
+
+    traces = np.full((len(recording.sensors), t.size), np.nan)
+    traces[sinogram.live] = filtered(sinogram.traces, t, weighting)
+    every = max(1, min(int(2 * frequencies[-1] / (_SAMPLES_A_PERIOD * band[1])), t.size // 64))
+    gaps = bridged(np.isnan(recording.pressure).astype(float), recording.t, t) > 0.5
+    traces[maximum_filter1d(gaps, every)] = np.nan
+
+    # The filters ring for about a period of the lowest frequency, and so must the model's waves.
+    (nearest, farthest), ringing = sinogram.distances(region), 0.1 * np.ptp(region, axis=1).max() / speeds[0]
+    heard = np.flatnonzero((t > nearest / speeds[1] - ringing) & (t < farthest / speeds[0] + ringing))[
+        ::every
+    ]
+    power = np.interp(frequencies, spectra.frequencies, spectra.noise)
+    return Prepared(
+        recording=replace(recording, t=t[heard], pressure=traces[:, heard]),
+        noise=Noise(float(np.sqrt(np.mean(power * weighting(frequencies) ** 2))), 0.0),
+        raw_noise=float(np.sqrt(power.mean())),
+        response=lambda frequencies: weighting(frequencies) * sensors.gain(frequencies),
+        region=region,
+    )

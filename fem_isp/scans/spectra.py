@@ -1,0 +1,119 @@
+"""The signal's and the noise's power by frequency, and the band and the filters that follow from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import gaussian_filter1d
+
+from fem_isp.traces.filters import band_gain
+
+# Spectra are kept at this many frequencies, evenly spaced in their logarithm, and smoothed over a few.
+_FREQUENCIES, _SMOOTHING = 128, 2.5
+# Where no stretch is known to be free of waves, the quietest of this many stands in.
+_STRETCHES = 8
+# The band ends where the signal's power falls below this share of the noise's, or this share of its peak.
+_VISIBLE, _FAINTEST = 0.25, 1e-4
+# It also ends at this share of the highest frequency that the samples hold, to leave room for its skirt.
+_BELOW_NYQUIST = 0.8
+# A stretch of the record holds a signal if it is louder than the rest by this factor, and by this many
+# standard deviations of what chance gives.
+_LOUDER, _SIGMAS = 1.2, 8
+# No model of a scanner explains the last tenth of the power, so that much counts as noise.
+_MODEL_ERROR = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """The mean power of one trace's ``signal`` and ``noise`` at ``frequencies``, for each sample."""
+
+    frequencies: np.ndarray
+    signal: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def of(cls, traces: np.ndarray, t: np.ndarray, first: float = -np.inf, last: float = np.inf) -> "Spectra":
+        """For evenly sampled traces, whose waves arrive from the time ``first`` to ``last``."""
+        quiet, loud = traces[:, t < first], traces[:, (t >= first) & (t <= last)]
+        if quiet.shape[1] < t.size // _STRETCHES:
+            quiet = min(np.array_split(traces, _STRETCHES, axis=1), key=lambda part: part.std(axis=1).mean())
+        if loud.shape[1] < t.size // _STRETCHES:
+            loud = traces
+        step = t[1] - t[0]
+        frequencies = np.geomspace(1 / np.ptp(t), 0.5 / step, _FREQUENCIES)
+        noise, both = (_power(part, step, frequencies) for part in (quiet, loud))
+        return cls(frequencies, np.maximum(both - noise, 1e-3 * both), noise + 1e-9 * both.max())
+
+    def before(self, band: tuple[float, float] | None) -> "Spectra":
+        """As they were before the traces passed through this band: no later filter may undo it."""
+        if band is None:
+            return self
+        edges = np.clip(self.frequencies, *band)
+        passed = band_gain(edges, band) ** 2
+        return Spectra(
+            self.frequencies, *(self._at(edges, power) / passed for power in (self.signal, self.noise))
+        )
+
+    def highest(self, limit: float) -> float:
+        """Where the signal sinks into the noise, or ``limit`` if that comes first."""
+        within = self.frequencies <= np.clip(
+            limit, self.frequencies[0], _BELOW_NYQUIST * self.frequencies[-1]
+        )
+        f, signal, noise = self.frequencies[within], self.signal[within], self.noise[within]
+        visible = (signal > _VISIBLE * noise) & (signal > _FAINTEST * np.max(f * signal) / f)
+        # Start from the most telling octave, so that a notch below it does not end the band.
+        peak = int(np.argmax(f * signal**2 / (signal + noise) ** 2 * visible))
+        return float(f[peak + np.argmin(np.append(visible[peak:], False)) - 1] if visible.any() else f[-1])
+
+    def centre(self, band: tuple[float, float]) -> float:
+        """The signal's mean frequency within a band."""
+        energy = self.frequencies * self.signal * (self.frequencies <= band[1])
+        return float(np.average(self.frequencies, weights=energy + 1e-300))
+
+    def equalising(self, frequencies: np.ndarray) -> np.ndarray:
+        """A gain that flattens the signal, and fades where the noise takes over: best for focusing."""
+        return self._at(frequencies, np.sqrt(self.signal) / (self.signal + self.noise))
+
+    def denoising(self, frequencies: np.ndarray) -> np.ndarray:
+        """A gain that keeps the signal as it is, and fades where the noise takes over."""
+        return self._at(frequencies, self.signal / (self.signal + self.noise))
+
+    def whitening(self, frequencies: np.ndarray) -> np.ndarray:
+        """A gain that flattens what no model will explain, so that least squares weighs it rightly."""
+        floor = _MODEL_ERROR * (self.signal + _FAINTEST * self.signal.max())
+        return self._at(frequencies, (self.noise + floor) ** -0.5)
+
+    def _at(self, frequencies: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        return np.interp(frequencies, self.frequencies, gain)
+
+
+def holds_signal(traces: np.ndarray) -> bool:
+    """Whether, in any octave, some stretch of the record is clearly louder than another."""
+    size = max(traces.shape[1] // (2 * _STRETCHES), 8)
+    # The first stretch may hold what is left of the laser's spike.
+    stretches = traces[:, size : traces.shape[1] // size * size].reshape(len(traces), -1, size)
+    spectra = scipy.fft.rfft((stretches - stretches.mean(axis=2, keepdims=True)) * np.hanning(size))
+    power = np.mean(np.abs(spectra) ** 2, axis=0)
+    for octave in np.split(power, 2 ** np.arange(1, int(np.log2(size))), axis=1):
+        quiet, loud = np.quantile(octave.mean(axis=1), [0.25, 1])
+        spread = np.sqrt(2 / (len(traces) * octave.shape[1]))
+        if loud > quiet * max(_LOUDER, np.exp(_SIGMAS * spread)):
+            return True
+    return False
+
+
+def _power(traces: np.ndarray, step: float, frequencies: np.ndarray) -> np.ndarray:
+    size = traces.shape[1]
+    position = (np.arange(size) + 0.5) / size
+    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / 0.15, 1)) ** 2
+    centred = traces - traces.mean(axis=1, keepdims=True)
+    power = np.mean(np.abs(scipy.fft.rfft(centred * taper)) ** 2, axis=0)[1:] / np.sum(taper**2)
+    # Averaging, through the running sum, keeps a narrow line that sampling would miss.
+    edges = np.geomspace(frequencies[0], frequencies[-1], 2 * frequencies.size - 1)[1::2] * size * step - 0.5
+    edges = np.clip([0, *edges, power.size], 0, power.size)
+    lower = np.minimum(edges[:-1], power.size - 1e-3)
+    upper = np.maximum(edges[1:], lower + 1e-3)
+    beyond = np.append(np.cumsum(power[::-1])[::-1], 0)
+    above_lower, above_upper = (np.interp(e, np.arange(beyond.size), beyond) for e in (lower, upper))
+    means = np.maximum((above_lower - above_upper) / (upper - lower), 1e-300)
+    return np.exp(gaussian_filter1d(np.log(means), _SMOOTHING, mode="nearest"))

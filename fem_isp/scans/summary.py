@@ -1,0 +1,57 @@
+"""What was found in a scan, in words and for the report. Each choice names the keyword that overrides it."""
+
+from typing import Any
+
+from fem_isp.scans.survey import Scan
+
+
+def choices(scan: Scan) -> list[tuple[str, str]]:
+    """A name and a line for each thing that was taken from the traces."""
+    sensors, lines = scan.sensors, []
+    if scan.speed_is_found:
+        lines.append(("sound speed", f"{scan.speed:g} focuses best (`sound_speed` overrides)"))
+    if sensors.impulse is not None:
+        lines.append(("response", "the recording's impulse response is in the model"))
+    if sensors.phase % 180:
+        lines.append(("phase", f"the sensors turn it by {sensors.phase:g}° (`phase` overrides)"))
+    elif sensors.phase:
+        lines.append(("phase", "the polarity is inverted, and is turned back (`phase=0` keeps it)"))
+    elif scan.prepared:
+        lines.append(("phase", "the sensors do not turn it (`phase` overrides)"))
+    if not scan.is_unclear and (sensors.in_3d or scan.prepared):
+        how = "in 3D from a thin slab" if sensors.in_3d else "in 2D"
+        lines.append(("spreading", f"the waves spread {how} (`spreading` overrides)"))
+    if scan.prepared:
+        low, high = scan.band
+        lines += [
+            ("band", f"from {low:.3g} to {high:.3g} (`band` narrows it; a finer `resolution` may widen it)"),
+            ("noise", f"about {scan.prepared.raw_noise:.3g} where no wave is, and weighed by its spectrum"),
+        ]
+    if scan.region_is_found:
+        bounds = " ".join(f"{bound:.3g}" for bound in scan.region.ravel())
+        lines.append(("region", f"{bounds} holds the source (`region` overrides)"))
+    return lines
+
+
+def doubts(scan: Scan) -> list[str]:
+    if scan.better_speed is None:
+        return []
+    return [
+        f"A sound speed of {scan.better_speed:g} focuses the data clearly better than {scan.speed:g}, "
+        "which was kept: try `sound_speed='auto'`, or check `time_offset` and the sensors' positions."
+    ]
+
+
+def scan_report(scan: Scan) -> dict[str, Any]:
+    return {
+        "calibrated": scan.prepared is not None,
+        "sound_speed": scan.speed,
+        "sound_speed_found": scan.speed_is_found,
+        "better_sound_speed": scan.better_speed,
+        "spreading": "3d" if scan.sensors.in_3d else "2d",
+        "phase": scan.sensors.phase,
+        "impulse_response": scan.sensors.impulse is not None,
+        "band": list(scan.band),
+        "noise": scan.prepared and scan.prepared.raw_noise,
+        "region": scan.region.ravel().tolist(),
+    }

@@ -1,0 +1,194 @@
+"""Finding what a scanner adds to the wave, or loses of it: a spike, offsets, clipping, dead channels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from fem_isp.traces.filters import bandpass
+from fem_isp.traces.noise import bandwidth, bridged, estimate_noise
+from fem_isp.traces.recording import Recording
+
+#: Of sound in water and soft tissue, in metres a second, to within a tenth.
+WATER = 1500.0
+#: A record in which sound covers less than this share of the array has its speed or its units wrong.
+FEWEST_CROSSINGS = 0.03
+#: With fewer sensors or samples than these, what all channels share cannot be told from the wave.
+FEWEST_SENSORS, FEWEST_SAMPLES = 8, 48
+# A spike comes before sound has covered this share of the array's width. At a straight array a flat
+# layer also reaches all channels at once, so there it must come sooner.
+_SPIKE_REACH, _SPIKE_REACH_IF_STRAIGHT = 0.1, 0.04
+# It is this many times as steep as the lull that follows it.
+_SPIKE_OVER_LULL = 8
+# Its tail is followed for at most this many times its own duration.
+_LONGEST_TAIL = 5
+# A record starts quiet if its first twentieth scatters less than this share of what the whole does;
+# or less than this share, if it is as rough as white noise.
+_QUIET, _QUIET_IF_WHITE = 0.03, 0.3
+# An offset shows if it is this many times the scatter: of a quiet start, of a white one, or of the whole.
+_CLEAR_OF_QUIET, _CLEAR_OF_WHITE, _CLEAR_OF_WAVE = 30, 5, 3
+# Clipping piles more samples on one value than lie within this share of the range below it.
+_NEAR_RAIL = 0.02
+# A wave has arrived once a trace has moved by this share of the loud channels' range.
+_ARRIVED = 0.02
+# A channel's contrast is the logarithm of its loudest over its quiet power, each in this share of the record.
+_STRETCHES = 16
+# It is deaf if that is below this share of the median among this many neighbours.
+_DEAF, _NEIGHBOURS = 0.4, 12
+# Noise reaches a contrast of this, over the root of the periods in a stretch; and never counts beyond this.
+_CHANCE, _MOST_BY_CHANCE = 3.5, 2.3
+
+
+def is_array(recording: Recording) -> bool:
+    """Whether it is pressure alone, from enough sensors to be a scanner's."""
+    count, samples = recording.pressure.shape
+    return recording.normal_derivative is None and count >= FEWEST_SENSORS and samples >= FEWEST_SAMPLES
+
+
+def likely_speed(recording: Recording) -> float:
+    """The recording's sound speed; or 1; or that of water, if the record is far too short for 1."""
+    too_short = recording.t[-1] < FEWEST_CROSSINGS * np.ptp(recording.sensors, axis=0).max()
+    return recording.sound_speed or (WATER if too_short else 1.0)
+
+
+def spike_end(recording: Recording) -> float | None:
+    """When the laser's spike and its tail are over: a burst in most channels at once, before any wave."""
+    t, sensors = recording.t, recording.sensors
+    extents = np.linalg.svd(sensors - sensors.mean(axis=0), compute_uv=False)
+    share = _SPIKE_REACH_IF_STRAIGHT if extents[-1] < 0.01 * extents[0] else _SPIKE_REACH
+    reach = int(np.searchsorted(t, share * np.ptp(sensors, axis=0).max() / likely_speed(recording)))
+    if not 0 < reach < t.size // 2:
+        return None
+    traces = bridged(recording.pressure, t, t)
+    steepness = uniform_filter1d(np.median(np.abs(np.diff(traces)), axis=0), 5)
+    peak = int(np.argmax(steepness[:reach]))
+    lull = np.quantile(steepness[peak : 2 * reach], 0.25)
+    if steepness[peak] <= max(_SPIKE_OVER_LULL * lull, steepness[2 * reach :].max(initial=0) / 4):
+        return None
+    burst = peak + 1 + int(np.flatnonzero(steepness[peak : reach + 1] > 2 * lull)[-1])
+    # The tail is over once the channels' common level has settled to within the noise.
+    last = min(_LONGEST_TAIL * (burst - int(np.searchsorted(t, 0))), 2 * reach)
+    if last <= burst:
+        return float(t[burst])
+    common = np.median(traces[:, burst : last + 1] - traces[:, [last]], axis=0)
+    return float(t[burst + np.argmax(np.abs(common) <= lull / 2)])
+
+
+def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
+    """Each channel's resting level, and whether the channels clearly rest away from zero.
+
+    ``step`` is the digitiser's: 1 for counts, and 0 if it is not known.
+    """
+    live = ~np.isnan(traces).all(axis=1)
+    rows = [row[~np.isnan(row)] for row in traces[live]]
+    whole, whole_scatter = _levels(rows)
+    lead, lead_scatter = _levels([row[: max(4, row.size // 20)] for row in rows])
+    spans = np.array([np.ptp(row) for row in rows])
+    # A wave need not average to zero, so the quiet before it arrives is the better level, where there is one.
+    roughness = np.median(
+        np.abs(np.concatenate([np.diff(row[: max(4, row.size // 20)]) for row in rows] + [[0]]))
+    )
+    is_white = roughness > np.median(lead_scatter)
+    if np.median(lead_scatter) <= (_QUIET_IF_WHITE if is_white else _QUIET) * np.median(whole_scatter):
+        levels, away = (
+            lead,
+            np.abs(lead)
+            > (_CLEAR_OF_WHITE if is_white else _CLEAR_OF_QUIET) * lead_scatter + 0.01 * spans + step / 2,
+        )
+    else:
+        tail = _levels([row[-max(4, row.size // 4) :] for row in rows])[0]
+        drift = np.maximum(np.abs(lead - whole), np.abs(tail - whole))
+        levels, away = whole, np.abs(whole) > _CLEAR_OF_WAVE * np.maximum(whole_scatter, drift) + step / 2
+    resting = np.zeros(len(traces))
+    resting[live] = levels
+    return resting, bool(away.mean() >= 0.5)
+
+
+def _levels(rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's median, and its median distance from it."""
+    levels = np.array([np.median(row) for row in rows])
+    return levels, np.array([np.median(np.abs(row - level)) for row, level in zip(rows, levels, strict=True)])
+
+
+def clipped(recording: Recording) -> np.ndarray:
+    """Where the pressure lies on a rail: an extreme, of all channels or of one, on which samples pile up."""
+    traces = recording.pressure
+    spans = np.fmax.reduce(traces, axis=1) - np.fmin.reduce(traces, axis=1)
+    found, moving = np.zeros(traces.shape, dtype=bool), spans > 0
+    if not moving.any():
+        return found
+    traces, near = traces[moving], max(_NEAR_RAIL * spans[moving].max(), 2.5 * recording.raw_counts)
+    # On a line a wave can be truly flat, but then nothing is noisy.
+    if recording.dimension == 1 and estimate_noise(traces, recording.t).additive < 1e-3 * near:
+        return found
+    # Silence, where a record starts or ends, is no rail.
+    rest = np.nanmedian(traces, axis=1, keepdims=True)
+    for sign in (1, -1):
+        values = sign * traces
+        for axis in (None, 1):
+            rail = np.nanmax(values, axis=axis, keepdims=True)
+            on = (values == rail) & (rail - sign * rest > 5 * near) & (np.abs(rail) > near)
+            on &= ~on[:, :1] | ~np.logical_and.accumulate(on, axis=1)
+            below = (values < rail) & (values > rail - near)
+            piled = on.sum(axis=axis, keepdims=True) > np.maximum(below.sum(axis=axis, keepdims=True), 3)
+            found[moving] |= on & piled & (on[:, 1:] & on[:, :-1]).any(axis=axis, keepdims=True)
+    return found
+
+
+def deaf(recording: Recording) -> np.ndarray:
+    """The channels that show only noise, although those around them hear a wave clearly."""
+    from scipy.spatial import KDTree
+
+    present = np.isfinite(recording.pressure)
+    live, (first, last) = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))[[0, -1]]
+    if live.size <= _NEIGHBOURS or last - first < FEWEST_SAMPLES:
+        return live[:0]
+    t = np.linspace(recording.t[first], recording.t[last], last + 1 - first)
+    traces = bridged(recording.pressure[live], recording.t, t)
+    top = max(bandwidth(traces, t, 1e-2), 2 * _STRETCHES / np.ptp(t))
+    power = uniform_filter1d(bandpass(traces, t, (top / 8, top)) ** 2, t.size // _STRETCHES)
+    quiet, loud = np.quantile(power, [0.25, 1], axis=1)
+    contrast = np.log((loud + 1e-300) / (np.abs(quiet) + 1e-12 * loud + 1e-300))
+    sensors = recording.sensors[live]
+    around = np.median(contrast[KDTree(sensors).query(sensors, _NEIGHBOURS + 1)[1]], axis=1)
+    # Noise in few independent samples swells and fades by chance.
+    by_chance = _CHANCE / np.sqrt(top * np.ptp(t) / _STRETCHES)
+    is_flat = (contrast < min(by_chance, _MOST_BY_CHANCE)) & (contrast < _DEAF * around)
+    return live[is_flat & (around > 1.5 * by_chance) & (np.ptp(traces, axis=1) > 0)]
+
+
+def faults(recording: Recording) -> dict[str, Any]:
+    """The ``dead_channels`` by index, and the count of ``missing_samples`` in the others after the mute."""
+    missing = np.isnan(recording.pressure)
+    dead = missing.all(axis=1)
+    first_unmuted = np.argmin(missing.all(axis=0))
+    return {
+        "dead_channels": np.flatnonzero(dead).tolist(),
+        "missing_samples": int(missing[~dead, first_unmuted:].sum()),
+    }
+
+
+def listed(channels: Sequence[int]) -> str:
+    return "(counting from 0): " + ", ".join(map(str, channels[:12])) + ", ..." * (len(channels) > 12)
+
+
+def passed_by_the_wave(recording: Recording, constant: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Those constant channels whose neighbours heard the wave in time for it to have reached them too."""
+    moving = np.flatnonzero(spans > 0)
+    if not constant.size or not moving.size:
+        return constant[:0]
+    from scipy.spatial import KDTree
+
+    sensors, t, traces = recording.sensors, recording.t, recording.pressure[moving]
+    first = traces[np.arange(moving.size), np.argmin(np.isnan(traces), axis=1)]
+    loud = np.abs(traces - first[:, None]) > _ARRIVED * np.percentile(spans[moving], 90)
+    arrivals = np.where(loud.any(axis=1), t[loud.argmax(axis=1)], np.inf)
+    if recording.sound_speed:
+        slowness = 1 / recording.sound_speed
+    else:
+        # As if the first arrival had come from the middle of the array.
+        slowness = max(arrivals.min(), 0) / (np.ptp(sensors, axis=0).max() / 2 or 1)
+    distances, nearest = KDTree(sensors[moving]).query(sensors[constant], [1, 2][: moving.size])
+    due = (arrivals[nearest] + slowness * distances).max(axis=1)
+    return constant[due < t[-1] - 0.1 * (t[-1] - t[0])]

@@ -1,0 +1,119 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from exact import distance, error, gaussian, gaussian_recording
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp import Refinement, WaveEquation
+from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.scans import summary
+from fem_isp.traces.conditioning import condition, screen
+from fem_isp.workflow.backprojection import backproject, surveyed
+from fem_isp.workflow.screening import with_recorded_speed
+
+
+def survey(recording, sound_speed=None, comm=MPI.COMM_SELF, **settings):
+    recording = screen(condition(recording))
+    wave = with_recorded_speed(WaveEquation(sound_speed=sound_speed), recording)
+    return surveyed(recording, infer_boundary(recording.sensors), wave, Refinement(**settings), comm)
+
+
+def blob(count=64, degrees=360, **options):
+    layout, t = fem_isp.ring_sensors(count, degrees=degrees), np.linspace(0, 2, 161)
+    return gaussian_recording(*layout, t, (0.2, -0.1), 0.08, pressure_only=True, **{"noise": 0.05} | options)
+
+
+@pytest.mark.parametrize(
+    ("sensors", "speed", "rate", "phase", "clutter", "spike"),
+    [
+        (32, 1482, 2e7, -90, 0.75, True),
+        (45, 1560, 5e7, 90, 0.3, False),
+        (128, 1410, 1.5e7, 50, 0.75, True),
+        (64, 1700, 2e7, 180, 0.0, True),
+    ],
+)
+def test_a_ring_gives_up_its_speed_phase_and_region(scan, sensors, speed, rate, phase, clutter, spike):
+    found = survey(scan(sensors, speed=speed, rate=rate, phase=phase, clutter=clutter, spike=spike))
+    assert found.speed == pytest.approx(speed, abs=5)
+    assert abs((found.sensors.phase - phase + 180) % 360 - 180) < 15
+    assert found.sensors.in_3d
+    reach = found.region * [-1, 1]
+    assert (reach > 2.4e-3).all() and (reach < 10e-3).all()
+
+
+def test_a_probe_is_focused_from_one_side(scan, likeness):
+    probe = np.column_stack([np.linspace(-0.012, 0.012, 96), np.full(96, -0.007)])
+    found = survey(scan(probe, speed=1540, phase=180))
+    assert found.speed == pytest.approx(1540, rel=0.02)
+    assert found.sensors.phase == 180
+
+
+def test_a_given_speed_is_kept_and_a_better_one_is_named(scan):
+    recording = replace(scan(phase=-90), sound_speed=1500)
+    kept, right, sought = (survey(recording, speed) for speed in (None, 1480, "auto"))
+    assert kept.speed == 1500 and kept.better_speed == pytest.approx(1480, abs=2)
+    assert "sound_speed='auto'" in summary.doubts(kept)[0] and not summary.doubts(right)
+    assert sought.speed == pytest.approx(1480, abs=2)
+
+
+def test_an_impulse_response_is_undone(scan, likeness):
+    """This one has a strong echo, which no single phase can stand for."""
+    plain, response = scan(spike=False), np.zeros(41)
+    response[[20, 36]] = -1, 0.85
+    echoed = np.array([np.convolve(row - np.median(row), response, "same") for row in plain.pressure])
+    aware, unaware = (
+        backproject(replace(plain, pressure=echoed, impulse_response=given), sound_speed=1480)
+        for given in (response, None)
+    )
+    assert likeness(aware) > 0.9 > 0.8 > likeness(unaware)
+
+
+@pytest.mark.parametrize("options", [{}, {"count": 16}, {"degrees": 150}, {"noise": 0.5}])
+def test_plain_pressure_is_left_alone(options):
+    recording = blob(**options)
+    for sign in (1, -1):
+        found = survey(replace(recording, pressure=sign * recording.pressure))
+        assert found.prepared is None and not found.sensors.in_3d
+        assert summary.choices(found) == summary.doubts(found) == []
+
+
+def test_plain_pressure_may_still_have_a_wrong_speed_or_sign():
+    recording = blob()
+    assert survey(recording, "auto").speed == pytest.approx(1, abs=0.003)
+    wrong = survey(recording, 1.03)
+    assert wrong.prepared is None and wrong.better_speed == pytest.approx(1, abs=0.003)
+    assert survey(replace(recording, pressure=-recording.pressure), nonnegative=True).sensors.phase == 180
+
+
+def test_the_backprojection_is_in_the_units_of_p(scan, truth):
+    assert error(backproject(blob(count=128, noise=0)), gaussian((0.2, -0.1), 0.08)) < 0.25
+    image = backproject(scan(128, noise=0.001))
+    assert np.nanmax(image.values) - np.nanmin(image.values) == pytest.approx(
+        truth(image.axes).max(), rel=0.25
+    )
+
+
+@pytest.mark.parametrize("sensors", [16, 128])
+def test_pure_noise_is_refused(scan, sensors):
+    with pytest.raises(fem_isp.DivergenceError, match="only noise"):
+        fem_isp.reconstruct(scan(sensors, size=0))
+
+
+def test_what_is_no_scan_is_refused():
+    with pytest.raises(fem_isp.InputError, match="8 or more sensors"):
+        backproject(blob(count=4))
+    with pytest.raises(fem_isp.InputError, match="sound_speed='auto'"):
+        fem_isp.reconstruct(blob(), WaveEquation(nonlinearity="-sin(u)", sound_speed="auto"))
+
+
+@pytest.mark.parallel(2)
+def test_ranks_agree(scan):
+    recording, settings = scan(32, phase=-90), Refinement(iterations=8)
+    serial, parallel = (
+        fem_isp.reconstruct(recording, refinement=settings, comm=c) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
+    )
+    assert parallel.report["scan"] == serial.report["scan"]
+    for name, image in serial.stages.items():
+        assert distance(parallel.stages[name].values, image.values) < 1e-5
