@@ -1,17 +1,20 @@
 """The Carleman functional: the one definition that every way of assembling it uses.
 
-    J(v) = ∫ W² |c v_tt − Δv − F(u_n)|²  +  ε Σ_{|α|≤2} ∫ W₀² |D^α v|²  +  data terms,
+    J(v) = ∫ W² |c v_tt − Δv − F(u_n)|²  +  ε Σ_{|α|≤2} ∫ W₀² |D^α v|²  +  w_q ∫ W₀² |v_t − q|² at t = 0
+           +  data terms,
 
-with W = exp(λ(|x − x₀|² − η t²)) and W₀ = W(·, 0). Each function returns an integrand.
+with W = exp(λ(|x − x₀|² − η t²)) and W₀ = W(·, 0). A *term* is a function of (u, v, on) that returns half
+the derivative of its part of J at u, in the direction v. Users write their own terms in just this way.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import ufl
 from ufl.core.expr import Expr
 
-#: Two Gauss points a direction make the residual a collocation. With more, the cubics lock.
+#: Two Gauss points a direction collocate the residual. More over-constrain the cubics, and the error grows.
 COLLOCATION_DEGREE = 3
 #: Four points a direction keep the regulariser definite.
 EXACT_DEGREE = 7
@@ -41,14 +44,34 @@ class Jet(NamedTuple):
         return cls(psi[0] * v, psi[1] * v, psi[2] * v, psi[0] * grad, psi[1] * grad, psi[0] * ufl.grad(grad))
 
 
-def space_weight(x: Expr, x0: Any, strength: Any) -> Expr:
-    """W₀² = exp(2λ|x − x₀|²)."""
-    return ufl.exp(2 * strength * ufl.dot(x - x0, x - x0))
+@dataclass(frozen=True, kw_only=True)
+class Frame:
+    """What a term may use beside u and v. All but ``user_x`` and ``user_t`` is on the unit domain.
+
+    Attributes:
+        weight: W.
+        weight0: W₀.
+        dx: The measure over space and time.
+        dx0: The measure over space, at t = 0.
+    """
+
+    x: Expr
+    t: Expr
+    user_x: Expr
+    user_t: Expr
+    weight: Expr
+    weight0: Expr
+    dx: ufl.Measure
+    dx0: ufl.Measure
 
 
-def time_weight(t: Expr, eta: Any, strength: Any) -> Expr:
-    """W² / W₀² = exp(−2λη t²)."""
-    return ufl.exp(-2 * strength * eta * t**2)
+type Weight = Callable[..., Any]
+type TermFunction = Callable[[Jet, Jet, Frame], ufl.Form]
+
+
+def carleman_weight(x: Expr, t: Expr, lambda_: Any, *, x0: Any, eta: Any) -> Expr:
+    """W = exp(λ(|x − x₀|² − η t²))."""
+    return ufl.exp(lambda_ * (ufl.dot(x - x0, x - x0) - eta * t**2))
 
 
 def wave_operator(v: Jet, c: Any) -> Expr:
@@ -56,28 +79,21 @@ def wave_operator(v: Jet, c: Any) -> Expr:
     return c * v.tt - ufl.tr(v.hessian)
 
 
-def residual(u: Jet, v: Jet, c: Any) -> Expr:
-    """(c u_tt − Δu)(c v_tt − Δv)."""
-    return wave_operator(u, c) * wave_operator(v, c)
+def equation(u: Jet, v: Jet, on: Frame, *, c: Any, forcing: Expr) -> ufl.Form:
+    """∫ W² (c u_tt − Δu − F(u_n)) (c v_tt − Δv)."""
+    residual = wave_operator(u, c) - forcing
+    return on.weight**2 * (residual * wave_operator(v, c)) * on.dx(degree=COLLOCATION_DEGREE)
 
 
-def load(forcing: Expr, v: Jet, c: Any) -> Expr:
-    """F(u_n) (c v_tt − Δv)."""
-    return forcing * wave_operator(v, c)
-
-
-def initial_velocity(velocity: Expr, v: Jet) -> Expr:
-    """u_t v_t, or q v_t, at t = 0."""
-    return velocity * v.t
-
-
-def h1_product(u: Jet, v: Jet) -> Expr:
-    """u v + u_t v_t + ∇u·∇v: the norm in which the theorem contracts."""
-    return u.value * v.value + u.t * v.t + ufl.dot(u.grad, v.grad)
-
-
-def regulariser(u: Jet, v: Jet) -> Expr:
-    """Σ D^α u D^α v over |α| ≤ 2, in space and time."""
+def h2_regulariser(u: Jet, v: Jet, on: Frame) -> ufl.Form:
+    """∫ W₀² Σ D^α u D^α v over |α| ≤ 2, in space and time, each mixed derivative once."""
     size = u.hessian.ufl_shape[0]
-    second = sum(u.hessian[i, j] * v.hessian[i, j] for i in range(size) for j in range(i + 1))
-    return h1_product(u, v) + u.tt * v.tt + ufl.dot(u.grad_t, v.grad_t) + second
+    first = u.t * v.t + ufl.dot(u.grad, v.grad)
+    second = u.tt * v.tt + ufl.dot(u.grad_t, v.grad_t)
+    second += sum(u.hessian[i, j] * v.hessian[i, j] for i in range(size) for j in range(i + 1))
+    return on.weight0**2 * (u.value * v.value + first + second) * on.dx
+
+
+def initial_velocity(u: Jet, v: Jet, on: Frame, *, q: Expr) -> ufl.Form:
+    """∫ W₀² (u_t − q) v_t at t = 0."""
+    return on.weight0**2 * (u.t - q) * v.t * on.dx0

@@ -2,38 +2,57 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.system import System
 from fem_isp.runtime.errors import DivergenceError
 
+#: Where the user sets no limit.
+MOST_ITERATIONS = 80
 # The changes may grow for a while before they fall, so a trend is judged over this many iterations.
 _WINDOW = 6
-_BLOW_UP = 1e8
+# Steps have stalled if they fall less than this over a window, and blown up if they grow this much.
+_STALLED, _BLOW_UP = 0.9, 1e8
 # Changes below this are the linear solver's rounding.
 _ROUNDING = 1e-7
+# How far an iterative solve lowers its residual: from nothing; from the last iterate, which the next one
+# will correct; and each time that it is taken further, to show that a small change is a true one.
+_FIRST, _LOOSE, _FURTHER = 1e-3, 0.1, 0.03
+_MOST_FURTHER = 12
+# A linear problem has no later iteration to correct its one solve, so that goes this far below the tolerance.
+_LINEAR_MARGIN = 0.25
 
 
 class NoContractionError(DivergenceError):
     """The iteration itself failed, which a larger λ may mend."""
 
 
+class Step(NamedTuple):
+    """u_{n+1} − u_n: its weighted H¹ norm, that over u's, p's relative change, and its largest value."""
+
+    size: float
+    change: float
+    source_change: float
+    largest: float
+
+    def is_below(self, tolerance: float) -> bool:
+        # At large λ the weighted norm hardly sees the centre, so p must settle too.
+        return max(self.change, self.source_change) < max(tolerance, _ROUNDING)
+
+
 @dataclass
 class History:
-    """For each iteration, ‖u_{n+1} − u_n‖ in the weighted H¹ norm, and the relative changes of u and of p."""
-
-    steps: list[float] = field(default_factory=list)
-    changes: list[float] = field(default_factory=list)
-    source_changes: list[float] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
     converged: bool = False
 
     @property
     def ratios(self) -> list[float]:
-        return [
-            later / earlier for earlier, later in zip(self.steps, self.steps[1:], strict=False) if earlier > 0
-        ]
+        pairs = zip(self.steps, self.steps[1:], strict=False)
+        return [later.size / earlier.size for earlier, later in pairs if earlier.size > 0]
 
     @property
     def ratio(self) -> float | None:
@@ -43,8 +62,17 @@ class History:
 
     @property
     def has_stalled(self) -> bool:
-        recent, earlier = self.steps[-_WINDOW:], self.steps[-2 * _WINDOW : -_WINDOW]
-        return len(self.steps) >= 3 * _WINDOW and max(recent) > 0.9 * max(earlier)
+        sizes = [step.size for step in self.steps]
+        recent, earlier = sizes[-_WINDOW:], sizes[-2 * _WINDOW : -_WINDOW]
+        return len(sizes) >= 3 * _WINDOW and max(recent) > _STALLED * max(earlier)
+
+    def expected_length(self, tolerance: float) -> float:
+        """How many iterations there will be in all, if the changes go on falling as they have."""
+        if not self.ratio:
+            return _WINDOW
+        last = self.steps[-1]
+        fall = max(tolerance, _ROUNDING) / max(last.change, last.source_change, _ROUNDING)
+        return len(self.steps) + max(1.0, np.log(fall) / np.log(min(self.ratio, 0.8)))
 
 
 def iterate(
@@ -54,30 +82,57 @@ def iterate(
     tolerance: float,
     iterations: int,
     observe: Callable[[History], None] = lambda history: None,
+    progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> History:
     """Iterate ``u`` in place until it settles, or for this many iterations. Collective."""
-    history, fixed, step = History(), system.fixed_load(traces), system.scratch
-    source = system.source_values(u)
+    history, fixed, previous = History(), system.fixed_load(traces), system.previous
+    is_linear, reduction = not system.problem.depends_on_iterate, _LOOSE
+
+    def within_solve(share: float) -> None:
+        total = 1 if is_linear else min(history.expected_length(tolerance), iterations)
+        progress(len(history.steps) + 0.99 * share, total)
+
     for _ in range(iterations):
         right = system.load(fixed, u)
         if not right.norm() < 1e150:
             raise NoContractionError(f"F is not finite on iterate {len(history.steps)}")
-        u.copy(step)
-        system.solve(right, u)
-        step.axpy(-1.0, u)
-        previous, source = source, system.source_values(u)
-        history.steps.append(system.separated.norm(step))
-        history.changes.append(history.steps[-1] / max(system.separated.norm(u), 1e-300))
-        # At large λ the weighted norm hardly sees the centre, so p must settle too.
-        moved, size = system.product.comm.allreduce(np.sum(np.square([source - previous, source]), axis=1))
-        history.source_changes.append(float(np.sqrt(moved / max(size, 1e-300))))
+        u.copy(previous)
+        system.solve(right, u, reduction if u.norm() else _FIRST, within_solve)
+        step = _step(system, previous, u)
+        if is_linear or step.is_below(tolerance):
+            _finish_solve(system, right, u, tolerance * (_LINEAR_MARGIN if is_linear else 1))
+            step = step if system.is_exact else _step(system, previous, u)
+        history.steps.append(step)
         observe(history)
-        change = max(history.changes[-1], history.source_changes[-1])
-        if not system.depends_on_iterate or change < max(tolerance, _ROUNDING):
+        if is_linear or step.is_below(tolerance):
             history.converged = True
             break
-        if not history.steps[-1] < _BLOW_UP * history.steps[0]:
+        if not step.size < _BLOW_UP * history.steps[0].size:
             raise NoContractionError(f"the iterates grew without bound in {len(history.steps)} iterations")
+        if len(history.steps) > _WINDOW and step.size > history.steps[-2].size:
+            # Loose solves must not be mistaken for a failure to contract.
+            reduction = max(reduction / 2, _FURTHER)
         if history.has_stalled:
             raise NoContractionError(f"the changes had stopped falling after {len(history.steps)} iterations")
     return history
+
+
+def _finish_solve(system: System, right: PETSc.Vec, u: PETSc.Vec, tolerance: float) -> None:
+    """Take an iterative solve further, until that no longer moves ``u``. Collective."""
+    if system.is_exact:
+        return
+    for _ in range(_MOST_FURTHER):
+        u.copy(system.scratch)
+        system.solve(right, u, _FURTHER)
+        if _step(system, system.scratch, u).is_below(tolerance):
+            return
+    raise StallError("the linear solver stalled: its residual fell, but its answer did not settle")
+
+
+def _step(system: System, before: PETSc.Vec, after: PETSc.Vec) -> Step:
+    norm, difference = system.norm, system.scratch
+    before.copy(difference)
+    difference.axpy(-1.0, after)
+    size = norm(difference)
+    in_source = norm.at_start(difference) / max(norm.at_start(after), 1e-300)
+    return Step(size, size / max(norm(after), 1e-300), in_source, norm.largest(difference))

@@ -1,12 +1,16 @@
 """The contraction's settings. Whatever is left as None is chosen from the data and the geometry."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import ufl
 
+from fem_isp.contraction.functional import TermFunction, Weight
 from fem_isp.geometry.image import Image
+from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_choice, check_number
 
 
@@ -14,8 +18,8 @@ from fem_isp.runtime.validation import check_choice, check_number
 class Contraction:
     """Settings of the Carleman contraction.
 
-    λ, η, ε and the weights refer to the unit domain, whose longest side spans (−1, 1) and whose
-    fastest sound has speed 1. Positions and times are in the user's units.
+    λ, η, ε, the weights and the hooks refer to the unit domain, whose longest side spans (−1, 1) and whose
+    fastest sound has speed 1. ``x0``, ``duration`` and ``start`` are in the user's units. Not collective.
 
     Args:
         cells: Cells across the domain's longest side.
@@ -32,9 +36,24 @@ class Contraction:
         iterations: Stop after this many. An iteration that is cut short has ``converged`` false.
         assembly: ``"separated"`` builds the matrix from space forms and time forms; ``"space-time"``
             builds the same matrix, more slowly, on the space-time mesh.
-        petsc_options: Options for the matrix and the KSP, without a prefix.
+        petsc_options: Options for the KSP, without a prefix. Any for the matrix or the PC select the
+            direct solver. Those for the modal solver's factors begin with ``modes_``.
         monitor: Called on all ranks with each iterate's number, relative change and source. The start
             is number 0, with a change of NaN.
+        linear_solver: ``"direct"`` factors the whole matrix. ``"modal"`` forms no matrix, and factors
+            one in space for each mode in time. By default, the quicker of those that fit.
+        petsc_options_prefix: The KSP's prefix. Options in PETSc's database that bear it apply too.
+        theorem: Choose x₀, λ and η to meet those hypotheses of the convergence theorem that can be
+            checked. If that cannot be done, solving raises an ``InputError`` that says why.
+        weight: The Carleman weight W, as a function ``(x, t)`` or ``(x, t, lambda_)`` that returns UFL.
+        regulariser: A term in place of the H² norm. It is multiplied by ε.
+        terms: Further terms of the functional. Each is a function ``(u, v, on)`` that returns a UFL form,
+            linear in v and affine in u. u and v have ``value``, ``t``, ``tt``, ``grad``, ``grad_t`` and
+            ``hessian``. ``on`` has ``x``, ``t``, ``user_x``, ``user_t``, ``weight``, ``weight0`` (W at
+            t = 0), and the measures ``dx`` (space and time) and ``dx0`` (space at t = 0).
+
+    Raises:
+        InputError: A setting is out of range or of the wrong kind.
     """
 
     cells: int | None = None
@@ -51,6 +70,12 @@ class Contraction:
     assembly: str = "separated"
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
     monitor: Callable[[int, float, Image], None] | None = None
+    linear_solver: str | None = None
+    petsc_options_prefix: str | None = None
+    theorem: bool = False
+    weight: Weight | None = None
+    regulariser: TermFunction | None = None
+    terms: Sequence[TermFunction] = ()
 
     def __post_init__(self) -> None:
         check_number("`cells`", self.cells, least=2, whole=True)
@@ -63,5 +88,22 @@ class Contraction:
         check_number("`tolerance`", self.tolerance, least=0)
         check_number("`iterations`", self.iterations, least=1, whole=True)
         check_choice("`assembly`", self.assembly, ("separated", "space-time"))
+        check_choice("`linear_solver`", self.linear_solver or "direct", ("direct", "modal"))
+        if not re.fullmatch(r"([A-Za-z]\w*)?", str(self.petsc_options_prefix or "")):
+            raise InputError(
+                "`petsc_options_prefix` must be a word that starts with a letter, such as 'isp_'"
+            )
+        if not isinstance(self.terms, Sequence):
+            raise InputError("`terms` must be a list of functions (u, v, on)")
+        for name, hooks in {
+            "weight": [self.weight],
+            "regulariser": [self.regulariser],
+            "terms": self.terms,
+        }.items():
+            for hook in hooks:
+                # UFL's expressions and forms can be called too.
+                is_function = callable(hook) and not isinstance(hook, ufl.core.expr.Expr | ufl.Form)
+                if not is_function and (hook is not None or name == "terms"):
+                    raise InputError(f"`{name}` takes functions that return UFL, not a {type(hook).__name__}")
         for coordinate in () if self.x0 is None else np.ravel(self.x0):
             check_number("each coordinate of `x0`", coordinate)

@@ -9,11 +9,12 @@ from petsc4py import PETSc
 from scipy.interpolate import CubicHermiteSpline
 
 from fem_isp.contraction.discretisation.product import ProductSpace
-from fem_isp.contraction.discretisation.scaling import Scaling
 from fem_isp.contraction.discretisation.space import HermiteSpace
+from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.spline import Spline
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import any_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Solution:
     @classmethod
     def of(cls, product: ProductSpace, scaling: Scaling, vector: PETSc.Vec) -> "Solution":
         space, times = product.space, product.time.grid.axes[0]
-        blocks = product.blocks(vector)
+        blocks = vector.array_r.reshape(-1, times.size, 2, space.components)
         return cls(
             Grid(scaling.axes_to_user(space.grid.axes), space.grid.kept),
             scaling.duration * times,
@@ -66,7 +67,7 @@ class Solution:
         # The space-time mesh is shared out in its own way, so each rank's share visits the others in turn.
         vertices, times = np.divmod(space.vertices, self.times.size)
         for rank in range(self.comm.size):
-            held, coefficients = self.comm.bcast((self.vertices, self.coefficients), root=rank)
+            held, coefficients = any_size(self.comm).bcast((self.vertices, self.coefficients), root=rank)
             rows = np.full(np.prod(self.grid.vertex_shape), -1)
             rows[held] = np.arange(held.size)
             here = rows[vertices] >= 0

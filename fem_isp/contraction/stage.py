@@ -2,34 +2,37 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_isp.contraction import tuning
-from fem_isp.contraction.discretisation.problem import Weights
-from fem_isp.contraction.iteration import History, NoContractionError, iterate
-from fem_isp.contraction.linear.solver import complete_options
+from fem_isp.contraction import theorem, tuning
+from fem_isp.contraction.data import Data
+from fem_isp.contraction.iteration import MOST_ITERATIONS, History, NoContractionError, iterate
+from fem_isp.contraction.linear.direct import DirectSolver
+from fem_isp.contraction.linear.krylov import KrylovSolver
+from fem_isp.contraction.linear.modal import ModalSolver, StallError
+from fem_isp.contraction.planning import Planner
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.start import interpolate_guess
 from fem_isp.contraction.system import System
+from fem_isp.contraction.terms.problem import Problem, takes_strength
+from fem_isp.contraction.terms.weights import Weights
 from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.spline import Spline
-from fem_isp.marching.exterior import Exterior
 from fem_isp.runtime.errors import DivergenceError, InputError
+from fem_isp.runtime.progress import progress_of
 from fem_isp.runtime.timing import Timings
-from fem_isp.traces.noise import Noise, estimate_noise
+from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
 
 logger = logging.getLogger(__name__)
 
-MOST_ITERATIONS = 80
-# λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
-_GROWTH, _RETRIES = 1.6, 4
-# The exterior problem's spacing on the unit domain, by dimension.
-_EXTERIOR_SPACING = {1: 1 / 400, 2: 1 / 80, 3: 1 / 24}
+type Monitor = Callable[[int, float, Spline], None]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,19 +40,13 @@ class Contracted:
     """The outcome, on the unit domain.
 
     Attributes:
-        traces: The data (f, g).
-        noise: The standard deviation of their noise.
         fitted: The solution's own (f, g).
         failed_attempts: Each λ that did not contract, and how that showed.
+        reused: Whether the factors of an earlier recording served.
     """
 
     u: PETSc.Vec
-    traces: np.ndarray
-    noise: np.ndarray
     fitted: np.ndarray
-    has_derivative: bool
-    noise_level: tuning.NoiseLevel
-    weights: Weights
     history: History
     failed_attempts: list[tuple[float, str]]
     linear_iterations: list[int]
@@ -57,131 +54,127 @@ class Contracted:
 
 
 class ContractionStage:
-    """Keeps one factorisation for all recordings of one geometry. Collective."""
+    """Runs on recordings of one geometry. Collective.
 
-    def __init__(self, layout: UnitDomain, settings: Contraction, first: Recording) -> None:
-        self.layout, self.settings = layout, settings
-        if settings.assembly == "space-time" and layout.dimension == 3:
+    Each gets the settings that it would get alone, from F and c as they then stand. The mesh and the
+    factors are kept from one to the next wherever they come out the same.
+
+    Attributes:
+        layout, cells, data, system: Those of the latest recording.
+        needed: The cells that its data need.
+        shape: Its weight's λ, η and x₀, before any raising of λ.
+    """
+
+    def __init__(
+        self, boundary: Boundary, wave: WaveEquation, settings: Contraction, draws: int, comm: MPI.Comm
+    ) -> None:
+        self._boundary, self._wave, self.settings, self._draws, self._comm = (
+            boundary,
+            wave,
+            settings,
+            draws,
+            comm,
+        )
+        if settings.assembly == "space-time" and boundary.points.shape[1] == 3:
             raise InputError("DOLFINx has no 4D cell, so a 3D problem needs the separated assembly")
-        self._options = complete_options(settings.petsc_options)
-        pressure = first.pressure[:, layout.window]
-        self.cells = settings.cells or tuning.default_cells(
-            pressure, layout.times, layout.slowness, layout.dimension
-        )
-        layout.require_memory(self.cells, self._options)
-        self.system: System = layout.system(self.cells)
-        self.last = self.system.product.vector()
-        self._tuned_for: tuning.NoiseLevel | None = None
-        self._exterior: Exterior | None = None
+        self._mesh_key: object = None
+        self._served = 0
 
-    def traces(self, pressure: np.ndarray, normal_derivative: np.ndarray | None) -> np.ndarray:
-        """(f, g) on the unit domain, from the window's samples. A missing g is computed."""
-        layout, scaling = self.layout, self.layout.scaling
-        if normal_derivative is None:
-            if self._exterior is None:
-                logger.info("No normal derivative was recorded: marching outside the sensors to find it")
-                finer = min(1, tuning.CELLS[layout.dimension][0] / self.cells)
-                spacing = _EXTERIOR_SPACING[layout.dimension] * finer * scaling.length
-                if layout.dimension > 1:
-                    # Any finer, and the grid would see the corners of the polygon through the sensors.
-                    spacing = max(spacing, layout.boundary.spacing / 8)
-                t, amplitude = layout.times * scaling.duration, float(np.nanmax(np.abs(pressure)))
-                self._exterior = Exterior(layout.boundary, t, layout.wave, spacing, amplitude, layout.comm)
-            normal_derivative = self._exterior.normal_derivative(pressure)
-        return np.stack([pressure, scaling.length * normal_derivative])
-
-    def run(
-        self,
-        recording: Recording,
-        models: Sequence[Noise],
-        timings: Timings,
-        monitor: Callable[[int, float, Spline], None] | None,
-    ) -> Contracted:
-        layout, settings, system = self.layout, self.settings, self.system
-        recorded = recording.normal_derivative
-        with timings.of("data"):
-            traces = self.traces(
-                recording.pressure[:, layout.window], None if recorded is None else recorded[:, layout.window]
+    def prepare(self, recording: Recording, noise: Sequence[Noise], timings: Timings) -> None:
+        """Choose the settings and define the functional, without solving."""
+        settings = self.settings
+        with timings.of("set_up"):
+            self.layout = layout = UnitDomain(self._boundary, recording.t, self._wave, settings, self._comm)
+            self.shape = theorem.weight_shape(layout, settings) if settings.theorem else layout.weight_shape()
+            pressure = recording.pressure[:, layout.window]
+            self.needed = tuning.cells_needed(pressure, layout.times, layout.slowness, layout.dimension)
+            self.cells = settings.cells or tuning.default_cells(
+                self.needed, layout.sensor_spacing, layout.dimension
             )
-            if recorded is None:
-                in_g = estimate_noise(traces[1], layout.times)
-            else:
-                in_g = replace(models[1], additive=layout.scaling.length * models[1].additive)
-            std = np.array([models[0].std(traces[0], layout.times), in_g.std(traces[1], layout.times)])
-            noise = tuning.noise_level(traces, std, layout.times, layout.shares.sum(), layout.dimension)
-            if recorded is None:
-                # This g repeats f's noise, smoothed, so its own spread says nothing.
-                noise = replace(noise, balance=0.0)
-        tune = partial(tuning.choose_weights, settings, noise, layout.x0, layout.slowness)
-        weights = tune(tuning.STRENGTH if settings.lambda_ is None else settings.lambda_)
-        reused = (
-            system.solver is not None
-            and self._tuned_for is not None
-            and (weights == system.weights or noise.resembles(self._tuned_for))
-            and np.array_equal(np.isfinite(traces), system.present)
-        )
-        weights, self._tuned_for = (system.weights, self._tuned_for) if reused else (weights, noise)
+            self._fit_mesh()
+        with timings.of("data"):
+            self.data = Data(layout, recording, noise, self.cells)
+        with timings.of("assembly"):
+            self._define(self._weights(self.shape.strength))
+        if inseparable := self.system.separated.inseparable:
+            names = "`weight`" if "the equation" in inseparable else " and ".join(inseparable)
+            cause = f"{names} is not a function of x times a function of t"
+            if layout.dimension == 3:
+                raise InputError(f"{cause}, as it must be in 3D, where DOLFINx has no space-time cell")
+            logger.info(f"{cause}, so the matrix is assembled on the space-time mesh, which is slower")
 
-        attempts: list[tuple[float, str]] = []
+    def run(self, timings: Timings, monitor: Monitor | None) -> Contracted:
+        """Solve the problem that ``prepare`` defined."""
+        settings, system, attempts = self.settings, self.system, []
+        earlier = system.solver
+        self._served = self._served + 1 if earlier else 1
+        self._stalled = False
         while True:
+            strength = system.problem.weights.strength
             try:
-                u, history = self._attempt(
-                    traces, weights, timings, monitor, factor=bool(attempts) or not reused
-                )
+                u, history = self._attempt(timings, monitor)
                 break
+            except StallError as error:
+                self._after_stall(error)
             except NoContractionError as error:
-                attempts.append((weights.strength, str(error)))
-                if settings.lambda_ is not None or len(attempts) > _RETRIES:
-                    self._tuned_for = None
-                    raise DivergenceError(self._advice(error, weights.strength)) from None
-                logger.info("No contraction at λ = %g (%s); raising λ", weights.strength, error)
-                weights = tune(round(_GROWTH * weights.strength, 1))
+                attempts.append((strength, str(error)))
+                is_fixed = settings.lambda_ is not None or not takes_strength(settings.weight)
+                if is_fixed or len(attempts) > tuning.RETRIES:
+                    raise DivergenceError(self._advice(error, strength)) from None
+                logger.info("No contraction at λ = %g (%s); raising λ", strength, error)
+                with timings.of("assembly"):
+                    self._define(self._weights(round(tuning.GROWTH * strength, 1)))
         assert system.solver is not None
-        self.last = u
         steps, system.solver.iterations = system.solver.iterations, []
         return Contracted(
             u=u,
-            traces=traces,
-            noise=std,
             fitted=system.observation.traces(system.product.table(u)),
-            has_derivative=recorded is not None,
-            noise_level=noise,
-            weights=weights,
             history=history,
             failed_attempts=attempts,
             linear_iterations=steps,
-            reused=reused and not attempts,
+            reused=system.solver is earlier,
         )
 
-    def settle(self, traces: np.ndarray, u: PETSc.Vec, tolerance: float) -> None:
-        """Iterate ``u`` to the answer for other traces, with the factorisation in hand."""
-        iterate(self.system, traces, u, tolerance, MOST_ITERATIONS)
+    @property
+    def solver(self) -> KrylovSolver | None:
+        return None if self._mesh_key is None else self.system.solver
 
-    def _attempt(
-        self,
-        traces: np.ndarray,
-        weights: Weights,
-        timings: Timings,
-        monitor: Callable[[int, float, Spline], None] | None,
-        *,
-        factor: bool,
-    ) -> tuple[PETSc.Vec, History]:
+    def release(self) -> None:
+        if self._mesh_key is not None:
+            self.system.release()
+
+    def _fit_mesh(self) -> None:
+        """Keep the last mesh if it serves. Else make one, or first refuse or coarsen one that cannot fit."""
+        layout, settings = self.layout, self.settings
+        if self._mesh_key == (self.cells, layout.scaling.duration, layout.slowness):
+            return
+        self.release()
+        planner = Planner(layout, settings, 1.0, 1, on_mesh=settings.assembly == "space-time")
+        if settings.cells is None:
+            wanted, fewest = self.cells, tuning.CELLS[layout.dimension][0]
+            self.cells = max(planner.most_cells(wanted), fewest)
+            if self.cells < wanted:
+                logger.info("The data call for %d cells, but only %d fit in memory", wanted, self.cells)
+        planner.fitting(self.cells)
+        self.system: System = layout.system(self.cells)
+        self._mesh_key = (self.cells, layout.scaling.duration, layout.slowness)
+
+    def _weights(self, strength: float) -> Weights:
+        shape, fineness = self.shape._replace(strength=strength), self.cells / self.needed
+        return tuning.choose_weights(self.settings, self.data.level, shape, self.layout.slowness, fineness)
+
+    def _define(self, weights: Weights, *, elliptic: bool = False) -> None:
+        settings = self.settings
+        problem = Problem(self._wave, self.layout.scaling, weights, settings, self._comm, elliptic=elliptic)
+        self.system.define(problem, np.isfinite(self.data.traces), on_mesh=settings.assembly == "space-time")
+
+    def _attempt(self, timings: Timings, monitor: Monitor | None) -> tuple[PETSc.Vec, History]:
         settings, system = self.settings, self.system
-        u, start = system.product.vector(), settings.start
-        if factor:
-            with timings.of("assembly"):
-                system.set_weights(weights, np.isfinite(traces))
-        if isinstance(start, str) and start == "paper":
-            self._factor(timings, elliptic=True)
-            system.solve(system.load(system.fixed_load(traces), None), u)
-            factor = True
-        elif not (isinstance(start, str) and start == "zero"):
-            interpolate_guess(system, start, u)
-        if factor:
-            self._factor(timings)
+        u = self._start(timings)
+        self._factor(timings)
 
         def observe(history: History) -> None:
-            number, change = len(history.changes), history.changes[-1]
+            number, change = len(history.steps), history.steps[-1].change
             ratio = f", ratio {history.ratios[-1]:.2g}" if history.ratios else ""
             logger.info("  iteration %d: change %.2e%s", number, change, ratio)
             if monitor:
@@ -189,41 +182,84 @@ class ContractionStage:
 
         if monitor:
             monitor(0, float("nan"), system.source(u))
-        with timings.of("iteration"):
-            history = iterate(
-                system, traces, u, settings.tolerance, settings.iterations or MOST_ITERATIONS, observe
-            )
+        limit = settings.iterations or MOST_ITERATIONS
+        with timings.of("iteration"), progress_of("iterating") as progress:
+            history = iterate(system, self.data.traces, u, settings.tolerance, limit, observe, progress)
         if not history.converged and (settings.iterations is None or (history.ratio or 0) >= 1):
             raise NoContractionError(f"the changes were not dying out after {len(history.steps)} iterations")
         return u, history
 
-    def _factor(self, timings: Timings, *, elliptic: bool = False) -> None:
+    def _start(self, timings: Timings) -> PETSc.Vec:
+        system, start = self.system, self.settings.start
+        u, weights = system.product.vector(), system.problem.weights
+        if isinstance(start, str) and start == "paper":
+            logger.info("Solving for the paper's starting guess")
+            self._define(weights, elliptic=True)
+            self._factor(timings)
+            iterate(system, self.data.traces, u, self.settings.tolerance, 1)
+            self._define(weights)
+        elif not (isinstance(start, str) and start == "zero"):
+            interpolate_guess(system, start, u)
+        return u
+
+    def _planner(self) -> Planner:
         system = self.system
-        purpose = " for the starting guess" if elliptic else ""
-        logger.info(
-            "Assembling and factoring %d unknowns at λ = %g%s",
-            system.product.size,
-            system.weights.strength,
-            purpose,
+        # A matrix that has served many recordings will likely serve as many again.
+        recordings = self._served + self._draws
+        planner = Planner(
+            self.layout, self.settings, system.problem.weights.epsilon, recordings, on_mesh=system.on_mesh
         )
+        if self._stalled:
+            planner.solvers = ["direct"]
+        return planner
+
+    def _factor(self, timings: Timings) -> None:
+        """Set up the best linear solver, unless it is in hand."""
+        system, planner, cells = self.system, self._planner(), self.cells
+        if system.solver is not None and (system.is_exact or not planner.prefers_direct(cells)):
+            return
         system.release()
-        with timings.of("assembly"):
-            matrix = system.matrix(self._options, elliptic=elliptic)
-        exact = self._options | {"pc_precision": "double"}
-        with timings.of("factorisation"):
-            system.factor(
-                matrix,
-                self._options,
-                lambda: self.layout.require_memory(self.cells, exact, "the exact factor"),
-            )
+        name, prefix = planner.fitting(cells)[0], self.settings.petsc_options_prefix
+        planner.announce(name, cells)
+        strength = system.problem.weights.strength
+        logger.info(
+            "Assembling and factoring %d unknowns at λ = %g (%s solver)", system.product.size, strength, name
+        )
+        if name == "modal":
+            with timings.of("assembly"):
+                terms = system.terms()
+            with timings.of("factorisation"), progress_of("factoring") as progress:
+                system.solver = ModalSolver(system.product, terms, planner.options, prefix, progress)
+        else:
+            with timings.of("assembly"):
+                solver = DirectSolver(
+                    system.matrix, planner.options, prefix, lambda: planner.require_double_precision(cells)
+                )
+            with timings.of("factorisation"):
+                solver.factor()
+            system.solver = solver
+
+    def _after_stall(self, error: StallError) -> None:
+        """Turn to the direct solver if that is allowed and fits."""
+        self.system.release()
+        if "direct" not in self._planner().fitting(self.cells):
+            raise DivergenceError(
+                f"{error}. The matrix may be too ill-conditioned: lower `lambda_` or `cells`, raise "
+                "`epsilon`, check any `petsc_options`, or try `linear_solver='direct'`."
+            ) from None
+        logger.info("Turning to the direct solver, since %s", error)
+        self._stalled = True
 
     def _advice(self, error: NoContractionError, strength: float) -> str:
+        settings = self.settings
+        if not takes_strength(settings.weight):
+            return f"the iteration diverged: {error}. Make the `weight` steeper, or bound F with `cutoff`."
         remedy = (
-            "Try a larger `lambda_`, or leave it out"
-            if self.settings.lambda_ is not None
-            else "Check F and its units"
+            "Check F and its units" if settings.lambda_ is None else "Try a larger `lambda_`, or leave it out"
         )
-        if self.settings.iterations is not None:
+        if settings.petsc_options:
+            remedy += "; check that the `petsc_options` solve accurately"
+        if settings.iterations is not None:
             remedy += "; allow more `iterations`"
         return (
             f"the iteration diverged at λ = {strength:g}: {error}. {remedy}; "

@@ -4,17 +4,38 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_isp.contraction.discretisation.problem import Weights
 from fem_isp.contraction.settings import Contraction
+from fem_isp.contraction.terms.weights import Weights, WeightShape
 from fem_isp.traces.noise import bandwidth, rms
 
 #: The paper's λ and η.
 STRENGTH, ETA = 2.1, 0.5
 #: Every wave has reached the boundary by this time, and the weight has fallen by 10⁴ and more.
 DURATION = 2.5
-#: The fewest and the most cells to choose, by dimension. The most take under a minute on one core.
-CELLS = {1: (48, 160), 2: (16, 24), 3: (6, 6)}
+#: λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
+GROWTH, RETRIES = 1.6, 4
+#: The fewest and the most cells to choose, by dimension. The most take a few minutes on two cores.
+CELLS = {1: (48, 320), 2: (16, 64), 3: (6, 12)}
+#: Between sensors that are more cells apart than this, nothing holds the solution.
+CELLS_BETWEEN_SENSORS = 2.0
+# A default mesh keeps them within this many: the finest waves already slip between them, and slow CG down.
+_DEFAULT_BETWEEN_SENSORS = 1.0
+# The mesh follows the data up to the frequency beyond which this share of their energy remains. With 2
+# cells to that wavelength, fine vessels were twice as wrong.
+_NEGLECTED, _CELLS_PER_WAVELENGTH = 1e-2, 2.5
+# Noise is judged as if this many samples fell on a patch of the boundary this wide and long.
+_SAMPLES, _PATCH = 40, 1 / 8
+
+# The rest were tuned against sweeps of the weights, whose optimum is flat. ν is the noise level.
 _VELOCITY_WEIGHT = 1e4
+# w_f is this over ν², within these bounds; w_g is a share of w_f, within these.
+_DATA_WEIGHT, _DATA_BOUNDS, _DERIVATIVE_SHARES = 30.0, (10.0, 1e4), (0.1, 1.0)
+# ε is ν² times the first number for weak noise, and the second for strong. Between them it stays on a
+# plateau, where less weight on the data smooths enough, and with less bias.
+_EPSILON_SLOPES, _EPSILON_PLATEAU, _EPSILON_BOUNDS = (0.03, 0.006), 1e-4, (1e-5, 1e-3)
+# A mesh that only just resolves the signal also filters the noise. On a finer one ε must do that: it grows
+# with this power of the excess, up to this factor, beyond which it would damp the signal too.
+_FINENESS_POWER, _MOST_FOR_FINENESS = 4, 10.0
 
 
 @dataclass(frozen=True)
@@ -29,55 +50,57 @@ class NoiseLevel:
     pressure: float
     balance: float
 
-    def resembles(self, other: "NoiseLevel") -> bool:
-        """Whether one set of weights serves both. Their optimum is flat."""
-        low, high = sorted((max(self.pressure, 0.06), max(other.pressure, 0.06)))
-        return high < 3 * low
+
+def fading(t: np.ndarray) -> np.ndarray:
+    """The paper's weight in time, by which traces are compared whatever weight a run uses."""
+    return np.exp(-STRENGTH * ETA * t**2)
 
 
 def noise_level(
     traces: np.ndarray, std: np.ndarray, t: np.ndarray, area: float, dimension: int
 ) -> NoiseLevel:
     """From the traces (f, g) and their noise's size, on a boundary of this area."""
-    weight = np.exp(-STRENGTH * ETA * t**2)
+    weight = fading(t)
     noises = [rms(part * weight) for part in std]
-    # More samples average more of the noise away. The reference is 40 on a patch 1/8 wide and long.
-    samples = np.isfinite(traces[0]).sum() / (area * np.ptp(t)) / 8**dimension
-    level = noises[0] / max(rms(traces[0] * weight), 1e-300) * np.sqrt(40 / samples)
+    # More samples average more of the noise away.
+    samples = np.isfinite(traces[0]).sum() / (area * np.ptp(t)) * _PATCH**dimension
+    level = noises[0] / max(rms(traces[0] * weight), 1e-300) * np.sqrt(_SAMPLES / samples)
     return NoiseLevel(float(level), (noises[0] / noises[1]) ** 2 if noises[1] > 0 else 1.0)
 
 
-def cells_to_resolve(pressure: np.ndarray, t: np.ndarray, slowness: float, neglected: float) -> int:
-    """Two cells for each wavelength, up to where the share ``neglected`` of the signal's energy remains."""
-    return int(np.ceil(4 * slowness * bandwidth(pressure, t, neglected) - 1e-6))
+def cells_needed(pressure: np.ndarray, t: np.ndarray, slowness: float, dimension: int) -> int:
+    """To resolve the data, and never fewer than a default takes."""
+    wavelengths = 2 * slowness * bandwidth(pressure, t, _NEGLECTED)
+    return max(int(np.ceil(_CELLS_PER_WAVELENGTH * wavelengths - 1e-6)), CELLS[dimension][0])
 
 
-def default_cells(pressure: np.ndarray, t: np.ndarray, slowness: float, dimension: int) -> int:
-    return int(np.clip(cells_to_resolve(pressure, t, slowness, 1e-2), *CELLS[dimension]))
+def default_cells(needed: int, sensor_spacing: float, dimension: int) -> int:
+    held = 2 * _DEFAULT_BETWEEN_SENSORS / sensor_spacing if sensor_spacing else np.inf
+    return int(np.clip(min(needed, held + 1e-6), *CELLS[dimension]))
 
 
 def choose_weights(
-    settings: Contraction, noise: NoiseLevel, x0: np.ndarray, slowness: float, strength: float
+    settings: Contraction, noise: NoiseLevel, shape: WeightShape, slowness: float, fineness: float
 ) -> Weights:
     """The user's numbers where given; otherwise less weight on noisier data, and more regularisation.
 
     They move in coarse steps, so that a change of units or of the noise's draw leaves them alone.
+    ``fineness`` is the number of cells over that which the data need.
     """
     variance = max(noise.pressure, 1e-3) ** 2
-    pressure = settings.pressure_weight or _rounded(np.clip(30 / variance, 10, 1e4))
-    eta = float(f"{ETA / slowness**2:.2g}") if settings.eta is None else settings.eta
-    # Between 5% and 15% of noise, less weight on the data smooths enough, and with less bias.
-    epsilon = np.clip(max(min(0.03 * variance, 1e-4), 0.006 * variance), 1e-5, 1e-3)
+    pressure = settings.pressure_weight or _rounded(np.clip(_DATA_WEIGHT / variance, *_DATA_BOUNDS))
+    share = np.clip(noise.balance, *_DERIVATIVE_SHARES)
+    weak, strong = (slope * variance for slope in _EPSILON_SLOPES)
+    epsilon = min(max(min(weak, _EPSILON_PLATEAU), strong), _EPSILON_BOUNDS[1])
+    epsilon = max(epsilon * np.clip(fineness**_FINENESS_POWER, 1, _MOST_FOR_FINENESS), _EPSILON_BOUNDS[0])
     # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
     # wave takes from the centre to the boundary.
-    epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - strength * eta * slowness**2), -25, 0))
+    epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - shape.strength * shape.eta * slowness**2), -25, 0))
     return Weights(
-        strength=strength,
-        eta=eta,
-        x0=tuple(x0.tolist()),
+        **shape._asdict(),
         epsilon=settings.epsilon or _rounded(epsilon),
         pressure=pressure,
-        normal_derivative=settings.derivative_weight or _rounded(pressure * np.clip(noise.balance, 0.1, 1)),
+        normal_derivative=settings.derivative_weight or _rounded(pressure * share),
         initial_velocity=_VELOCITY_WEIGHT,
     )
 

@@ -7,14 +7,21 @@ from fem_isp.contraction import tuning
 from fem_isp.contraction.discretisation.cover import cover, time_axis
 from fem_isp.contraction.discretisation.observation import Observation
 from fem_isp.contraction.discretisation.product import ProductSpace
-from fem_isp.contraction.discretisation.scaling import Scaling
-from fem_isp.contraction.linear.footprint import footprint, require_fit
+from fem_isp.contraction.functional import COLLOCATION_DEGREE
+from fem_isp.contraction.linear.cost import Size
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.system import System
+from fem_isp.contraction.terms.scaling import Scaling
+from fem_isp.contraction.terms.weights import WeightShape
 from fem_isp.equation.wave import WaveEquation, coefficient_at
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.marching.free_space import bounding_box, survey
 from fem_isp.runtime.errors import InputError
+
+# The cells that the boundary cuts are kept whole, which widens a round domain by about this many.
+_CUT_CELLS = 2.5
+# Points spread over the sensors' box, at which c is surveyed.
+_SURVEY = 4000
 
 
 class UnitDomain:
@@ -32,7 +39,7 @@ class UnitDomain:
     ) -> None:
         self.boundary, self.wave, self._settings, self.comm = boundary, wave, settings, comm
         self.dimension = boundary.points.shape[1]
-        points = survey(bounding_box(boundary.points), 4000)
+        points = survey(bounding_box(boundary.points), _SURVEY)
         within = boundary.signed_distance(points) <= 0
         self.inside, self._share = np.concatenate([points[within], boundary.points]), float(within.mean())
         c = coefficient_at(wave, self.inside, comm)
@@ -56,19 +63,29 @@ class UnitDomain:
             self.x0 = scaling.to_unit(np.ravel(settings.x0).astype(float))
 
     @property
+    def sensor_spacing(self) -> float:
+        """In 1D, where two sensors hold the whole boundary, it counts as zero."""
+        return self.boundary.spacing / self.scaling.length * (self.dimension > 1)
+
+    @property
     def shares(self) -> np.ndarray:
         return self.boundary.shares / self.scaling.length ** (self.dimension - 1)
 
-    def require_memory(self, cells: int, options: dict[str, object], task: str = "the contraction") -> None:
+    def weight_shape(self) -> WeightShape:
+        """The user's λ, η and x₀ where given; else the paper's λ and η, about the centre."""
+        strength, eta = self._settings.lambda_, self._settings.eta
+        return WeightShape(
+            tuning.STRENGTH if strength is None else strength,
+            float(f"{tuning.ETA / self.slowness**2:.2g}") if eta is None else eta,
+            tuple(self.x0.tolist()),
+        )
+
+    def size(self, cells: int) -> Size:
+        """About how large the mesh would be."""
         half = np.abs(self.scaling.to_unit(self.boundary.points)).max(axis=0)
-
-        def needed(cells: int) -> float:
-            counts = [*(half * cells), self.times[-1] * cells / (2 * self.slowness)]
-            # The cells that the boundary cuts are kept whole.
-            kept = min(1.0, self._share * (1 + 2.5 / cells))
-            return footprint(tuple(max(1, round(n)) + 1 for n in counts), kept, options, self.comm.size)
-
-        require_fit(needed, cells, self.comm, task)
+        counts = [*(half * cells), self.times[-1] * cells / (2 * self.slowness)]
+        kept = min(1.0, self._share * (1 + _CUT_CELLS / cells))
+        return Size(tuple(max(1, round(n)) + 1 for n in counts), kept)
 
     def system(self, cells: int) -> System:
         boundary, scaling = self.boundary, self.scaling
@@ -76,6 +93,5 @@ class UnitDomain:
         product = ProductSpace(grid, time_axis(self.times[-1], 2 * self.slowness / cells), self.comm)
         sensors = scaling.to_unit(boundary.points)
         observation = Observation(product, sensors, sensor_cells, boundary.normals, self.shares, self.times)
-        return System(
-            product, observation, self.wave, scaling, on_mesh=self._settings.assembly == "space-time"
-        )
+        points = scaling.to_user(product.space.gauss_points(COLLOCATION_DEGREE))
+        return System(product, observation, scaling, boundary.signed_distance(points) <= 0)

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from fem_isp.contraction import tuning
-from fem_isp.contraction.stage import MOST_ITERATIONS
+from fem_isp.contraction.iteration import MOST_ITERATIONS
 from fem_isp.workflow.first_stage import FirstStage
 
 
 def contraction_settings(first: FirstStage) -> dict[str, Any]:
-    stage, settings, weights = first.stage, first.stage.settings, first.outcome.weights
+    stage, settings, weights = first.stage, first.stage.settings, first.stage.system.problem.weights
     scaling = stage.layout.scaling
     assert stage.system.solver is not None
     return {
@@ -26,7 +25,12 @@ def contraction_settings(first: FirstStage) -> dict[str, Any]:
         "start": settings.start if isinstance(settings.start, str) else "given",
         "tolerance": settings.tolerance,
         "iteration_limit": settings.iterations or MOST_ITERATIONS,
-        "assembly": settings.assembly,
+        "assembly": "space-time" if stage.system.on_mesh else "separated",
+        "linear_solver": stage.system.solver.name,
+        "theorem": settings.theorem,
+        "weight": _named(settings.weight),
+        "regulariser": _named(settings.regulariser),
+        "terms": [_named(term) for term in settings.terms],
         "petsc_options": dict(stage.system.solver.options),
     }
 
@@ -37,8 +41,9 @@ def contraction_report(first: FirstStage) -> dict[str, Any]:
     return {
         "converged": history.converged,
         "iterations": len(history.steps),
-        "changes": history.changes,
-        "source_changes": history.source_changes,
+        "changes": [step.change for step in history.steps],
+        "source_changes": [step.source_change for step in history.steps],
+        "sup_differences": [step.largest for step in history.steps],
         "ratios": history.ratios,
         "contraction_ratio": history.ratio,
         "reasons": _reasons(first),
@@ -51,24 +56,40 @@ def contraction_report(first: FirstStage) -> dict[str, Any]:
         "linear_iterations": outcome.linear_iterations,
         "fell_back_to_exact_factor": system.solver.fell_back,
         "factorisation_reused": outcome.reused,
-        "normal_derivative": "recorded" if outcome.has_derivative else "exterior problem",
+        "normal_derivative": "recorded" if first.stage.data.has_derivative else "exterior problem",
         "misfit": {name: value for name, value in vars(first.misfits).items() if value is not None},
     }
 
 
+def hypotheses_report(first: FirstStage) -> dict[str, Any]:
+    return vars(first.met) | {
+        "c_at_least_one": True,
+        "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
+        "unchecked": "the theorem also needs lambda > lambda_0 and eta < eta_0; both bounds are unknown",
+    }
+
+
+def _named(hook: object) -> str | None:
+    return None if hook is None else getattr(hook, "__name__", type(hook).__name__)
+
+
 def _reasons(first: FirstStage) -> dict[str, str]:
-    from_noise = f"from the noise, {first.outcome.noise_level.pressure:.2g} of the signal"
-    is_raised = first.outcome.weights.strength != tuning.STRENGTH
+    from_noise = f"from the noise, {first.stage.data.level.pressure:.2g} of the signal"
     reasons = {
-        "cells": "from the bandwidth of the data, within the limits of a quick run",
-        "lambda_": "raised until the iteration contracted" if is_raised else "the paper's value",
+        "cells": "from the bandwidth of the data, within what the sensors and the memory allow",
+        "lambda_": "the paper's value",
         "eta": "the paper's value, for the mean sound speed",
         "x0": "the centre of the sensors",
-        "epsilon": from_noise,
+        "epsilon": f"{from_noise}, and the mesh",
         "pressure_weight": from_noise,
         "derivative_weight": "from the noise in g against that in f",
         "duration": "the whole record, or until the weight has made it negligible",
+        "linear_solver": "the quicker by estimate, of those that fit and that the settings allow",
     }
+    if first.stage.settings.theorem:
+        reasons |= dict.fromkeys(("lambda_", "eta", "x0"), "for the hypotheses that can be checked")
+    if first.outcome.failed_attempts:
+        reasons["lambda_"] = "raised until the iteration contracted"
     return {
         name.rstrip("_"): reason if getattr(first.stage.settings, name) is None else "given"
         for name, reason in reasons.items()

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_isp.contraction.discretisation.space_time import Forms
+from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.quality.diagnosis import Misfits, diagnose
-from fem_isp.contraction.quality.hypotheses import hypotheses
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.stage import Contracted, ContractionStage
-from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.contraction.theorem import Hypotheses, hypotheses
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.domain import Domain
@@ -35,8 +34,24 @@ class FirstStage:
     source: Spline
     canvas: Canvas
     misfits: Misfits
-    hypotheses: dict[str, bool]
+    met: Hypotheses
     doubts: list[str]
+
+    @property
+    def hypotheses(self) -> dict[str, object]:
+        return vars(self.met) | {
+            "c_at_least_one": True,
+            "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
+            "unchecked": "the theorem also needs lambda > lambda_0 and eta < eta_0; both bounds are unknown",
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that hold whichever source is the answer."""
+        unused = sorted(self.stage.solver.unused if self.stage.solver else ())
+        return [
+            f"PETSc did not use the option -{name}: check its spelling in `petsc_options`." for name in unused
+        ]
 
 
 class Contractor:
@@ -54,47 +69,60 @@ class Contractor:
         self._boundary, self._wave, self._settings = boundary, wave, settings
         self._domain, self._draws, self._comm = domain, draws, comm
         self._stage: ContractionStage | None = None
+        self._solved: Contracted | None = None
+        self._forms: Forms | None = None
 
     def run(
         self, recording: Recording, noise: Sequence[Noise], timings: Timings, *, reaches_boundary: bool
     ) -> FirstStage:
-        settings = self._settings
-        if self._stage is None:
-            with timings.of("set_up"):
-                layout = UnitDomain(self._boundary, recording.t, self._wave, settings, self._comm)
-                self._stage = ContractionStage(layout, settings, recording)
-        stage = self._stage
-        detail = stage.layout.scaling.length / stage.cells
-        canvas = Canvas(bounding_box(recording.sensors), detail, self._boundary, self._domain, self._comm)
+        stage, settings = self.prepare(recording, noise, timings), self._settings
 
         def monitor(number: int, change: float, source: Spline) -> None:
             assert settings.monitor is not None
-            settings.monitor(number, change, canvas.image(source))
+            settings.monitor(number, change, self._canvas.image(source))
 
-        outcome = stage.run(recording, noise, timings, monitor if settings.monitor else None)
+        self._solved = outcome = stage.run(timings, monitor if settings.monitor else None)
         with timings.of("diagnosis"):
             misfits, doubts = diagnose(stage, outcome, reaches_boundary=reaches_boundary)
+            shape = stage.shape._replace(strength=stage.system.problem.weights.strength)
+            met = hypotheses(stage.layout, shape, settings)
         doubts += screening.contraction_warnings(recording, self._wave)
         solution = Solution.of(stage.system.product, stage.system.scaling, outcome.u)
-        met = hypotheses(stage.layout, outcome.weights)
-        return FirstStage(stage, outcome, solution, solution.at(0.0), canvas, misfits, met, doubts)
+        return FirstStage(stage, outcome, solution, solution.at(0.0), self._canvas, misfits, met, doubts)
+
+    def prepare(self, recording: Recording, noise: Sequence[Noise], timings: Timings) -> ContractionStage:
+        """Define the linear problem, so that ``forms`` gives it."""
+        self._solved = self._forms = None
+        if self._stage is None:
+            self._stage = ContractionStage(
+                self._boundary, self._wave, self._settings, self._draws, self._comm
+            )
+        self._stage.prepare(recording, noise, timings)
+        detail = self._stage.layout.scaling.length / self._stage.cells
+        self._canvas = Canvas(
+            bounding_box(recording.sensors), detail, self._boundary, self._domain, self._comm
+        )
+        return self._stage
 
     @property
     def has_run(self) -> bool:
-        return self._stage is not None and self._stage.system.solver is not None
+        return self._stage is not None and self._stage.solver is not None
 
     @property
     def ksp(self) -> PETSc.KSP:
-        assert self._stage is not None and self._stage.system.solver is not None
-        return self._stage.system.solver.ksp
+        assert self._stage is not None and self._stage.solver is not None
+        return self._stage.solver.ksp
 
     @property
     def forms(self) -> Forms:
+        """At the last solution, if there is one."""
         assert self._stage is not None
-        space_time = self._stage.system.space_time
-        space_time.mesh.read(self._stage.last, space_time.forms.iterate)
-        return space_time.forms
+        system = self._stage.system
+        self._forms = self._forms or Forms(system, self._stage.data.traces, self._canvas.image)
+        if self._solved is not None:
+            system.space_time_mesh.read(self._solved.u, self._forms.iterate)
+        return self._forms
 
     def close(self) -> None:
         if self._stage is not None:
-            self._stage.system.release()
+            self._stage.release()

@@ -97,19 +97,3 @@ def test_the_cut_off_tames_an_unbounded_nonlinearity():
     result = reconstruct(recording, WaveEquation(nonlinearity="-u**3", cutoff=6), contraction=settings)
     assert error(result.image, source) < 0.005
     assert result.report["hypotheses"]["bounded_derivatives_of_F"]
-
-
-@pytest.mark.parametrize(
-    ("wave", "settings", "unmet"),
-    [
-        ({"nonlinearity": "sin(u) + grad_norm"}, {"x0": [-2.0], "eta": 0.2}, set()),
-        ({"nonlinearity": "min(exp(u), 100)"}, {}, {"x0_outside_domain", "weight_exponent_positive"}),
-        ({"nonlinearity": "-u**3"}, {"x0": [-2.0]}, {"bounded_derivatives_of_F", "weight_exponent_positive"}),
-        ({"coefficient": "2 - x/2"}, {"x0": [-2.0], "eta": 0.1}, {"c_nondecreasing_away_from_x0"}),
-    ],
-)
-def test_the_report_names_the_hypotheses_that_fail(wave, settings, unmet):
-    wave = WaveEquation(**wave)
-    recording = fem_isp.simulate("0.3*exp(-20*x**2)", wave, sensors=INTERVAL[0], t=T)
-    result = reconstruct(recording, wave, contraction=Contraction(cells=16, lambda_=1, **settings))
-    assert {name for name, met in result.report["hypotheses"].items() if not met} == unmet

@@ -9,8 +9,8 @@ from numpy.polynomial import polynomial
 from systems import system_for
 
 import fem_isp
-from fem_isp.contraction.discretisation.problem import Weights
 from fem_isp.contraction.start import interpolate_guess
+from fem_isp.contraction.terms.weights import Weights
 
 # The user's units differ from the unit domain's in length, time and origin.
 LENGTH, SPEED, ORIGIN, CELLS, END = 3.0, 2.0, 5.0, 3, 1.5
@@ -128,7 +128,7 @@ def test_each_term_has_its_value(dimension, assembly):
     traces = np.where(random.random((2, len(sensors), t.size)) < 0.2, np.nan, 1.0)
     traces *= random.standard_normal(traces.shape)
     v, previous = Cubic(dimension, 1), Cubic(dimension, 2)
-    system, domain = system_for(
+    system, domain, define = system_for(
         sensors, normals, t * LENGTH / SPEED, WAVE, CELLS, MPI.COMM_WORLD, assembly=assembly
     )
     edges = [np.linspace(-1, 1, CELLS + 1)] * dimension + [np.linspace(0, END, 3)]
@@ -136,10 +136,8 @@ def test_each_term_has_its_value(dimension, assembly):
     vector, iterate = v.vector(system), previous.vector(system)
 
     def value(**numbers):
-        system.set_weights(
-            Weights(strength=STRENGTH, eta=ETA, x0=X0[:dimension], **numbers), np.isfinite(traces)
-        )
-        return (system.matrix({}) @ vector).dot(vector) - 2 * system.load(
+        define(Weights(strength=STRENGTH, eta=ETA, x0=X0[:dimension], **numbers), np.isfinite(traces))
+        return (system.matrix(None) @ vector).dot(vector) - 2 * system.load(
             system.fixed_load(traces), iterate
         ).dot(vector)
 

@@ -33,6 +33,16 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="from space and time forms, or on the space-time mesh",
     )
     add(
+        "--linear-solver",
+        choices=("direct", "modal"),
+        help="one global factor, or one for each mode in time (the quicker)",
+    )
+    add(
+        "--theorem",
+        action="store_true",
+        help="choose x0, lambda and eta to meet those of the theorem's hypotheses that can be checked",
+    )
+    add(
         "--petsc",
         action="append",
         default=[],

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from fem_isp.contraction.discretisation.scaling import Scaling
+from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.image import grid_points

@@ -1,16 +1,14 @@
 """The data terms of the functional: least squares at every sample."""
 
+import hashlib
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
-import ufl
 from mpi4py import MPI
 
-from fem_isp.contraction import functional
-from fem_isp.contraction.discretisation.problem import Weights
-from fem_isp.contraction.discretisation.product import ProductSpace, Sparse
-from fem_isp.equation.fields import sample
+from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace, Sparse
+from fem_isp.contraction.terms.problem import Problem
 
 
 class Observation:
@@ -41,35 +39,32 @@ class Observation:
         self._in_space = (space.tabulate(self._sensors, cells[mine]), sum(slopes[1:], slopes[0]).tocsr())
         self._in_time = product.time.tabulate(times[:, None])
 
-    def set_weights(self, weights: Weights, present: np.ndarray) -> None:
-        """Weight each sample by W² and by its share of the boundary and of the record."""
-        x0, strength = np.array(weights.x0), weights.strength
-        by_sensor = self._shares * sample(
-            lambda x: functional.space_weight(x, ufl.as_vector(x0), strength), self._sensors, "the weight"
-        )
-        by_time = np.gradient(self._times) * sample(
-            lambda t: functional.time_weight(t[0], weights.eta, strength), self._times[:, None], "the weight"
-        )
-        self._by_sensor = np.outer([weights.pressure, weights.normal_derivative], by_sensor)
-        self._by_time, self._present = by_time, present[:, self._mine]
+    def set_weights(self, problem: Problem, present: np.ndarray) -> None:
+        """Weight each sample by W² and by its share of the boundary and of the record. Collective."""
+        squares = problem.symbols.tabulate(problem.weight, self._sensors, self._times).T ** 2
+        largest = np.maximum(squares.max(axis=1), np.finfo(float).tiny)
+        profiles = squares / largest[:, None]
+        if np.allclose(profiles, profiles[:1], rtol=1e-10, atol=0):
+            # Rounding must not split the sensors into groups.
+            profiles = profiles[:1]
+        weights = problem.weights
+        self._by_sensor = np.outer([weights.pressure, weights.normal_derivative], self._shares * largest)
+        self._by_time = np.gradient(self._times) * profiles * present[:, self._mine]
+        self.fingerprint = hashlib.sha256(self._by_sensor.tobytes() + self._by_time.tobytes()).digest()
 
-    def terms(self) -> Iterator[tuple[Sparse, Sparse]]:
-        """The matrix as Kronecker products: one for each pattern of missing samples."""
-        for in_space, by_sensor, present in zip(self._in_space, self._by_sensor, self._present, strict=True):
-            patterns: dict[bytes, list[int]] = {}
-            for sensor, pattern in enumerate(present):
-                patterns.setdefault(pattern.tobytes(), []).append(sensor)
-            for group in patterns.values():
-                yield (
-                    _gram(in_space[group], by_sensor[group]),
-                    _gram(self._in_time, self._by_time * present[group[0]]),
-                )
+    def terms(self) -> Iterator[Kronecker]:
+        """The matrix: one product for each group of sensors whose samples are weighted alike."""
+        for in_space, by_sensor, by_time in zip(self._in_space, self._by_sensor, self._by_time, strict=True):
+            groups: dict[bytes, list[int]] = {}
+            for sensor, profile in enumerate(by_time):
+                groups.setdefault(profile.tobytes(), []).append(sensor)
+            for group in groups.values():
+                in_time = _gram(self._in_time, by_time[group[0]])
+                yield Kronecker(_gram(in_space[group], by_sensor[group]), in_time, 0)
 
     def load(self, traces: np.ndarray) -> np.ndarray:
         """This rank's contribution to the right-hand side, as a table."""
-        weighted = (
-            np.where(self._present, traces[:, self._mine], 0.0) * self._by_sensor[:, :, None] * self._by_time
-        )
+        weighted = np.nan_to_num(traces[:, self._mine]) * self._by_sensor[:, :, None] * self._by_time
         f, g = (s.T @ (part @ self._in_time) for s, part in zip(self._in_space, weighted, strict=True))
         return f + g
 

@@ -1,7 +1,9 @@
 """The product of a distributed space and a time axis, and matrices that are sums of Kronecker products."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import basix
 import numpy as np
 import scipy.sparse
 from dolfinx import la
@@ -12,6 +14,22 @@ from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.geometry.grid import Grid
 
 type Sparse = scipy.sparse.csr_array
+
+
+class Kronecker(NamedTuple):
+    """S ⊗ T, where S is this rank's contribution. ``order`` counts the derivatives in time in T."""
+
+    space: Sparse
+    time: Sparse
+    order: int
+
+
+class TimeRule(NamedTuple):
+    """A quadrature in time. ``basis[k]`` holds the k-th derivative of each basis function at its times."""
+
+    times: np.ndarray
+    weights: np.ndarray
+    basis: list[np.ndarray]
 
 
 class ProductSpace:
@@ -35,12 +53,18 @@ class ProductSpace:
             np.arange(self.space.vertices.size, dtype=np.int32)
         )
 
+    def time_rule(self, degree: int | None) -> TimeRule:
+        """Gauss's rule of this degree; for None, the value at t = 0."""
+        time, times, weights = self.time, np.zeros(1), np.ones(1)
+        if degree is not None:
+            points, weights = basix.make_quadrature(basix.CellType.interval, degree)
+            times = (time.grid.axes[0][:-1, None] + time.spacing * points.T).ravel()
+            weights = np.resize(time.spacing * weights, times.size)
+        basis = [time.tabulate(times[:, None], derivative=(k,)).toarray() for k in range(3)]
+        return TimeRule(times, weights, basis)
+
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self._owned, self.size), bsize=self.block_size, comm=self.comm)
-
-    def blocks(self, vector: PETSc.Vec) -> np.ndarray:
-        """A view of this rank's part, as (vertices, time vertices, 2, 2^d)."""
-        return vector.array_r.reshape(-1, self.time.vertices.size, 2, self.space.components)
 
     def table(self, vector: PETSc.Vec) -> np.ndarray:
         """A vector's coefficients, with ghosts. Collective."""
@@ -64,20 +88,21 @@ class ProductSpace:
         starts += np.argsort(self.time.vertices)[time_vertices] * self.block_size
         return starts[:, None] + np.arange(self.block_size)
 
-    def matrix(self, prefix: str) -> PETSc.Mat:
+    def matrix(self, prefix: str | None = None, kind: str = "sbaij") -> PETSc.Mat:
         """An empty symmetric matrix, which stores its upper half unless the options say otherwise."""
         matrix = PETSc.Mat().create(self.comm)
         matrix.setOptionsPrefix(prefix)
         matrix.setSizes(((self._owned, self.size),) * 2, bsize=self.block_size)
-        matrix.setType("sbaij")
-        matrix.setFromOptions()
+        matrix.setType(kind)
+        if prefix is not None:
+            matrix.setFromOptions()
         return matrix
 
-    def assemble(self, terms: Sequence[tuple[Sparse, Sparse]], matrix: PETSc.Mat) -> None:
-        """Fill ``matrix`` with Σ S ⊗ T over ``terms``, each S being this rank's contribution. Collective."""
+    def assemble(self, terms: Sequence[Kronecker], matrix: PETSc.Mat) -> None:
+        """Fill ``matrix`` with the sum of the terms. Collective."""
         space, time = self.space, self.time
-        space_rows, space_columns, space_blocks = _blocks([s for s, _ in terms], space)
-        time_rows, time_columns, time_blocks = _blocks([t for _, t in terms], time)
+        space_rows, space_columns, space_blocks = by_block([term.space for term in terms], space)
+        time_rows, time_columns, time_blocks = by_block([term.time for term in terms], time)
         time_blocks = time_blocks.toarray().T
         count, size = time.vertices.size, space.components
         in_time_row = [np.flatnonzero(time_rows == row) for row in range(count)]
@@ -134,7 +159,7 @@ class ProductSpace:
             matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
 
 
-def _blocks(matrices: Sequence[Sparse], space: HermiteSpace) -> tuple[np.ndarray, np.ndarray, Sparse]:
+def by_block(matrices: Sequence[Sparse], space: HermiteSpace) -> tuple[np.ndarray, np.ndarray, Sparse]:
     """Neighbouring vertices, and the matrices' blocks there as (pair and entry of the block, matrix)."""
     rows, columns = space.neighbours()
     count, size = space.vertices.size, space.components

@@ -1,7 +1,5 @@
 """Hermite functions on a grid, with their degrees of freedom ordered by vertex."""
 
-from collections.abc import Callable
-
 import basix
 import basix.ufl
 import numpy as np
@@ -31,6 +29,8 @@ class HermiteSpace:
         self.function_space = fem.functionspace(self.mesh, hermite_element(dimension))
         self.vertex_map = self.mesh.topology.index_map(0)
         self.spacing = np.array([axis[1] - axis[0] for axis in grid.axes])
+        self._gauss_points: dict[int, np.ndarray] = {}
+        self._sampled_spaces: dict[tuple[int, tuple[int, ...]], fem.FunctionSpace] = {}
 
         cell_dofs = self.function_space.dofmap.list
         self._cell_vertices = self.mesh.topology.connectivity(dimension, 0).array.reshape(-1, self.components)
@@ -75,25 +75,26 @@ class HermiteSpace:
         order = self.dofs.ravel()
         return scipy.sparse.csr_array(fem.assemble_matrix(form).to_scipy(ghosted=True))[order][:, order]
 
-    def sampled(
-        self, values_at: Callable[[np.ndarray], np.ndarray], degree: int, shape: tuple[int, ...] = ()
-    ) -> fem.Function:
-        """A Function that is exact at the Gauss points of a quadrature ``degree``.
+    def gauss_points(self, degree: int) -> np.ndarray:
+        """The points (n, d) of a quadrature ``degree`` in this rank's cells, in the order of ``sampled``."""
+        if degree not in self._gauss_points:
+            points = self.sampled(degree).function_space.tabulate_dof_coordinates()
+            self._gauss_points[degree] = points[:, : self.grid.dimension]
+        return self._gauss_points[degree]
 
-        ``values_at`` takes points (n, d) and returns values with their components first.
-        """
-        element = basix.ufl.element(
-            "Lagrange",
-            self.mesh.basix_cell(),
-            degree // 2,
-            basix.LagrangeVariant.gl_warped,
-            shape=shape or None,
-            discontinuous=True,
-        )
-        function = fem.Function(fem.functionspace(self.mesh, element))
-        points = function.function_space.tabulate_dof_coordinates()[:, : self.grid.dimension]
-        function.x.array[:] = np.moveaxis(values_at(points), -1, 0).ravel()
-        return function
+    def sampled(self, degree: int, shape: tuple[int, ...] = ()) -> fem.Function:
+        """A new Function whose degrees of freedom are its values at those points."""
+        if (degree, shape) not in self._sampled_spaces:
+            element = basix.ufl.element(
+                "Lagrange",
+                self.mesh.basix_cell(),
+                degree // 2,
+                basix.LagrangeVariant.gl_warped,
+                shape=shape or None,
+                discontinuous=True,
+            )
+            self._sampled_spaces[degree, shape] = fem.functionspace(self.mesh, element)
+        return fem.Function(self._sampled_spaces[degree, shape])
 
     def dx(self, degree: int) -> ufl.Measure:
         return ufl.dx(domain=self.mesh, metadata={"quadrature_degree": degree})

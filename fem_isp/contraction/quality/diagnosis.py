@@ -20,6 +20,11 @@ _HOPELESS = 1.5
 # A fresh march from a correct source misses the smoothed data by less than this, and one from
 # a blurred source by less than twice this.
 _REPLAY_MISFIT = 0.1
+# Signs of a coarse mesh: the data need this many times its cells; or the misfit in f or in g is above both
+# a share of the signal and a multiple of the noise.
+_TOO_COARSE, _BLURRED_F, _BLURRED_G = 1.875, (0.03, 1.25), (0.25, 2.0)
+# The noise's own residual is wanted only roughly.
+_REDUCTION = 0.03
 
 
 @dataclass
@@ -42,14 +47,14 @@ def diagnose(
     The functional holds the data so firmly that a wrong equation hardly shows in them. It shows in the
     equation's residual; and if that is large, a fresh march tells a wrong equation from a coarse mesh.
     """
-    layout, system, traces = stage.layout, stage.system, outcome.traces
-    t, weight = layout.times, np.exp(-tuning.STRENGTH * tuning.ETA * (layout.times / layout.slowness) ** 2)
+    layout, system, traces = stage.layout, stage.system, stage.data.traces
+    t, weight = layout.times, tuning.fading(layout.times / layout.slowness)
 
     def relative(part: np.ndarray, whole: np.ndarray) -> float:
         return rms(part * weight) / max(rms(whole * weight), 1e-300)
 
-    fitted, std = outcome.fitted, outcome.noise
-    size = max(system.separated.norm(outcome.u), 1e-300)
+    fitted, std = outcome.fitted, stage.data.std
+    size = max(system.norm(outcome.u), 1e-300)
     residual = system.separated.equation_residual(outcome.u) / size
     misfit = Misfits(
         pressure=relative(fitted[0] - traces[0], traces[0]),
@@ -69,7 +74,7 @@ def diagnose(
 
     noisier = outcome.u.copy()
     more_noise = traces + std * np.random.default_rng(0).standard_normal(traces.shape)
-    system.solve(system.load(system.fixed_load(more_noise), outcome.u), noisier)
+    system.solve(system.load(system.fixed_load(more_noise), outcome.u), noisier, _REDUCTION)
     noisier_residual = system.separated.equation_residual(noisier) / size
     misfit.equation_noise = float(np.sqrt(abs(noisier_residual**2 - residual**2)))
     is_wrong = residual > _RESIDUAL_OVER_NOISE * misfit.equation_noise
@@ -85,7 +90,7 @@ def diagnose(
     if is_wrong:
         suspects = (
             "F, the sound speed or the normal derivative"
-            if outcome.has_derivative
+            if stage.data.has_derivative
             else "F or the sound speed"
         )
         warnings.append(f"The misfit is far above the noise: {suspects} may be wrong.")
@@ -96,11 +101,13 @@ def _mesh_warnings(
     stage: ContractionStage, outcome: Contracted, misfit: Misfits, noise_in_g: float
 ) -> list[str]:
     layout, warnings = stage.layout, []
-    needed = tuning.cells_to_resolve(outcome.traces[0], layout.times, layout.slowness, 1e-2)
     if (
-        needed > 1.5 * stage.cells
-        or misfit.pressure > max(0.03, 1.25 * misfit.pressure_noise)
-        or (outcome.has_derivative and misfit.normal_derivative > max(0.25, 2 * noise_in_g))
+        stage.needed > max(_TOO_COARSE * stage.cells, tuning.CELLS[layout.dimension][0])
+        or misfit.pressure > max(_BLURRED_F[0], _BLURRED_F[1] * misfit.pressure_noise)
+        or (
+            stage.data.has_derivative
+            and misfit.normal_derivative > max(_BLURRED_G[0], _BLURRED_G[1] * noise_in_g)
+        )
     ):
         chosen = [
             f"`{name}`" for name in ("x0", "eta", "lambda_") if getattr(stage.settings, name) is not None
@@ -110,9 +117,7 @@ def _mesh_warnings(
             f"The mesh of {stage.cells} cells cannot resolve the data, so the contraction's source is "
             f"blurred: raise `cells`, or use `refinement`.{weight}"
         )
-    # Between sensors that are cells apart, nothing holds the solution.
-    apart = layout.boundary.spacing / layout.scaling.length * stage.cells / 2
-    if layout.dimension > 1 and apart > 2:
+    if (apart := layout.sensor_spacing * stage.cells / 2) > tuning.CELLS_BETWEEN_SENSORS * (1 + 1e-9):
         warnings.append(
             f"The sensors are {apart:.1f} cells apart, too sparse for the contraction: use `refinement`."
         )
@@ -130,5 +135,5 @@ def _replay(stage: ContractionStage, outcome: Contracted) -> np.ndarray:
         layout.boundary.signed_distance(nodes.points) < 1e-6 * spacing
     )
     traces = record(stepper.march(initial), nodes.probe(sensors), layout.comm)
-    limit = 1e6 * np.nanmax(np.abs(outcome.traces[0]))
+    limit = 1e6 * np.nanmax(np.abs(stage.data.traces[0]))
     return np.clip(np.nan_to_num(traces, nan=limit), -limit, limit) @ resampling(stepper.times, t).T

@@ -4,26 +4,33 @@ import logging
 
 import numpy as np
 
+from fem_isp.contraction.iteration import MOST_ITERATIONS, iterate
 from fem_isp.contraction.stage import Contracted, ContractionStage
+from fem_isp.runtime.progress import progress_of
 from fem_isp.traces.noise import rms
 
 logger = logging.getLogger(__name__)
+
+# The iteration's own error must stay well below the noise's effect, within these bounds.
+_ERROR_OVER_NOISE, _TOLERANCES = 0.01, (1e-6, 1e-3)
 
 
 def standard_deviation(
     stage: ContractionStage, outcome: Contracted, draws: int, axes: tuple[np.ndarray, ...]
 ) -> np.ndarray:
     """Of p on a grid, over draws of noise like the recording's own, added to its traces. Collective."""
-    traces, random, u = outcome.traces, np.random.default_rng(0), outcome.u.duplicate()
-    # The iteration's own error must stay well below the noise's effect.
-    tolerance = float(np.clip(0.01 * rms(outcome.noise[0]) / max(rms(traces[0]), 1e-300), 1e-6, 1e-3))
+    data, random, u = stage.data, np.random.default_rng(0), outcome.u.duplicate()
+    tolerance = float(
+        np.clip(_ERROR_OVER_NOISE * rms(data.std[0]) / max(rms(data.traces[0]), 1e-300), *_TOLERANCES)
+    )
     mean, squares = np.zeros((2, *(axis.size for axis in axes)))
-    for draw in range(1, draws + 1):
-        f, g = traces + outcome.noise * random.standard_normal(traces.shape)
-        outcome.u.copy(u)
-        stage.settle(np.stack([f, g]) if outcome.has_derivative else stage.traces(f, None), u, tolerance)
-        deviation = stage.system.source(u).on_axes(axes) - mean
-        mean, squares = mean + deviation / draw, squares + deviation**2 * (draw - 1) / draw
-        if draw % 8 == 0:
-            logger.info("  noise draw %d of %d", draw, draws)
+    with progress_of("drawing noise") as progress:
+        for draw in range(1, draws + 1):
+            outcome.u.copy(u)
+            iterate(stage.system, data.noisier(random), u, tolerance, MOST_ITERATIONS)
+            deviation = stage.system.source(u).on_axes(axes) - mean
+            mean, squares = mean + deviation / draw, squares + deviation**2 * (draw - 1) / draw
+            progress(draw, draws)
+            if draw % 8 == 0:
+                logger.info("  noise draw %d of %d", draw, draws)
     return np.sqrt(squares / (draws - 1))

@@ -1,67 +1,69 @@
-"""The fast assembly, from space forms and time forms, against the UFL forms on the space-time mesh."""
+"""The fast assembly and the matrix-free operator, against the UFL forms on the space-time mesh."""
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from exact import Manufactured
 from mpi4py import MPI
+from systems import random_vector, system_for
 
 import fem_isp
-from fem_isp.contraction.discretisation.problem import Weights
-from fem_isp.contraction.unit_domain import UnitDomain
-from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.contraction.linear.kronecker import KroneckerSum
+from fem_isp.contraction.terms.weights import Weights
+
+T = np.linspace(0, 1.5, 12)
 
 
-def systems(dimension):
-    sensors, _ = fem_isp.ring_sensors(24, 0.8) if dimension == 2 else fem_isp.box_sensors([0], [3], 1)
-    t = np.linspace(0, 1.5, 12)
-    weights = Weights(
-        strength=1.3,
-        eta=0.4,
-        x0=(0.2, -0.3)[:dimension],
-        epsilon=0.7,
-        pressure=2,
-        normal_derivative=3,
-        initial_velocity=5,
+def probe_term(u, v, on):
+    """Separable in its matrix, though not in its load; it mixes two orders in time."""
+    window = ufl.exp(-on.t) * (2 + on.x[0])
+    return (
+        window * (u.t + u.grad[0] - ufl.sin(on.user_x[0] * on.user_t)) * (v.t + v.grad[0]) * on.dx(degree=3)
     )
-    for assembly in ("separated", "space-time"):
-        settings = fem_isp.Contraction(assembly=assembly)
-        system = UnitDomain(
-            infer_boundary(sensors), t, Manufactured(dimension).wave, settings, MPI.COMM_WORLD
-        ).system(5)
-        system.set_weights(weights, np.random.default_rng(0).random((2, len(sensors), t.size)) > 0.2)
-        yield system
 
 
-def vector(system, seed):
-    """The same random function, however the ranks number it."""
-    space, time = system.product.space, system.product.time
-    shape = (np.prod(space.grid.vertex_shape), space.components, time.dofs.size)
-    table = np.random.default_rng(seed).standard_normal(shape)[space.vertices]
-    system.product.store(table, values := system.product.vector(), add_ghosts=False)
-    return values
+def defined(dimension, **settings):
+    sensors = fem_isp.ring_sensors(24, 0.8) if dimension == 2 else fem_isp.box_sensors([0], [3], 1)
+    system, _, define = system_for(*sensors, T, Manufactured(dimension).wave, 5, MPI.COMM_WORLD, **settings)
+    numbers = {"epsilon": 0.7, "pressure": 2, "normal_derivative": 3, "initial_velocity": 5}
+    weights = Weights(strength=1.3, eta=0.4, x0=(0.2, -0.3)[:dimension], **numbers)
+    present = np.random.default_rng(0).random((2, len(sensors[0]), T.size)) > 0.2
+    return system, present, lambda elliptic: define(weights, present, elliptic=elliptic)
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("dimension", [1, 2])
-def test_space_and_time_forms_give_the_space_time_matrix_and_load(dimension):
-    found = []
-    for system in systems(dimension):
-        probes = [vector(system, seed) for seed in range(4)]
-        traces = np.random.default_rng(9).standard_normal(system.present.shape)
-        values = [system.load(system.fixed_load(traces), probes[0]).dot(probe) for probe in probes]
-        for elliptic in (False, True):
-            matrix = system.matrix({}, elliptic=elliptic)
-            values += [(matrix @ u).dot(v) for u in probes for v in probes]
-        found.append(values)
-    assert found[0] == pytest.approx(found[1], rel=1e-9)
+@pytest.mark.parametrize(
+    ("dimension", "terms", "elliptic"), [(1, [probe_term], False), (1, [], True), (2, [], False)]
+)
+def test_every_assembly_gives_the_space_time_matrix_and_load(dimension, terms, elliptic):
+    loads, products = [], []
+    for assembly in ("space-time", "separated"):
+        system, present, define = defined(dimension, assembly=assembly, terms=terms)
+        define(elliptic)
+        assert system.on_mesh == (assembly == "space-time")
+        probes = [random_vector(system, seed) for seed in range(3)]
+        traces = np.random.default_rng(9).standard_normal(present.shape)
+        load = system.load(system.fixed_load(traces), probes[0])
+        loads.append([load.dot(probe) for probe in probes])
+        matrix = system.matrix(None)
+        products.append([(matrix @ u).dot(v) for u in probes for v in probes])
+    assert loads[1] == pytest.approx(loads[0], rel=1e-9)
+    assert products[1] == pytest.approx(products[0], rel=1e-9)
+
+    operator, image, matrix_free = KroneckerSum(system.product, system.terms()), system.product.vector(), []
+    for u in probes:
+        operator.mult(None, u, image)
+        matrix_free += [image.dot(v) for v in probes]
+    assert matrix_free == pytest.approx(products[0], rel=1e-9)
 
 
-def test_the_data_terms_are_least_squares_over_the_samples_that_exist():
-    system = next(systems(2))
-    u, v = vector(system, 0), vector(system, 1)
-    system.product.assemble(list(system.observation.terms()), matrix := system.product.matrix("data_"))
-    traces = system.observation.traces(system.product.table(u))
-    traces[~system.present] = np.nan
-    assert (matrix @ u).dot(v) == pytest.approx(
-        np.vdot(system.observation.load(traces), system.product.table(v))
-    )
+def test_the_weighted_norm_is_that_of_the_space_time_mesh():
+    system, _, define = defined(1)
+    define(False)
+    vector, u = random_vector(system, 0), system.space_time.iterate
+    system.space_time_mesh.read(vector, u)
+    x, t = ufl.SpatialCoordinate(u.function_space.mesh)
+    weight = ufl.exp(2 * 1.3 * ((x - 0.2) ** 2 - 0.4 * t**2))
+    form = fem.form(weight * (u**2 + ufl.grad(u) ** 2) * ufl.dx(degree=3))
+    assert system.norm(vector) ** 2 == pytest.approx(fem.assemble_scalar(form))

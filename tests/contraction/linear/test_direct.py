@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from exact import distance, gaussian_recording, ring_recording
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import fem_isp
 from fem_isp import Contraction, reconstruct
-from fem_isp.runtime import memory
+from fem_isp.contraction.linear import direct
 
 SCHWARZ = {
     "mat_type": "aij",
@@ -51,15 +52,34 @@ def test_a_solver_that_fails_or_does_not_exist_is_an_error():
         run(ksp_type="nonsense")
 
 
-def test_a_job_that_cannot_fit_names_the_largest_mesh_that_would(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda comm: 190 * 2**20)
-    recording = ring_recording()[0]
-    with pytest.raises(fem_isp.MemoryLimitError) as refusal:
-        reconstruct(recording, contraction=Contraction(cells=100_000))
-    largest = int(re.search(r"`cells=(\d+)`", str(refusal.value))[1])
-    assert reconstruct(recording, contraction=Contraction(cells=largest)).converged
-    with pytest.raises(fem_isp.MemoryLimitError):
-        reconstruct(recording, contraction=Contraction(cells=largest + 2))
+def test_an_option_that_petsc_never_reads_is_named():
+    warnings = run(ksp_rtoll=1e-9, ksp_rtol=1e-9, mat_mumps_icntl_14=60).warnings
+    assert [re.findall(r"-(\w+)", warning) for warning in warnings] == [["ksp_rtoll"]]
+
+
+@pytest.mark.parametrize("solver", ["direct", "modal"])
+def test_options_under_the_users_prefix_apply_and_stay(solver):
+    database = PETSc.Options("mine_")
+    database["ksp_rtol"], database["ksp_max_it"] = 1e-7, 1
+    settings = Contraction(
+        cells=4, linear_solver=solver, petsc_options_prefix="mine_", petsc_options={"ksp_max_it": 99}
+    )
+    with fem_isp.Solver(contraction=settings) as each:
+        each.solve(ring_recording()[0])
+        rtol, _, _, most = each.ksp.getTolerances()
+        assert (each.ksp.getOptionsPrefix(), rtol, most) == ("mine_", 1e-7, 99)
+    assert database.getAll() == {"ksp_rtol": "1e-07", "ksp_max_it": "1"}
+    del database["ksp_rtol"], database["ksp_max_it"]
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_precision_that_mumps_lacks_is_refused_or_given_up(monkeypatch):
+    with pytest.raises(fem_isp.InputError, match="precision"):
+        run(pc_precision="__float128")
+    # As if our own default were the one that is lacking.
+    monkeypatch.setitem(direct._FAST_FACTOR, "pc_precision", "__float128")
+    result = run()
+    assert result.converged and "pc_precision" not in result.report["settings"]["petsc_options"]
 
 
 @pytest.mark.parallel(2)

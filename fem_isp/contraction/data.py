@@ -1,0 +1,68 @@
+"""One recording's traces (f, g) on the unit domain, and their noise."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fem_isp.contraction import tuning
+from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.marching.exterior import Exterior
+from fem_isp.traces.noise import Noise, estimate_noise
+from fem_isp.traces.recording import Recording
+
+logger = logging.getLogger(__name__)
+
+# The exterior problem's spacing on the unit domain for the fewest cells, by dimension.
+_EXTERIOR_SPACING = {1: 1 / 400, 2: 1 / 80, 3: 1 / 24}
+# Any finer than this share of the sensors' spacing, and its grid would see the corners of their polygon.
+_FINEST_EXTERIOR = 1 / 8
+
+
+class Data:
+    """A g that was not recorded is computed, finely enough for these ``cells``. Collective.
+
+    Attributes:
+        traces: (f, g), as (2, sensors, times).
+        std: The standard deviation of their noise.
+    """
+
+    def __init__(self, layout: UnitDomain, recording: Recording, noise: Sequence[Noise], cells: int) -> None:
+        self._length, t = layout.scaling.length, layout.times
+        pressure, recorded = recording.pressure[:, layout.window], recording.normal_derivative
+        self._exterior = _exterior(layout, pressure, cells) if recorded is None else None
+        if recorded is None:
+            self.traces = self._with_derivative(pressure)
+            in_g = estimate_noise(self.traces[1], t)
+        else:
+            self.traces = np.stack([pressure, self._length * recorded[:, layout.window]])
+            in_g = replace(noise[1], additive=self._length * noise[1].additive)
+        self.std = np.array([noise[0].std(self.traces[0], t), in_g.std(self.traces[1], t)])
+        self.level = tuning.noise_level(self.traces, self.std, t, layout.shares.sum(), layout.dimension)
+        if recorded is None:
+            # This g repeats f's noise, smoothed, so its own spread says nothing.
+            self.level = replace(self.level, balance=0.0)
+
+    @property
+    def has_derivative(self) -> bool:
+        return self._exterior is None
+
+    def noisier(self, random: np.random.Generator) -> np.ndarray:
+        """The traces, with a fresh draw of their noise added to what was recorded."""
+        traces = self.traces + self.std * random.standard_normal(self.traces.shape)
+        return traces if self.has_derivative else self._with_derivative(traces[0])
+
+    def _with_derivative(self, pressure: np.ndarray) -> np.ndarray:
+        assert self._exterior is not None
+        return np.stack([pressure, self._length * self._exterior.normal_derivative(pressure)])
+
+
+def _exterior(layout: UnitDomain, pressure: np.ndarray, cells: int) -> Exterior:
+    logger.info("No normal derivative was recorded: marching outside the sensors to find it")
+    finer = min(1, tuning.CELLS[layout.dimension][0] / cells)
+    spacing = _EXTERIOR_SPACING[layout.dimension] * finer * layout.scaling.length
+    if layout.dimension > 1:
+        spacing = max(spacing, _FINEST_EXTERIOR * layout.boundary.spacing)
+    t, amplitude = layout.times * layout.scaling.duration, float(np.nanmax(np.abs(pressure)))
+    return Exterior(layout.boundary, t, layout.wave, spacing, amplitude, layout.comm)

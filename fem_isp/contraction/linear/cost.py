@@ -1,0 +1,110 @@
+"""The time and memory that each linear solver will need, known before anything is built."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fem_isp.contraction.linear.direct import default_options, factors_globally
+from fem_isp.contraction.linear.modes import WINDOWS
+
+# All of these were fitted to benchmarks/solvers.py. Times are in seconds on one of its cores.
+# Forms, compiled code and outputs, on each rank.
+_OVERHEAD = 150 * 2**20
+# MUMPS's peak over the entries of an ideal nested dissection, and how that grows as the ranks double.
+_WORKSPACE, _PER_DOUBLING = 1.75, 0.15
+# For each stored entry of the assembled matrix, which MUMPS copies.
+_MATRIX_BYTES, _MATRIX_SECONDS = 24, 1.2e-7
+_MUMPS_FLOP_SECONDS, _MUMPS_ENTRY_SECONDS = 2.2e-11, 1.6e-9
+# For each unknown: the vectors and tables in hand during a CG step, and the work on them and on F.
+_VECTOR_BYTES, _STEP_SECONDS, _FORCING_SECONDS = 170, 8e-8, 4e-7
+# For each entry of a spatial matrix: its terms, whole on every rank while the modes are factored.
+_TERM_BYTES = 260
+_MODE_FLOP_SECONDS, _MODE_ENTRY_SECONDS = 2.2e-10, 1.5e-9
+# A mild F takes about this many solves, and this many CG steps in all at this ε. Less ε takes more.
+_SOLVES, _STEPS, _EPSILON, _STEPS_POWER = 7, 60, 1e-4, -0.3
+# Waves that slip between sensors are held by ε alone. Sensors a cell apart add this share of the steps.
+_SPARSE_SENSORS = 0.8
+
+
+@dataclass(frozen=True)
+class Size:
+    """The share ``kept`` of a grid with these counts of vertices; time is last."""
+
+    vertices: tuple[int, ...]
+    kept: float
+
+    @property
+    def unknowns(self) -> float:
+        return math.prod(2.0 * count for count in self.vertices) * self.kept
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Seconds on one core to set up, and then for each recording; and bytes on all ranks together."""
+
+    set_up: float
+    each: float
+    memory: float
+
+    def seconds(self, recordings: int) -> float:
+        return self.set_up + recordings * self.each
+
+
+def direct_cost(size: Size, given: Mapping[str, Any], ranks: int) -> Cost:
+    options = default_options(given) | dict(given)
+    matrix = size.unknowns * 6 ** len(size.vertices) / 2
+    entries, flops = _factor(size.vertices, size.kept)
+    if factors_globally(options):
+        width = (4 if options.get("pc_precision") == "single" else 8) * (1 + (options["pc_type"] == "lu"))
+        factor = _WORKSPACE * (1 + _PER_DOUBLING * math.log2(ranks)) * width * entries
+    else:
+        # The subdomains' factors are up to the user; allow for a few times the matrix.
+        factor = 3 * _MATRIX_BYTES * matrix
+    return Cost(
+        _MATRIX_SECONDS * matrix + _MUMPS_FLOP_SECONDS * flops,
+        _SOLVES * (_MUMPS_ENTRY_SECONDS * entries + _FORCING_SECONDS * size.unknowns),
+        factor + _MATRIX_BYTES * matrix + _OVERHEAD * ranks,
+    )
+
+
+def modal_cost(size: Size, epsilon: float, apart: float, ranks: int) -> Cost:
+    """``apart`` is the sensors' spacing, in cells."""
+    *in_space, times = size.vertices
+    modes = 2 * times * sum(min(window[-1], 1) - max(window[0], 0) for window in WINDOWS)
+    entries, flops = _factor(tuple(in_space), size.kept)
+    matrix = size.unknowns / (2 * times) * 6 ** len(in_space)
+    steps = _STEPS * (epsilon / _EPSILON) ** _STEPS_POWER
+    steps *= 1 + _SPARSE_SENSORS * min(apart, 1) ** 2 * math.sqrt(_EPSILON / epsilon)
+    step = _MODE_ENTRY_SECONDS * modes * entries + _STEP_SECONDS * size.unknowns
+    return Cost(
+        _MODE_FLOP_SECONDS * modes * flops,
+        steps * step + _SOLVES * _FORCING_SECONDS * size.unknowns,
+        8.5 * modes * (entries + matrix / 2)
+        + _VECTOR_BYTES * size.unknowns
+        + (_TERM_BYTES * matrix + _OVERHEAD) * ranks,
+    )
+
+
+def _factor(vertices: tuple[int, ...], kept: float) -> tuple[float, float]:
+    """The entries and flops of a Cholesky factor of Hermite elements on such a grid."""
+    block, (entries, flops) = 2 ** len(vertices), _dissected(tuple((count, 0) for count in vertices))
+    return entries * block**2 * kept, flops * block**3 * kept**1.5
+
+
+@functools.cache
+def _dissected(box: tuple[tuple[int, int], ...]) -> tuple[float, float]:
+    """Entries and flops for a box, given along each axis as (vertices, sides that face a separator)."""
+    counts = [count for count, _ in box]
+    if min(counts) == 0:
+        return 0.0, 0.0
+    axis, volume = counts.index(max(counts)), math.prod(map(float, counts))
+    (count, sides), separator = box[axis], volume / max(counts)
+    border = math.prod(float(n + facing) for n, facing in box) - volume
+    halves = ((count // 2, 1 + (sides > 1)), ((count - 1) // 2, 1 + (sides > 0)))
+    entries, flops = zip(*(_dissected((*box[:axis], half, *box[axis + 1 :])) for half in halves), strict=True)
+    return (
+        separator * ((separator + 1) / 2 + border) + sum(entries),
+        ((separator + border) ** 3 - border**3) / 3 + sum(flops),
+    )

@@ -1,0 +1,80 @@
+"""What both linear solvers share: a PETSc KSP, and the options that reach it."""
+
+import abc
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+from fem_isp.runtime.errors import InputError, MemoryLimitError
+from fem_isp.runtime.petsc_options import new_prefix, options_set
+
+_ALLOCATION_FAILED = 55  # PETSC_ERR_MEM
+
+#: Told what share of a long task is done.
+type Progress = Callable[[float], None]
+
+
+def users_options(options: Mapping[str, Any], prefix: str | None) -> dict[str, Any]:
+    """These options, on top of any that PETSc's own database holds under the prefix."""
+    stored = PETSc.Options(prefix).getAll() if prefix else {}
+    return stored | {key.lstrip("-"): value for key, value in options.items()}
+
+
+def need_a_matrix(options: Mapping[str, Any]) -> bool:
+    """Whether the options speak of an assembled matrix or of a preconditioner for one."""
+    return options.get("ksp_type") == "preonly" or any(key.startswith(("pc_", "mat_")) for key in options)
+
+
+class KrylovSolver(abc.ABC):
+    """Every method is collective.
+
+    Attributes:
+        options: All that are in force, without the prefix.
+        iterations: The Krylov steps of each solve so far.
+        unused: Those of the user's options that PETSc has not looked at.
+    """
+
+    name: str
+    ksp: PETSc.KSP
+    fell_back = False
+
+    def __init__(self, defaults: Mapping[str, Any], given: Mapping[str, Any], prefix: str | None) -> None:
+        self.options, self.unused, self.prefix = {**defaults, **given}, set(given), prefix or new_prefix()
+        self.iterations: list[int] = []
+
+    @abc.abstractmethod
+    def solve(self, right: PETSc.Vec, solution: PETSc.Vec, reduction: float, progress: Progress) -> None:
+        """Improve ``solution``, until its residual has fallen at least by the factor ``reduction``."""
+
+    @abc.abstractmethod
+    def destroy(self) -> None:
+        """Free the factors now: in parallel, PETSc would hold them until a later collective call."""
+
+    @property
+    def failure(self) -> str:
+        """PETSc's name for the reason why the last solve stopped."""
+        names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+        return names.get(self.ksp.getConvergedReason(), "an unknown reason")
+
+    @contextlib.contextmanager
+    def configured(self) -> Iterator[None]:
+        """With the options in PETSc's database, and PETSc's errors turned into ours."""
+        database = PETSc.Options(self.prefix)
+        before = database.getAll()
+        try:
+            with options_set(self.prefix, self.options):
+                yield
+                self.unused -= {key for key in self.unused if database.used(key)}
+        except PETSc.Error as error:
+            if error.__cause__ is not None:
+                # PETSc wraps whatever our own Mat and PC raise, an interrupt too.
+                raise error.__cause__ from None
+            if error.ierr == _ALLOCATION_FAILED:
+                raise MemoryLimitError("the factorisation ran out of memory: lower `cells`") from error
+            causes = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
+            raise InputError(f"PETSc refused the solver's options: {' '.join(causes)}") from error
+        finally:
+            for key, value in before.items():
+                database[key] = value

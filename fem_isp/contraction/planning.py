@@ -1,0 +1,115 @@
+"""Which linear solver runs, whether it fits in memory, and how long it will take."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+from fem_isp.contraction.linear.cost import Cost, direct_cost, modal_cost
+from fem_isp.contraction.linear.krylov import need_a_matrix, users_options
+from fem_isp.contraction.settings import Contraction
+from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.runtime import memory
+from fem_isp.runtime.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+# In seconds on one core. Up to this, the direct solver is preferred even if slower: its iterates are exact.
+_QUICK = 5.0
+# In seconds on the user's ranks. A longer run is announced, beside a mesh that takes a quarter as long.
+_LONG = 20.0
+# The share of the free memory that a suggested mesh may take, so that the advice still holds a moment later.
+_SPARE = 0.97
+
+
+class Planner:
+    """For one unit domain. Collective.
+
+    Args:
+        on_mesh: Whether the matrix is assembled on the space-time mesh.
+        recordings: How many sets of traces the one matrix is expected to serve.
+    """
+
+    def __init__(
+        self, layout: UnitDomain, settings: Contraction, epsilon: float, recordings: int, *, on_mesh: bool
+    ) -> None:
+        self._layout, self._epsilon, self._recordings = layout, epsilon, recordings
+        self.options = users_options(settings.petsc_options, settings.petsc_options_prefix)
+        self.solvers = ["direct", "modal"] if PETSc.Sys.hasExternalPackage("mumps") else ["modal"]
+        if on_mesh or need_a_matrix(self.options):
+            if settings.linear_solver == "modal":
+                cause = (
+                    "assembly on the space-time mesh" if on_mesh else "the `petsc_options` for a matrix or PC"
+                )
+                raise InputError(f"`linear_solver='modal'` forms no matrix, so it cannot go with {cause}")
+            self.solvers = ["direct"]
+        elif settings.linear_solver is not None:
+            self.solvers = [settings.linear_solver]
+        elif any(key.startswith("modes_") for key in self.options):
+            self.solvers = ["modal"]
+
+    def cost(self, solver: str, cells: int, options: Mapping[str, Any] | None = None) -> Cost:
+        size, ranks = self._layout.size(cells), self._layout.comm.size
+        if solver == "modal":
+            return modal_cost(size, self._epsilon, self._layout.sensor_spacing * cells / 2, ranks)
+        return direct_cost(size, self.options | dict(options or {}), ranks)
+
+    def ranked(self, cells: int) -> list[str]:
+        """The solvers, the best first. This depends on neither the machine nor the number of ranks."""
+        return sorted(self.solvers, key=lambda solver: max(_QUICK, self._seconds(solver, cells)))
+
+    def prefers_direct(self, cells: int) -> bool:
+        """Whether the direct solver is the best, and fits."""
+        left = memory.available(self._layout.comm)
+        return self.ranked(cells)[0] == "direct" and self.cost("direct", cells).memory <= left
+
+    def most_cells(self, cells: int) -> int:
+        """The most, up to these, that fit in memory; 1 if none do."""
+        left = _SPARE * memory.available(self._layout.comm)
+        return _largest(lambda cells: self._least_memory(cells) <= left, cells)
+
+    def fitting(self, cells: int) -> list[str]:
+        """The ranked solvers that fit in memory. If none does, the job is refused."""
+        left = memory.available(self._layout.comm)
+        if fitting := [solver for solver in self.ranked(cells) if self.cost(solver, cells).memory <= left]:
+            return fitting
+        most = self.most_cells(cells)
+        remedy = f"the largest that fits is `cells={most}`" if most > 1 else "no mesh is small enough"
+        if self.solvers == ["direct"]:
+            remedy += "; the modal solver needs far less, where the settings allow it"
+        raise memory.shortage(f"the contraction with {cells} cells", self._least_memory(cells), left, remedy)
+
+    def require_double_precision(self, cells: int) -> None:
+        needed = self.cost("direct", cells, {"pc_precision": "double"}).memory
+        memory.require(needed, self._layout.comm, "the exact factor", "lower `cells`, or raise `epsilon`")
+
+    def announce(self, solver: str, cells: int) -> None:
+        """Say so if the run will be long."""
+        ranks = self._layout.comm.size
+        seconds = self._seconds(solver, cells)
+        if seconds / ranks > _LONG:
+            quicker = _largest(lambda n: self._seconds(self.ranked(n)[0], n) < seconds / 4, cells)
+            logger.info(
+                f"{cells} cells will take about {_spoken(seconds / ranks)} on {ranks} rank(s), and a few "
+                f"times that for a strong F. `cells={quicker}` takes a quarter as long, with less detail."
+            )
+
+    def _seconds(self, solver: str, cells: int) -> float:
+        return self.cost(solver, cells).seconds(self._recordings)
+
+    def _least_memory(self, cells: int) -> float:
+        return min(self.cost(solver, cells).memory for solver in self.solvers)
+
+
+def _largest(is_allowed: Callable[[int], bool], most: int) -> int:
+    """The largest allowed number from 2 to ``most``, by bisection; 1 if there is none."""
+    allowed, too_many = 1, most + 1
+    while too_many - allowed > 1:
+        middle = (allowed + too_many) // 2
+        allowed, too_many = (middle, too_many) if is_allowed(middle) else (allowed, middle)
+    return allowed
+
+
+def _spoken(seconds: float) -> str:
+    return f"{10 * round(seconds / 10)} seconds" if seconds < 100 else f"{seconds / 60:.0f} minutes"

@@ -1,0 +1,1 @@
+"""The functional's terms, ours and the user's, as symbols that belong to no mesh yet."""

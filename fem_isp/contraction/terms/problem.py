@@ -1,0 +1,168 @@
+"""The functional of one run: the equation, the weights and the user's hooks, put together as terms."""
+
+import contextlib
+import inspect
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import ufl
+from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from fem_isp.contraction import functional
+from fem_isp.contraction.functional import EXACT_DEGREE, Frame, TermFunction
+from fem_isp.contraction.settings import Contraction
+from fem_isp.contraction.terms.scaling import Scaling
+from fem_isp.contraction.terms.symbols import Symbols
+from fem_isp.contraction.terms.weights import Weights
+from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial_velocity_at
+from fem_isp.runtime.errors import InputError
+
+# The subdomain number that marks the measure at t = 0.
+_START = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One integral. Its ``integrand`` should be ``bilinear`` less ``linear``; a user's may fail to be."""
+
+    name: str
+    integrand: Expr
+    bilinear: Expr
+    linear: Expr
+    degree: int
+    at_start: bool
+    is_users: bool
+
+
+class Problem:
+    """J without its data terms. It holds the user's Constants as they stood when it was made.
+
+    Args:
+        elliptic: Put Δv in place of the equation's residual, as for the paper's starting guess.
+
+    Attributes:
+        weight: W.
+        residual: c u_tt − Δu − F, for the iterate.
+    """
+
+    def __init__(
+        self,
+        wave: WaveEquation,
+        scaling: Scaling,
+        weights: Weights,
+        settings: Contraction,
+        comm: MPI.Comm,
+        *,
+        elliptic: bool = False,
+    ) -> None:
+        self.weights, self.symbols = weights, Symbols(scaling)
+        symbols = self.symbols
+        self.has_own_weight = settings.weight is not None
+        self.weight = self._weight(settings.weight)
+        c = symbols.field(lambda x: scaling.coefficient_to_unit(coefficient_at(wave, x, comm)))
+        q = symbols.field(lambda x: scaling.duration * initial_velocity_at(wave, x, comm))
+        u_n, length = symbols.jet(symbols.previous), symbols.length
+        state = u_n.value, u_n.t / symbols.duration, u_n.grad / length
+        force = symbols.adopted(length**2 * forcing(wave, symbols.user_x, symbols.user_t, *state))
+        self.residual = functional.wave_operator(u_n, c) - force
+        self.depends_on_iterate = holds(expand_derivatives(force), symbols.previous) and not elliptic
+        if elliptic:
+            c, force = 0.0, 0.0
+
+        regulariser = settings.regulariser or functional.h2_regulariser
+        velocity = partial(functional.initial_velocity, q=0.0 if wave.initial_velocity is None else q)
+        self.terms = [
+            *self._terms("the equation", partial(functional.equation, c=c, forcing=force)),
+            *self._terms("`regulariser`", regulariser, weights.epsilon, is_users=bool(settings.regulariser)),
+            *self._terms("the initial velocity", velocity, weights.initial_velocity),
+        ]
+        for number, term in enumerate(settings.terms):
+            name = f"`terms`[{number}] ({getattr(term, '__name__', type(term).__name__)})"
+            self.terms += self._terms(name, term, is_users=True)
+
+    def _weight(self, hook: functional.Weight | None) -> Expr:
+        symbols, weights = self.symbols, self.weights
+        if hook is None:
+            hook = partial(
+                functional.carleman_weight, x0=symbols.number(weights.x0), eta=symbols.number(weights.eta)
+            )
+        with blamed_on("`weight`"):
+            strength = [symbols.number(weights.strength)] if takes_strength(hook) else []
+            weight = ufl.as_ufl(hook(symbols.x, symbols.t, *strength))
+            if isinstance(weight, ufl.Form) or weight.ufl_shape != ():
+                raise InputError(f"it must return a scalar, not {getattr(weight, 'ufl_shape', 'a form')}")
+            return symbols.adopted(expand_derivatives(weight))
+
+    def _terms(
+        self, name: str, function: TermFunction, factor: float = 1.0, *, is_users: bool = False
+    ) -> Iterator[Term]:
+        symbols, u = self.symbols, self.symbols.u
+        dx = ufl.dx(domain=symbols.mesh, metadata={"quadrature_degree": EXACT_DEGREE})
+        frame = Frame(
+            x=symbols.x,
+            t=symbols.t,
+            user_x=symbols.user_x,
+            user_t=symbols.user_t,
+            weight=self.weight,
+            weight0=ufl.replace(self.weight, {symbols.t: symbols.number(0.0)}),
+            dx=dx,
+            dx0=dx(_START, metadata=dx.metadata()),
+        )
+        with blamed_on(name) if is_users else contextlib.nullcontext():
+            integrands = _by_measure(function(symbols.jet(u), symbols.jet(symbols.v), frame))
+            for (degree, at_start), integrand in integrands.items():
+                integrand = symbols.number(factor) * symbols.adopted(expand_derivatives(integrand))
+                if is_users and has_type(integrand, ufl.classes.Grad):
+                    raise InputError(
+                        "it differentiates u, v or a Function itself: use u.grad, u.t and the like"
+                    )
+                bilinear = expand_derivatives(ufl.derivative(integrand, u, u))
+                linear = -ufl.replace(integrand, {u: ufl.zero(*u.ufl_shape)})
+                yield Term(name, integrand, bilinear, linear, degree, at_start, is_users)
+
+
+def takes_strength(weight: functional.Weight | None) -> bool:
+    """Whether the weight is ours, or a function of (x, t, λ), so that raising λ can help."""
+    if weight is None:
+        return True
+    parameters = inspect.signature(weight).parameters.values()
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 2
+
+
+def holds(expression: Expr, symbol: Expr) -> bool:
+    return any(terminal is symbol for terminal in traverse_unique_terminals(expression))
+
+
+def is_zero(expression: Expr) -> bool:
+    return isinstance(expression, ufl.classes.Zero)
+
+
+@contextlib.contextmanager
+def blamed_on(name: str) -> Iterator[None]:
+    """Whatever goes wrong within is the fault of this hook of the user's."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name} cannot be used: {error}") from error
+    except Exception as error:
+        raise InputError(f"{name} failed with {type(error).__name__}: {error}") from error
+
+
+def _by_measure(form: Any) -> dict[tuple[int, bool], Expr]:
+    """The integrands, by their degree of quadrature and by whether they are taken at t = 0."""
+    if not isinstance(form, ufl.Form):
+        raise InputError("it must return a form: a scalar times on.dx or on.dx0")
+    integrands: dict[tuple[int, bool], Expr] = defaultdict(ufl.zero)
+    for integral in form.integrals():
+        if integral.integral_type() != "cell" or integral.subdomain_id() not in ("everywhere", _START):
+            raise InputError("its measures must be on.dx or on.dx0")
+        degree = integral.metadata().get("quadrature_degree", EXACT_DEGREE)
+        integrands[degree, integral.subdomain_id() == _START] += integral.integrand()
+    return integrands

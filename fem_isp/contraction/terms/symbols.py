@@ -1,0 +1,102 @@
+"""The symbols in which terms are written, and what each stands for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from fem_isp.contraction.functional import Jet
+from fem_isp.contraction.terms.scaling import Scaling
+from fem_isp.equation.fields import terminal_values
+from fem_isp.equation.pointwise import Pointwise, placeholder_mesh
+
+
+class Symbols:
+    """On the unit domain. Every number and field is a symbol, so that changing one compiles nothing.
+
+    Attributes:
+        u, v, previous: The jets of the unknown, the test function and the last iterate, as flat vectors.
+        orders: How often each entry of such a vector is differentiated in time.
+    """
+
+    def __init__(self, scaling: Scaling) -> None:
+        self.scaling, self.dimension = scaling, scaling.centre.size
+        d = self.dimension
+        self.mesh = placeholder_mesh(d)
+        self._numbers: dict[Expr, np.ndarray] = {}
+        self._fields: dict[Expr, Callable[[np.ndarray], np.ndarray]] = {}
+        self.orders = np.array([0, 1, 2, *[0] * d, *[1] * d, *[0] * d**2])
+        self.u, self.v, self.previous = (self._coefficient(self.orders.shape) for _ in range(3))
+        self.x, self.t = ufl.SpatialCoordinate(self.mesh), ufl.Constant(self.mesh)
+        self.length, self.duration = self.number(scaling.length), self.number(scaling.duration)
+        self.user_x = self.number(scaling.centre) + self.length * self.x
+        self.user_t = self.duration * self.t
+
+    def number(self, value: Any) -> Expr:
+        symbol = ufl.Constant(self.mesh, np.shape(value))
+        self._numbers[symbol] = np.array(value, dtype=float)
+        return symbol
+
+    def field(self, values_at: Callable[[np.ndarray], np.ndarray]) -> Expr:
+        """A symbol for a scalar function of the user's positions (n, d)."""
+        symbol = self._coefficient(())
+        self._fields[symbol] = values_at
+        return symbol
+
+    def jet(self, vector: Expr) -> Jet:
+        d, entries = self.dimension, list(vector)
+        grad, grad_t, *rows = (entries[first : first + d] for first in range(3, len(entries), d))
+        return Jet(vector[0], vector[1], vector[2], *map(ufl.as_tensor, (grad, grad_t, rows)))
+
+    @staticmethod
+    def flat(jet: Jet) -> Expr:
+        """The inverse of ``jet``."""
+        return ufl.as_vector([part[index] for part in jet for index in np.ndindex(part.ufl_shape)])
+
+    def adopted(self, expression: Expr) -> Expr:
+        """With our own symbols for the coordinates and Constants of the user's meshes."""
+        ours = {}
+        for terminal in traverse_unique_terminals(expression):
+            if isinstance(terminal, fem.Constant):
+                ours[terminal] = self.number(terminal.value)
+            elif isinstance(terminal, ufl.SpatialCoordinate) and terminal != self.x:
+                beyond = [self.user_t if self.is_timed(terminal) else 0, 0]
+                ours[terminal] = ufl.as_vector([*self.user_x, *beyond][: terminal.ufl_shape[0]])
+        return ufl.replace(expression, ours)
+
+    def is_timed(self, terminal: Expr) -> bool:
+        """Whether it is t, or lives on a mesh of the user's that has time as its last axis."""
+        return terminal is self.t or any(
+            mesh.topological_dimension > self.dimension for mesh in ufl.domain.extract_domains(terminal)
+        )
+
+    def is_number(self, terminal: Expr) -> bool:
+        return terminal in self._numbers
+
+    def values(self, terminal: Expr, points: np.ndarray) -> np.ndarray:
+        """A terminal at unit points (n, d + 1) of space and time, with its components first. Collective."""
+        if terminal in self._numbers:
+            return self._numbers[terminal]
+        if terminal == self.x:
+            return points[:, :-1].T
+        in_user_units = self.scaling.to_user(points[:, :-1])
+        if terminal in self._fields:
+            return self._fields[terminal](in_user_units)
+        if self.is_timed(terminal):
+            in_user_units = np.column_stack([in_user_units, self.scaling.duration * points[:, -1]])
+        return terminal_values(terminal, in_user_units)
+
+    def tabulate(self, expression: Expr, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """An expression in x and t, as a table (times, points). Collective."""
+        at_start = np.pad(points, ((0, 0), (0, 1)))
+        (table,) = Pointwise([expression], [self.t], lambda each: self.values(each, at_start))(times[:, None])
+        return np.broadcast_to(table, (times.size, len(points)))
+
+    def _coefficient(self, shape: tuple[int, ...]) -> Expr:
+        element = basix.ufl.element("Lagrange", self.mesh.ufl_cell().cellname, 3, shape=shape or None)
+        return ufl.Coefficient(ufl.FunctionSpace(self.mesh, element))

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from exact import error, ring_recording
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp import Contraction, WaveEquation, reconstruct
+from fem_isp.contraction import theorem
+from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.geometry.boundary import infer_boundary
+
+
+def layout(wave, settings, dimension=1):
+    boundary = infer_boundary(*fem_isp.box_sensors([-1] * dimension, [1] * dimension, 8))
+    return UnitDomain(boundary, np.linspace(0, 2, 21), WaveEquation(**wave), settings, MPI.COMM_WORLD)
+
+
+@pytest.mark.parametrize(
+    ("wave", "settings", "unmet"),
+    [
+        ({"nonlinearity": "sin(u) + grad_norm"}, {"x0": [-2.0], "eta": 0.2}, set()),
+        ({}, {"x0": [-2.0], "eta": 0.2, "lambda_": 1}, {"lambda_above_one"}),
+        ({"nonlinearity": "min(exp(u), 100)"}, {}, {"x0_outside_domain", "weight_exponent_positive"}),
+        ({"nonlinearity": "-u**3"}, {"x0": [-2.0]}, {"bounded_derivatives_of_F", "weight_exponent_positive"}),
+        ({"coefficient": "2 - x/2"}, {"x0": [-2.0], "eta": 0.1}, {"c_nondecreasing_away_from_x0"}),
+        ({}, {"x0": [-2.0], "eta": 0.2, "weight": lambda x, t: 1.0}, {"papers_functional"}),
+    ],
+)
+def test_the_hypotheses_that_fail_are_named(wave, settings, unmet):
+    settings = Contraction(**settings)
+    domain = layout(wave, settings)
+    found = theorem.hypotheses(domain, domain.weight_shape(), settings)
+    assert {name for name, met in vars(found).items() if not met} == unmet
+
+
+@pytest.mark.parametrize(
+    ("dimension", "c", "side"), [(1, "2 - x/2", [1]), (2, "2 + y/2", [0, -1]), (3, "2 + x/2", [-1, 0, 0])]
+)
+def test_x0_goes_to_the_side_from_which_c_grows(dimension, c, side):
+    settings = Contraction(theorem=True)
+    domain = layout({"coefficient": c}, settings, dimension)
+    shape = theorem.weight_shape(domain, settings)
+    assert shape.x0 == pytest.approx(1.25 * np.array(side), abs=1e-9)
+    assert shape.strength > 1 and 0 < shape.eta * domain.times[-1] ** 2 < 0.3**2
+
+
+@pytest.mark.parametrize(
+    ("wave", "settings", "cause"),
+    [
+        ({"nonlinearity": "-u**3"}, {}, "F's derivatives are not bounded.*`cutoff`"),
+        ({"coefficient": "2 - x**2"}, {}, "c falls"),
+        ({}, {"lambda_": 0.5}, "`lambda_` is not above 1"),
+        ({}, {"x0": [0.3]}, "`x0` lies inside"),
+    ],
+)
+def test_what_breaks_the_theorem_is_refused(wave, settings, cause):
+    settings = Contraction(theorem=True, **settings)
+    with pytest.raises(fem_isp.InputError, match=cause):
+        theorem.weight_shape(layout(wave, settings), settings)
+
+
+def test_a_run_by_the_theorem_is_accurate_and_says_what_is_unchecked():
+    recording, source = ring_recording(noise=0.05)
+    result = reconstruct(recording, contraction=Contraction(cells=10, theorem=True))
+    assert error(result.image, source) < 0.02
+    hypotheses = result.report["hypotheses"]
+    assert all(hypotheses.values()) and "unknown" in hypotheses["unchecked"]
+    assert np.hypot(*result.report["settings"]["x0"]) > 1
