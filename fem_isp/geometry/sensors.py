@@ -15,7 +15,8 @@ def box_sensors(lower: ArrayLike, upper: ArrayLike, per_side: int) -> tuple[np.n
     """Sensors on the box with these opposite corners, one side after another. Not collective.
 
     In 1D they are the two ends. In 2D each side has ``per_side`` sensors from corner to corner, so a
-    corner stands twice, with two normals. In 3D they are the centres of ``per_side``² cells a face.
+    corner stands twice, with two normals. In 3D they are the centres of ``per_side`` × ``per_side``
+    cells a face.
 
     Args:
         lower: The corner with the least coordinates.

@@ -90,7 +90,7 @@ class Recording:
 
     @property
     def dimension(self) -> int:
-        """The number of coordinates of a sensor."""
+        """The number of coordinates of a sensor. Not collective."""
         return self.sensors.shape[1]
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.recordings.contents import Contents, are_counts
+from fem_isp.traces.recording import Recording
 
 # IPASC gives a filter's -3 dB points. Those of a Recording's band lie this factor inside its edges.
 _HALF_POWER = 0.896
@@ -26,9 +27,10 @@ def tag(file: Variables, *names: str) -> np.ndarray | None:
 
 
 def apply_tags(file: Variables, contents: Contents, rate: float | None) -> None:
-    contents.raw_counts = are_counts(contents.pressure)
-    _undo_time_gain(tag(file, "time_gain_compensation"), contents)
-    if (gain := tag(file, "overall_gain")) is not None and (gain != 1).any():
+    in_time, gain = (tag(file, name) for name in ("time_gain_compensation", "overall_gain"))
+    if in_time is not None and (in_time != 1).any():
+        _undo_time_gain(in_time, contents)
+    if gain is not None and (gain != 1).any():
         if gain.size == 1:
             contents.pressure = contents.pressure / gain.item()
             contents.notes.append(f"the traces are divided by their overall gain, {gain.item():g}")
@@ -45,23 +47,36 @@ def apply_tags(file: Variables, contents: Contents, rate: float | None) -> None:
             contents.notes.append(f"{field} is not applied: {consequence}")
 
 
-def _undo_time_gain(gain: np.ndarray | None, contents: Contents) -> None:
+def _undo_time_gain(gain: np.ndarray, contents: Contents) -> None:
     """The model has no attenuation for this gain to make up for."""
-    if gain is None or (gain == 1).all():
-        return
     pressure, gain = contents.pressure, np.atleast_2d(gain.squeeze())
     count, samples = pressure.shape
     gain = gain if gain.shape[1] == samples else gain.T
     if gain.ndim != 2 or gain.shape[1] != samples or count % len(gain):
         contents.notes.append("time_gain_compensation does not fit the traces, so the gain stays in them")
         return
+    is_counts = are_counts(pressure)
+    pressure = _without_clipping(pressure, is_counts, contents.notes)
     # The digitiser adds its offset after the amplifier. Divided, it would become a drift.
     level = np.nanmedian(pressure, axis=1, keepdims=True)
-    if contents.raw_counts and np.nanmedian(np.abs(level)) > np.nanmedian(np.abs(pressure - level)):
+    if is_counts and np.nanmedian(np.abs(level)) > np.nanmedian(np.abs(pressure - level)):
         pressure = pressure - level
         contents.notes.append("each channel's median is subtracted as its offset, before the gain is undone")
     contents.pressure = pressure / np.tile(np.where(gain > 0, gain, np.nan), (count // len(gain), 1))
     contents.notes.append("the time gain compensation is undone")
+
+
+def _without_clipping(pressure: np.ndarray, is_counts: bool, notes: list[str]) -> np.ndarray:
+    """Once the time gain is undone, conditioning could no longer see the digitiser's limit as a level."""
+    from fem_isp.traces.faults import clipped  # SciPy is slow to import.
+
+    count, samples = pressure.shape
+    bare = Recording(
+        sensors=np.zeros((count, 3)), t=np.arange(samples), pressure=pressure, raw_counts=is_counts
+    )
+    if (on_rail := clipped(bare)).any():
+        notes.append(f"{on_rail.sum():,} clipped samples are left out")
+    return np.where(on_rail, np.nan, pressure)
 
 
 def _take_filter(points: np.ndarray | None, rate: float, contents: Contents) -> None:

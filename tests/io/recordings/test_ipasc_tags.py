@@ -9,7 +9,7 @@ from saving import (
     save_hdf5,
 )
 
-from fem_isp.traces.conditioning import bandpass
+from fem_isp.traces.filters import bandpass
 
 LINE = np.column_stack([1e-3 * np.arange(8), np.zeros(8)])
 FRAMES = np.random.default_rng(0).normal(size=(8, 20, 2, 4))
@@ -54,6 +54,14 @@ def test_an_offset_is_not_divided_by_the_time_gain_and_a_zero_gain_is_a_gap(scan
     recording = scan((2048 + wave * gain).astype("u2"), time_gain_compensation=gain)
     assert_allclose(recording.pressure[:, 1:], wave[:, 1:])
     assert np.isnan(recording.pressure[:, 0]).all()
+
+
+def test_clipped_samples_are_left_out_before_the_time_gain_hides_them(scan):
+    gain = np.linspace(1, 6, 200)
+    wave = 500 * np.sin(np.outer(np.arange(3, 11), np.arange(200)) / 50)
+    recording = scan(np.clip(wave * gain, -2000, 2000), time_gain_compensation=gain)
+    assert_allclose(recording.pressure, np.where(np.abs(wave * gain) >= 2000, np.nan, wave))
+    assert "clipped samples" in notes_of(recording)
 
 
 @pytest.mark.parametrize("points", [(1e5, 3e5), (-1, 3e5), (1e5, -1)])
