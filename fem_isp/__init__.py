@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from fem_isp.runtime.errors import DivergenceError, FemIspError, InputError, MemoryLimitError
     from fem_isp.traces.conditioning import condition
     from fem_isp.traces.recording import Recording
+    from fem_isp.workflow.backprojection import backproject
     from fem_isp.workflow.forward import ForwardModel
     from fem_isp.workflow.result import Result
     from fem_isp.workflow.simulation import sample, simulate
@@ -41,6 +42,7 @@ _MODULES = {
     "runtime.errors": ("DivergenceError", "FemIspError", "InputError", "MemoryLimitError"),
     "traces.conditioning": ("condition",),
     "traces.recording": ("Recording",),
+    "workflow.backprojection": ("backproject",),
     "workflow.forward": ("ForwardModel",),
     "workflow.result": ("Result",),
     "workflow.simulation": ("sample", "simulate"),

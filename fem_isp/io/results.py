@@ -155,26 +155,6 @@ def _staged(folder: Path, comm: MPI.Comm) -> Iterator[Path]:
 
 
 def _draw(folder: Path, contents: Contents) -> None:
-    from fem_isp.io.pictures.source import draw_field, draw_source
-    from fem_isp.io.pictures.volume import draw_volume
+    from fem_isp.io.pictures.result import draw_result
 
-    image, std, report = contents.image, contents.std, contents.report
-    sensors, axis_names = contents.sensors, contents.axis_names
-    histories = {
-        "relative change (contraction)": (report["contraction"] or {}).get("changes", []),
-        "held-out misfit (refinement)": (report["refinement"] or {}).get("history", [])[1:],
-    }
-    title = f"Source, from the {report['source']}" + ("" if report["converged"] else " (not converged)")
-    draw_source(
-        folder / "source.png", image, sensors=sensors, axis_names=axis_names, histories=histories, title=title
-    )
-    if std is not None:
-        draw_field(
-            folder / "source_std.png", std, axis_names=axis_names, title="Standard deviation from noise"
-        )
-    if len(image.axes) == 3 and not draw_volume(
-        folder / "source_3d.png", image, sensors=sensors, axis_names=axis_names
-    ):
-        logger.warning(
-            "Nothing here can render in 3D, so source_3d.png is left out; source.png has flat slices."
-        )
+    draw_result(folder, contents.stages, contents.std, contents.report, contents.sensors, contents.axis_names)

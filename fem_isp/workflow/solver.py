@@ -42,7 +42,7 @@ class Solver:
             are read at each solve.
         contraction: Settings of the first stage.
         refinement: Settings of the second stage. It runs if they are given, if the sensors do not close, or
-            if a scan's detail is beyond the contraction.
+            for a linear scan of pressure alone that has fine detail or comes from an instrument.
         domain: A DOLFINx mesh, or a Gmsh or XDMF file, on which to give the source.
         uncertainty: How many draws of noise to estimate ``Result.std`` from; True means 48.
         comm: The ranks that share the work.
@@ -142,6 +142,8 @@ class Solver:
 
     @property
     def _contractor(self) -> Contractor:
+        if self._pipeline is not None:
+            self._pipeline.catch_up()
         if self._pipeline is None or not self._pipeline.contractor.has_run:
             raise InputError("the contraction has not run, or the solver is closed: call solve first")
         return self._pipeline.contractor
@@ -165,7 +167,7 @@ def reconstruct(
         wave: The equation; u_tt = Δu at the recording's sound speed by default.
         contraction: Settings of the first stage.
         refinement: Settings of the second stage. It runs if they are given, if the sensors do not close, or
-            if a scan's detail is beyond the contraction.
+            for a linear scan of pressure alone that has fine detail or comes from an instrument.
         domain: A DOLFINx mesh, or a Gmsh or XDMF file, on which to give the source.
         uncertainty: How many draws of noise to estimate ``Result.std`` from; True means 48.
         checkpoint: A folder in which the refinement saves each iterate, and from which it resumes.

@@ -74,11 +74,14 @@ def test_flags_reach_the_solver_even_with_a_minus_sign(data, tmp_path):
     assert settings["petsc_options"]["ksp_rtol"] == "1e-9"
 
 
-def test_refine_keeps_both_results_and_no_checkpoint(data, tmp_path):
+def test_refine_keeps_both_results_the_movie_and_no_checkpoint(data, tmp_path):
     flags = "--cells 4 --refine --resolution 0.1 --refine-iterations 10 --region -0.9 0.9 -9e-1 0.9 --no-plot"
+    flags += " --movie 3"
     assert command("reconstruct", data, "--out", tmp_path / "r", *flags.split()) == 0
     names = {path.name for path in (tmp_path / "r").iterdir()}
-    assert names == {"source.npz", "contraction.npz", "refinement.npz", "source.vti", "report.json"}
+    numbers = {"source.npz", "contraction.npz", "refinement.npz", "report.json"}
+    assert names == {*numbers, "source.vti", "wave.pvd", "wave"}
+    assert len(list((tmp_path / "r/wave").iterdir())) == 3
     assert np.array_equal(
         image(tmp_path / "r/source.npz"), image(tmp_path / "r/refinement.npz"), equal_nan=True
     )
@@ -151,7 +154,7 @@ def test_inspect_says_what_it_understood(tmp_path, capsys):
     )
     assert command("inspect", tmp_path / "si.npz", "--out", tmp_path) == 0
     text = capsys.readouterr().out
-    for expected in ("64 in 2D", "closed", "rate of 4e+06", "give --sound-speed", "1 dead channel"):
+    for expected in ("64 in 2D", "closed", "rate of 4e+06", "(--sound-speed overrides)", "1 dead channel"):
         assert expected in text
     assert (tmp_path / "si.inspect.png").exists()
 

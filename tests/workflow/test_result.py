@@ -12,7 +12,7 @@ from exact import distance, error, gaussian_recording, ring_recording
 from mpi4py import MPI
 
 import fem_isp
-from fem_isp import Contraction, InputError, Result, reconstruct
+from fem_isp import Contraction, InputError, Refinement, Result, reconstruct
 from fem_isp.io import paraview, results
 from fem_isp.runtime.parallel import on_root
 
@@ -151,9 +151,10 @@ def read_with_adios2(folder, name):
     [
         (fem_isp.box_sensors([-1], [1], 1), 0.2, {"contraction": Contraction(cells=16)}, 0.01),
         (fem_isp.ring_sensors(48), 0.25, {"contraction": Contraction(cells=8)}, 0.03),
+        (fem_isp.ring_sensors(48), 0.25, {"refinement": Refinement(resolution=0.1, start="zero")}, 0.03),
         (fem_isp.sphere_sensors(200), 0.45, {"contraction": Contraction(cells=3)}, 0.15),
     ],
-    ids=["1d", "2d", "3d"],
+    ids=["1d", "2d", "2d-marched", "3d"],
 )
 def test_the_movie_plays_the_wave(shared_path, layout, width, settings, tolerance):
     dimension, t = layout[0].shape[1], np.linspace(0, 1.8, 46)
