@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 # The default limit on the iterations falls with the cost of each, in node-steps, between these bounds.
 _WORK, _FEWEST, _MOST = 3.5e8, 25, 160
 # Likewise for a measured scan, whose picture soon stops changing, in pairs of a point and a sensor.
-_WORK_IF_MEASURED, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED = 6e8, 30, 120
+_WORK_IF_MEASURED, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED = 6e8, 50, 120
 # The iterations, in two rounds, in which incoming waves alone are fitted to the contraction's source.
 _INCOMING_ROUNDS = (10, 30)
 #: A fit whose residual is below this share of the signal needs no other explanation.

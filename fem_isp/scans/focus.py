@@ -11,8 +11,8 @@ from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
 from fem_isp.traces.filters import Gain
 
-# The most points along an axis of a picture that is only measured, never shown.
-_POINTS = 128
+# The most points along an axis of a picture that is never shown; and in the first pass.
+_POINTS, _ROUGH_POINTS = 128, 96
 # Sensors that span this angle see many edges from both sides, and the two views must agree.
 _OPPOSED = np.radians(220)
 # Speeds are tried this far to either side, and as far again, twice at most, while the best is at an end.
@@ -61,7 +61,11 @@ class Focuser:
         times, signals = sinogram.analytic(self._equalising, self.band)
         width = max(1, round(max(2 * pixel / speed, 2 / self.band[1]) / (times[1] - times[0])))
         power = uniform_filter1d(np.abs(signals) ** 2, width)
-        quiet, peak = np.quantile(power[:, :: max(1, width // 2)], [0.25, 1], axis=1, keepdims=True)
+        quiet = np.quantile(power[:, :: max(1, width // 2)], 0.25, axis=1, keepdims=True)
+        # A spike that was not muted must not set the scale.
+        peak = power[:, min(np.searchsorted(times, self._distance / speed / 3), times.size // 2) :].max(
+            axis=1, keepdims=True
+        )
         loud = maximum_filter1d(power > np.maximum(_ABOVE_NOISE * quiet, _SHARE_OF_PEAK * peak), 2 * width)
         # The imaginary part counts the sensors that could have been loud.
         votes = sinogram.summed(times, (loud + 1j).astype(np.complex64), axes, [speed])[0]
@@ -86,7 +90,7 @@ class Focuser:
         steps = np.linspace(-1, 1, 2 * int(np.clip(4 * _SPEED_RANGE * periods * top, 5, _TRIES)) + 1)
         for _ in range(1 + _WIDENINGS):
             speeds = guess * (1 + _SPEED_RANGE) ** steps
-            scores = self._scores(self._pictures(speeds, top, _POINTS * 3 // 4))
+            scores = self._scores(self._pictures(speeds, top, _ROUGH_POINTS))
             best = int(np.argmax(scores))
             if self.is_opposed:
                 is_peak = scores >= maximum_filter1d(scores, 5)
@@ -146,8 +150,7 @@ class Focuser:
         return float(np.mean(self.sinogram.distances(self.region)))
 
     def _top(self, speed: float) -> float:
-        """An energy can be sampled at one point to the wavelength; an envelope needs two."""
-        return min(self.band[1], _POINTS * speed / self._side / (1 if self.is_opposed else 2))
+        return min(self.band[1], _POINTS * speed / self._side)
 
     def _unturned(self, frequencies: np.ndarray) -> np.ndarray:
         return np.exp(-1j * np.angle(self.sensors.gain(frequencies)))
@@ -161,7 +164,8 @@ class Focuser:
     def _pictures(
         self, speeds: np.ndarray, top: float | None = None, most: int = _POINTS, gain: Gain | None = None
     ) -> np.ndarray:
-        top = top or self._top(speeds.mean())
+        # An energy can be sampled at one point to the wavelength; an envelope needs two.
+        top, most = top or self._top(speeds.mean()), most if self.is_opposed else 2 * most
         axes, band = axes_of(self.region, speeds.mean() / (3 * top), most), (min(self.band[0], top / 4), top)
         return self.sinogram.pictures(gain or self._equalising, band, axes, speeds.tolist())
 

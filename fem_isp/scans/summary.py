@@ -4,11 +4,14 @@ from typing import Any
 
 from fem_isp.scans.survey import Scan
 
+# Water and soft tissue carry sound within this share of 1500 m/s.
+_UNUSUAL = 0.1
+
 
 def choices(scan: Scan) -> list[tuple[str, str]]:
     """A name and a line for each thing that was taken from the traces."""
     sensors, lines = scan.sensors, []
-    if scan.speed_is_found:
+    if scan.guess:
         lines.append(("sound speed", f"{scan.speed:g} focuses best (`sound_speed` overrides)"))
     if sensors.impulse is not None:
         lines.append(("response", "the recording's impulse response is in the model"))
@@ -24,7 +27,7 @@ def choices(scan: Scan) -> list[tuple[str, str]]:
     if scan.prepared:
         low, high = scan.band
         lines += [
-            ("band", f"from {low:.3g} to {high:.3g} (`band` narrows it; a finer `resolution` may widen it)"),
+            ("band", f"from {low:.3g} to {high:.3g}" + ", which leaves out drift" * (low > 0) + " (`band` overrides)"),
             ("noise", f"about {scan.prepared.raw_noise:.3g} where no wave is, and weighed by its spectrum"),
         ]
     if scan.region_is_found:
@@ -34,6 +37,11 @@ def choices(scan: Scan) -> list[tuple[str, str]]:
 
 
 def doubts(scan: Scan) -> list[str]:
+    if scan.guess and abs(scan.speed / scan.guess - 1) > _UNUSUAL:
+        return [
+            f"The sound speed that focuses best, {scan.speed:g}, is far from {scan.guess:g}: check the "
+            "sensors' positions, `sampling_rate` and `time_offset`, or give `sound_speed`."
+        ]
     if scan.better_speed is None:
         return []
     return [
@@ -46,7 +54,7 @@ def scan_report(scan: Scan) -> dict[str, Any]:
     return {
         "calibrated": scan.prepared is not None,
         "sound_speed": scan.speed,
-        "sound_speed_found": scan.speed_is_found,
+        "sound_speed_found": scan.guess is not None,
         "better_sound_speed": scan.better_speed,
         "spreading": "3d" if scan.sensors.in_3d else "2d",
         "phase": scan.sensors.phase,

@@ -62,7 +62,7 @@ class Scan:
     """What a scan's traces say.
 
     Attributes:
-        speed: The sound speed, which was found by focusing if ``speed_is_found``.
+        speed: The sound speed, which was found by focusing if there was only a ``guess``.
         better_speed: One that focuses clearly better than the given one.
         sensors: Their response, and how the waves spread; the fit is left to choose that if ``is_unclear``.
         region: The box to show.
@@ -73,7 +73,7 @@ class Scan:
     """
 
     speed: float
-    speed_is_found: bool
+    guess: float | None
     better_speed: float | None
     sensors: Sensors
     is_unclear: bool
@@ -235,7 +235,7 @@ class Survey:
         spacing = settings.resolution or _side(region) / np.clip(3 * _side(region) * highest / speed, 32, 320)
         return Scan(
             speed=speed,
-            speed_is_found=not self._speeds.is_given,
+            guess=None if self._speeds.is_given else self._speeds.mean,
             better_speed=better_speed,
             sensors=replace(sensors, phase=float((phase or 0) % 360)),
             is_unclear=is_unclear,
@@ -270,7 +270,7 @@ class Survey:
         speeds = (self._speeds.slowest, self._speeds.fastest) if self._speeds.is_given else (speed, speed)
         return Scan(
             speed=speed,
-            speed_is_found=not self._speeds.is_given,
+            guess=None if self._speeds.is_given else self._speeds.mean,
             better_speed=calibration.best_speed if calibration.is_sharper else None,
             sensors=sensors,
             is_unclear=False,

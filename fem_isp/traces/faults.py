@@ -18,7 +18,7 @@ FEWEST_CROSSINGS = 0.03
 FEWEST_SENSORS, FEWEST_SAMPLES = 8, 48
 # A spike comes before sound has covered this share of the array's width. At a straight array a flat
 # layer also reaches all channels at once, so there it must come sooner.
-_SPIKE_REACH, _SPIKE_REACH_IF_STRAIGHT = 0.1, 0.04
+_SPIKE_REACH, _SPIKE_REACH_IF_STRAIGHT = 0.15, 0.04
 # It is this many times as steep as the lull that follows it.
 _SPIKE_OVER_LULL = 8
 # Its tail is followed for at most this many times its own duration.
@@ -26,7 +26,8 @@ _LONGEST_TAIL = 5
 # A record starts quiet if its first twentieth scatters less than this share of what the whole does;
 # or less than this share, if it is as rough as white noise.
 _QUIET, _QUIET_IF_WHITE = 0.03, 0.3
-# An offset shows if it is this many times the scatter: of a quiet start, of a white one, or of the whole.
+# An offset shows if it is this many times the scatter: of a quiet start, of a white one, or else this many
+# times the level's drift through the record.
 _CLEAR_OF_QUIET, _CLEAR_OF_WHITE, _CLEAR_OF_WAVE = 30, 5, 3
 # Clipping piles more samples on one value than lie within this share of the range below it.
 _NEAR_RAIL = 0.02
@@ -99,7 +100,7 @@ def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
     else:
         tail = _levels([row[-max(4, row.size // 4) :] for row in rows])[0]
         drift = np.maximum(np.abs(lead - whole), np.abs(tail - whole))
-        levels, away = whole, np.abs(whole) > _CLEAR_OF_WAVE * np.maximum(whole_scatter, drift) + step / 2
+        levels, away = whole, np.abs(whole) > _CLEAR_OF_WAVE * np.maximum(whole_scatter / 4, drift) + step / 2
     resting = np.zeros(len(traces))
     resting[live] = levels
     return resting, bool(away.mean() >= 0.5)
@@ -118,7 +119,9 @@ def clipped(recording: Recording) -> np.ndarray:
     found, moving = np.zeros(traces.shape, dtype=bool), spans > 0
     if not moving.any():
         return found
-    traces, near = traces[moving], max(_NEAR_RAIL * spans[moving].max(), 2.5 * recording.raw_counts)
+    traces, levels = traces[moving], np.unique(traces[np.nanargmax(spans)])
+    # A coarse digitiser repeats every value, so look at least two of its steps below.
+    near = max(_NEAR_RAIL * spans[moving].max(), 2.5 * np.nanmin(np.diff(levels)))
     # On a line a wave can be truly flat, but then nothing is noisy.
     if recording.dimension == 1 and estimate_noise(traces, recording.t).additive < 1e-3 * near:
         return found

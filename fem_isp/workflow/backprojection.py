@@ -92,4 +92,4 @@ def surveyed(
 
 def with_speed_of(scan: Scan | None, wave: WaveEquation) -> WaveEquation:
     """The equation, with the sound speed that focusing found if it was sought."""
-    return replace(wave, sound_speed=scan.speed) if scan and scan.speed_is_found else wave
+    return replace(wave, sound_speed=scan.speed) if scan and scan.guess else wave

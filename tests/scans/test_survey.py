@@ -38,7 +38,7 @@ def test_a_ring_gives_up_its_speed_phase_and_region(scan, sensors, speed, rate, 
     found = survey(scan(sensors, speed=speed, rate=rate, phase=phase, clutter=clutter, spike=spike))
     assert found.speed == pytest.approx(speed, abs=5)
     assert abs((found.sensors.phase - phase + 180) % 360 - 180) < 15
-    assert found.sensors.in_3d
+    assert found.sensors.in_3d and bool(summary.doubts(found)) == (speed == 1700)
     reach = found.region * [-1, 1]
     assert (reach > 2.4e-3).all() and (reach < 10e-3).all()
 

@@ -22,7 +22,8 @@ def heard(centre=(0.2, -0.1), noise=0.01, duration=2.0):
 def test_clean_traces_show_no_fault(centre, duration, noise):
     volts = heard(centre, noise, duration)
     counts = replace(volts, pressure=np.rint(300 * volts.pressure), raw_counts=True)
-    for recording in (volts, counts):
+    coarse = replace(volts, pressure=np.rint(12 * volts.pressure) / 12)
+    for recording in (volts, counts, coarse):
         assert screen(condition(recording)).notes == ()
 
 
