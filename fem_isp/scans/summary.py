@@ -27,7 +27,12 @@ def choices(scan: Scan) -> list[tuple[str, str]]:
     if scan.prepared:
         low, high = scan.band
         lines += [
-            ("band", f"from {low:.3g} to {high:.3g}" + ", which leaves out drift" * (low > 0) + " (`band` overrides)"),
+            (
+                "band",
+                f"from {low:.3g} to {high:.3g}"
+                + ", which leaves out drift" * (low > 0)
+                + " (`band` overrides)",
+            ),
             ("noise", f"about {scan.prepared.raw_noise:.3g} where no wave is, and weighed by its spectrum"),
         ]
     if scan.region_is_found:

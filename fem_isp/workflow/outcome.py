@@ -64,7 +64,8 @@ class Outcome:
     @property
     def warnings(self) -> list[str]:
         warnings = self.recording_warnings + (summary.doubts(self.scan) if self.scan else [])
-        warnings += self.refined.warnings if self.refined else ()
+        for stage in (self.first, self.refined):
+            warnings += stage.warnings if stage else ()
         if self.job.draws and self.recording.band:
             warnings.append("The band filter hides the noise from its estimate, so p_std is too small.")
         if self.first and self.chosen == "contraction":

@@ -37,6 +37,7 @@ from fem_isp.workflow.result import Result
 
 logger = logging.getLogger(__name__)
 
+_NOT_SURROUNDED = "the working sensors do not surround the source, so the contraction does not apply"
 _FINE_DETAIL = "the equation is linear, and the scan is beyond what a quick contraction can model"
 # A contraction that runs only because a program reads its solution takes under a minute on this many cells.
 _DEFERRED_CELLS = 24
@@ -106,6 +107,16 @@ class Pipeline:
             with timings.of("refinement"):
                 outcome = self._refined(outcome, refinement, task)
         return self._result(outcome, timings)
+
+    def prepare(self, given: Recording) -> None:
+        """Define the contraction's problem for this recording, as ``run`` would, without solving it."""
+        job, recording = self._job, self._in_order(given)
+        if not screening.surrounds(recording, self._boundary):
+            raise InputError(_NOT_SURROUNDED)
+        scan = surveyed(recording, self._boundary, self._wave, job.refinement or Refinement(), job.comm)
+        task = self._task(recording, scan)
+        self._choose_contractor(task, is_deferred=False)
+        self.contractor.prepare(task.recording, task.noise, Timings())
 
     def catch_up(self) -> None:
         """Run the contraction that the last recording passed over unasked, if it did."""
@@ -219,7 +230,7 @@ class Pipeline:
 
     def _why_skip_contraction(self, recording: Recording, scan: Scan | None) -> str | None:
         if not screening.surrounds(recording, self._boundary):
-            return "the working sensors do not surround the source, so the contraction does not apply"
+            return _NOT_SURROUNDED
         if self._job.draws:
             return None
         if (refinement := self._job.refinement) is None:

@@ -9,7 +9,7 @@ from fem_isp.refinement.stage import Refined
 from fem_isp.runtime.timing import Timings
 from fem_isp.scans import summary
 from fem_isp.traces.faults import faults
-from fem_isp.workflow.contraction_report import contraction_report, contraction_settings
+from fem_isp.workflow.contraction_report import contraction_report, contraction_settings, hypotheses_report
 from fem_isp.workflow.outcome import Outcome
 
 
@@ -34,7 +34,7 @@ def write_report(outcome: Outcome, timings: Timings) -> dict[str, Any]:
             "noise_draws": job.draws,
             "ranks": job.comm.size,
         },
-        "hypotheses": first and first.hypotheses,
+        "hypotheses": first and hypotheses_report(first),
         "contraction_skipped": outcome.skipped,
         **stages,
         "scan": outcome.scan and summary.scan_report(outcome.scan),
