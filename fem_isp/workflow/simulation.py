@@ -36,6 +36,8 @@ _NODES_ACROSS = {1: 800, 2: 160, 3: 40}
 _SURVEY_POINTS, _SILENT = 150_000, 1e-5
 # Ranks compare F, c, q and the source at this many points.
 _TRIAL_POINTS = 256
+# A refined source falls to zero within this many of its spacings outside its region.
+_FADE = 4
 
 
 def simulate(
@@ -159,10 +161,13 @@ def wave_frames(
     """Times and images of the wave from a source on a canvas, while it can still be there. Collective."""
     box, comm = bounding_box(np.hstack([canvas.box, [axis[[0, -1]] for axis in canvas.axes]]).T), canvas.comm
     duration = min(duration, float(np.linalg.norm(np.ptp(box, axis=1))) / speeds(wave, survey(box), comm)[0])
+    box = widened(box, _FADE * canvas.detail)
     nodes = free_space_nodes(wave, box.T, box, duration, canvas.detail, comm, finest=canvas.detail / 2)
     amplitude = float(np.abs(source.coefficients).max())
     stepper = Stepper(nodes, wave, duration, amplitude, multiple_of=count - 1)
-    for n, state in enumerate(_with_progress(stepper, source.on_axes(nodes.axes).ravel())):
+    # Anything that starts in the absorbing layers would make u drift.
+    is_within = ((nodes.points > box[:, 0]) & (nodes.points < box[:, 1])).all(axis=1)
+    for n, state in enumerate(_with_progress(stepper, source.on_axes(nodes.axes).ravel() * is_within)):
         if n % (stepper.steps // (count - 1)) == 0:
             yield stepper.times[n], canvas.masked(nodes.on_axes(state.u, canvas.axes))
 

@@ -203,3 +203,14 @@ def test_vtk_opens_the_source_on_any_mesh(shared_path, caplog):
         assert grid["p"].ravel() == pytest.approx(expected, abs=0.05)
         sizes = grid.compute_cell_sizes()["Area" if recording is plane else "Length"]
         assert sizes.sum() == pytest.approx(1.44 if recording is plane else 2)
+
+
+def test_a_source_that_reaches_the_edge_of_its_region_leaves_no_drift_in_the_movie(tmp_path):
+    layout, t = fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 3, 91)
+    recording = gaussian_recording(*layout, t, (0.0,), 0.3, pressure_only=True)
+    settings = Refinement(region=(-0.3, 0.3), resolution=0.05, iterations=10)
+    result = reconstruct(recording, refinement=settings)
+    result.save(tmp_path, plot=False, movie=2)
+    # In one dimension, once sound has crossed the region, only what lay just outside it can be left.
+    last = pyvista.read(tmp_path / "wave/frame_0001.vti")["u"]
+    assert np.abs(last[last.size // 4 : -last.size // 4]).max() < 0.02 * result.image.values.max()
