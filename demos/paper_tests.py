@@ -45,7 +45,7 @@ def record(number, noise=0.1):
     return fem_isp.Recording(sensors=sensors, normals=normals, t=TIMES, pressure=f, normal_derivative=g)
 
 
-def draw(path, truth, iterates):
+def draw(path, truth, iterates, differences):
     found = iterates[-1]
     figure = Figure(figsize=(13, 7.5), layout="constrained")
     panels = figure.subplots(2, 3).ravel()
@@ -59,9 +59,8 @@ def draw(path, truth, iterates):
     ):
         figure.colorbar(panel.imshow(values.T, origin="lower", extent=(-1, 1, -1, 1), **options))
         panel.set(title=title, xlabel="x", ylabel="y")
-    differences = np.abs(np.diff(iterates, axis=0)).max(axis=(1, 2))
     panels[4].semilogy(range(len(differences)), differences, "o-")
-    panels[4].set(title=r"$\|p_{n+1} - p_n\|_\infty$", xlabel="n", xticks=range(len(differences)))
+    panels[4].set(title=r"$\|u_{n+1} - u_n\|_\infty$", xlabel="n", xticks=range(len(differences)))
     panels[5].remove()
     figure.savefig(path, dpi=80)
 
@@ -74,7 +73,7 @@ def run(number, cells, folder):
     result.save(folder)
     truth = fem_isp.sample(model(number)["source"], result.image.axes).values
     if MPI.COMM_WORLD.rank == 0:
-        draw(folder / "panels.png", truth, iterates)
+        draw(folder / "panels.png", truth, iterates, result.report["contraction"]["sup_differences"])
         error = np.linalg.norm(result.image.values - truth) / np.linalg.norm(truth)
         print(f"Test {number}: relative L2 error {error:.1%} after {result.iterations} iterations")
         print(f"Picture: {folder / 'panels.png'}")

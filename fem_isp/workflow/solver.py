@@ -32,7 +32,7 @@ _DRAWS = 48
 
 
 class Solver:
-    """Reconstructs recordings one after another. Those with the same geometry share one factorisation.
+    """Reconstructs recordings one after another. Those with the same matrix share one factorisation.
 
     Making one and every method are collective, and all ranks must pass the same arguments. Lengths and times
     are in the units of the recordings. In a ``with`` block, it is closed at the end.
@@ -119,6 +119,9 @@ class Solver:
     @property
     def ksp(self) -> PETSc.KSP:
         """The contraction's linear solver, on the unit domain. Collective.
+
+        With the modal solver, its matrix and preconditioner are of PETSc's type ``python``. With the direct
+        one, the matrix is assembled, and scaled to a unit diagonal.
 
         Raises:
             InputError: If the contraction has not run, or the solver is closed.

@@ -247,6 +247,33 @@ def test_silence_gives_zero():
         )
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("pressure_only", [False, True])
+def test_a_changed_constant_or_function_takes_effect_at_the_next_solve(pressure_only):
+    line = mesh.create_interval(MPI.COMM_WORLD, 8, [-3, 3])
+    spring, push = fem.Constant(line, 0.0), fem.Constant(line, 0.0)
+    friction, c = (fem.Function(fem.functionspace(line, ("Lagrange", 1))) for _ in range(2))
+    c.x.array[:] = 1
+    wave = WaveEquation(
+        nonlinearity=lambda x, t, u, u_t, grad_u: -spring * ufl.sin(u) - friction * u_t,
+        coefficient=c,
+        initial_velocity=lambda x: push * ufl.exp(-20 * x[0] ** 2),
+    )
+    layout, t = fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 81)
+    recording = gaussian_recording(*layout, t, (0.1,), 0.2, pressure_only=pressure_only)
+    settings = Contraction(cells=12)
+    with fem_isp.Solver(wave, contraction=settings) as solver:
+        before = solver.solve(recording).image.values
+        for values, value in ((spring.value, 2), (friction.x.array, 0.3), (push.value, 1), (c.x.array, 1.2)):
+            values[...] = value
+            after = solver.solve(recording).image.values
+            assert distance(after, before) > 0.02
+            assert distance(after, reconstruct(recording, wave, contraction=settings).image.values) < 1e-4
+            before = after
+    with pytest.raises(InputError, match="closed"):
+        _ = solver.ksp
+
+
 @pytest.mark.parallel(2)
 def test_whatever_differs_between_ranks_is_named_on_all():
     rank, recording = MPI.COMM_WORLD.rank, ring_recording()[0]
@@ -257,6 +284,7 @@ def test_whatever_differs_between_ranks_is_named_on_all():
         "the recording differs": lambda: reconstruct(None if rank else recording),
         "its cells": lambda: reconstruct(recording, contraction=Contraction(cells=4 + rank)),
         "its monitor": lambda: reconstruct(recording, contraction=Contraction(monitor=[print, None][rank])),
+        "its terms": lambda: reconstruct(recording, contraction=Contraction(terms=[lambda *a: 0] * rank)),
         "Refinement": lambda: reconstruct(recording, refinement=[fem_isp.Refinement(), None][rank]),
         "checkpoint": lambda: reconstruct(recording, checkpoint=["here", None][rank]),
         "nonlinearity": lambda: reconstruct(recording, WaveEquation(nonlinearity=lambda *a: rank * a[2])),
