@@ -99,22 +99,35 @@ class Solver:
             DivergenceError: If the iteration fails, or no source explains the data.
             MemoryLimitError: If the job would not fit.
         """
-        job = self._job
-        require_same(job.comm, {"the recording": recording, "`checkpoint`": checkpoint is None})
-        check_kind("the recording", recording, Recording)
-        require_same_equation(job.wave, recording.sensors, job.comm)
-        communicators.release_if_short(job.comm, self.close)
-        communicators.make_room(job.comm)
+        require_same(self._job.comm, {"`checkpoint`": checkpoint is None})
         timings = Timings()
         with timings.of("total"):
-            recording = screen(condition(recording))
-            if self._pipeline is None or not self._pipeline.accepts(recording):
-                self.close()
-                self._pipeline = Pipeline(job, recording)
-            result = self._pipeline.run(recording, timings, checkpoint)
+            pipeline, recording = self._ready_for(recording)
+            result = pipeline.run(recording, timings, checkpoint)
         for warning in result.warnings:
             logger.warning(warning)
         return result
+
+    def linear_problem(self, recording: Recording) -> Forms:
+        """All that defines one iteration of the contraction, without solving it. Collective.
+
+        Args:
+            recording: The traces, in any consistent units.
+
+        Returns:
+            The forms and the data terms, on the unit domain, with an ``iterate`` of zero. The settings are
+            those that ``solve`` would begin with: λ is not raised.
+
+        Raises:
+            InputError: Where ``solve`` does; if the sensors do not close; or in 3D, since DOLFINx has no 4D
+                cell.
+            MemoryLimitError: If the job would not fit.
+        """
+        pipeline, recording = self._ready_for(recording)
+        pipeline.prepare(recording)
+        forms = pipeline.contractor.forms
+        forms.iterate.x.array[:] = 0.0
+        return forms
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -142,6 +155,19 @@ class Solver:
         if self._pipeline is not None:
             self._pipeline.contractor.close()
         self._pipeline = None
+
+    def _ready_for(self, recording: Recording) -> tuple[Pipeline, Recording]:
+        job = self._job
+        require_same(job.comm, {"the recording": recording})
+        check_kind("the recording", recording, Recording)
+        require_same_equation(job.wave, recording.sensors, job.comm)
+        communicators.release_if_short(job.comm, self.close)
+        communicators.make_room(job.comm)
+        recording = screen(condition(recording))
+        if self._pipeline is None or not self._pipeline.accepts(recording):
+            self.close()
+            self._pipeline = Pipeline(job, recording)
+        return self._pipeline, recording
 
     @property
     def _contractor(self) -> Contractor:

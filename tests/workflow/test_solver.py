@@ -105,7 +105,7 @@ def test_the_exposed_forms_and_ksp_are_those_that_gave_the_answer():
     problem, t = Manufactured(1), np.linspace(0, 2, 60)
     settings = Contraction(cells=8, epsilon=1e-3, tolerance=1e-7, petsc_options={"ksp_rtol": 1e-11})
     solver = fem_isp.Solver(problem.wave, contraction=settings)
-    solver.solve(problem.recording(*fem_isp.box_sensors([-1], [1], 1), t))
+    solver.solve(recording := problem.recording(*fem_isp.box_sensors([-1], [1], 1), t))
 
     # The data terms do not see a test function that vanishes near the sensors, so there a(u, v) = L(v).
     forms = solver.forms
@@ -125,6 +125,17 @@ def test_the_exposed_forms_and_ksp_are_those_that_gave_the_answer():
     solver.ksp.solve(load, found)
     assert solver.ksp.getTolerances()[0] == 1e-11
     assert (found - expected).norm() < 1e-4 * expected.norm()
+
+    def defining_numbers(forms):
+        assert not forms.iterate.x.array.any()
+        matrix, load = fem.assemble_matrix(fem.form(forms.a)), fem.assemble_vector(fem.form(forms.L))
+        return [matrix.squared_norm(), load.array.sum(), forms.data_matrix.norm(), forms.data_vector.norm()]
+
+    forms.iterate.x.array[:] = 0
+    solved = defining_numbers(forms)
+    assert solver.forms.iterate.x.array.any()
+    for each in (solver, fem_isp.Solver(problem.wave, contraction=settings)):
+        assert defining_numbers(each.linear_problem(recording)) == pytest.approx(solved, rel=1e-6)
 
 
 @pytest.mark.parallel(2)
