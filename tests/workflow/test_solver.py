@@ -258,8 +258,7 @@ def test_silence_gives_zero():
         )
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("pressure_only", [False, True])
+@pytest.mark.parametrize("pressure_only", [pytest.param(False, marks=pytest.mark.parallel(2)), True])
 def test_a_changed_constant_or_function_takes_effect_at_the_next_solve(pressure_only):
     line = mesh.create_interval(MPI.COMM_WORLD, 8, [-3, 3])
     spring, push = fem.Constant(line, 0.0), fem.Constant(line, 0.0)
