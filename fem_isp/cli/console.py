@@ -55,6 +55,7 @@ class Console(logging.Handler):
             self._bar.refresh()
 
     def _advance(self, width: int, label: str, done: float, total: float) -> None:
+        label = label[:1].upper() + label[1:]
         if self._bar is not None and (label != self._bar.desc or done < self._bar.n or done >= total):
             self._end_bar()
         if not done < total:
