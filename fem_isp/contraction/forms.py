@@ -61,7 +61,8 @@ class Forms:
         product, function = self._system.product, fem.Function(self.iterate.function_space)
         product.store(self._load, vector := product.vector(), add_ghosts=True)
         self._mesh.read(vector, function)
-        return function.x.petsc_vec.copy()
+        values = function.x.array[: self._owned].copy()
+        return PETSc.Vec().createWithArray(values, comm=product.comm)
 
     def to_user(self, points: ArrayLike) -> np.ndarray:
         """Points (..., d + 1) of the mesh, as positions and times in the user's units."""

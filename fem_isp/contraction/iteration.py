@@ -17,6 +17,8 @@ MOST_ITERATIONS = 80
 _WINDOW = 6
 # Steps have stalled if they fall less than this over a window, and blown up if they grow this much.
 _STALLED, _BLOW_UP = 0.9, 1e8
+# Steps that fall less than this over a window would take some sixty iterations.
+_SLOW = 0.5
 # Changes below this are the linear solver's rounding.
 _ROUNDING = 1e-7
 # How far an iterative solve lowers its residual: from nothing; from the last iterate, which the next one
@@ -29,6 +31,10 @@ _LINEAR_MARGIN = 0.25
 
 class NoContractionError(DivergenceError):
     """The iteration itself failed, which a larger λ may mend."""
+
+
+class SlowContractionError(NoContractionError):
+    """The iterates stay bounded, but a larger λ should settle them much sooner."""
 
 
 class Step(NamedTuple):
@@ -65,6 +71,12 @@ class History:
         sizes = [step.size for step in self.steps]
         recent, earlier = sizes[-_WINDOW:], sizes[-2 * _WINDOW : -_WINDOW]
         return len(sizes) >= 3 * _WINDOW and max(recent) > _STALLED * max(earlier)
+
+    @property
+    def is_slow(self) -> bool:
+        return (
+            len(self.steps) >= 2 * _WINDOW - 1 and self.steps[-1].size > _SLOW * self.steps[-1 - _WINDOW].size
+        )
 
     def expected_length(self, tolerance: float) -> float:
         """How many iterations there will be in all, if the changes go on falling as they have."""

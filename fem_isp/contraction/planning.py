@@ -28,13 +28,22 @@ class Planner:
 
     Args:
         on_mesh: Whether the matrix is assembled on the space-time mesh.
+        left: The bytes that were free before the mesh was made.
         recordings: How many sets of traces the one matrix is expected to serve.
     """
 
     def __init__(
-        self, layout: UnitDomain, settings: Contraction, epsilon: float, recordings: int, *, on_mesh: bool
+        self,
+        layout: UnitDomain,
+        settings: Contraction,
+        epsilon: float,
+        recordings: int,
+        left: float,
+        *,
+        on_mesh: bool,
     ) -> None:
         self._layout, self._epsilon, self._recordings = layout, epsilon, recordings
+        self._left = left
         self.options = users_options(settings.petsc_options, settings.petsc_options_prefix)
         self.solvers = ["direct", "modal"] if PETSc.Sys.hasExternalPackage("mumps") else ["modal"]
         if on_mesh or need_a_matrix(self.options):
@@ -61,31 +70,33 @@ class Planner:
 
     def prefers_direct(self, cells: int) -> bool:
         """Whether the direct solver is the best, and fits."""
-        left = memory.available(self._layout.comm)
-        return self.ranked(cells)[0] == "direct" and self.cost("direct", cells).memory <= left
+        return self.ranked(cells)[0] == "direct" and self.cost("direct", cells).memory <= self._left
 
     def most_cells(self, cells: int) -> int:
         """The most, up to these, that fit in memory; 1 if none do."""
-        left = _SPARE * memory.available(self._layout.comm)
-        return _largest(lambda cells: self._least_memory(cells) <= left, cells)
+        return _largest(lambda cells: self._least_memory(cells) <= _SPARE * self._left, cells)
 
     def fitting(self, cells: int) -> list[str]:
         """The ranked solvers that fit in memory. If none does, the job is refused."""
-        left = memory.available(self._layout.comm)
-        if fitting := [solver for solver in self.ranked(cells) if self.cost(solver, cells).memory <= left]:
+        if fitting := [
+            solver for solver in self.ranked(cells) if self.cost(solver, cells).memory <= self._left
+        ]:
             return fitting
         most = self.most_cells(cells)
         remedy = f"the largest that fits is `cells={most}`" if most > 1 else "no mesh is small enough"
         if self.solvers == ["direct"]:
             remedy += "; the modal solver needs far less, where the settings allow it"
-        raise memory.shortage(f"the contraction with {cells} cells", self._least_memory(cells), left, remedy)
+        raise memory.shortage(
+            f"the contraction with {cells} cells", self._least_memory(cells), self._left, remedy
+        )
 
     def require_double_precision(self, cells: int) -> None:
         needed = self.cost("direct", cells, {"pc_precision": "double"}).memory
-        memory.require(needed, self._layout.comm, "the exact factor", "lower `cells`, or raise `epsilon`")
+        if needed > left:
+            raise memory.shortage("the exact factor", needed, self._left, "lower `cells`, or raise `epsilon`")
 
-    def announce(self, solver: str, cells: int) -> None:
-        """Say so if the run will be long."""
+    def announce(self, solver: str, cells: int) -> bool:
+        """Say so if the run will be long, and return whether it will."""
         ranks = self._layout.comm.size
         seconds = self._seconds(solver, cells)
         if seconds / ranks > _LONG:
@@ -94,6 +105,7 @@ class Planner:
                 f"{cells} cells will take about {_spoken(seconds / ranks)} on {ranks} rank(s), and a few "
                 f"times that for a strong F. `cells={quicker}` takes a quarter as long, with less detail."
             )
+        return seconds / ranks > _LONG
 
     def _seconds(self, solver: str, cells: int) -> float:
         return self.cost(solver, cells).seconds(self._recordings)

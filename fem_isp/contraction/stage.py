@@ -10,7 +10,13 @@ from petsc4py import PETSc
 
 from fem_isp.contraction import theorem, tuning
 from fem_isp.contraction.data import Data
-from fem_isp.contraction.iteration import MOST_ITERATIONS, History, NoContractionError, iterate
+from fem_isp.contraction.iteration import (
+    MOST_ITERATIONS,
+    History,
+    NoContractionError,
+    SlowContractionError,
+    iterate,
+)
 from fem_isp.contraction.linear.direct import DirectSolver
 from fem_isp.contraction.linear.krylov import KrylovSolver
 from fem_isp.contraction.linear.modal import ModalSolver, StallError
@@ -24,6 +30,7 @@ from fem_isp.contraction.unit_domain import UnitDomain
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.spline import Spline
+from fem_isp.runtime import memory
 from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.runtime.progress import progress_of
 from fem_isp.runtime.timing import Timings
@@ -105,23 +112,27 @@ class ContractionStage:
 
     def run(self, timings: Timings, monitor: Monitor | None) -> Contracted:
         """Solve the problem that ``prepare`` defined."""
-        settings, system, attempts = self.settings, self.system, []
-        earlier = system.solver
+        settings, system = self.settings, self.system
+        attempts: list[tuple[float, str]] = []
+        earlier, u = system.solver, None
         self._served = self._served + 1 if earlier else 1
-        self._stalled = False
+        self._stalled = self._announced = False
+        is_free = settings.lambda_ is None and takes_strength(settings.weight)
         while True:
-            strength = system.problem.weights.strength
+            strength, can_raise = system.problem.weights.strength, is_free and len(attempts) < tuning.RETRIES
             try:
-                u, history = self._attempt(timings, monitor)
+                u = self._start(timings) if u is None else u
+                history = self._attempt(u, timings, monitor, can_raise=can_raise)
                 break
             except StallError as error:
                 self._after_stall(error)
+                u = None
             except NoContractionError as error:
                 attempts.append((strength, str(error)))
-                is_fixed = settings.lambda_ is not None or not takes_strength(settings.weight)
-                if is_fixed or len(attempts) > tuning.RETRIES:
+                if not can_raise:
                     raise DivergenceError(self._advice(error, strength)) from None
-                logger.info("No contraction at λ = %g (%s); raising λ", strength, error)
+                logger.info("At λ = %g, %s; raising λ", strength, error)
+                u = u if isinstance(error, SlowContractionError) else None
                 with timings.of("assembly"):
                     self._define(self._weights(round(tuning.GROWTH * strength, 1)))
         assert system.solver is not None
@@ -149,7 +160,11 @@ class ContractionStage:
         if self._mesh_key == (self.cells, layout.scaling.duration, layout.slowness):
             return
         self.release()
-        planner = Planner(layout, settings, 1.0, 1, on_mesh=settings.assembly == "space-time")
+        self._free_memory = memory.available(self._comm)
+        # Only the memory is asked for here, and that does not depend on ε.
+        planner = Planner(
+            layout, settings, 1.0, 1, self._free_memory, on_mesh=settings.assembly == "space-time"
+        )
         if settings.cells is None:
             wanted, fewest = self.cells, tuning.CELLS[layout.dimension][0]
             self.cells = max(planner.most_cells(wanted), fewest)
@@ -168,9 +183,10 @@ class ContractionStage:
         problem = Problem(self._wave, self.layout.scaling, weights, settings, self._comm, elliptic=elliptic)
         self.system.define(problem, np.isfinite(self.data.traces), on_mesh=settings.assembly == "space-time")
 
-    def _attempt(self, timings: Timings, monitor: Monitor | None) -> tuple[PETSc.Vec, History]:
+    def _attempt(
+        self, u: PETSc.Vec, timings: Timings, monitor: Monitor | None, *, can_raise: bool
+    ) -> History:
         settings, system = self.settings, self.system
-        u = self._start(timings)
         self._factor(timings)
 
         def observe(history: History) -> None:
@@ -179,6 +195,8 @@ class ContractionStage:
             logger.info("  iteration %d: change %.2e%s", number, change, ratio)
             if monitor:
                 monitor(number, change, system.source(u))
+            if can_raise and system.product.size > tuning.COSTLY and history.is_slow:
+                raise SlowContractionError(f"the changes were falling slowly after {number} iterations")
 
         if monitor:
             monitor(0, float("nan"), system.source(u))
@@ -187,7 +205,7 @@ class ContractionStage:
             history = iterate(system, self.data.traces, u, settings.tolerance, limit, observe, progress)
         if not history.converged and (settings.iterations is None or (history.ratio or 0) >= 1):
             raise NoContractionError(f"the changes were not dying out after {len(history.steps)} iterations")
-        return u, history
+        return history
 
     def _start(self, timings: Timings) -> PETSc.Vec:
         system, start = self.system, self.settings.start
@@ -207,7 +225,12 @@ class ContractionStage:
         # A matrix that has served many recordings will likely serve as many again.
         recordings = self._served + self._draws
         planner = Planner(
-            self.layout, self.settings, system.problem.weights.epsilon, recordings, on_mesh=system.on_mesh
+            self.layout,
+            self.settings,
+            system.problem.weights.epsilon,
+            recordings,
+            self._free_memory,
+            on_mesh=system.on_mesh,
         )
         if self._stalled:
             planner.solvers = ["direct"]
@@ -220,7 +243,8 @@ class ContractionStage:
             return
         system.release()
         name, prefix = planner.fitting(cells)[0], self.settings.petsc_options_prefix
-        planner.announce(name, cells)
+        if not self._announced:
+            self._announced = planner.announce(name, cells)
         strength = system.problem.weights.strength
         logger.info(
             "Assembling and factoring %d unknowns at λ = %g (%s solver)", system.product.size, strength, name

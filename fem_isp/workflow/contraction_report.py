@@ -62,7 +62,7 @@ def contraction_report(first: FirstStage) -> dict[str, Any]:
 
 
 def hypotheses_report(first: FirstStage) -> dict[str, Any]:
-    return vars(first.met) | {
+    return vars(first.hypotheses) | {
         "c_at_least_one": True,
         "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
         "unchecked": "the theorem also needs lambda > lambda_0 and eta < eta_0; both bounds are unknown",

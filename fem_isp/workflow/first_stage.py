@@ -34,16 +34,8 @@ class FirstStage:
     source: Spline
     canvas: Canvas
     misfits: Misfits
-    met: Hypotheses
+    hypotheses: Hypotheses
     doubts: list[str]
-
-    @property
-    def hypotheses(self) -> dict[str, object]:
-        return vars(self.met) | {
-            "c_at_least_one": True,
-            "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
-            "unchecked": "the theorem also needs lambda > lambda_0 and eta < eta_0; both bounds are unknown",
-        }
 
     @property
     def warnings(self) -> list[str]:

@@ -82,6 +82,17 @@ def test_lambda_is_raised_until_the_iteration_contracts():
     assert error(result.image, source) < 0.03
 
 
+def test_on_a_costly_mesh_lambda_is_raised_for_slowness_too_and_the_iterate_is_kept(sine_gordon, monkeypatch):
+    patient, starts = reconstruct(*sine_gordon), []
+    monkeypatch.setattr("fem_isp.contraction.tuning.COSTLY", 0)
+    settings = Contraction(monitor=lambda number, change, p: number or starts.append(np.abs(p.values).max()))
+    hasty = reconstruct(*sine_gordon, contraction=settings)
+    assert not patient.report["contraction"]["failed_attempts"]
+    assert "slowly" in hasty.report["contraction"]["failed_attempts"][0]["outcome"]
+    assert starts[0] == 0 < starts[1]
+    assert distance(hasty.image.values, patient.image.values) < 0.01
+
+
 def test_an_iteration_cut_short_says_so(sine_gordon):
     result = reconstruct(*sine_gordon, contraction=Contraction(lambda_=8, iterations=6))
     assert (result.iterations, result.converged) == (6, False)
