@@ -14,6 +14,8 @@ import numpy as np
 import psutil
 import threadpoolctl
 
+import fem_isp
+
 ROOT = Path(__file__).parents[1]
 TEST1 = runpy.run_path(ROOT / "forms" / "paper_test1.py")
 TEST1_FORMULA = "sqrt(u**2 + 1) + grad_norm"
@@ -68,6 +70,19 @@ def percent(found, expected):
     """The relative L2 error where there is an expected value. A missing one counts as zero."""
     known = np.isfinite(expected)
     return 100 * np.linalg.norm((np.nan_to_num(found) - expected)[known]) / np.linalg.norm(expected[known])
+
+
+def test1_recording(samples=153, seed=0):
+    sensors, normals = fem_isp.box_sensors([-1, -1], [1, 1], 67)
+    wave, t = fem_isp.WaveEquation(nonlinearity=TEST1_FORMULA), np.linspace(0, 2, samples)
+    return fem_isp.simulate(
+        TEST1["source"], wave, sensors=sensors, normals=normals, t=t, noise=0.1, seed=seed
+    )
+
+
+def test1_error(folder):
+    image = fem_isp.read_image(folder / "source.npz", "p")
+    return percent(image.values, fem_isp.sample(TEST1["source"], image.axes).values)
 
 
 def row(*cells):

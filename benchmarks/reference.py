@@ -20,13 +20,16 @@ EQUATIONS = {
     "test3": ["--nonlinearity", "min(u**2 + 1, 10) + grad_norm"],
     "test4": ["--nonlinearity", "min(exp(u), 100) + grad_norm"],
     "sine_gordon": ["--nonlinearity", "-60*sin(u)"],
+    "vessels": ["--nonlinearity", "-100*sin(u)"],
     "disk": ["--nonlinearity", "-0.5*u_t - u**3 + 0.5*grad_norm", "--coefficient", "1 + 0.3*(x**2 + y**2)"],
     "tissue": ["--sound-speed", arguments.folder / "ring/tissue.speed.npz"],
 }
 PAPERS = "--lambda 2.1 --eta 0.5 --epsilon 1e-14 --start paper --iterations 7"
 ROWS = [
     *((f"paper/test{n}", "") for n in range(1, 5)),
-    *((f"hard/{name}", "") for name in ("sine_gordon", "disk", "cube")),
+    *((f"hard/{name}", "") for name in ("sine_gordon", "disk", "cube", "vessels")),
+    *(("converged/test1", f"--cells {n}") for n in (32, 64)),
+    *((f"converged/test{n}", "--cells 48") for n in (3, 4)),
     ("hard/disk", "pressure only"),
     ("converged/test1", "pressure only"),
     *((f"converged/test{n}", "--refine") for n in (1, 2)),
@@ -35,7 +38,7 @@ ROWS = [
     ("hard/sine_gordon", "--refine"),
     ("hard/sine_gordon", "--refine-start zero"),
     ("hard/cube", "--refine"),
-    ("measured/mouse", "--mute 2.5e-6 --band 5e4 2.5e6 --region -0.0125 0.0125 -0.0125 0.0125"),
+    *((f"paper/test{n}", "--theorem") for n in range(1, 5)),
     *((f"paper/test{n}", PAPERS + x0) for x0 in ("", " --x0 0 1.25") for n in range(1, 5)),
 ]
 
@@ -51,8 +54,8 @@ def error(path, case):
 G = unit()
 print(
     f"G = {G:.2f} s",
-    row("case", "options", "error", "before refining", "iterations", "time"),
-    row(*["---"] * 6),
+    row("case", "options", "error", "before refining", "cells", "iterations", "time", "memory"),
+    row(*["---"] * 8),
     sep="\n",
 )
 for case, options in (entry for entry in ROWS if arguments.only in " ".join(entry)):
@@ -68,4 +71,8 @@ for case, options in (entry for entry in ROWS if arguments.only in " ".join(entr
             str(stage["iterations"]) for key in ("contraction", "refinement") if (stage := report(out)[key])
         ]
         errors = (error(out / file, case) for file in ("source.npz", "contraction.npz"))
-        print(row(case, options, *errors, " + ".join(counts), f"{run.seconds / G:.1f} G"), flush=True)
+        cells, cost = (
+            report(out)["settings"].get("cells", ""),
+            (f"{run.seconds / G:.1f} G", f"{run.gibibytes:.1f} GiB"),
+        )
+        print(row(case, options, *errors, cells, " + ".join(counts), *cost), flush=True)

@@ -132,6 +132,24 @@ on 20: as the cell size to the power {-slope(meshes, errors):.1f}. Cubics approx
 {picture(figure, "error_against_mesh")}"""
 
 
+def finer_than_needed():
+    wave, source = WaveEquation(nonlinearity=TEST1_FORMULA), TEST1["source"]
+    cases = {
+        "the bump, 10% multiplicative": (record(BUMP, MILD, 0.1), MILD, BUMP),
+        "test 1, 30% additive": (noisy(record(source, wave), 0.3, additive=True), wave, source),
+    }
+    meshes, rows = (16, 24, 32, 48), []
+    for name, (recording, equation, truth) in cases.items():
+        images = (reconstruct(recording, equation, contraction=Contraction(cells=n)).image for n in meshes)
+        rows.append((name, *(f"{error(image, truth):.2f}%" for image in images)))
+    return f"""## Meshes finer than the data need
+
+Both of these need 16 cells. A finer mesh lets more of the noise through, and a larger default ε holds
+most of it back.
+
+{table(("source and noise", *(f"{n} cells" for n in meshes)), rows)}"""
+
+
 def random_starts():
     recording, random = record(BUMP, MILD, 0.1), np.random.default_rng(0)
     answer = reconstruct(recording, MILD, contraction=Contraction(cells=12, tolerance=1e-7)).image.values
@@ -157,23 +175,24 @@ in {min(counts)} to {max(counts)} iterations.
 def centre_or_outside():
     recording, rows = record(BUMP, MILD, 0.1), []
     figure, *panels = canvas(3)
-    choices = (
-        ((0, 0), 2.1, 0.5),
-        ((0, 1.25), 2.1, 0.5),
-        ((0, 2.5), 0.5, 0.5),
-        ((0, 2.5), 1.0, 0.5),
-        ((0, 2.5), 2.1, 0.5),
-    )
-    for panel, (x0, strength, eta) in zip((*panels[:2], None, panels[2], None), choices, strict=True):
+    choices = [
+        {"x0": (0, 0)},
+        {"x0": (0, 1.25)},
+        {"x0": (0, 2.5), "lambda_": 0.5},
+        {"theorem": True},
+        {"x0": (0, 2.5)},
+    ]
+    for panel, choice in zip((*panels[:2], None, panels[2], None), choices, strict=True):
         try:
-            result = reconstruct(
-                recording, MILD, contraction=Contraction(cells=12, x0=x0, lambda_=strength, eta=eta)
-            )
+            result = reconstruct(recording, MILD, contraction=Contraction(cells=12, **choice))
         except fem_isp.DivergenceError:
-            rows.append((x0, strength, "", "", "refused: it misses the data"))
+            rows.append((choice["x0"], 2.1, 0.5, "", "", "refused: it misses the data"))
             continue
-        met = "yes" if all(result.report["hypotheses"].values()) else "no"
-        rows.append((x0, strength, met, result.iterations, f"{error(result.image):.1f}%"))
+        settings = result.report["settings"]
+        x0, strength = "({:g}, {:g})".format(*np.round(settings["x0"], 3) + 0.0), settings["lambda"]
+        unmet = ", ".join(f"`{name}`" for name, met in result.report["hypotheses"].items() if not met)
+        outcome = unmet or "none that can be checked", result.iterations, f"{error(result.image):.1f}%"
+        rows.append((x0, strength, settings["eta"], *outcome))
         if panel:
             difference = result.image.values - fem_isp.sample(BUMP, result.image.axes).values
             figure.colorbar(
@@ -185,9 +204,11 @@ def centre_or_outside():
     return f"""## x₀ at the centre, or outside
 
 The theorem needs x₀ outside the domain. The weight then spans many orders of magnitude, and the data
-near x₀ count for almost nothing. These runs have 12 cells, η = 0.5 and 10% noise.
+near x₀ count for almost nothing. These runs have 12 cells and 10% noise. The fourth is `--theorem`. The
+theorem also needs λ above some λ₀ > 1 and η below some η₀. Neither is known, so no run can be said to meet
+every hypothesis.
 
-{table(("x₀", "λ", "all hypotheses met", "iterations", "error of p"), rows)}
+{table(("x₀", "λ", "η", "hypotheses that fail", "iterations", "error of p"), rows)}
 
 {picture(figure, "centre_or_outside")}"""
 
@@ -282,14 +303,15 @@ def against_least_squares():
         "peak of p",
         "least squares from zero",
         "contraction",
-        "both stages",
+        "contraction, then refinement",
         "time of both over least squares",
     )
     return f"""## Against conventional least squares
 
 The refinement alone, from a zero start, is the conventional method: a local fit through the nonlinear
-equation. These are errors of p with 2% noise and default settings. "Warned" marks a result that came
-with a warning.
+equation. The data come from the same time stepper that it fits, on another grid, which favours it and
+flatters the refinement. These are errors of p with 2% noise and default settings. "Warned" marks a result
+that came with a warning.
 
 {table(header, rows)}"""
 
@@ -311,6 +333,7 @@ for study in (
     against_iteration,
     against_noise,
     against_mesh,
+    finer_than_needed,
     random_starts,
     centre_or_outside,
     defaults_against_sweep,

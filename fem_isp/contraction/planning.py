@@ -92,7 +92,7 @@ class Planner:
 
     def require_double_precision(self, cells: int) -> None:
         needed = self.cost("direct", cells, {"pc_precision": "double"}).memory
-        if needed > left:
+        if needed > self._left:
             raise memory.shortage("the exact factor", needed, self._left, "lower `cells`, or raise `epsilon`")
 
     def announce(self, solver: str, cells: int) -> bool:
