@@ -47,6 +47,7 @@ demo: setup
 
 bench: setup
 	.venv/bin/python benchmarks/run.py
+	.venv/bin/python benchmarks/solvers.py
 
 verify: setup
 	.venv/bin/python benchmarks/verify.py

@@ -77,3 +77,20 @@ def test_space_time_view(demo, shared_path):
 def test_sphere(demo, shared_path):
     assert errors(demo("sphere", "--cells", 4))[0] < 12
     assert (shared_path / "source.png").exists()
+
+
+@pytest.mark.parallel(2)
+def test_own_solver(demo):
+    assert float(demo("own_solver").split()[-1]) < 1e-6
+
+
+def test_own_weight(demo, shared_path):
+    ours, theirs = errors(demo("own_weight", "--cells", 10))
+    assert max(ours, theirs) < 3
+    assert (shared_path / "convergence.png").exists()
+
+
+def test_vessels(demo, shared_path):
+    text = demo("vessels", "--width", 0.15, "--strength", 10, "--steps", 5)
+    assert float(re.search(r"contraction: ([\d.]+)%", text)[1]) < 10
+    assert (shared_path / "vessels.png").exists()
