@@ -55,12 +55,13 @@ def as_mathml(display):
     """Browsers draw MathML by themselves."""
 
     def visit(writer, node):
-        mathml = convert(node.astext(), display=display)
+        mathml = convert(node.astext().replace("{aligned}", "{align*}"), display=display)
         # The converter passes over what it does not know.
-        if unknown := re.search(r"\\[a-zA-Z]+", mathml):
+        if unknown := re.search(r"\\[a-zA-Z]+|&(?=<)", mathml):
             raise ValueError(f"{unknown[0]} cannot be rendered, in: {node.astext()}")
-        # As in TeX, a bar grows only when it is told to.
-        writer.body.append(re.sub(r"<mo>(?=&#x0(?:007C|2016);)", '<mo stretchy="false">', mathml))
+        # As in TeX, a plain bar neither grows nor stands apart.
+        bar = r'<mo(?: fence="false")?(?: stretchy="false")?>(?=&#x0(?:007C|2016);)'
+        writer.body.append(re.sub(bar, '<mo stretchy="false" lspace="0" rspace="0">', mathml))
         raise nodes.SkipNode
 
     return visit, None
