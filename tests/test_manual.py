@@ -38,8 +38,8 @@ def write_a_users_files(folder):
 def test_the_examples_run(page, tmp_path, request):
     (tmp_path / "forms").symlink_to(ROOT / "forms")
     write_a_users_files(tmp_path)
-    if page.stem == "tutorial":
-        (tmp_path / "mouse.npz").symlink_to(request.getfixturevalue("reference_data") / "measured/mouse.npz")
+    for name in set(re.findall(r"\b(patato\.hdf5|mouse\.npz)", str(examples(page)))):
+        (tmp_path / name).symlink_to(request.getfixturevalue("reference_data") / "measured" / name)
     for language, code in examples(page):
         done = run(*(("sh", "-ec") if language == "sh" else ("python", "-c")), code, cwd=tmp_path)
         assert done.returncode == 0, code + done.stderr
