@@ -138,7 +138,7 @@ def test_under_mpirun_every_rank_fails_and_one_speaks(data, flags):
 
 def test_a_ulimit_is_respected_and_the_advised_mesh_fits_under_it(data):
     def attempt(cells):
-        line = f"ulimit -v 1500000; fem-isp reconstruct data.npz --out r --cells {cells}"
+        line = f"ulimit -v 1350000; fem-isp reconstruct data.npz --out r --cells {cells}"
         return run("sh", "-c", line, cwd=data.parent, OPENBLAS_NUM_THREADS="1")
 
     largest = int(re.search(r"fits is --cells (\d+)", attempt(36).stderr)[1])

@@ -214,3 +214,16 @@ def test_a_source_that_reaches_the_edge_of_its_region_leaves_no_drift_in_the_mov
     # In one dimension, once sound has crossed the region, only what lay just outside it can be left.
     last = pyvista.read(tmp_path / "wave/frame_0001.vti")["u"]
     assert np.abs(last[last.size // 4 : -last.size // 4]).max() < 0.02 * result.image.values.max()
+
+
+@pytest.mark.parametrize("cell", [mesh.CellType.tetrahedron, mesh.CellType.hexahedron])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_vtk_opens_a_function_on_any_solid_mesh(tmp_path, cell, degree):
+    domain = curved(mesh.create_unit_cube(COMM, 2, 1, 1, cell), degree)
+    function = fem.Function(fem.functionspace(domain, ("Lagrange", 3)), name="p")
+    function.interpolate(lambda x: x[0] ** 2 + x[1] * x[2])
+    paraview.write_on_mesh(tmp_path / "p.xdmf", function)
+    grid = read_with_vtk(tmp_path / "p.xdmf", "p")
+    x, y, z = grid.points.T
+    assert grid["p"].ravel() == pytest.approx(x**2 + y * z)
+    assert np.abs(grid.compute_cell_sizes()["Volume"]).sum() == pytest.approx(1)
