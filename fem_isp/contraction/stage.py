@@ -118,8 +118,9 @@ class ContractionStage:
         self._served = self._served + 1 if earlier else 1
         self._stalled = self._announced = False
         is_free = settings.lambda_ is None and takes_strength(settings.weight)
+        retries = tuning.COSTLY_RETRIES if system.product.size > tuning.COSTLY else tuning.RETRIES
         while True:
-            strength, can_raise = system.problem.weights.strength, is_free and len(attempts) < tuning.RETRIES
+            strength, can_raise = system.problem.weights.strength, is_free and len(attempts) < retries
             try:
                 u = self._start(timings) if u is None else u
                 history = self._attempt(u, timings, monitor, can_raise=can_raise)
@@ -279,7 +280,9 @@ class ContractionStage:
         if not takes_strength(settings.weight):
             return f"the iteration diverged: {error}. Make the `weight` steeper, or bound F with `cutoff`."
         remedy = (
-            "Check F and its units" if settings.lambda_ is None else "Try a larger `lambda_`, or leave it out"
+            "Check F and its units; F may also be too strong for the method"
+            if settings.lambda_ is None
+            else "Try a larger `lambda_`, or leave it out"
         )
         if settings.petsc_options:
             remedy += "; check that the `petsc_options` solve accurately"

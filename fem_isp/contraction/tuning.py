@@ -14,8 +14,9 @@ STRENGTH, ETA = 2.1, 0.5
 DURATION = 2.5
 #: λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
 GROWTH, RETRIES = 1.6, 4
-#: With more unknowns than this, λ is raised not only where the iteration fails but where it is slow.
-COSTLY = 400_000
+#: With more unknowns than this, λ is raised where the iteration is merely slow too, and fewer times: each
+#: try takes a minute, and a user can ask for a larger λ.
+COSTLY, COSTLY_RETRIES = 400_000, 2
 #: The fewest and the most cells to choose, by dimension. The most take a few minutes on two cores.
 CELLS = {1: (48, 320), 2: (16, 64), 3: (6, 12)}
 #: Between sensors that are more cells apart than this, nothing holds the solution.
