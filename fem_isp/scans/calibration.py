@@ -60,10 +60,13 @@ def as_slab(sensors: Sensors) -> Sensors:
 
 def _turn(focuser: Focuser, speed: float) -> float:
     """In degrees, against a slab's plain pressure. Opposite views leave only the polarity to the skew."""
-    turns = np.radians(np.arange(360.0))
-    if focuser.is_opposed:
-        turns = np.angle(focuser.agreement(speed)) / 2 + np.array([0, np.pi])
-    return _wrapped(float(np.degrees(turns[np.argmax(focuser.skewness(speed, turns))])))
+    if not focuser.is_opposed:
+        turns = np.arange(360.0)
+        return _wrapped(float(turns[np.argmax(focuser.skewness(speed, np.radians(turns)))]))
+    turn = float(np.angle(focuser.agreement(speed), deg=True)) / 2
+    turned = replace(focuser.sensors, phase=turn, knee=focuser.spectra.centre(focuser.band))
+    skewness = focuser.skewness(speed, np.radians([turn]), turned.restoring)
+    return turn if skewness[0] >= 0 else _wrapped(turn + 180)
 
 
 def _named(turn: float, sensors: Sensors, settings: Refinement, is_opposed: bool) -> Sensors:

@@ -19,13 +19,16 @@ _OPPOSED = np.radians(220)
 _SPEED_RANGE, _WIDENINGS = 0.1, 2
 # The first pass over the speeds leaves out fine detail, so that this many tries suffice.
 _TRIES = 40
-# A wave also agrees with the echo of its opposite, as if sound were slower. So a faster speed wins if its
-# views agree this share as well. At half, the two near edges of a round body would pass for one.
-_RIVAL = 0.7
+# At a wrong speed, a wave can agree with the echo of its opposite, and so can the two near edges of a round
+# body. So speeds near the guess are favoured, as if the truth scattered about it by this share.
+_SPEED_SPREAD = 0.06
 # A sensor is loud where its power is this many times its noise's, and this share of its own peak.
 _ABOVE_NOISE, _SHARE_OF_PEAK = 3, 0.03
-# The source may lie wherever this share of the best point's sensors are loud at the right time.
-_AGREEING = 0.77
+# It also counts as loud all the while between its first and last sounds, but for this share at each end.
+_STRAY = 0.03
+# The source may lie wherever enough sensors are loud at the right time: this share of the way from as many
+# as chance gives, to as many as the best point has.
+_AGREEING = 0.74
 # It also lies wherever the traces add up to this many times the power that chance gives, and this share of
 # the brightest point's.
 _ABOVE_CHANCE, _SHARE_OF_BRIGHTEST = 4, 0.02
@@ -47,8 +50,10 @@ class Focuser:
     region: np.ndarray
     sensors: Sensors
 
-    def within(self, region: np.ndarray) -> "Focuser":
-        return replace(self, region=region)
+    def about(self, source: np.ndarray) -> "Focuser":
+        """On the part of the region that holds this box at any speed that is tried."""
+        wider = widened(source, _SPEED_RANGE * np.mean(self.sinogram.distances(source)))
+        return replace(self, region=np.clip(wider, *self.region.T[..., None]))
 
     @property
     def is_opposed(self) -> bool:
@@ -61,21 +66,18 @@ class Focuser:
         times, signals = sinogram.analytic(self._equalising, self.band)
         width = max(1, round(max(2 * pixel / speed, 2 / self.band[1]) / (times[1] - times[0])))
         power = uniform_filter1d(np.abs(signals) ** 2, width)
-        quiet = np.quantile(power[:, :: max(1, width // 2)], 0.25, axis=1, keepdims=True)
-        # A spike that was not muted must not set the scale.
-        peak = power[:, min(np.searchsorted(times, self._distance / speed / 3), times.size // 2) :].max(
-            axis=1, keepdims=True
+        loud = maximum_filter1d(
+            _loud(power, int(np.searchsorted(times, self._distance / speed / 3))), 2 * width
         )
-        loud = maximum_filter1d(power > np.maximum(_ABOVE_NOISE * quiet, _SHARE_OF_PEAK * peak), 2 * width)
         # The imaginary part counts the sensors that could have been loud.
         votes = sinogram.summed(times, (loud + 1j).astype(np.complex64), axes, [speed])[0]
-        agreeing = votes.real / np.maximum(votes.imag, 0.2 * votes.imag.max() + 1e-30)
+        agreeing = gaussian_filter(votes.real / np.maximum(votes.imag, 0.2 * votes.imag.max() + 1e-30), 1.0)
         bright = gaussian_filter(np.abs(sinogram.summed(times, signals, axes, [speed])[0]) ** 2, 1.5)
         chance = (
             gaussian_filter(sinogram.summed(times, power, axes, [speed])[0], 1.5) * sinogram.shares.mean()
         )
 
-        found = agreeing >= _AGREEING * agreeing.max()
+        found = agreeing >= _AGREEING * agreeing.max() + (1 - _AGREEING) * np.quantile(agreeing, 0.25)
         found |= (bright > _ABOVE_CHANCE * chance) & (bright > _SHARE_OF_BRIGHTEST * bright.max())
         box = np.array([axis[found.any(axis=1 - k)][[0, -1]] for k, axis in enumerate(axes)])
         box = widened(box, _MARGIN * (1 + _FEW / len(signals)) * np.ptp(box, axis=1).max() + 2 * pixel)
@@ -91,13 +93,10 @@ class Focuser:
         for _ in range(1 + _WIDENINGS):
             speeds = guess * (1 + _SPEED_RANGE) ** steps
             scores = self._scores(self._pictures(speeds, top, _ROUGH_POINTS))
-            best = int(np.argmax(scores))
-            if self.is_opposed:
-                is_peak = scores >= maximum_filter1d(scores, 5)
-                best = int(np.flatnonzero(is_peak & (scores - 1 >= _RIVAL * (scores[best] - 1)))[-1])
+            if 0 < (best := int(np.argmax(scores))) < steps.size - 1:
+                likelihood = np.exp(-((np.log(speeds / guess) / _SPEED_SPREAD) ** 2) / 2)
+                return float(speeds[np.argmax((scores - 1) * likelihood) if self.is_opposed else best])
             guess = float(speeds[best])
-            if 0 < best < steps.size - 1:
-                break
         return guess
 
     def best_speed(self, near: float, phase: float | None = None) -> float:
@@ -127,14 +126,19 @@ class Focuser:
         picture = self._pictures(np.array([speed]))
         return complex(np.sum(picture**2) / max(np.sum(np.abs(picture) ** 2), 1e-300))
 
-    def skewness(self, speed: float, phases: np.ndarray) -> np.ndarray:
+    def skewness(self, speed: float, phases: np.ndarray, restoring: Gain = np.ones_like) -> np.ndarray:
         """That of the picture at each phase. A source is positive and sparse, so it skews the picture upward.
 
         It is summed over three scales, since only a coarse one shows a solid body as a peak.
+        ``restoring`` gives back the low frequencies that the sensors have lost.
         """
         total = np.zeros(phases.shape)
+
+        def faithful(frequencies: np.ndarray) -> np.ndarray:
+            return self.spectra.denoising(frequencies) * self._unturned(frequencies) * restoring(frequencies)
+
         for top in self._top(speed) / np.array([1, 3, 9]):
-            picture = self._pictures(np.array([speed]), max(top, 4 * self.band[0]), gain=self._faithful)
+            picture = self._pictures(np.array([speed]), max(top, 4 * self.band[0]), gain=faithful)
             picture -= picture.mean()
             picture /= max(np.sqrt(np.mean(np.abs(picture) ** 2)), 1e-300)
             first, third = np.mean(np.abs(picture) ** 2 * picture), np.mean(picture**3)
@@ -158,9 +162,6 @@ class Focuser:
     def _equalising(self, frequencies: np.ndarray) -> np.ndarray:
         return self.spectra.equalising(frequencies) * self._unturned(frequencies)
 
-    def _faithful(self, frequencies: np.ndarray) -> np.ndarray:
-        return self.spectra.denoising(frequencies) * self._unturned(frequencies)
-
     def _pictures(
         self, speeds: np.ndarray, top: float | None = None, most: int = _POINTS, gain: Gain | None = None
     ) -> np.ndarray:
@@ -181,3 +182,13 @@ class Focuser:
         squares = np.sum(pictures**2, axis=(1, 2))
         agreeing = np.abs(squares) if phase is None else np.real(squares * np.exp(-2j * phase))
         return 1 + agreeing / np.maximum(energy, 1e-300)
+
+
+def _loud(power: np.ndarray, early: int) -> np.ndarray:
+    """When each sensor hears the source. A spike that was not muted may stand before the sample ``early``."""
+    early = min(early, power.shape[1] // 2)
+    quiet, peak = np.quantile(power[:, ::4], 0.25, axis=1), power[:, early:].max(axis=1)
+    excess = np.maximum(power - np.maximum(_ABOVE_NOISE * quiet, _SHARE_OF_PEAK * peak)[:, None], 0)
+    # Between its two edges a solid body is silent.
+    heard = np.cumsum(excess * (np.arange(power.shape[1]) >= early), axis=1)
+    return (excess > 0) | ((heard > _STRAY * heard[:, -1:]) & (heard < (1 - _STRAY) * heard[:, -1:]))

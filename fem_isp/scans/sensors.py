@@ -1,11 +1,11 @@
 """What the sensors make of the pressure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
 
-# A measured response is not inverted where it is below this share of its peak.
+# A response is not inverted where it is below this share of its peak.
 _WEAKEST = 0.05
 
 
@@ -36,9 +36,14 @@ class Sensors:
 
     def undoing(self, frequencies: np.ndarray) -> np.ndarray:
         """A gain that takes the traces back to the pressure of a thin slab, as far as is safe."""
-        gain = self.gain(frequencies)
+        # Below the knee there is more drift than signal. Only a fit, with its prior, can restore that part.
+        gain = replace(self, knee=0.0).gain(frequencies)
         inverse = gain.conj() / np.maximum(np.abs(gain), _WEAKEST * np.abs(gain).max()) ** 2
         return inverse if self.in_3d else inverse * np.sqrt(1j * frequencies)
+
+    def restoring(self, frequencies: np.ndarray) -> np.ndarray:
+        """The inverse of the gain's size, as far as is safe."""
+        return 1 / np.maximum(np.abs(self.gain(frequencies)), _WEAKEST)
 
     def _measured(self, frequencies: np.ndarray) -> np.ndarray:
         assert self.impulse is not None

@@ -10,6 +10,10 @@ from fem_isp.traces.filters import band_gain
 
 # Spectra are kept at this many frequencies, evenly spaced in their logarithm, and smoothed over a few.
 _FREQUENCIES, _SMOOTHING = 128, 2.5
+# The share of a stretch that fades in, and out.
+_FADE = 0.25
+# Half of the wait for the waves is set aside as a burst if it is this many times as rough as the other.
+_BURST = 2
 # Where no stretch is known to be free of waves, the quietest of this many stands in.
 _STRETCHES = 8
 # The band ends where the signal's power falls below this share of the noise's, or this share of its peak.
@@ -19,6 +23,8 @@ _BELOW_NYQUIST = 0.8
 # A stretch of the record holds a signal if it is louder than the rest by this factor, and by this many
 # standard deviations of what chance gives.
 _LOUDER, _SIGMAS = 1.2, 8
+# A picture's broad features average the noise of many sensors, and keep at most this share of its power.
+_AVERAGED = 0.1
 # No model of a scanner explains the last tenth of the power, so that much counts as noise.
 _MODEL_ERROR = 0.1
 
@@ -36,7 +42,10 @@ class Spectra:
         """For evenly sampled traces, whose waves arrive from the time ``first`` to ``last``."""
         quiet, loud = traces[:, t < first], traces[:, (t >= first) & (t <= last)]
         if quiet.shape[1] < t.size // _STRETCHES:
-            quiet = min(np.array_split(traces, _STRETCHES, axis=1), key=lambda part: part.std(axis=1).mean())
+            quiet = min(np.array_split(traces, _STRETCHES, axis=1), key=_roughness)
+        elif quiet.shape[1] >= 2 * t.size // _STRETCHES:
+            calmer, rougher = sorted(np.array_split(quiet, 2, axis=1), key=_roughness)
+            quiet = calmer if _roughness(rougher) > _BURST * _roughness(calmer) else quiet
         if loud.shape[1] < t.size // _STRETCHES:
             loud = traces
         step = t[1] - t[0]
@@ -76,7 +85,7 @@ class Spectra:
 
     def denoising(self, frequencies: np.ndarray) -> np.ndarray:
         """A gain that keeps the signal as it is, and fades where the noise takes over."""
-        return self._at(frequencies, self.signal / (self.signal + self.noise))
+        return self._at(frequencies, self.signal / (self.signal + _AVERAGED * self.noise))
 
     def whitening(self, frequencies: np.ndarray) -> np.ndarray:
         """A gain that flattens what no model will explain, so that least squares weighs it rightly."""
@@ -102,12 +111,19 @@ def holds_signal(traces: np.ndarray) -> bool:
     return False
 
 
+def _roughness(traces: np.ndarray) -> float:
+    return float(np.diff(traces).std(axis=1).mean())
+
+
 def _power(traces: np.ndarray, step: float, frequencies: np.ndarray) -> np.ndarray:
-    size = traces.shape[1]
+    # Differences flatten a drift, whose power would otherwise leak into the whole band.
+    changes = np.diff(traces)
+    size = changes.shape[1]
     position = (np.arange(size) + 0.5) / size
-    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / 0.15, 1)) ** 2
-    centred = traces - traces.mean(axis=1, keepdims=True)
+    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / _FADE, 1)) ** 2
+    centred = changes - changes.mean(axis=1, keepdims=True)
     power = np.mean(np.abs(scipy.fft.rfft(centred * taper)) ** 2, axis=0)[1:] / np.sum(taper**2)
+    power /= 4 * np.sin(np.pi * scipy.fft.rfftfreq(size)[1:]) ** 2
     # Averaging, through the running sum, keeps a narrow line that sampling would miss.
     edges = np.geomspace(frequencies[0], frequencies[-1], 2 * frequencies.size - 1)[1::2] * size * step - 0.5
     edges = np.clip([0, *edges, power.size], 0, power.size)

@@ -177,7 +177,7 @@ class Survey:
         focuser = self._focuser(whole, speed, is_located=self._is_bounded)
         if self._is_bounded:
             return whole, focuser.rough_speed(speed)
-        speed = focuser.within(focuser.source(speed)).rough_speed(speed)
+        speed = focuser.about(focuser.source(speed)).rough_speed(speed)
         region = focuser.source(speed)
         return self._focuser(region, speed).source(speed, limits=whole), speed
 
