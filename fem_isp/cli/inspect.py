@@ -15,7 +15,7 @@ from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import FemIspError
 from fem_isp.runtime.parallel import on_root
 from fem_isp.scans import summary
-from fem_isp.scans.survey import Scan
+from fem_isp.scans.scan import Scan
 from fem_isp.traces.conditioning import screen
 from fem_isp.traces.noise import Noise, bandwidth, estimate_noise, rms
 from fem_isp.traces.recording import Recording

@@ -91,8 +91,8 @@ class Fit:
 
     Args:
         patience: Give up if, at its recent pace, this many more steps would not explain the data.
-        is_measured: The traces hold echoes and other clutter, which the held-out samples share with their
-            neighbours. So they cannot judge an iterate, and the fit goes on to the minimum instead.
+        is_measured: The traces hold echoes and other clutter, which no sample can predict of another.
+            So held-out samples could not judge an iterate, and the fit goes on to the minimum instead.
     """
 
     def __init__(
@@ -152,12 +152,12 @@ class Fit:
         unexplained = misfit.allow_for(self.traces(start))
         pull = self._model.gradient(misfit.white_noise())
         if pull[: lattice.size].any() and not self.gave_up:
-            curvature = Curvature(lattice.expand(pull), lattice.free)
+            curvature = Curvature(lattice.expand(pull), lattice.free, by_place=self._is_measured)
             prior = self._prior(progress, curvature, unexplained)
             # A filter would turn the bound on each coefficient into one on many.
             filters = not self._settings.nonnegative and (isinstance(prior, Smooth) or self._is_measured)
             symbol = curvature.symbol + prior.symbol(curvature) if filters else None
-            precondition = _preconditioner(lattice, pull, symbol)
+            precondition = _preconditioner(lattice, pull, symbol, curvature.local)
 
             def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
                 value, gradient = self._objective(start + moving * precondition(step), prior)
@@ -206,7 +206,8 @@ class Fit:
             if scores[-1] == min(scores) or self._seeks_minimum:
                 progress.best = self._point
             progress.held_out.append(self._misfit.held_out(self._traces))
-            logger.info("  step %d: held-out misfit %.4g", progress.iterations, progress.held_out[-1])
+            name = "misfit" if self._is_measured else "held-out misfit"
+            logger.info("  step %d: %s %.4g", progress.iterations, name, progress.held_out[-1])
             self.save(progress)
             if self._patience and self._is_hopeless(self._patience):
                 self.gave_up = True
@@ -226,7 +227,7 @@ class Fit:
 
 
 def _preconditioner(
-    lattice: Lattice, pull: np.ndarray, symbol: np.ndarray | None
+    lattice: Lattice, pull: np.ndarray, symbol: np.ndarray | None, local: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     """About the Hessian to the power −½: by wavenumber if its ``symbol`` is given, otherwise by a number."""
     sizes = [np.sqrt(np.mean(part**2)) if part.size else 1.0 for part in np.split(pull, [lattice.size])]
@@ -234,9 +235,10 @@ def _preconditioner(
     if symbol is None:
         return lambda step: step / scale
     gain = (symbol + _LEAST_CURVATURE * sizes[0] ** 2) ** -0.5
+    root = np.sqrt(local)
 
     def precondition(step: np.ndarray) -> np.ndarray:
-        filtered = scipy.fft.ifftn(gain * scipy.fft.fftn(lattice.expand(step))).real
+        filtered = scipy.fft.ifftn(gain * scipy.fft.fftn(lattice.expand(step) / root)).real / root
         return np.append(filtered[lattice.free], (step / scale)[lattice.size :])
 
     return precondition

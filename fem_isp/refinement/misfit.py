@@ -21,9 +21,12 @@ _LARGE, _FAR_ABOVE = 0.3, 3
 
 
 class Misfit:
-    """χ² for traces stacked as (f, then g if it was recorded; samples)."""
+    """χ² for traces stacked as (f, then g if it was recorded; samples).
 
-    def __init__(self, recording: Recording, noise: Sequence[Noise]) -> None:
+    Unless it ``holds_out`` some samples, all of them are fitted, and all of them judge the fit.
+    """
+
+    def __init__(self, recording: Recording, noise: Sequence[Noise], *, holds_out: bool = True) -> None:
         parts = list(recorded(recording).values())
         t, count = recording.t, len(recording.sensors)
         self._noise = np.array([model.std(part, t) ** 2 for model, part in zip(noise, parts, strict=True)])
@@ -38,8 +41,9 @@ class Misfit:
             np.random.default_rng(0).permutation(count * stretches).reshape(count, stretches) % _HELD_OUT == 0
         )
         held_out = np.tile(chosen[:, np.arange(t.size) * stretches // t.size], (len(parts), 1))
-        self._fitted, self.count = present & ~held_out, int(np.count_nonzero(present & ~held_out))
-        self._held_out = present & held_out
+        self._fitted = present & ~(held_out & holds_out)
+        self._held_out = present & (held_out | (not holds_out))
+        self.count = int(np.count_nonzero(self._fitted))
         self._set_weights(self._least_error)
         self._strict = self._lenient
 

@@ -51,15 +51,18 @@ class TotalVariation:
 
     def __init__(self, curvature: Curvature, noise: float, current: np.ndarray, factor: float) -> None:
         self.weight = factor * _EDGE_WEIGHT * float(np.sqrt(noise * curvature.diagonal))
-        self.coarse = np.inf
+        self.coarse, self._local = np.inf, curvature.local
         self._corner = _CORNER * float(np.abs(current).max()) or float(np.sqrt(noise / curvature.diagonal))
 
     def value(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient."""
         slopes = [np.roll(coefficients, -1, axis) - coefficients for axis in range(coefficients.ndim)]
         size = np.sqrt(sum(slope**2 for slope in slopes) + self._corner**2)
-        gradient = sum(np.roll(slope / size, 1, axis) - slope / size for axis, slope in enumerate(slopes))
-        return self.weight * float(np.sum(size - self._corner)), self.weight * np.asarray(gradient)
+        fluxes = [self._local * slope / size for slope in slopes]
+        gradient = sum(np.roll(flux, 1, axis) - flux for axis, flux in enumerate(fluxes))
+        return self.weight * float(np.sum(self._local * (size - self._corner))), self.weight * np.asarray(
+            gradient
+        )
 
     def symbol(self, curvature: Curvature) -> np.ndarray:
         """Its Hessian, by wavenumber, where p is flat."""

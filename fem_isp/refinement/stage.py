@@ -92,7 +92,10 @@ class Refined:
 
 
 class RefinementStage:
-    """Collective. ``store_for`` gives the checkpoint for each variant of the model that is tried."""
+    """Collective. ``store_for`` gives the checkpoint for each variant of the model that is tried.
+
+    A measured scan comes with the ``response`` that takes the model's pressure to its traces.
+    """
 
     def __init__(
         self,
@@ -115,7 +118,8 @@ class RefinementStage:
         self._plan = Plan(
             recording, boundary, wave, region, settings.resolution or resolution, comm, response
         )
-        self._settings, self._store_for, self._misfit = settings, store_for, Misfit(recording, noise)
+        self._settings, self._store_for = settings, store_for
+        self._misfit = Misfit(recording, noise, holds_out=response is None)
         if settings.spreading == "3d" and recording.dimension < 3 and not self._plan.is_plain_scan:
             raise InputError(
                 "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"

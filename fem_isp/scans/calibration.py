@@ -11,7 +11,7 @@ from fem_isp.scans.sensors import Sensors
 # Waves that spread in the plane look like those of a slab, turned by this many degrees.
 _TURN_OF_2D = -45.0
 # A phase this close to that of plain pressure is taken for it: with opposite views, and without.
-_PLAIN_IF_OPPOSED, _PLAIN_IF_ONE_SIDED = 10.0, 20.0
+_PLAIN_IF_OPPOSED, _PLAIN_IF_ONE_SIDED = 10.0, 22.5
 # Another speed focuses clearly better if it sharpens this much: with opposite views, and without.
 _SHARPER_IF_OPPOSED, _SHARPER_IF_ONE_SIDED = 1.15, 1.08
 
@@ -40,10 +40,10 @@ def calibrate(
     best = focuser.best_speed(near)
     turn = _turn(focuser, best)
     found = _named(turn, sensors, settings, focuser.is_opposed)
-    if abs(_wrapped(_total(found) - turn)) > 0.5:
+    if abs(_wrapped(total_turn(found) - turn)) > 0.5:
         # With the phase fixed, the speed is held more firmly.
-        best = focuser.best_speed(best, np.radians(_total(found)))
-    gain = focuser.sharpening(best, given or best, np.radians(_total(found)))
+        best = focuser.best_speed(best, np.radians(total_turn(found)))
+    gain = focuser.sharpening(best, given or best, np.radians(total_turn(found)))
     is_sharper = gain > (_SHARPER_IF_OPPOSED if focuser.is_opposed else _SHARPER_IF_ONE_SIDED)
     if given and not focuser.is_opposed and not is_sharper:
         found = _named(_turn(focuser, given), sensors, settings, False)
@@ -55,18 +55,16 @@ def calibrate(
 
 def as_slab(sensors: Sensors) -> Sensors:
     """The same turn in all, with waves that spread in 3D."""
-    return replace(sensors, in_3d=True, phase=_wrapped(_total(sensors)))
+    return replace(sensors, in_3d=True, phase=_wrapped(total_turn(sensors)))
 
 
 def _turn(focuser: Focuser, speed: float) -> float:
     """In degrees, against a slab's plain pressure. Opposite views leave only the polarity to the skew."""
     if not focuser.is_opposed:
-        turns = np.arange(360.0)
-        return _wrapped(float(turns[np.argmax(focuser.skewness(speed, np.radians(turns)))]))
+        return _wrapped(float(np.degrees(focuser.skewed_phase(speed))))
     turn = float(np.angle(focuser.agreement(speed), deg=True)) / 2
     turned = replace(focuser.sensors, phase=turn, knee=focuser.spectra.centre(focuser.band))
-    skewness = focuser.skewness(speed, np.radians([turn]), turned.restoring)
-    return turn if skewness[0] >= 0 else _wrapped(turn + 180)
+    return turn if focuser.is_upright(speed, turned, np.radians(turn)) else _wrapped(turn + 180)
 
 
 def _named(turn: float, sensors: Sensors, settings: Refinement, is_opposed: bool) -> Sensors:
@@ -75,15 +73,16 @@ def _named(turn: float, sensors: Sensors, settings: Refinement, is_opposed: bool
     options = [replace(sensors, in_3d=in_3d, phase=phase) for in_3d in spreadings for phase in (0.0, 180.0)]
     if settings.phase is not None:
         options = [replace(option, phase=_wrapped(settings.phase)) for option in options]
-    nearest = min(options, key=lambda option: abs(_wrapped(_total(option) - turn)))
-    if abs(_wrapped(_total(nearest) - turn)) < (_PLAIN_IF_OPPOSED if is_opposed else _PLAIN_IF_ONE_SIDED):
+    nearest = min(options, key=lambda option: abs(_wrapped(total_turn(option) - turn)))
+    if abs(_wrapped(total_turn(nearest) - turn)) < (_PLAIN_IF_OPPOSED if is_opposed else _PLAIN_IF_ONE_SIDED):
         return nearest
     if settings.phase is not None:
         return options[0]
-    return replace(options[0], phase=float(round(_wrapped(turn - _total(options[0])))))
+    return replace(options[0], phase=float(round(_wrapped(turn - total_turn(options[0])))))
 
 
-def _total(sensors: Sensors) -> float:
+def total_turn(sensors: Sensors) -> float:
+    """In degrees, against the plain pressure of a slab."""
     return sensors.phase + (0 if sensors.in_3d else _TURN_OF_2D)
 
 

@@ -34,7 +34,7 @@ _AGREEING = 0.74
 _ABOVE_CHANCE, _SHARE_OF_BRIGHTEST = 4, 0.02
 # The region reaches this share of its side beyond what was found. Few sensors miss the ends of lines, so
 # with this many it reaches twice as far.
-_MARGIN, _FEW = 0.1, 40
+_MARGIN, _FEW = 0.1, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,24 +126,35 @@ class Focuser:
         picture = self._pictures(np.array([speed]))
         return complex(np.sum(picture**2) / max(np.sum(np.abs(picture) ** 2), 1e-300))
 
-    def skewness(self, speed: float, phases: np.ndarray, restoring: Gain = np.ones_like) -> np.ndarray:
-        """That of the picture at each phase. A source is positive and sparse, so it skews the picture upward.
+    def is_upright(self, speed: float, sensors: Sensors, phase: float) -> bool:
+        """Whether the picture at this phase skews upward, as that of a positive, sparse source does.
 
-        It is summed over three scales, since only a coarse one shows a solid body as a peak.
-        ``restoring`` gives back the low frequencies that the sensors have lost.
+        Only a coarse picture, with the low frequencies that ``sensors`` lose, shows a solid body as a peak.
         """
-        total = np.zeros(phases.shape)
 
-        def faithful(frequencies: np.ndarray) -> np.ndarray:
-            return self.spectra.denoising(frequencies) * self._unturned(frequencies) * restoring(frequencies)
+        def gain(frequencies: np.ndarray) -> np.ndarray:
+            return self.spectra.denoising(frequencies) * sensors.restoring(frequencies)
 
-        for top in self._top(speed) / np.array([1, 3, 9]):
-            picture = self._pictures(np.array([speed]), max(top, 4 * self.band[0]), gain=faithful)
-            picture -= picture.mean()
-            picture /= max(np.sqrt(np.mean(np.abs(picture) ** 2)), 1e-300)
-            first, third = np.mean(np.abs(picture) ** 2 * picture), np.mean(picture**3)
-            total += np.real(3 * first * np.exp(-1j * phases) + third * np.exp(-3j * phases)) / 4
-        return total
+        tops = np.maximum(self._top(speed) / np.array([1, 3, 9]), 4 * self.band[0])
+        return bool(sum(self._skewness(speed, top, gain, np.array(phase)) for top in tops) >= 0)
+
+    def skewed_phase(self, speed: float) -> float:
+        """The phase at which the picture skews upward most.
+
+        Fully equalised, it would favour rings over discs; not at all, it would follow the drift.
+        """
+        phases = np.radians(np.arange(360.0))
+        skewness = self._skewness(
+            speed, self._top(speed), lambda f: np.sqrt(self.spectra.equalising(f)), phases
+        )
+        return float(phases[np.argmax(skewness)])
+
+    def _skewness(self, speed: float, top: float, gain: Gain, phases: np.ndarray) -> np.ndarray:
+        picture = self._pictures(np.array([speed]), top, gain=lambda f: gain(f) * self._unturned(f))
+        picture -= picture.mean()
+        picture /= max(np.sqrt(np.mean(np.abs(picture) ** 2)), 1e-300)
+        first, third = np.mean(np.abs(picture) ** 2 * picture), np.mean(picture**3)
+        return np.real(3 * first * np.exp(-1j * phases) + third * np.exp(-3j * phases)) / 4
 
     @property
     def _side(self) -> float:

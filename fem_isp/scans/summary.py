@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from fem_isp.scans.survey import Scan
+import numpy as np
+
+from fem_isp.scans.scan import Scan
 
 # Water and soft tissue carry sound within this share of 1500 m/s.
 _UNUSUAL = 0.1
@@ -25,7 +27,7 @@ def choices(scan: Scan) -> list[tuple[str, str]]:
         how = "in 3D from a thin slab" if sensors.in_3d else "in 2D"
         lines.append(("spreading", f"the waves spread {how} (`spreading` overrides)"))
     if scan.prepared:
-        low, high = scan.band
+        low, high = np.clip(scan.band, *scan.prepared.recording.band or (0, np.inf)).tolist()
         lines += [
             (
                 "band",

@@ -7,23 +7,22 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.spline import Spline
-from fem_isp.refinement.models.lattice import Lattice
+from fem_isp.marching.free_space import bounding_box
 from fem_isp.refinement.plan import NEGLECTED, resolves, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.refinement.stage import EXPLAINED
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.scans.backprojection import Sinogram
-from fem_isp.scans.calibration import Calibration, as_slab, calibrate
+from fem_isp.scans.calibration import Calibration, as_slab, calibrate, total_turn
 from fem_isp.scans.focus import Focuser
 from fem_isp.scans.plain import PlainFit
 from fem_isp.scans.preparation import (
     SPACINGS_A_WAVELENGTH,
-    Prepared,
     affordable_spacing,
     overscanned,
     prepare,
 )
+from fem_isp.scans.scan import Scan
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra, holds_signal
 from fem_isp.traces.noise import bandwidth
@@ -40,6 +39,8 @@ _FINEST_SEARCHED = 1 / 256
 _BEYOND_TUNING = 0.5
 # The most, as a share, by which focusing can miss the speed of a very broad source.
 _FOCUS_ERROR = 0.25
+# A band that was given passes next to nothing beyond this many times its high edge.
+_SKIRT = 1.4
 # A turn of the phase is believed on its own once opposite views agree this well.
 _CONVINCING = 0.5
 
@@ -55,57 +56,6 @@ class Speeds:
     @property
     def mean(self) -> float:
         return (self.slowest + self.fastest) / 2
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Scan:
-    """What a scan's traces say.
-
-    Attributes:
-        speed: The sound speed, which was found by focusing if there was only a ``guess``.
-        better_speed: One that focuses clearly better than the given one.
-        sensors: Their response, and how the waves spread; the fit is left to choose that if ``is_unclear``.
-        region: The box to show.
-        resolution: The spacing of the backprojection's grid, and of a measured scan's fit.
-        band: That of the backprojection, and of a measured scan's fit.
-        has_fine_detail: Whether it is a job for the refinement rather than the contraction.
-        prepared: What to fit; None where plain pressure explains the traces as they are.
-    """
-
-    speed: float
-    guess: float | None
-    better_speed: float | None
-    sensors: Sensors
-    is_unclear: bool
-    region: np.ndarray
-    region_is_found: bool
-    resolution: float
-    band: tuple[float, float]
-    has_fine_detail: bool
-    prepared: Prepared | None
-    sinogram: Sinogram
-
-    @cached_property
-    def backprojection(self) -> Spline:
-        """The filtered delay-and-sum, in the units of p. Collective."""
-        lattice = Lattice(self.region, self.resolution, lambda points: np.ones(len(points), dtype=bool))
-        sinogram = self.sinogram
-        picture = sinogram.pictures(self.sensors.undoing, self.band, lattice.axes, [self.speed])[0].real
-        # An edge that is seen from one side only has had half of its due.
-        picture *= min(2, 2 * np.pi / sinogram.view(self.region))
-        if not self.sensors.in_3d:
-            picture /= np.sqrt(
-                self.speed * np.mean(sinogram.distances(self.region.mean(1)[:, None] + [0, 0]))
-            )
-        return Spline(lattice.knots, picture - lattice.laplacian(picture) / 6)
-
-    def settings_for(self, settings: Refinement) -> Refinement:
-        """The refinement's settings, with what was found in place of the defaults."""
-        spreading = settings.spreading if self.is_unclear else "3d" if self.sensors.in_3d else "2d"
-        if self.prepared is None:
-            return replace(settings, region=self.region.ravel().tolist(), spreading=spreading)
-        region, prior = self.prepared.region.ravel().tolist(), settings.prior or "tv"
-        return replace(settings, region=region, spreading=spreading, resolution=self.resolution, prior=prior)
 
 
 class Survey:
@@ -172,14 +122,21 @@ class Survey:
         return bool(np.ptp(self._sinogram.sensors, axis=0).max() * self._highest / speed > _FINE_DETAIL)
 
     def _search(self) -> tuple[np.ndarray, float]:
-        """The region, and roughly the speed that focuses it."""
-        whole, speed = self._whole, self._speeds.mean
-        focuser = self._focuser(whole, speed, is_located=self._is_bounded)
+        """The box to fit, and roughly the speed that focuses it.
+
+        A region that was given may hold only a part of the source. The rest must be fitted too, or it would
+        count as noise. But only views from all round can bound it, and a given grid may not afford it.
+        """
+        given, speed = self._whole, self._speeds.mean
         if self._is_bounded:
-            return whole, focuser.rough_speed(speed)
+            focuser = self._focuser(given, speed)
+            if self._settings.resolution or not focuser.is_opposed:
+                return given, focuser.rough_speed(speed)
+        whole = source_region(replace(self._recording, field_of_view=None), self._boundary, Refinement())
+        focuser = self._focuser(whole, speed, is_located=False)
         speed = focuser.about(focuser.source(speed)).rough_speed(speed)
-        region = focuser.source(speed)
-        return self._focuser(region, speed).source(speed, limits=whole), speed
+        found = self._focuser(focuser.source(speed), speed).source(speed, limits=whole)
+        return bounding_box(np.concatenate([found.T, given.T])) if self._is_bounded else found, speed
 
     def _spectra(self, region: np.ndarray, speed: float, *, is_located: bool = True) -> Spectra:
         sinogram = self._sinogram
@@ -199,7 +156,7 @@ class Survey:
         if self._is_recorded and (calibration.sensors.phase % 180 or not calibration.agreement):
             return None
         # A simulation keeps all of its domain, if the grid can afford that.
-        regions = [region] if self._is_recorded or not self._resolves_whole else []
+        regions = [region] if (self._is_recorded and not self._is_bounded) or not self._resolves_whole else []
         for box in regions + ([self._whole] if self._resolves_whole else []):
             fit, speed, spreading = self._plain_fit(box), calibration.best_speed, self._settings.spreading
             best = fit.explanation(speed, spreading)
@@ -229,8 +186,8 @@ class Survey:
         phase = settings.phase
         # A source may be negative. Only an instrument's traces, or a demand for p ≥ 0, say that it is not.
         if phase is None and (settings.nonnegative or self._is_recorded):
-            turn = np.radians(np.array([0, 180]) - 45 * (not sensors.in_3d))
-            phase = 180 * int(np.argmax(self._focuser(region, speed).skewness(better_speed or speed, turn)))
+            focuser, turn = self._focuser(region, speed), np.radians(total_turn(sensors))
+            phase = 0 if focuser.is_upright(better_speed or speed, sensors, turn) else 180
         highest = max(bandwidth(sinogram.traces, sinogram.t, NEGLECTED[0]), 4 * speed / _side(region))
         spacing = settings.resolution or _side(region) / np.clip(3 * _side(region) * highest / speed, 32, 320)
         return Scan(
@@ -252,6 +209,8 @@ class Survey:
         recording, sinogram, speed = self._recording, self._sinogram, calibration.speed
         spectra, lowest = self._spectra(region, speed), speed / _side(region)
         highest = max(spectra.highest(np.inf), 4 * lowest)
+        if recording.band and (skirt := _SKIRT * recording.band[1]) < spectra.frequencies[-1]:
+            highest = skirt
         fitted = overscanned(region, sinogram.sensors)
         spacing = self._settings.resolution or affordable_spacing(
             fitted, len(sinogram.sensors), speed / highest
@@ -274,8 +233,8 @@ class Survey:
             better_speed=calibration.best_speed if calibration.is_sharper else None,
             sensors=sensors,
             is_unclear=False,
-            region=region,
-            region_is_found=not np.array_equal(region, self._whole),
+            region=self._whole if self._is_bounded else region,
+            region_is_found=not self._is_bounded,
             resolution=spacing,
             band=band,
             has_fine_detail=True,

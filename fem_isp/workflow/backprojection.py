@@ -14,7 +14,8 @@ from fem_isp.refinement.plan import is_plain_scan, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_kind
-from fem_isp.scans.survey import Scan, Speeds, Survey
+from fem_isp.scans.scan import Scan
+from fem_isp.scans.survey import Speeds, Survey
 from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.faults import FEWEST_SAMPLES, FEWEST_SENSORS, likely_speed
 from fem_isp.traces.recording import Recording

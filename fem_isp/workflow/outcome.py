@@ -11,7 +11,7 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.settings import Refinement
 from fem_isp.refinement.stage import Refined
 from fem_isp.scans import summary
-from fem_isp.scans.survey import Scan
+from fem_isp.scans.scan import Scan
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.first_stage import FirstStage
 

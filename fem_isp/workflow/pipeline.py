@@ -24,7 +24,7 @@ from fem_isp.refinement.stage import RefinementStage, Start
 from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
 from fem_isp.runtime.timing import Timings
 from fem_isp.scans import summary
-from fem_isp.scans.survey import Scan
+from fem_isp.scans.scan import Scan
 from fem_isp.traces.noise import Noise, recording_noise
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow import screening

@@ -40,6 +40,7 @@ def test_the_total_variation_of_a_spike():
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_gradients_are_exact(name):
     point, direction = np.random.default_rng(0).standard_normal((2, *SHAPE))
-    value = PRIORS[name](CURVATURE, 1.0, point, 1.0).value
+    uneven = Curvature(point * np.arange(SHAPE[1]), np.ones(SHAPE, dtype=bool), by_place=True)
+    value = PRIORS[name](uneven, 1.0, point, 1.0).value
     slope = (value(point + 1e-6 * direction)[0] - value(point - 1e-6 * direction)[0]) / 2e-6
     assert np.vdot(value(point)[1], direction) == pytest.approx(slope, rel=1e-6)

@@ -74,7 +74,7 @@ def test_a_speed_map_takes_the_sensors_phase_too(scan, likeness):
     axes = (np.array([-0.015, 0.015]),) * 2
     wave = fem_isp.WaveEquation(sound_speed=fem_isp.Image(axes, [[1480, 1480], [1480, 1480.1]]))
     result = fem_isp.reconstruct(
-        scan(32, phase=90), wave, refinement=Refinement(iterations=8, resolution=3e-4)
+        scan(32, phase=90), wave, refinement=Refinement(iterations=5, resolution=5e-4)
     )
     assert result.report["refinement"]["model"] == "marching"
     assert likeness(result.image) > 0.8

@@ -39,7 +39,9 @@ def draw_result(
         axis_names=names,
         histories={
             "relative change (contraction)": (report["contraction"] or {}).get("changes", []),
-            "held-out misfit (refinement)": refinement.get("history", [])[1:],
+            "held-out " * (not scan.get("calibrated")) + "misfit (refinement)": refinement.get("history", [])[
+                1:
+            ],
         },
         title=title + "\nThe waves spread in 3D, so p is integrated through the slab's thickness" * in_3d,
         quantity=units.quantity(in_3d=in_3d),
