@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 from scipy.ndimage import gaussian_filter1d
+from scipy.spatial import KDTree
 
 from fem_isp.traces.filters import band_gain
 
@@ -20,6 +21,8 @@ _STRETCHES = 8
 _VISIBLE, _FAINTEST = 0.25, 1e-4
 # It also ends at this share of the highest frequency that the samples hold, to leave room for its skirt.
 _BELOW_NYQUIST = 0.8
+# A wave too broad to show in any one stretch still makes neighbouring traces correlate this well.
+_ALIKE = 0.6
 # A stretch of the record holds a signal if it is louder than the rest by this factor, and by this many
 # standard deviations of what chance gives.
 _LOUDER, _SIGMAS = 1.2, 8
@@ -96,8 +99,12 @@ class Spectra:
         return np.interp(frequencies, self.frequencies, gain)
 
 
-def holds_signal(traces: np.ndarray) -> bool:
-    """Whether, in any octave, some stretch of the record is clearly louder than another."""
+def holds_signal(traces: np.ndarray, sensors: np.ndarray) -> bool:
+    """Whether neighbours hear alike, or some stretch of the record is clearly the loudest in some octave."""
+    centred = traces - traces.mean(axis=1, keepdims=True)
+    nearest = KDTree(sensors).query(sensors, [2])[1].ravel()
+    if np.vdot(centred, centred[nearest]) > _ALIKE * np.vdot(centred, centred):
+        return True
     size = max(traces.shape[1] // (2 * _STRETCHES), 8)
     # The first stretch may hold what is left of the laser's spike.
     stretches = traces[:, size : traces.shape[1] // size * size].reshape(len(traces), -1, size)

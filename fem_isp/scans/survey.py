@@ -97,7 +97,7 @@ class Survey:
             calibration = replace(calibration, is_sharper=False)
         elif may_be_plain and (scan := self._if_plain(calibration, region)):
             return scan
-        if not holds_signal(sinogram.traces):
+        if not holds_signal(sinogram.traces, sinogram.sensors):
             raise DivergenceError(
                 "no source explains the data: the traces hold only noise, as loud at one time as at any other"
             )

@@ -22,6 +22,12 @@ from fem_isp.traces.recording import Recording
 from fem_isp.workflow import screening
 from fem_isp.workflow.canvas import Canvas
 
+#: What counts as a scan, for messages.
+SCAN = (
+    f"a scan: pressure alone, from {FEWEST_SENSORS} or more sensors in a plane, with {FEWEST_SAMPLES} or "
+    "more samples of a wave from the region, and no F or initial velocity"
+)
+
 
 def backproject(
     recording: Recording,
@@ -57,10 +63,7 @@ def backproject(
     wave = screening.with_recorded_speed(WaveEquation(sound_speed=sound_speed), recording)
     settings = Refinement(region=region, resolution=resolution, phase=phase)
     if (scan := surveyed(recording, boundary, wave, settings, comm)) is None:
-        raise InputError(
-            f"a backprojection needs {FEWEST_SENSORS} or more sensors in a plane, with {FEWEST_SAMPLES} or "
-            "more samples of a wave from the region"
-        )
+        raise InputError(f"a backprojection needs {SCAN}")
     return Canvas(scan.region, scan.resolution, boundary, None, comm).image(scan.backprojection)
 
 
@@ -78,7 +81,7 @@ def surveyed(
         or not is_plain_scan(recording, wave)
     ):
         return None
-    is_sought = isinstance(wave.sound_speed, str) and wave.sound_speed == "auto"
+    is_sought = asks_for_speed(wave)
     is_sought |= not screening.has_speed(wave) and likely_speed(recording) != 1
     if is_sought:
         wave = replace(wave, sound_speed=likely_speed(recording))
@@ -89,6 +92,10 @@ def surveyed(
         return None
     known = Speeds(slowest=slowest, fastest=fastest, is_given=not is_sought)
     return Survey(recording, boundary, known, settings, comm).run()
+
+
+def asks_for_speed(wave: WaveEquation) -> bool:
+    return isinstance(wave.sound_speed, str) and wave.sound_speed == "auto"
 
 
 def with_speed_of(scan: Scan | None, wave: WaveEquation) -> WaveEquation:

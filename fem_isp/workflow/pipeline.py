@@ -28,7 +28,7 @@ from fem_isp.scans.scan import Scan
 from fem_isp.traces.noise import Noise, recording_noise
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow import screening
-from fem_isp.workflow.backprojection import surveyed, with_speed_of
+from fem_isp.workflow.backprojection import SCAN, asks_for_speed, surveyed, with_speed_of
 from fem_isp.workflow.canvas import Canvas
 from fem_isp.workflow.first_stage import Contractor, FirstStage
 from fem_isp.workflow.outcome import Job, Outcome
@@ -126,7 +126,9 @@ class Pipeline:
     def _task(self, recording: Recording, scan: Scan | None) -> _Task:
         wave = with_speed_of(scan, self._wave)
         if scan is None and self._job.refinement and self._job.refinement.phase:
-            raise InputError("`phase` needs a scan: pressure alone, from an array in a plane, and no F")
+            raise InputError(f"`phase` needs {SCAN}")
+        if scan is None and asks_for_speed(wave):
+            raise InputError(f"`sound_speed='auto'` needs {SCAN}")
         if scan and scan.sensors.phase == 180:
             recording = replace(recording, pressure=-recording.pressure)
         speed, noise = screening.plausible_speed(recording, wave, self._job.comm), recording_noise(recording)

@@ -9,6 +9,7 @@ import fem_isp
 from fem_isp import Refinement, WaveEquation
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.scans import summary
+from fem_isp.scans.spectra import holds_signal
 from fem_isp.traces.conditioning import condition, screen
 from fem_isp.workflow.backprojection import backproject, surveyed
 from fem_isp.workflow.screening import with_recorded_speed
@@ -99,6 +100,12 @@ def test_the_backprojection_is_in_the_units_of_p(scan, truth):
 def test_pure_noise_is_refused(scan, sensors):
     with pytest.raises(fem_isp.DivergenceError, match="only noise"):
         fem_isp.reconstruct(scan(sensors, size=0))
+
+
+def test_a_broad_wave_in_coarse_counts_is_not_taken_for_noise():
+    line = np.column_stack([np.linspace(-1, 1, 13), np.full(13, -0.7)])
+    broad = gaussian_recording(line, line, np.linspace(0, 2, 400), (0.1, 0.1), 0.4)
+    assert holds_signal(np.rint(20 * broad.pressure / broad.pressure.max()), line)
 
 
 def test_what_is_no_scan_is_refused():
