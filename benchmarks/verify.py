@@ -266,7 +266,7 @@ Sampling alone makes two such estimates differ by about 12%.
 
 def against_least_squares():
     def outcome(recording, wave, source, start):
-        began = time.perf_counter()
+        began = time.process_time()
         try:
             result = reconstruct(recording, wave, refinement=fem_isp.Refinement(start=start))
         except fem_isp.DivergenceError:
@@ -275,7 +275,7 @@ def against_least_squares():
         return (
             first,
             f"{error(result.image, source):.2f}%" + " (warned)" * bool(result.warnings),
-            time.perf_counter() - began,
+            time.process_time() - began,
         )
 
     rows = []
@@ -304,7 +304,7 @@ def against_least_squares():
         "least squares from zero",
         "contraction",
         "contraction, then refinement",
-        "time of both over least squares",
+        "CPU time of both over least squares",
     )
     return f"""## Against conventional least squares
 
