@@ -35,14 +35,14 @@ for label, weight in {"exp(λ(|x|² − ηt²))": None, "exp(λ(r⁻² − ηt²
     )
     truth = fem_isp.sample(source, result.image.axes).values
     error = np.linalg.norm(result.image.values - truth) / np.linalg.norm(truth)
-    differences = result.report["contraction"]["sup_differences"]
+    changes = result.report["contraction"]["changes"]
     label = f"W = {label}: {result.iterations} iterations, error {error:.1%}"
-    panel.semilogy(range(1, len(differences) + 1), differences, ".-", label=label)
+    panel.semilogy(range(1, len(changes) + 1), changes, ".-", label=label)
     if MPI.COMM_WORLD.rank == 0:
         print(label)
 
 if MPI.COMM_WORLD.rank == 0:
-    panel.set(xlabel="iteration", ylabel="largest difference from the last iterate", title="F = −25 sin u")
+    panel.set(xlabel="iteration", ylabel="relative change, in the weighted H¹ norm", title="F = −25 sin u")
     panel.legend()
     arguments.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.out / "convergence.png")

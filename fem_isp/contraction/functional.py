@@ -7,6 +7,7 @@ with W = exp(λ(|x − x₀|² − η t²)) and W₀ = W(·, 0). A *term* is a f
 the derivative of its part of J at u, in the direction v. Users write their own terms in just this way.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -72,6 +73,14 @@ type TermFunction = Callable[[Jet, Jet, Frame], ufl.Form]
 def carleman_weight(x: Expr, t: Expr, lambda_: Any, *, x0: Any, eta: Any) -> Expr:
     """W = exp(λ(|x − x₀|² − η t²))."""
     return ufl.exp(lambda_ * (ufl.dot(x - x0, x - x0) - eta * t**2))
+
+
+def takes_strength(weight: Weight | None) -> bool:
+    """Whether the weight is ours, or a function of (x, t, λ), so that raising λ can help."""
+    if weight is None:
+        return True
+    parameters = inspect.signature(weight).parameters.values()
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 2
 
 
 def wave_operator(v: Jet, c: Any) -> Expr:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fem_isp.contraction.functional import TermFunction, Weight
+from fem_isp.contraction.functional import TermFunction, Weight, takes_strength
 from fem_isp.geometry.image import Image
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_choice, check_number
@@ -105,5 +105,13 @@ class Contraction:
                 is_function = callable(hook) and not isinstance(hook, ufl.core.expr.Expr | ufl.Form)
                 if not is_function and (hook is not None or name == "terms"):
                     raise InputError(f"`{name}` takes functions that return UFL, not a {type(hook).__name__}")
+        if not isinstance(self.petsc_options, Mapping):
+            raise InputError("`petsc_options` must be a dictionary, such as {'ksp_rtol': 1e-9}")
+        if self.weight is not None:
+            for name in ("x0", "eta", *(() if takes_strength(self.weight) else ("lambda_",))):
+                if getattr(self, name) is not None:
+                    raise InputError(
+                        f"`{name}` would not reach a `weight` of your own: put it into the function"
+                    )
         for coordinate in () if self.x0 is None else np.ravel(self.x0):
             check_number("each coordinate of `x0`", coordinate)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 
 from fem_isp.contraction import theorem, tuning
 from fem_isp.contraction.data import Data
+from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.iteration import (
     MOST_ITERATIONS,
     History,
@@ -24,7 +26,7 @@ from fem_isp.contraction.planning import Planner
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.start import interpolate_guess
 from fem_isp.contraction.system import System
-from fem_isp.contraction.terms.problem import Problem, takes_strength
+from fem_isp.contraction.terms.problem import Problem
 from fem_isp.contraction.terms.weights import Weights
 from fem_isp.contraction.unit_domain import UnitDomain
 from fem_isp.equation.wave import WaveEquation
@@ -32,6 +34,7 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.spline import Spline
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import DivergenceError, InputError
+from fem_isp.runtime.parallel import require_same, together
 from fem_isp.runtime.progress import progress_of
 from fem_isp.runtime.timing import Timings
 from fem_isp.traces.noise import Noise
@@ -115,6 +118,8 @@ class ContractionStage:
         settings, system = self.settings, self.system
         attempts: list[tuple[float, str]] = []
         earlier, u = system.solver, None
+        if earlier:
+            earlier.iterations.clear()
         self._served = self._served + 1 if earlier else 1
         self._stalled = self._announced = False
         is_free = settings.lambda_ is None and takes_strength(settings.weight)
@@ -137,13 +142,12 @@ class ContractionStage:
                 with timings.of("assembly"):
                     self._define(self._weights(round(tuning.GROWTH * strength, 1)))
         assert system.solver is not None
-        steps, system.solver.iterations = system.solver.iterations, []
         return Contracted(
             u=u,
             fitted=system.observation.traces(system.product.table(u)),
             history=history,
             failed_attempts=attempts,
-            linear_iterations=steps,
+            linear_iterations=list(system.solver.iterations),
             reused=system.solver is earlier,
         )
 
@@ -181,7 +185,11 @@ class ContractionStage:
 
     def _define(self, weights: Weights, *, elliptic: bool = False) -> None:
         settings = self.settings
-        problem = Problem(self._wave, self.layout.scaling, weights, settings, self._comm, elliptic=elliptic)
+        make = partial(
+            Problem, self._wave, self.layout.scaling, weights, settings, self._comm, elliptic=elliptic
+        )
+        problem = together(self._comm, make)
+        require_same(self._comm, problem.hooks())
         self.system.define(problem, np.isfinite(self.data.traces), on_mesh=settings.assembly == "space-time")
 
     def _attempt(

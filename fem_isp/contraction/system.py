@@ -71,7 +71,12 @@ class System:
         self, right: PETSc.Vec, solution: PETSc.Vec, reduction: float, progress: Progress = lambda share: None
     ) -> None:
         assert self.solver is not None
-        self.solver.solve(right, solution, reduction, progress)
+        try:
+            self.solver.solve(right, solution, reduction, progress)
+        except BaseException:
+            # The KSP may be half-way through, so it must not serve another recording.
+            self._fingerprint = None
+            raise
 
     @property
     def is_exact(self) -> bool:

@@ -1,6 +1,7 @@
 """The hypotheses of the convergence theorem: which a run meets, and a weight that meets them."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,25 +22,32 @@ _GAPS = (0.25, 0.5, 1.0, 2.0)
 _ETA_SHARE = 0.96
 # F's slopes are sampled at this many random states.
 _STATES = 4000
+# As powers of ten: states that hold all that F does in any units, and some far below and far above those.
+_USUAL, _TINY, _HUGE = (-12, 12), (-50, -40), (40, 50)
+# Bounded slopes are no more than this many times steeper out there.
+_GROWTH = 3.0
 
 _BROKEN = {
     "x0_outside_domain": "`x0` lies inside the domain",
     "lambda_above_one": "`lambda_` is not above 1",
     "c_nondecreasing_away_from_x0": "c falls somewhere along a ray from x₀, where (x − x₀)·∇c ≥ 0 is needed",
     "weight_exponent_positive": "`eta` is too large for |x − x₀|² − ηt² to stay positive",
-    "bounded_derivatives_of_F": "F's derivatives are not bounded, which `cutoff` would mend",
+    "bounded_derivatives_of_F": "F's derivatives are not bounded (`cutoff` mends growth, but not a jump)",
     "papers_functional": "it does not cover a `weight`, `regulariser` or `terms` of your own",
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hypotheses:
-    """Those that can be checked. The theorem also needs λ > λ₀ and η < η₀, and gives neither bound."""
+    """Those that can be checked. The theorem also needs λ > λ₀ and η < η₀, and gives neither bound.
 
-    x0_outside_domain: bool
-    lambda_above_one: bool
-    c_nondecreasing_away_from_x0: bool
-    weight_exponent_positive: bool
+    Those on x₀, λ and η are None for a weight of the user's own.
+    """
+
+    x0_outside_domain: bool | None
+    lambda_above_one: bool | None
+    c_nondecreasing_away_from_x0: bool | None
+    weight_exponent_positive: bool | None
     bounded_derivatives_of_F: bool
     papers_functional: bool
 
@@ -47,12 +55,15 @@ class Hypotheses:
 def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction) -> Hypotheses:
     """Collective."""
     distance = _distance(layout, np.array(shape.x0))
+    on_weight = {
+        "x0_outside_domain": distance > 0,
+        "lambda_above_one": bool(shape.strength > 1),
+        "c_nondecreasing_away_from_x0": _c_grows_outward(layout, np.array(shape.x0)),
+        "weight_exponent_positive": bool(distance**2 > shape.eta * layout.times[-1] ** 2),
+    }
     return Hypotheses(
-        x0_outside_domain=distance > 0,
-        lambda_above_one=bool(shape.strength > 1),
-        c_nondecreasing_away_from_x0=_c_grows_outward(layout, np.array(shape.x0)),
-        weight_exponent_positive=bool(distance**2 > shape.eta * layout.times[-1] ** 2),
-        bounded_derivatives_of_F=layout.wave.cutoff is not None or _has_bounded_slopes(layout),
+        **{name: None if settings.weight else met for name, met in on_weight.items()},
+        bounded_derivatives_of_F=_has_bounded_slopes(layout),
         papers_functional=not (settings.weight or settings.regulariser or settings.terms),
     )
 
@@ -67,7 +78,7 @@ def weight_shape(layout: UnitDomain, settings: Contraction) -> WeightShape:
         tuple(x0.tolist()),
     )
     if broken := [
-        _BROKEN[name] for name, met in vars(hypotheses(layout, shape, settings)).items() if not met
+        _BROKEN[name] for name, met in vars(hypotheses(layout, shape, settings)).items() if met is False
     ]:
         raise InputError(f"the `theorem` cannot apply: {'; '.join(broken)}")
     return shape
@@ -101,16 +112,36 @@ def _c_grows_outward(layout: UnitDomain, x0: np.ndarray) -> bool:
 
 
 def _has_bounded_slopes(layout: UnitDomain) -> bool:
-    """Whether F's slopes stop growing, on random states of ever larger size. A test, not a proof."""
+    """Whether, on random states, F has no jump and its slopes stop growing. A test, not a proof."""
     points = np.resize(layout.inside, (_STATES, layout.dimension))
     forcing, random = NodalForcing(layout.wave, points), np.random.default_rng(0)
-    t = random.uniform(0, layout.times[-1] * layout.scaling.duration, len(points))
+    t = random.uniform(0, layout.times[-1] * layout.scaling.duration, _STATES)
 
-    def steepest(lowest: float, highest: float) -> np.ndarray:
-        """Over states between these powers of ten."""
-        shape = (len(forcing.uses), len(points))
-        state = random.choice([-1, 1], shape) * 10 ** random.uniform(lowest, highest, shape)
-        return np.array([np.abs(slope).max() for slope in forcing.slopes(t, list(state))])
+    def states(lowest: float, highest: float) -> np.ndarray:
+        shape = (len(forcing.uses), _STATES)
+        return random.choice([-1, 1], shape) * 10 ** random.uniform(lowest, highest, shape)
 
-    moderate = np.maximum(steepest(-3, 1.5), steepest(-3, 2))
-    return bool((steepest(-3, 12) <= 5 * moderate).all() and (steepest(2, 2.8) <= 50 * moderate).all())
+    def steepest(state: np.ndarray) -> float:
+        if np.isinf(forcing.value(t, list(state))).any():
+            return np.inf
+        return max(np.abs(slope).max() for slope in forcing.slopes(t, list(state)))
+
+    usual = steepest(states(*_USUAL))
+    if usual == np.inf or any(steepest(states(*powers)) > _GROWTH * usual for powers in (_TINY, _HUGE)):
+        return False
+    with np.errstate(all="ignore"):
+        return not _jumps(lambda state: forcing.value(t, list(state)), states(-6, 6), states(-6, 6))
+
+
+def _jumps(value: Callable[[np.ndarray], np.ndarray], near: np.ndarray, far: np.ndarray) -> bool:
+    """Halve each segment towards its larger change. A jump is a change that a thousandfold leaves alone."""
+    at_near, at_far = value(near), value(far)
+    changes, rounding = [], 1e-12 * np.nanmax(np.abs([at_near, at_far]))
+    for _ in range(45):
+        middle = (near + far) / 2
+        at_middle = value(middle)
+        is_nearer = abs(at_middle - at_near) > abs(at_middle - at_far)
+        near, at_near = np.where(is_nearer, near, middle), np.where(is_nearer, at_near, at_middle)
+        far, at_far = np.where(is_nearer, middle, far), np.where(is_nearer, at_middle, at_far)
+        changes.append(abs(at_far - at_near))
+    return bool(np.any(changes[-1] > np.maximum(changes[-11] / 2, rounding)))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.iteration import MOST_ITERATIONS
 from fem_isp.workflow.first_stage import FirstStage
 
@@ -14,9 +15,9 @@ def contraction_settings(first: FirstStage) -> dict[str, Any]:
     assert stage.system.solver is not None
     return {
         "cells": stage.cells,
-        "lambda": weights.strength,
-        "eta": weights.eta,
-        "x0": scaling.to_user(np.array(weights.x0)).tolist(),
+        "lambda": weights.strength if takes_strength(settings.weight) else None,
+        "eta": None if settings.weight else weights.eta,
+        "x0": None if settings.weight else scaling.to_user(np.array(weights.x0)).tolist(),
         "epsilon": weights.epsilon,
         "pressure_weight": weights.pressure,
         "derivative_weight": weights.normal_derivative,

@@ -21,7 +21,7 @@ from fem_isp.runtime.parallel import fingerprint, on_root, require_same
 from fem_isp.runtime.validation import check_number
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.canvas import Canvas, StoredCanvas
-from fem_isp.workflow.simulation import wave_frames
+from fem_isp.workflow.simulation import trial_values, wave_frames
 
 # A few seconds of smooth play.
 _FRAMES = 61
@@ -56,10 +56,24 @@ class Result:
         self._sensors, self._axis_names = recording.sensors, recording.axis_names
         self._duration = float(recording.t[-1]) if isinstance(recording, Recording) else 0.0
         self._canvas, self._chosen, self._source = canvas, report["source"], sources[report["source"]]
-        self._solution, self._wave, self._deferred = solution, wave, deferred
+        self._solution, self._wave = solution, wave
+        sensors, solved_with = self._sensors, wave and fingerprint(trial_values(wave, self._sensors))
+
+        def require_unchanged() -> None:
+            if wave and fingerprint(trial_values(wave, sensors)) != solved_with:
+                raise InputError(
+                    "a Constant or Function in the equation has changed since this result was solved"
+                )
+
+        def contract() -> tuple[Solution, Spline]:
+            assert deferred is not None
+            require_unchanged()
+            return deferred()
+
+        self._require_unchanged, self._deferred = require_unchanged, deferred and contract
         stages = _Stages({name: canvas.image(source) for name, source in sources.items()})
         if deferred:
-            stages.contraction = lambda: canvas.image(deferred()[1])
+            stages.contraction = lambda: canvas.image(contract()[1])
         self.stages: dict[str, Image] = stages
         self.image: Image = stages[self._chosen]
         self.std: Image | None = None if std is None else canvas.masked(std)
@@ -146,7 +160,8 @@ class Result:
                 show the contraction's u if it gave the source. Otherwise the source is marched in free space.
 
         Raises:
-            InputError: If the numbers cannot be written, or a movie is asked of a result that was loaded.
+            InputError: If the numbers cannot be written, or a movie must be marched, and the result was
+                loaded or its equation has since changed.
         """
         comm = self._canvas.comm
         require_same(comm, {"`plot`": bool(plot), "`movie`": movie})
@@ -167,6 +182,7 @@ class Result:
             return ((t, canvas.image(solution.at(t))) for t in np.linspace(0, solution.times[-1], count))
         if self._wave is None:
             raise InputError("a result's folder does not hold the equation, so a loaded one makes no `movie`")
+        self._require_unchanged()
         return wave_frames(self._source, self._wave, canvas, self._duration, count)
 
     def _contracted(self) -> Solution:

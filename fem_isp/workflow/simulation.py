@@ -143,8 +143,12 @@ def sample(field: Field, axes: Sequence[np.ndarray]) -> Image:
 
 def require_same_equation(wave: WaveEquation, sensors: np.ndarray, comm: MPI.Comm, **more: Field) -> None:
     """Refuse functions that differ between ranks. They cannot be compared, but their values can."""
-    if comm.size == 1:
-        return
+    if comm.size > 1:
+        require_same(comm, trial_values(wave, sensors, **more))
+
+
+def trial_values(wave: WaveEquation, sensors: np.ndarray, **more: Field) -> dict[str, np.ndarray]:
+    """F, and the fields that are functions, at seeded points among the sensors. Collective."""
     box, random = bounding_box(sensors), np.random.default_rng(0)
     points = random.uniform(box[:, 0], box[:, 1], (_TRIAL_POINTS, len(box)))
     t, *state = random.uniform(0, 1, (3 + len(box), _TRIAL_POINTS))
@@ -152,7 +156,7 @@ def require_same_equation(wave: WaveEquation, sensors: np.ndarray, comm: MPI.Com
     for name in ("coefficient", "sound_speed", "initial_velocity", *more):
         if callable(field := more[name] if name in more else getattr(wave, name)):
             values[f"`{name}`"] = fields.sample(field, points, f"`{name}`")
-    require_same(comm, {name: np.atleast_1d(value) for name, value in values.items()})
+    return {name: np.atleast_1d(value) for name, value in values.items()}
 
 
 def wave_frames(

@@ -23,14 +23,51 @@ def layout(wave, settings, dimension=1):
         ({"nonlinearity": "min(exp(u), 100)"}, {}, {"x0_outside_domain", "weight_exponent_positive"}),
         ({"nonlinearity": "-u**3"}, {"x0": [-2.0]}, {"bounded_derivatives_of_F", "weight_exponent_positive"}),
         ({"coefficient": "2 - x/2"}, {"x0": [-2.0], "eta": 0.1}, {"c_nondecreasing_away_from_x0"}),
-        ({}, {"x0": [-2.0], "eta": 0.2, "weight": lambda x, t: 1.0}, {"papers_functional"}),
+        ({}, {"weight": lambda x, t: 1.0}, {"papers_functional"}),
     ],
 )
 def test_the_hypotheses_that_fail_are_named(wave, settings, unmet):
     settings = Contraction(**settings)
     domain = layout(wave, settings)
     found = theorem.hypotheses(domain, domain.weight_shape(), settings)
-    assert {name for name, met in vars(found).items() if not met} == unmet
+    assert {name for name, met in vars(found).items() if met is False} == unmet
+
+
+@pytest.mark.parametrize(
+    ("wave", "is_bounded"),
+    [
+        *(
+            ({"nonlinearity": text}, True)
+            for text in (
+                "0",
+                "x*t",
+                "-300*sin(u)",
+                "abs(u) + sqrt(u**2 + 1) + grad_norm",
+                "min(exp(u) + grad_norm, 10)",
+                "min(u**2 + 1, 10) + grad_norm",
+                "min(exp(u), 100) + grad_norm",
+                "1e5*(1 - cos(u/1e5))",
+                "u**2/sqrt(1e10 + u**2)",
+                "where(u > 0.3, u - 0.3, 0)",
+            )
+        ),
+        *(
+            ({"nonlinearity": text}, False)
+            for text in (
+                "exp(u)",
+                "u*u_t",
+                "sin(u**2)",
+                "1e-9*u**2",
+                "0.1*sqrt(abs(u))",
+                "where(u > 0.3, 0.1, 0)",
+            )
+        ),
+        ({"nonlinearity": "-u**3", "cutoff": 1e4}, True),
+        ({"nonlinearity": "where(u > 0.3, 0.1, 0)", "cutoff": 5}, False),
+    ],
+)
+def test_bounded_derivatives_are_judged_alike_in_any_units(wave, is_bounded):
+    assert theorem._has_bounded_slopes(layout(wave, Contraction())) == is_bounded
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,9 @@ class Observation:
 
     def terms(self) -> Iterator[Kronecker]:
         """The matrix: one product for each group of sensors whose samples are weighted alike."""
+        if not self._mine.size:
+            # So that a rank without sensors still has a term to assemble.
+            yield Kronecker(_gram(self._in_space[0], np.zeros(0)), _gram(self._in_time, 0 * self._times), 0)
         for in_space, by_sensor, by_time in zip(self._in_space, self._by_sensor, self._by_time, strict=True):
             groups: dict[bytes, list[int]] = {}
             for sensor, profile in enumerate(by_time):

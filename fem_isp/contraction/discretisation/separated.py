@@ -30,7 +30,7 @@ class SeparatedForms:
 
     Attributes:
         inseparable: The names of the terms whose matrices it cannot assemble.
-        fingerprint: Numbers on this rank that change whenever the matrix does.
+        fingerprint: A value on this rank that changes whenever the matrix does.
     """
 
     def __init__(self, product: ProductSpace, problem: Problem) -> None:
@@ -43,7 +43,7 @@ class SeparatedForms:
         self._previous = Jet.separated(u, _ORDERS[0])._replace(t=u_t, tt=u_tt)
         self._probes = {term: self._probe(term) for term in problem.terms}
         self.inseparable = [term.name for term, found in self._probes.items() if found.products is None]
-        self.fingerprint = [value for found in self._probes.values() for value in found.sums]
+        self.fingerprint = [found.digest for found in self._probes.values()]
         self._loads: dict[Term, tuple[fem.Form, list[int]]] = {}
 
     def terms(self) -> Iterator[Kronecker]:

@@ -126,8 +126,9 @@ class DirectSolver(KrylovSolver):
             solution.scale(size)
         elif self.options.get("pc_precision") == "single" or int(self.options.get("mat_mumps_icntl_35", 0)):
             logger.info("The fast factor did not converge; factoring exactly instead")
+            self._before_double()
             self.fell_back = True
-            self._refactor(_EXACT_FACTOR, self._before_double)
+            self._refactor(_EXACT_FACTOR)
             self.solve(right, solution, reduction, progress)
         else:
             raise DivergenceError(
@@ -157,8 +158,7 @@ class DirectSolver(KrylovSolver):
             raise MemoryLimitError("the factorisation ran out of memory: lower `cells`")
         return status in _NEEDS_ROOM
 
-    def _refactor(self, options: Mapping[str, Any], once_freed: Callable[[], None] = lambda: None) -> None:
+    def _refactor(self, options: Mapping[str, Any]) -> None:
         self.ksp.destroy()
-        once_freed()
         self.options |= options
         self.factor()

@@ -66,7 +66,8 @@ class KrylovSolver(abc.ABC):
         try:
             with options_set(self.prefix, self.options):
                 yield
-                self.unused -= {key for key in self.unused if database.used(key)}
+                # Unlike its other methods, ``used`` ignores an Options' own prefix.
+                self.unused -= {key for key in self.unused if PETSc.Options().used(self.prefix + key)}
         except PETSc.Error as error:
             if error.__cause__ is not None:
                 # PETSc wraps whatever our own Mat and PC raise, an interrupt too.

@@ -14,12 +14,14 @@ from fem_isp.contraction.terms.problem import Term, blamed_on
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.equation.pointwise import Pointwise
 from fem_isp.runtime.errors import InputError
-from fem_isp.runtime.parallel import together
+from fem_isp.runtime.parallel import fingerprint, together
 
 # Two values count as equal within this share of themselves, or the second share of the largest.
 _RELATIVE, _NEGLIGIBLE = 1e-8, 1e-14
 # A user's term is checked for soundness at about this many times.
 _CHECKED_TIMES = 16
+# Beyond any pressure, in any unit.
+_HUGE = 1e15
 
 type Lookup = Callable[[Expr], np.ndarray]
 
@@ -38,10 +40,10 @@ class Product:
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """``products`` is None if the term is not separable. ``sums`` change whenever its matrix does."""
+    """``products`` is None if the term is not separable. ``digest`` changes whenever its matrix does."""
 
     products: list[Product] | None
-    sums: list[float]
+    digest: object
 
 
 def probe(
@@ -57,17 +59,17 @@ def probe(
             together(comm, lambda: _require_sound(lambda u, v: parts(some_times, u, v), u, v))
     terminals = traverse_unique_terminals(term.bilinear)
     if any(symbols.is_timed(terminal) and terminal is not symbols.t for terminal in terminals):
-        return Probe(None, [float("nan")])
+        return Probe(None, object())
 
-    bilinear, products, sums = Pointwise([term.bilinear], inputs, lookup), [], []
+    bilinear, products, digests = Pointwise([term.bilinear], inputs, lookup), [], []
     for j, k in itertools.combinations_with_replacement(range(3), 2):
         only_j, only_k = ((symbols.orders == order)[:, None] for order in (j, k))
         table = np.atleast_2d(bilinear(times[:, None], u * only_j, v * only_k)[0])
-        sums.append(float(table.sum()))
         if comm.allreduce(table.any(), op=MPI.LOR):
+            digests.append((j, k, fingerprint(table)))
             products.append(_as_product(table, (j, k), times, comm))
     found = [product for product in products if product is not None]
-    return Probe(found if len(found) == len(products) else None, sums)
+    return Probe(found if len(found) == len(products) else None, digests)
 
 
 def _as_product(
@@ -89,14 +91,15 @@ def _require_sound(
     parts: Callable[[np.ndarray, np.ndarray], list[Any]], u: np.ndarray, v: np.ndarray
 ) -> None:
     """``parts`` gives the whole integrand, its bilinear part and its linear part."""
-    _, bilinear, linear = parts(u, v)
     if not np.isfinite(parts(0 * u, v)[0]).all():
         raise InputError("it is not finite throughout the domain")
-    slack = _RELATIVE * max(np.abs(part).max(initial=0.0) for part in (bilinear, linear))
-    # Factors of either sign, and of no special size.
-    scaled = parts(-1.7 * u, -2.3 * v)[0]
-    if not np.allclose(scaled, -2.3 * (-1.7 * bilinear - linear), 0, slack):
-        raise InputError("it is not bilinear: it must be linear in v, and linear or affine in u")
+    # A term may be linear for small u alone.
+    for size in (_HUGE, 1.0):
+        _, bilinear, linear = parts(size * u, v)
+        slack = _RELATIVE * max(np.abs(part).max(initial=0.0) for part in (bilinear, linear))
+        # Factors of either sign, and of no special size.
+        if not np.allclose(parts(-1.7 * size * u, -2.3 * v)[0], -2.3 * (-1.7 * bilinear - linear), 0, slack):
+            raise InputError("it is not bilinear: it must be linear in v, and linear or affine in u")
     if not np.allclose(parts(v, u)[1], bilinear, 0, slack):
         raise InputError("it is not symmetric in u and v, so it is not the derivative of a functional")
     if (parts(u, u)[1] < -slack).any():

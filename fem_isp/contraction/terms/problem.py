@@ -1,13 +1,13 @@
 """The functional of one run: the equation, the weights and the user's hooks, put together as terms."""
 
 import contextlib
-import inspect
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
@@ -87,6 +87,18 @@ class Problem:
             name = f"`terms`[{number}] ({getattr(term, '__name__', type(term).__name__)})"
             self.terms += self._terms(name, term, is_users=True)
 
+    def hooks(self) -> dict[str, object]:
+        """What each of the user's hooks came to, by name, in a form that ranks can compare."""
+        parts = [(term.name, term.integrand) for term in self.terms if term.is_users]
+        found: dict[str, object] = {}
+        for name, part in [("`weight`", self.weight)] * self.has_own_weight + parts:
+            numbers = [each for each in traverse_unique_terminals(part) if self.symbols.is_number(each)]
+            values = np.sort(
+                np.hstack([0.0, *(self.symbols.values(each, np.empty(0)).ravel() for each in numbers)])
+            )
+            found[name] = [found.get(name), (part * ufl.dx(domain=self.symbols.mesh)).signature(), values]
+        return found
+
     def _weight(self, hook: functional.Weight | None) -> Expr:
         symbols, weights = self.symbols, self.weights
         if hook is None:
@@ -94,11 +106,16 @@ class Problem:
                 functional.carleman_weight, x0=symbols.number(weights.x0), eta=symbols.number(weights.eta)
             )
         with blamed_on("`weight`"):
-            strength = [symbols.number(weights.strength)] if takes_strength(hook) else []
+            strength = [symbols.number(weights.strength)] if functional.takes_strength(hook) else []
             weight = ufl.as_ufl(hook(symbols.x, symbols.t, *strength))
             if isinstance(weight, ufl.Form) or weight.ufl_shape != ():
                 raise InputError(f"it must return a scalar, not {getattr(weight, 'ufl_shape', 'a form')}")
-            return symbols.adopted(expand_derivatives(weight))
+            weight = symbols.adopted(expand_derivatives(weight))
+            if any(
+                symbols.is_timed(each) and each is not symbols.t for each in traverse_unique_terminals(weight)
+            ):
+                raise InputError("it may hold Functions of space, but must vary in time through t alone")
+            return weight
 
     def _terms(
         self, name: str, function: TermFunction, factor: float = 1.0, *, is_users: bool = False
@@ -126,14 +143,6 @@ class Problem:
                 bilinear = expand_derivatives(ufl.derivative(integrand, u, u))
                 linear = -ufl.replace(integrand, {u: ufl.zero(*u.ufl_shape)})
                 yield Term(name, integrand, bilinear, linear, degree, at_start, is_users)
-
-
-def takes_strength(weight: functional.Weight | None) -> bool:
-    """Whether the weight is ours, or a function of (x, t, λ), so that raising λ can help."""
-    if weight is None:
-        return True
-    parameters = inspect.signature(weight).parameters.values()
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 2
 
 
 def holds(expression: Expr, symbol: Expr) -> bool:

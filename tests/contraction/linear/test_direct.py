@@ -45,6 +45,17 @@ def test_a_fast_factor_that_fails_gives_way_to_the_exact_one():
     assert distance(result.image.values, exact.image.values) < 1e-4
 
 
+def test_an_exact_factor_that_does_not_fit_is_refused_each_time(monkeypatch):
+    def refuse(self, cells):
+        raise fem_isp.MemoryLimitError("the exact factor does not fit")
+
+    monkeypatch.setattr("fem_isp.contraction.planning.Planner.require_double_precision", refuse)
+    with fem_isp.Solver(contraction=Contraction(cells=8, epsilon=1e-14)) as solver:
+        for _ in range(2):
+            with pytest.raises(fem_isp.MemoryLimitError):
+                solver.solve(ring_recording()[0])
+
+
 def test_a_solver_that_fails_or_does_not_exist_is_an_error():
     with pytest.raises(fem_isp.DivergenceError, match="linear solver failed"):
         run(pc_type="none", ksp_max_it=3)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Contraction, reconstruct
-from fem_isp.contraction.linear.modes import dissection
+from fem_isp.contraction.linear.modes import Modes, dissection
 
 T = np.linspace(0, 2, 61)
 
@@ -102,6 +102,22 @@ def test_a_stalled_solve_is_an_error_or_gives_way_to_the_direct_solver(monkeypat
         result = solved("1D", petsc_options=few)
     assert "Turning to the direct solver" in caplog.text
     assert (result.report["settings"]["linear_solver"], result.converged) == ("direct", True)
+
+
+def test_a_solver_goes_on_after_an_interrupt_within_a_solve(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    recording, wave, cells = case("1D")
+    with fem_isp.Solver(
+        wave, contraction=Contraction(cells=cells, linear_solver="modal"), uncertainty=2
+    ) as solver:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Modes, "apply", interrupt)
+            solver.solve(recording)
+        first, second = (solver.solve(recording).report["contraction"] for _ in range(2))
+    assert first["converged"] and second["factorisation_reused"]
+    assert first["linear_iterations"] == second["linear_iterations"]
 
 
 def test_error_bars_are_the_direct_solvers():

@@ -75,13 +75,35 @@ def test_what_is_known_inside_fills_in_what_a_short_record_misses():
     assert errors[0] > 0.2 and max(errors[1:]) < 0.005
 
 
-def test_a_changed_constant_in_a_term_takes_effect():
-    pull = fem.Constant(mesh.create_unit_interval(MPI.COMM_WORLD, 2), 0.0)
-    settings = Contraction(cells=12, terms=[lambda u, v, on: pull * u.value * v.value * on.dx0])
-    with fem_isp.Solver(PROBLEM.wave, contraction=settings) as solver:
-        free = solver.solve(RECORDING).image.values
-        pull.value = 1e9
-        assert np.abs(solver.solve(RECORDING).image.values).max() < 0.1 * np.abs(free).max()
+def test_a_changed_constant_in_a_term_takes_effect_even_if_it_only_shifts_it_in_time():
+    when = fem.Constant(mesh.create_unit_interval(MPI.COMM_WORLD, 2), 0.25)
+
+    def pull(u, v, on):
+        return ufl.conditional(abs(on.t - when) < 0.125, 1e2, 0) * (u.value - 0.3) * v.value * on.dx
+
+    recording, settings = gaussian_recording(*INTERVAL, T, (0.1,), 0.3), Contraction(cells=16, terms=[pull])
+    with fem_isp.Solver(contraction=settings) as solver:
+        before = solver.solve(recording).image.values
+        when.value = 0.5
+        after = solver.solve(recording).image.values
+    assert distance(after, before) > 0.05
+    assert distance(after, reconstruct(recording, contraction=settings).image.values) < 1e-9
+
+
+@pytest.mark.parallel(2)
+def test_hooks_that_differ_between_ranks_are_refused():
+    rank = MPI.COMM_WORLD.rank
+    with pytest.raises(fem_isp.InputError, match=r"`terms`\[0\].*differs between ranks"):
+        run(terms=[lambda u, v, on: (u.value - 0.1 * rank) * v.value * on.dx])
+    with pytest.raises(fem_isp.InputError, match="`weight` failed with ZeroDivisionError"):
+        run(weight=lambda x, t: 1 / rank)
+
+
+@pytest.mark.parallel(3)
+def test_a_rank_without_sensors_takes_part_in_the_space_time_assembly():
+    with fem_isp.Solver(PROBLEM.wave, contraction=Contraction(cells=24, assembly="space-time")) as solver:
+        assert error(solver.solve(RECORDING).image, PROBLEM.source) < 0.002
+        assert solver.forms.data_matrix.norm() > 0
 
 
 @pytest.mark.parallel([1, 2])
@@ -89,12 +111,17 @@ def test_a_bad_hook_is_named_on_all_ranks():
     def term(integrand):
         return {"terms": [lambda u, v, on: integrand(u, v, on) * on.dx]}
 
+    timed = fem.Function(fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), ("P", 1)))
     for hook, message in [
         ({"weight": lambda x, t: x}, "`weight`.*scalar"),
         ({"weight": lambda x, t: x[0] + 0.9}, "`weight`.*positive, but is -"),
         ({"weight": lambda x, t: ufl.sqrt(x[0])}, "`weight`.*positive, but is nan"),
         ({"weight": lambda x, t: np.exp(x[5])}, "`weight` failed with"),
         ({"weight": lambda x: 1.0}, "`weight` failed with TypeError"),
+        ({"weight": lambda x, t: 1.0, "lambda_": 3}, "`lambda_` would not reach"),
+        ({"weight": lambda x, t: 2 + timed}, "`weight`.*through t alone"),
+        ({"petsc_options": "-ksp_view"}, "must be a dictionary"),
+        (term(lambda u, v, on: ufl.max_value(u.value - 5, 0) * v.value), "not bilinear"),
         ({"weight": 2.0}, "`weight` takes functions"),
         ({"lambda_": 1e4}, "overflows"),
         ({"regulariser": lambda u, v, on: u.value * v.value}, "`regulariser`.*must return a form"),
