@@ -144,8 +144,8 @@ def finer_than_needed():
         rows.append((name, *(f"{error(image, truth):.2f}%" for image in images)))
     return f"""## Meshes finer than the data need
 
-Both of these need 16 cells. A finer mesh lets more of the noise through, and a larger default ε holds
-most of it back.
+Both of these need 16 cells. A finer mesh would fit the noise, but by default the traces are then smoothed, or
+ε is raised.
 
 {table(("source and noise", *(f"{n} cells" for n in meshes)), rows)}"""
 

@@ -15,7 +15,7 @@ def system_for(sensors, normals, t, wave, cells, comm, **settings):
 
     def define(weights, present, *, elliptic=False):
         problem = Problem(wave, domain.scaling, weights, settings, comm, elliptic=elliptic)
-        system.define(problem, present, on_mesh=settings.assembly == "space-time")
+        system.define(problem, present, lambda traces: traces, on_mesh=settings.assembly == "space-time")
 
     return system, domain, define
 

@@ -11,6 +11,7 @@ from fem_isp.contraction.unit_domain import UnitDomain
 from fem_isp.marching.exterior import Exterior
 from fem_isp.traces.noise import Noise, estimate_noise
 from fem_isp.traces.recording import Recording
+from fem_isp.traces.smoothing import smoothed
 
 logger = logging.getLogger(__name__)
 
@@ -26,9 +27,12 @@ class Data:
     Attributes:
         traces: (f, g), as (2, sensors, times).
         std: The standard deviation of their noise.
+        useful_cells: For f and for g, how many of the cells resolve signal rather than noise.
     """
 
-    def __init__(self, layout: UnitDomain, recording: Recording, noise: Sequence[Noise], cells: int) -> None:
+    def __init__(
+        self, layout: UnitDomain, recording: Recording, noise: Sequence[Noise], cells: int, needed: int
+    ) -> None:
         self._length, t = layout.scaling.length, layout.times
         pressure, recorded = recording.pressure[:, layout.window], recording.normal_derivative
         self._exterior = _exterior(layout, pressure, cells) if recorded is None else None
@@ -43,6 +47,21 @@ class Data:
         if recorded is None:
             # This g repeats f's noise, smoothed, so its own spread says nothing.
             self.level = replace(self.level, balance=0.0)
+        self._t, self._cells, self._slowness = t, cells, layout.slowness
+        self.useful_cells = [
+            tuning.useful_cells(part, t, layout.slowness, cells, needed) for part in self.traces
+        ]
+
+    def denoised(self, traces: np.ndarray) -> np.ndarray:
+        """What J is given: on a mesh finer than is useful, (f, g) without what is only noise."""
+        return np.array(
+            [
+                part
+                if useful == self._cells
+                else smoothed(part, self._t, tuning.knots(useful, self._t, self._slowness))
+                for part, useful in zip(traces, self.useful_cells, strict=True)
+            ]
+        )
 
     @property
     def has_derivative(self) -> bool:

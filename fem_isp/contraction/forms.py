@@ -31,7 +31,7 @@ class Forms:
         self.a, self.L, self.iterate = forms.a, forms.L, forms.iterate
         self._system, self._mesh, self._draw = system, forms.mesh, draw
         # Taken now, since the solver may go on to other recordings.
-        self._terms, self._load = list(system.observation.terms()), system.observation.load(traces)
+        self._terms, self._load = list(system.observation.terms()), system.data_load(traces)
         self._origin = np.append(system.scaling.centre, 0.0)
         self._units = np.append(
             np.full_like(system.scaling.centre, system.scaling.length), system.scaling.duration

@@ -103,7 +103,7 @@ class ContractionStage:
             )
             self._fit_mesh()
         with timings.of("data"):
-            self.data = Data(layout, recording, noise, self.cells)
+            self.data = Data(layout, recording, noise, self.cells, self.needed)
         with timings.of("assembly"):
             self._define(self._weights(self.shape.strength))
         if inseparable := self.system.separated.inseparable:
@@ -180,7 +180,7 @@ class ContractionStage:
         self._mesh_key = (self.cells, layout.scaling.duration, layout.slowness)
 
     def _weights(self, strength: float) -> Weights:
-        shape, fineness = self.shape._replace(strength=strength), self.cells / self.needed
+        shape, fineness = self.shape._replace(strength=strength), self.data.useful_cells[0] / self.needed
         return tuning.choose_weights(self.settings, self.data.level, shape, self.layout.slowness, fineness)
 
     def _define(self, weights: Weights, *, elliptic: bool = False) -> None:
@@ -190,7 +190,12 @@ class ContractionStage:
         )
         problem = together(self._comm, make)
         require_same(self._comm, problem.hooks())
-        self.system.define(problem, np.isfinite(self.data.traces), on_mesh=settings.assembly == "space-time")
+        self.system.define(
+            problem,
+            np.isfinite(self.data.traces),
+            self.data.denoised,
+            on_mesh=settings.assembly == "space-time",
+        )
 
     def _attempt(
         self, u: PETSc.Vec, timings: Timings, monitor: Monitor | None, *, can_raise: bool

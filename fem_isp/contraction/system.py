@@ -1,6 +1,7 @@
 """The linear problem of one iteration, on one mesh."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
@@ -37,8 +38,19 @@ class System:
         self._right, self.previous, self.scratch = (product.vector() for _ in range(3))
         self._fingerprint: object = None
 
-    def define(self, problem: Problem, present: np.ndarray, *, on_mesh: bool) -> None:
-        """Set the functional, and the samples that exist. The solver is kept only if its matrix stays."""
+    def define(
+        self,
+        problem: Problem,
+        present: np.ndarray,
+        denoised: Callable[[np.ndarray], np.ndarray],
+        *,
+        on_mesh: bool,
+    ) -> None:
+        """Set the functional, the samples that exist, and what is done to traces before they enter it.
+
+        The solver is kept only if its matrix stays.
+        """
+        self._denoised = denoised
         self.problem, self.norm = problem, WeightedNorm(self.product, problem, self._inside)
         self.separated = SeparatedForms(self.product, problem)
         self.on_mesh = on_mesh or bool(self.separated.inseparable)
@@ -88,9 +100,12 @@ class System:
             self.solver.destroy()
             self.solver = None
 
+    def data_load(self, traces: np.ndarray) -> np.ndarray:
+        return self.observation.load(self._denoised(traces))
+
     def fixed_load(self, traces: np.ndarray) -> np.ndarray:
         """The part of the right-hand side that need not be assembled in each iteration."""
-        return self.observation.load(traces) + (0.0 if self.on_mesh else self.separated.fixed_load)
+        return self.data_load(traces) + (0.0 if self.on_mesh else self.separated.fixed_load)
 
     def load(self, fixed: np.ndarray, iterate: PETSc.Vec) -> PETSc.Vec:
         """The right-hand side."""

@@ -7,6 +7,7 @@ import numpy as np
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.terms.weights import Weights, WeightShape
 from fem_isp.traces.noise import bandwidth, rms
+from fem_isp.traces.smoothing import DEGREE, smoothed
 
 #: The paper's λ and η.
 STRENGTH, ETA = 2.1, 0.5
@@ -26,6 +27,10 @@ _DEFAULT_BETWEEN_SENSORS = 1.0
 # The mesh follows the data up to the frequency beyond which this share of their energy remains. With 2
 # cells to that wavelength, fine vessels were twice as wrong.
 _NEGLECTED, _CELLS_PER_WAVELENGTH = 1e-2, 2.5
+# A finer mesh would fit the noise. So splines are tried, each this much finer than the last, until one leaves
+# no more than this many times the noise. That is what a spline this much finer than the mesh leaves, if it
+# has at most this many pieces a sample.
+_LADDER, _ONLY_NOISE, _REFERENCE, _MOST_KNOTS = 1.25, 1.015, 1.5, 0.6
 # Noise is judged as if this many samples fell on a patch of the boundary this wide and long.
 _SAMPLES, _PATCH = 40, 1 / 8
 
@@ -36,7 +41,7 @@ _DATA_WEIGHT, _DATA_BOUNDS, _DERIVATIVE_SHARES = 30.0, (10.0, 1e4), (0.1, 1.0)
 # ε is ν² times the first number for weak noise, and the second for strong. Between them it stays on a
 # plateau, where less weight on the data smooths enough, and with less bias.
 _EPSILON_SLOPES, _EPSILON_PLATEAU, _EPSILON_BOUNDS = (0.03, 0.006), 1e-4, (1e-5, 1e-3)
-# A mesh that only just resolves the signal also filters the noise. On a finer one ε must do that: it grows
+# A coarse mesh filters the noise. Where f has use for a finer one, ε must do that instead: it grows
 # with this power of the excess, up to this factor, beyond which it would damp the signal too.
 _FINENESS_POWER, _MOST_FOR_FINENESS = 4, 10.0
 
@@ -82,13 +87,38 @@ def default_cells(needed: int, sensor_spacing: float, dimension: int) -> int:
     return int(np.clip(min(needed, held + 1e-6), *CELLS[dimension]))
 
 
+def knots(cells: float, t: np.ndarray, slowness: float) -> int:
+    """The pieces of a spline through the traces that is as fine as this mesh."""
+    return max(1, round(cells * np.ptp(t) / (2 * slowness)))
+
+
+def useful_cells(traces: np.ndarray, t: np.ndarray, slowness: float, cells: int, needed: int) -> int:
+    """The fewest, from ``needed`` up to ``cells``, beyond which finer splines find only noise."""
+
+    def left_over(cells: float) -> float:
+        """For each degree of freedom that the spline leaves: for white noise, the same on any mesh."""
+        count = knots(cells, t, slowness)
+        return rms((traces - smoothed(traces, t, count)) * fading(t)) / np.sqrt(1 - (count + DEGREE) / t.size)
+
+    finest = min(_REFERENCE * cells, _MOST_KNOTS * (t.size - DEGREE) * 2 * slowness / np.ptp(t))
+    useful = needed
+    if useful >= min(cells, finest / _REFERENCE):
+        return cells
+    noise = left_over(finest)
+    while useful < min(cells, finest / _REFERENCE):
+        if left_over(useful) <= _ONLY_NOISE * noise:
+            return useful
+        useful = round(_LADDER * useful)
+    return cells
+
+
 def choose_weights(
     settings: Contraction, noise: NoiseLevel, shape: WeightShape, slowness: float, fineness: float
 ) -> Weights:
     """The user's numbers where given; otherwise less weight on noisier data, and more regularisation.
 
     They move in coarse steps, so that a change of units or of the noise's draw leaves them alone.
-    ``fineness`` is the number of cells over that which the data need.
+    ``fineness`` is the number of cells that f makes use of, over that which the data need.
     """
     variance = max(noise.pressure, 1e-3) ** 2
     pressure = settings.pressure_weight or _rounded(np.clip(_DATA_WEIGHT / variance, *_DATA_BOUNDS))

@@ -69,7 +69,7 @@ def test_ranks_share_the_solution_and_the_modes():
         assert len(modes._factors) == pytest.approx(len(modes._modes) / 2, abs=0.5)
 
 
-def test_the_steps_hardly_grow_with_the_mesh_and_nor_does_the_noise():
+def test_the_steps_hardly_grow_with_the_mesh_and_the_error_does_not():
     recording, source = ring_recording(noise=0.1, count=128)
     steps, errors = [], []
     for cells in (16, 28):
@@ -77,7 +77,7 @@ def test_the_steps_hardly_grow_with_the_mesh_and_nor_does_the_noise():
         steps.append(result.report["contraction"]["linear_iterations"][0])
         errors.append(error(result.image, source))
     assert steps[1] <= 1.5 * steps[0] <= 30
-    assert errors[1] < 1.5 * errors[0] < 0.01
+    assert errors[1] < errors[0] < 0.01
 
 
 def test_petsc_options_reach_the_ksp_and_the_modes(capfd):

@@ -1,0 +1,25 @@
+"""Traces without the frequencies that hold only noise."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+#: Higher degrees cut the band off more sharply.
+DEGREE = 5
+
+
+def smoothed(traces: np.ndarray, t: np.ndarray, count: int) -> np.ndarray:
+    """The least-squares spline through each trace (..., times), on ``count`` equal pieces.
+
+    Unlike a filter, it assumes nothing at the record's ends or in its gaps, which stay gaps.
+    """
+    basis = BSpline.design_matrix(t, np.pad(np.linspace(t[0], t[-1], count + 1), DEGREE, "edge"), DEGREE)
+    rows = traces.reshape(-1, t.size)
+    groups: dict[bytes, list[int]] = {}
+    for number, present in enumerate(np.isfinite(rows)):
+        groups.setdefault(present.tobytes(), []).append(number)
+    fitted = np.full(rows.shape, np.nan)
+    for group in groups.values():
+        present = np.flatnonzero(np.isfinite(rows[group[0]]))
+        part, index = basis[present], np.ix_(group, present)
+        fitted[index] = (part @ np.linalg.lstsq((part.T @ part).toarray(), part.T @ rows[index].T)[0]).T
+    return fitted.reshape(traces.shape)
