@@ -7,7 +7,7 @@ import numpy as np
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.terms.weights import Weights, WeightShape
 from fem_isp.traces.noise import bandwidth, rms
-from fem_isp.traces.smoothing import DEGREE, smoothed
+from fem_isp.traces.smoothing import DEGREE, leverage, smoothed
 
 #: The paper's λ and η.
 STRENGTH, ETA = 2.1, 0.5
@@ -96,9 +96,11 @@ def useful_cells(traces: np.ndarray, t: np.ndarray, slowness: float, cells: int,
     """The fewest, from ``needed`` up to ``cells``, beyond which finer splines find only noise."""
 
     def left_over(cells: float) -> float:
-        """For each degree of freedom that the spline leaves: for white noise, the same on any mesh."""
-        count = knots(cells, t, slowness)
-        return rms((traces - smoothed(traces, t, count)) * fading(t)) / np.sqrt(1 - (count + DEGREE) / t.size)
+        """Scaled so that, for white noise, it is the same on any mesh."""
+        count, weight = knots(cells, t, slowness), fading(t)
+        return rms((traces - smoothed(traces, t, count)) * weight) / np.sqrt(
+            (1 - leverage(t, count)) @ weight**2
+        )
 
     finest = min(_REFERENCE * cells, _MOST_KNOTS * (t.size - DEGREE) * 2 * slowness / np.ptp(t))
     useful = needed
@@ -124,8 +126,8 @@ def choose_weights(
     pressure = settings.pressure_weight or _rounded(np.clip(_DATA_WEIGHT / variance, *_DATA_BOUNDS))
     share = np.clip(noise.balance, *_DERIVATIVE_SHARES)
     weak, strong = (slope * variance for slope in _EPSILON_SLOPES)
-    epsilon = min(max(min(weak, _EPSILON_PLATEAU), strong), _EPSILON_BOUNDS[1])
-    epsilon = max(epsilon * np.clip(fineness**_FINENESS_POWER, 1, _MOST_FOR_FINENESS), _EPSILON_BOUNDS[0])
+    for_fineness = np.clip(fineness**_FINENESS_POWER, 1, _MOST_FOR_FINENESS)
+    epsilon = np.clip(max(min(weak, _EPSILON_PLATEAU), strong) * for_fineness, *_EPSILON_BOUNDS)
     # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
     # wave takes from the centre to the boundary.
     epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - shape.strength * shape.eta * slowness**2), -25, 0))

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.sparse import csr_array
 
 #: Higher degrees cut the band off more sharply.
 DEGREE = 5
@@ -12,8 +13,7 @@ def smoothed(traces: np.ndarray, t: np.ndarray, count: int) -> np.ndarray:
 
     Unlike a filter, it assumes nothing at the record's ends or in its gaps, which stay gaps.
     """
-    basis = BSpline.design_matrix(t, np.pad(np.linspace(t[0], t[-1], count + 1), DEGREE, "edge"), DEGREE)
-    rows = traces.reshape(-1, t.size)
+    basis, rows = _basis(t, count), traces.reshape(-1, t.size)
     groups: dict[bytes, list[int]] = {}
     for number, present in enumerate(np.isfinite(rows)):
         groups.setdefault(present.tobytes(), []).append(number)
@@ -23,3 +23,13 @@ def smoothed(traces: np.ndarray, t: np.ndarray, count: int) -> np.ndarray:
         part, index = basis[present], np.ix_(group, present)
         fitted[index] = (part @ np.linalg.lstsq((part.T @ part).toarray(), part.T @ rows[index].T)[0]).T
     return fitted.reshape(traces.shape)
+
+
+def leverage(t: np.ndarray, count: int) -> np.ndarray:
+    """At each time, the share of white noise's variance that such a spline takes up."""
+    basis = _basis(t, count)
+    return (basis * (basis @ np.linalg.pinv((basis.T @ basis).toarray()))).sum(axis=1)
+
+
+def _basis(t: np.ndarray, count: int) -> csr_array:
+    return BSpline.design_matrix(t, np.pad(np.linspace(t[0], t[-1], count + 1), DEGREE, "edge"), DEGREE)
