@@ -17,9 +17,10 @@ from fem_isp.runtime.parallel import on_root
 from fem_isp.scans import summary
 from fem_isp.scans.scan import Scan
 from fem_isp.traces.conditioning import screen
+from fem_isp.traces.neighbours import Neighbours
 from fem_isp.traces.noise import Noise, bandwidth, estimate_noise, rms
 from fem_isp.traces.recording import Recording
-from fem_isp.workflow import screening
+from fem_isp.workflow import doubts, screening
 from fem_isp.workflow.backprojection import surveyed, with_speed_of
 from fem_isp.workflow.canvas import Canvas
 
@@ -32,6 +33,8 @@ def run(arguments: Namespace) -> int:
         wave = screening.with_recorded_speed(WaveEquation(**equation_from(arguments)), recording)
         scan = surveyed(recording, boundary, wave, Refinement(), COMM)
         speed = screening.plausible_speed(recording, with_speed_of(scan, wave), COMM)
+        problems += screening.map_warnings(wave, recording, boundary, Refinement(), COMM)
+        problems += doubts.channel_warnings(Neighbours.of(recording, speed))
     except FemIspError as error:
         problems.append(str(error))
     if scan and scan.prepared:

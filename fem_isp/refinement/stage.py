@@ -4,6 +4,7 @@ import hashlib
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.spline import Spline
 from fem_isp.marching.free_space import gap_to_box, speeds, survey
+from fem_isp.refinement.doubt import lags, trial
 from fem_isp.refinement.fit import Fit, Model, Progress
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.marched import MarchedModel
@@ -21,6 +23,7 @@ from fem_isp.refinement.plan import TOO_COARSE, Plan, default_resolution, source
 from fem_isp.refinement.priors import OwnPrior
 from fem_isp.refinement.settings import Refinement, prior_name
 from fem_isp.runtime.errors import DivergenceError, InputError
+from fem_isp.traces.causes import Doubt, is_far_above
 from fem_isp.traces.filters import Gain
 from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
@@ -143,6 +146,26 @@ class RefinementStage:
                 attempt = min(attempt, self._attempt(start, open_outside=True), key=lambda a: a.held_out)
         return self._judged(attempt, start)
 
+    def doubt(self, refined: Refined, start: Start | None) -> Doubt:
+        """Whether the fit's residual points to a wrong model."""
+        plan, variant, misfit = self._plan, refined.variant, refined.misfit
+        is_large = misfit > self._misfit.tolerable
+        if plan.response is not None:
+            return Doubt(misfit=misfit, is_large=is_far_above(misfit, refined.noise), is_measured=True)
+        if refined.gave_up:
+            return Doubt(misfit=misfit, is_large=False)
+        # An unfinished fit and a coarse grid have warnings of their own. A filter hides the noise's size.
+        if refined.progress.is_settled and not (self._is_coarse or plan.recording.band):
+            is_large = is_far_above(misfit, refined.noise)
+        model = partial(self._model, start, in_3d=variant.in_3d, open_outside=variant.open_outside)
+        again = partial(trial, plan.recording, model, refined.progress.best, refined.noise)
+        is_odd = (is_large and refined.progress.is_settled) or lags(plan.recording, refined.traces)
+        return Doubt(misfit=misfit, is_large=is_large, trial=again if is_odd else None)
+
+    @property
+    def _is_coarse(self) -> bool:
+        return self._plan.response is None and self._plan.resolution > TOO_COARSE * self._wanted
+
     def _judged(self, attempt: Refined, start: Start | None) -> Refined:
         warnings, residual = [], attempt.misfit
         if start is None and residual > _NOTHING_EXPLAINED and not callable(self._settings.prior):
@@ -162,12 +185,7 @@ class RefinementStage:
                 f"{residual:.0%} of the signal, is far above the noise and hardly falls. Do not trust the "
                 "source. F or the sound speed may be wrong, or F too strong for a fit from this start."
             )
-        elif residual > self._misfit.tolerable:
-            warnings.append(
-                f"The refinement's misfit, {residual:.0%} of the signal, is far above the noise: "
-                "F or the sound speed may be wrong, or sources lie outside the region or the plane."
-            )
-        if self._plan.response is None and attempt.resolution > TOO_COARSE * self._wanted:
+        if self._is_coarse:
             warnings.append(
                 "The grid cannot resolve the data: "
                 f"try `resolution={self._wanted:.2g}` and a smaller `region`."
@@ -190,17 +208,19 @@ class RefinementStage:
         in_3d, in_2d = (self._misfit.held_out(attempt.traces, lenient=True) for attempt in (solid, flat))
         return solid if in_3d < _FAVOUR_3D * in_2d else flat
 
+    def _model(self, start: Start | None, *, in_3d: bool, open_outside: bool) -> Model:
+        plan, recording = self._plan, self._plan.recording
+        if (speed := plan.uniform_speed) is not None:
+            plan.uniform_model.set_medium(
+                speed, recording.t, recording.band, in_3d=in_3d, response=plan.response
+            )
+            return plan.uniform_model
+        amplitude = np.abs(start.source.coefficients if start else np.nan_to_num(recording.pressure)).max()
+        return plan.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
+
     def _attempt(self, start: Start | None, *, in_3d: bool = False, open_outside: bool = False) -> Refined:
         plan, recording = self._plan, self._plan.recording
-        model: Model
-        if (speed := plan.uniform_speed) is not None:
-            model = plan.uniform_model
-            model.set_medium(speed, recording.t, recording.band, in_3d=in_3d, response=plan.response)
-        else:
-            amplitude = np.abs(
-                start.source.coefficients if start else np.nan_to_num(recording.pressure)
-            ).max()
-            model = plan.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
+        model = self._model(start, in_3d=in_3d, open_outside=open_outside)
         limit, marched = _MOST, None
         if isinstance(model, MarchedModel):
             marched = (model.stepper.nodes.shape, model.stepper.steps)

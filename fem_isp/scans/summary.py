@@ -14,11 +14,13 @@ def choices(scan: Scan) -> list[tuple[str, str]]:
     """A name and a line for each thing that was taken from the traces."""
     sensors, lines = scan.sensors, []
     if scan.guess:
-        lines.append(("sound speed", f"{scan.speed:g} focuses best (`sound_speed` overrides)"))
+        found = f"{scan.speed:g} focuses best, and absorbs any small delay or error in the radius"
+        lines.append(("sound speed", f"{found} (`sound_speed` overrides)"))
     if sensors.impulse is not None:
         lines.append(("response", "the recording's impulse response is in the model"))
     if sensors.phase % 180:
-        lines.append(("phase", f"the sensors turn it by {sensors.phase:g}° (`phase` overrides)"))
+        found = f"the sensors turn it by {sensors.phase:g}°, or a small delay does"
+        lines.append(("phase", f"{found} (`phase` overrides)"))
     elif sensors.phase:
         lines.append(("phase", "the polarity is inverted, and is turned back (`phase=0` keeps it)"))
     elif scan.prepared:

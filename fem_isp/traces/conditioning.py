@@ -93,10 +93,13 @@ def _settled(recording: Recording, step: str, note: str, **changes: Any) -> Reco
 
 
 def _without_clipping(recording: Recording) -> Recording:
-    if not (on_rail := faults.clipped(recording)).any():
+    parts = recorded(recording)
+    on_rails = np.array([faults.clipped(replace(recording, pressure=part)) for part in parts.values()])
+    if not on_rails.any():
         return recording
-    note = f"{on_rail.sum()} clipped samples ({on_rail.mean():.2%} of all) are left out"
-    return _settled(recording, "clipping", note, pressure=np.where(on_rail, np.nan, recording.pressure))
+    note = f"{on_rails.sum()} clipped samples ({on_rails.mean():.2%} of all) are left out"
+    kept = np.where(on_rails, np.nan, list(parts.values()))
+    return _settled(recording, "clipping", note, **dict(zip(parts, kept, strict=True)))
 
 
 def _muted(recording: Recording, mute: float, why: str) -> Recording:

@@ -165,6 +165,8 @@ def faults(recording: Recording) -> dict[str, Any]:
     """The ``dead_channels`` by index, and the count of ``missing_samples`` in the others after the mute."""
     missing = np.isnan(recording.pressure)
     dead = missing.all(axis=1)
+    if recording.normal_derivative is not None:
+        missing = missing | np.isnan(recording.normal_derivative)
     first_unmuted = np.argmin(missing.all(axis=0))
     return {
         "dead_channels": np.flatnonzero(dead).tolist(),

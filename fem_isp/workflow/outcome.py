@@ -1,6 +1,6 @@
 """What was asked for, what the stages found, and which of their answers stands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
@@ -13,6 +13,7 @@ from fem_isp.refinement.stage import Refined
 from fem_isp.scans import summary
 from fem_isp.scans.scan import Scan
 from fem_isp.traces.recording import Recording
+from fem_isp.workflow.doubts import Verdict
 from fem_isp.workflow.first_stage import FirstStage
 
 
@@ -41,6 +42,7 @@ class Outcome:
     first: FirstStage | None = None
     refined: Refined | None = None
     failure: str | None = None
+    verdict: Verdict = field(default_factory=Verdict)
 
     @property
     def sources(self) -> dict[str, Spline]:
@@ -63,13 +65,15 @@ class Outcome:
 
     @property
     def warnings(self) -> list[str]:
-        warnings = self.recording_warnings + (summary.doubts(self.scan) if self.scan else [])
+        warnings = [*self.recording_warnings, *self.verdict.warnings]
+        if self.scan and (self.scan.guess or not self.verdict.is_explained):
+            warnings += summary.doubts(self.scan)
         for stage in (self.first, self.refined):
             warnings += stage.warnings if stage else ()
         if self.job.draws and self.recording.band:
             warnings.append("The band filter hides the noise from its estimate, so p_std is too small.")
         if self.first and self.chosen == "contraction":
-            warnings += self.first.doubts
+            warnings += () if self.verdict.is_explained else self.first.doubts
             if self.scan and (self.scan.sensors.in_3d or self.scan.sensors.phase % 180):
                 warnings.append(
                     "The contraction allows neither for the sensors' phase nor for waves that spread in 3D, "

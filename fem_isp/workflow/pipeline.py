@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_isp.contraction.quality import diagnosis
 from fem_isp.contraction.quality.uncertainty import standard_deviation
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.solution import Solution
@@ -25,9 +26,10 @@ from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
 from fem_isp.runtime.timing import Timings
 from fem_isp.scans import summary
 from fem_isp.scans.scan import Scan
+from fem_isp.traces.neighbours import Neighbours
 from fem_isp.traces.noise import Noise, recording_noise
 from fem_isp.traces.recording import Recording
-from fem_isp.workflow import screening
+from fem_isp.workflow import doubts, screening
 from fem_isp.workflow.backprojection import SCAN, asks_for_speed, surveyed, with_speed_of
 from fem_isp.workflow.canvas import Canvas
 from fem_isp.workflow.first_stage import Contractor, FirstStage
@@ -91,22 +93,35 @@ class Pipeline:
         warnings = screening.recording_warnings(
             given, noise, self._boundary, task.speed, job.contraction.duration
         )
+        neighbours = Neighbours.of(given, task.speed)
+        faults = doubts.channel_warnings(neighbours)
+        misplaced = screening.map_warnings(task.wave, recording, self._boundary, settings, job.comm)
         skipped = self._why_skip_contraction(recording, scan)
         if skipped and job.draws:
             raise InputError(f"`uncertainty` covers the contraction alone, and {skipped}")
+        if skipped and (unused := ", ".join(f"`{name}`" for name in _chosen(job.contraction))):
+            warnings.append(f"The contraction did not run, so it did not use {unused}: {skipped}.")
         # Set up first, so that bad settings are refused before the contraction's work is spent.
         refinement = self._refinement(task, settings, checkpoint) if skipped or job.refinement else None
 
-        outcome = Outcome(job, task.wave, given, scan, skipped, warnings)
+        outcome = Outcome(job, task.wave, given, scan, skipped, warnings + misplaced)
         self._choose_contractor(task, is_deferred=skipped == _FINE_DETAIL)
-        if skipped:
-            logger.info("Going straight to the refinement: %s", skipped)
-        else:
-            outcome = replace(outcome, first=task.contract(self.contractor, timings))
-        if refinement:
-            with timings.of("refinement"):
-                outcome = self._refined(outcome, refinement, task)
-        return self._result(outcome, timings)
+        try:
+            if skipped:
+                logger.info("Going straight to the refinement: %s", skipped)
+            else:
+                outcome = replace(outcome, first=task.contract(self.contractor, timings))
+            if refinement:
+                with timings.of("refinement"):
+                    outcome = self._refined(outcome, refinement, task)
+        except DivergenceError as error:
+            if not (known := faults + misplaced):
+                raise
+            raise DivergenceError(" ".join([f"{str(error).rstrip('.')}.", *known])) from None
+        with timings.of("diagnosis"):
+            verdict = doubts.Verdict(tuple(faults), is_explained=True)
+            verdict = verdict if faults else self._verdict(outcome, refinement, task, neighbours)
+        return self._result(replace(outcome, verdict=verdict), timings)
 
     def prepare(self, given: Recording) -> None:
         """Define the contraction's problem for this recording, as ``run`` would, without solving it."""
@@ -178,15 +193,39 @@ class Pipeline:
 
     def _refined(self, outcome: Outcome, refinement: RefinementStage, task: _Task) -> Outcome:
         first = outcome.first
-        start = Start(first.source, first.outcome.fitted[0]) if first else None
         try:
-            return replace(outcome, refined=refinement.run(start, reaches_boundary=task.reaches_boundary))
+            return replace(
+                outcome, refined=refinement.run(_start(first), reaches_boundary=task.reaches_boundary)
+            )
         except (DivergenceError, MemoryLimitError) as error:
             # A grid that the user chose and that does not fit is theirs to change.
             is_own = isinstance(error, MemoryLimitError) and (self._job.refinement or Refinement()).resolution
             if outcome.scan is None or first or is_own:
                 raise
             return replace(outcome, failure=str(error))
+
+    def _verdict(
+        self, outcome: Outcome, refinement: RefinementStage | None, task: _Task, neighbours: Neighbours | None
+    ) -> doubts.Verdict:
+        """A cause that the contraction finds stands. Otherwise the stage whose source is kept decides."""
+        first, refined, scan = outcome.first, outcome.refined, outcome.scan
+        backwards = np.argsort(self._order)[::-1][self._order]
+        judge = partial(
+            doubts.judge, neighbours=neighbours, wave=task.wave, speed=task.speed, backwards=backwards
+        )
+        verdict = doubts.Verdict()
+        if first:
+            doubt = diagnosis.doubt(first.stage, first.outcome, first.misfits)
+            # The contraction leaves out filters and a scanner's response, and refits would blame the timing.
+            is_unfit = screening.contraction_warnings(task.recording, task.wave) or (
+                scan and (scan.prepared or scan.sensors.in_3d)
+            )
+            verdict = judge(replace(doubt, trial=None) if is_unfit else doubt)
+        if refinement and refined and outcome.chosen == "refinement" and not verdict.causes:
+            verdict = judge(refinement.doubt(refined, _start(first)))
+        source = "contraction" if outcome.chosen == "contraction" else "refinement"
+        sparse = doubts.sparse_warnings(neighbours, "measured" if scan and scan.prepared else source)
+        return replace(verdict, warnings=(*sparse, *verdict.warnings))
 
     def _result(self, outcome: Outcome, timings: Timings) -> Result:
         job, first, refined, scan = self._job, outcome.first, outcome.refined, outcome.scan
@@ -237,7 +276,7 @@ class Pipeline:
             return None
         if (refinement := self._job.refinement) is None:
             return (
-                _FINE_DETAIL if scan and scan.has_fine_detail and _is_default(self._job.contraction) else None
+                _FINE_DETAIL if scan and scan.has_fine_detail and not _chosen(self._job.contraction) else None
             )
         if refinement.start == "zero":
             return "the refinement was asked to start from zero"
@@ -246,10 +285,16 @@ class Pipeline:
         return None
 
 
-def _is_default(settings: Contraction) -> bool:
-    """Whoever sets anything of the contraction's wants it to run."""
+def _start(first: FirstStage | None) -> Start | None:
+    return Start(first.source, first.outcome.fitted[0]) if first else None
+
+
+def _chosen(settings: Contraction) -> list[str]:
+    """The settings that are not the defaults. Whoever sets any wants the contraction to run."""
     defaults = vars(Contraction())
-    return all(
-        value is defaults[name] or (isinstance(value, str | Real | tuple | dict) and value == defaults[name])
+    return [
+        name
         for name, value in vars(settings).items()
-    )
+        if value is not defaults[name]
+        and not (isinstance(value, str | Real | tuple | dict) and value == defaults[name])
+    ]

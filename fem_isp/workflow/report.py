@@ -41,6 +41,7 @@ def write_report(outcome: Outcome, timings: Timings) -> dict[str, Any]:
         **faults(recording),
         "notes": [*recording.notes, *(f"{name}: {choice}" for name, choice in choices)],
         "warnings": outcome.warnings,
+        "likely_causes": [vars(cause) for cause in outcome.verdict.causes],
         "timings": timings,
     }
 

@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
@@ -10,7 +12,9 @@ from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.image import Image, grid_points
-from fem_isp.marching.free_space import gap_to_box, speeds
+from fem_isp.marching.free_space import bounding_box, gap_to_box, speeds
+from fem_isp.refinement.plan import source_region
+from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.faults import FEWEST_CROSSINGS, faults, listed
 from fem_isp.traces.noise import Noise, rms
@@ -22,6 +26,8 @@ _LATE = 0.05
 _LOUD = 0.15
 # A map or mesh that is this many times larger or smaller than the array is in other units.
 _OTHER_UNITS = 50
+# A map may stop this share of the whole short, as one of pixels' centres does.
+_SHORT_MAP = 0.03
 
 
 def surrounds(recording: Recording, boundary: Boundary) -> bool:
@@ -46,9 +52,7 @@ def plausible_speed(
     """The speed at the sensors. It is refused if it makes the record absurdly short or sparse."""
     speed = float(np.mean(speeds(wave, recording.sensors, comm)))
     if isinstance(wave.sound_speed, Image):
-        _require_overlap(
-            "the sound-speed map", np.array([a[[0, -1]] for a in wave.sound_speed.axes]), recording.sensors
-        )
+        _require_overlap("the sound-speed map", _corners(wave.sound_speed), recording.sensors)
     size, t = np.ptp(recording.sensors, axis=0).max(), recording.t
     if t[-1] <= 0:
         raise InputError("the record ends before the source fires at t = 0: check `time_offset`")
@@ -107,6 +111,47 @@ def recording_warnings(
             "If that is a laser spike, use `mute`."
         )
     return warnings
+
+
+def map_warnings(
+    wave: WaveEquation, recording: Recording, boundary: Boundary, settings: Refinement, comm: MPI.Comm
+) -> list[str]:
+    """Of a map of the speed, or of c, that ends short of where the waves travel. Collective."""
+    if (covered := _extent(wave.coefficient if wave.sound_speed is None else wave.sound_speed, comm)) is None:
+        return []
+    boxes = {"sensors": bounding_box(recording.sensors)}
+    if not boundary.closed:
+        boxes["region"] = source_region(recording, boundary, settings)
+    covered, slack = (
+        covered[: recording.dimension],
+        _SHORT_MAP * np.ptp(np.hstack([*boxes.values()]), axis=1).max(),
+    )
+    for name, box in boxes.items():
+        if len(covered) == len(box) and ((box - covered) * [-1, 1]).max() > slack:
+            return [
+                f"The sound-speed map covers {_spans(covered)}, but not all of the {name}, at {_spans(box)}. "
+                "Its edge values are used beyond it: check its origin and units."
+            ]
+    return []
+
+
+def _extent(field: object, comm: MPI.Comm) -> np.ndarray | None:
+    """The box on which an image, or the first Function in an expression, has values."""
+    if isinstance(field, Image):
+        return _corners(field)
+    terms = ufl.algorithms.extract_coefficients(field) if isinstance(field, ufl.core.expr.Expr) else []
+    if not terms or not isinstance(terms[0], fem.Function):
+        return None
+    points = terms[0].function_space.mesh.geometry.x
+    return bounding_box(np.concatenate(comm.allgather(bounding_box(points).T if len(points) else points)))
+
+
+def _corners(image: Image) -> np.ndarray:
+    return np.array([axis[[0, -1]] for axis in image.axes])
+
+
+def _spans(box: np.ndarray) -> str:
+    return " by ".join(f"{low:.3g} to {high:.3g}" for low, high in box)
 
 
 def contraction_warnings(recording: Recording, wave: WaveEquation) -> list[str]:

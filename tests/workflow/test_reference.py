@@ -35,7 +35,8 @@ def test_the_contraction(reference_data, reference_error, case, most):
     result = fem_isp.reconstruct(*load(reference_data, case))
     assert reference_error(result, case) < most
     assert result.iterations <= (30 if "sine" in case else 7)
-    assert not any("above the noise" in warning for warning in result.warnings)
+    is_sharp = case in ("paper/test3", "paper/test4")
+    assert ["cannot resolve" in warning for warning in result.warnings] == [True] * is_sharp
 
 
 @pytest.mark.parametrize(("case", "most"), [("hard/disk", 3), ("converged/test1", 6)])
@@ -51,3 +52,4 @@ def test_the_refinement(reference_data, reference_error):
         *load(reference_data, "ring/water"), refinement=fem_isp.Refinement(nonnegative=True)
     )
     assert reference_error(result, "ring/water") < 2.5
+    assert not result.warnings

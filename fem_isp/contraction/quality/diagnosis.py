@@ -1,30 +1,37 @@
 """How well the contraction's answer explains the data, and warnings where it cannot be trusted."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.ndimage import uniform_filter1d
 
 from fem_isp.contraction import tuning
+from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.stage import Contracted, ContractionStage
 from fem_isp.marching.free_space import bounding_box, free_space_nodes
 from fem_isp.marching.sampling import record, resampling
 from fem_isp.marching.stepper import Stepper
-from fem_isp.runtime.errors import DivergenceError
+from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
+from fem_isp.traces.causes import Doubt, Trial, is_far_above
 from fem_isp.traces.noise import rms
 
 # Signs of a wrong equation: a residual this many times the noise's own, and this large beside u.
 _RESIDUAL_OVER_NOISE, _RESIDUAL_TO_REPLAY, _RESIDUAL_IF_NO_REPLAY = 1.6, 0.05, 0.2
 # A misfit well above that of u = 0.
 _HOPELESS = 1.5
-# A fresh march from a correct source misses the smoothed data by less than this, and one from
-# a blurred source by less than twice this.
-_REPLAY_MISFIT = 0.1
+# A fresh march from a correct source misses the smoothed data by less than the first share, in spite of noise
+# by less than the second, and from a blurred source by less than the third.
+_REPLAY_EXACT, _REPLAY_NOISY, _REPLAY_BLURRED = 0.04, 0.1, 0.2
 # Signs of a coarse mesh: the data need this many times its cells; or the misfit in f or in g is above both
 # a share of the signal and a multiple of the noise.
 _TOO_COARSE, _BLURRED_F, _BLURRED_G = 1.875, (0.03, 1.25), (0.25, 2.0)
 # The noise's own residual is wanted only roughly.
 _REDUCTION = 0.03
+# A refit starts close to its answer, so this many iterations do.
+_REFITS = 3
 
 
 @dataclass
@@ -42,17 +49,12 @@ class Misfits:
 def diagnose(
     stage: ContractionStage, outcome: Contracted, *, reaches_boundary: bool
 ) -> tuple[Misfits, list[str]]:
-    """The misfits, and any warnings. Collective.
+    """The misfits, and any warnings about the mesh. Collective.
 
     The functional holds the data so firmly that a wrong equation hardly shows in them. It shows in the
     equation's residual; and if that is large, a fresh march tells a wrong equation from a coarse mesh.
     """
-    layout, system, traces = stage.layout, stage.system, stage.data.traces
-    t, weight = layout.times, tuning.fading(layout.times / layout.slowness)
-
-    def relative(part: np.ndarray, whole: np.ndarray) -> float:
-        return rms(part * weight) / max(rms(whole * weight), 1e-300)
-
+    system, traces, relative = stage.system, stage.data.traces, partial(_relative, stage)
     fitted, std = outcome.fitted, stage.data.std
     size = max(system.norm(outcome.u), 1e-300)
     residual = system.separated.equation_residual(outcome.u) / size
@@ -67,9 +69,8 @@ def diagnose(
             f"the solution misses the data by {misfit.pressure:.2g} times their size, because the weight "
             "ignores most of them: lower `lambda_` or `eta`, or move `x0` nearer the centre"
         )
-    warnings = _mesh_warnings(stage, outcome, misfit, relative(std[1], traces[1]))
-    least = _RESIDUAL_IF_NO_REPLAY if reaches_boundary else _RESIDUAL_TO_REPLAY
-    if residual < least or not outcome.history.converged:
+    warnings = _mesh_warnings(stage, misfit)
+    if residual < _RESIDUAL_TO_REPLAY or not outcome.history.converged:
         return misfit, warnings
 
     noisier = outcome.u.copy()
@@ -77,38 +78,80 @@ def diagnose(
     system.solve(system.load(system.fixed_load(more_noise), outcome.u), noisier, _REDUCTION)
     noisier_residual = system.separated.equation_residual(noisier) / size
     misfit.equation_noise = float(np.sqrt(abs(noisier_residual**2 - residual**2)))
-    is_wrong = residual > _RESIDUAL_OVER_NOISE * misfit.equation_noise
-    if is_wrong and not reaches_boundary:
-        difference = np.nan_to_num(_replay(stage, outcome) - traces[0])
-        blur = 2 * layout.slowness / stage.cells / np.median(np.diff(t))
-        smoothed = np.array([difference, np.nan_to_num(traces[0])])
-        for _ in range(3):  # Close to a Gaussian, at a cost that does not grow with its width.
-            smoothed = uniform_filter1d(smoothed, 2 * round(blur) + 1)
-        misfit.replayed = relative(*smoothed)
-        smoothed_noise = misfit.pressure_noise / np.sqrt(1 + 3.5 * blur)
-        is_wrong = misfit.replayed > max(_REPLAY_MISFIT * (2 if warnings else 1), 3 * smoothed_noise)
-    if is_wrong:
-        suspects = (
-            "F, the sound speed or the normal derivative"
-            if stage.data.has_derivative
-            else "F or the sound speed"
-        )
-        warnings.append(f"The misfit is far above the noise: {suspects} may be wrong.")
+    if residual > _RESIDUAL_OVER_NOISE * misfit.equation_noise and not reaches_boundary:
+        # c may be undefined outside the sensors, where the contraction has no need of it.
+        with suppress(InputError, MemoryLimitError):
+            misfit.replayed = _replay_misfit(stage, outcome.u, traces[0])
     return misfit, warnings
 
 
-def _mesh_warnings(
-    stage: ContractionStage, outcome: Contracted, misfit: Misfits, noise_in_g: float
-) -> list[str]:
+def doubt(stage: ContractionStage, outcome: Contracted, misfit: Misfits) -> Doubt:
+    """Whether the misfits point to a wrong model."""
+    noise, replayed, is_blurred = misfit.pressure_noise, misfit.replayed, _is_blurred(stage, misfit)
+    if replayed is None:
+        floor = np.inf if misfit.equation_noise is None else misfit.equation_noise
+        is_odd = misfit.equation > _RESIDUAL_OVER_NOISE * floor
+        is_large = is_odd and misfit.equation > _RESIDUAL_IF_NO_REPLAY
+        is_odd &= is_large or not is_blurred
+    else:
+        floor = noise / np.sqrt(1 + 3.5 * _blur(stage))
+        beyond_doubt = replayed > max(_REPLAY_BLURRED if is_blurred else _REPLAY_NOISY, 3 * floor)
+        stands_out = is_far_above(replayed, noise)
+        is_large = beyond_doubt or (stands_out and not is_blurred)
+        is_odd = replayed > max(_REPLAY_EXACT, 3 * floor) and (stands_out or not is_blurred)
+        is_odd = beyond_doubt or (is_odd and stage.system.product.size < tuning.COSTLY)
+    trial = partial(_trial, stage, outcome, floor, replays=replayed is not None) if is_odd else None
+    return Doubt(misfit=replayed, is_large=bool(is_large), is_rough=_misses_f(misfit), trial=trial)
+
+
+def _trial(stage: ContractionStage, outcome: Contracted, noise: float, *, replays: bool) -> Trial:
+    """A few more iterations, with the factors in hand."""
+    layout, system, data, u = stage.layout, stage.system, stage.data, outcome.u.copy()
+
+    def misfit(mended: np.ndarray) -> float:
+        assert system.solver is not None
+        outcome.u.copy(u)
+        try:
+            fixed = system.fixed_load(mended if data.has_derivative else data.with_derivative(mended[0]))
+            for _ in range(_REFITS if system.problem.depends_on_iterate else 1):
+                if not (right := system.load(fixed, u)).norm() < np.inf:
+                    return np.inf
+                system.solve(right, u, _REDUCTION)
+        except (DivergenceError, StallError):
+            return np.inf
+        finally:
+            system.solver.iterations = []
+        if replays:
+            return _replay_misfit(stage, u, mended[0])
+        return system.separated.equation_residual(u) / max(system.norm(u), 1e-300)
+
+    return Trial(
+        data.traces[: 1 + data.has_derivative], layout.times * layout.scaling.duration, misfit, noise
+    )
+
+
+def _relative(stage: ContractionStage, part: np.ndarray, whole: np.ndarray) -> float:
+    weight = tuning.fading(stage.layout.times / stage.layout.slowness)
+    return rms(part * weight) / max(rms(whole * weight), 1e-300)
+
+
+def _misses_f(misfit: Misfits) -> bool:
+    return misfit.pressure > max(_BLURRED_F[0], _BLURRED_F[1] * misfit.pressure_noise)
+
+
+def _is_blurred(stage: ContractionStage, misfit: Misfits) -> bool:
+    data = stage.data
+    most_in_g = max(_BLURRED_G[0], _BLURRED_G[1] * _relative(stage, data.std[1], data.traces[1]))
+    return (
+        stage.needed > max(_TOO_COARSE * stage.cells, tuning.CELLS[stage.layout.dimension][0])
+        or _misses_f(misfit)
+        or (data.has_derivative and misfit.normal_derivative > most_in_g)
+    )
+
+
+def _mesh_warnings(stage: ContractionStage, misfit: Misfits) -> list[str]:
     layout, warnings = stage.layout, []
-    if (
-        stage.needed > max(_TOO_COARSE * stage.cells, tuning.CELLS[layout.dimension][0])
-        or misfit.pressure > max(_BLURRED_F[0], _BLURRED_F[1] * misfit.pressure_noise)
-        or (
-            stage.data.has_derivative
-            and misfit.normal_derivative > max(_BLURRED_G[0], _BLURRED_G[1] * noise_in_g)
-        )
-    ):
+    if _is_blurred(stage, misfit):
         chosen = [
             f"`{name}`" for name in ("x0", "eta", "lambda_") if getattr(stage.settings, name) is not None
         ]
@@ -124,10 +167,23 @@ def _mesh_warnings(
     return warnings
 
 
-def _replay(stage: ContractionStage, outcome: Contracted) -> np.ndarray:
+def _blur(stage: ContractionStage) -> float:
+    """A cell, in samples."""
+    return float(2 * stage.layout.slowness / stage.cells / np.median(np.diff(stage.layout.times)))
+
+
+def _replay_misfit(stage: ContractionStage, u: PETSc.Vec, pressure: np.ndarray) -> float:
+    """Without the detail that is finer than the mesh."""
+    smoothed = np.nan_to_num([_replay(stage, u) - pressure, pressure])
+    for _ in range(3):  # Close to a Gaussian, at a cost that does not grow with its width.
+        smoothed = uniform_filter1d(smoothed, 2 * round(_blur(stage)) + 1)
+    return _relative(stage, *smoothed)
+
+
+def _replay(stage: ContractionStage, u: PETSc.Vec) -> np.ndarray:
     """f from a coarse march in free space, starting from the recovered source."""
     layout, scaling, sensors = stage.layout, stage.layout.scaling, stage.layout.boundary.points
-    t, source = layout.times * scaling.duration, stage.system.source(outcome.u)
+    t, source = layout.times * scaling.duration, stage.system.source(u)
     spacing = 2 * scaling.length / stage.cells / 3
     nodes = free_space_nodes(layout.wave, sensors, bounding_box(sensors), t[-1], spacing, layout.comm)
     stepper = Stepper(nodes, layout.wave, t[-1], float(np.abs(source.coefficients).max()))
