@@ -59,4 +59,4 @@ def trial(recording: Recording, build: Callable[[], Model], unknowns: np.ndarray
         minimize(objective, np.zeros(unknowns.size), jac=True, method="L-BFGS-B", options=options)
         return float(np.sqrt(min(values)))
 
-    return Trial(traces, t, misfit, noise)
+    return Trial(traces, t, misfit, noise, has_derivative=len(traces) == 2)

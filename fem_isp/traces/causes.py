@@ -19,7 +19,9 @@ _FAR_ABOVE, _MODEL_ERROR, _NOTHING = 2.5, 0.05, 0.9
 # A search starts with a shift of this many radians, at the signal's typical frequency.
 _FIRST_SHIFT = 0.3
 # It takes at most this many more fits, each at most this many times as far out, until it is this precise.
-_MOST_FITS, _GROWTH, _PRECISION = 4, 3.0, 0.1
+_MOST_FITS, _GROWTH, _PRECISION = 4, 3.0, 0.04
+# That must rest on a second fit within this share.
+_NEAR = 0.3
 # A cause must remove this share of the misfit's square beyond the noise, and this share of all of it.
 _OF_EXCESS, _OF_ALL = 0.5, 0.2
 # Smaller faults than these are within a mesh's own error: in radians, and as a share of g.
@@ -35,15 +37,17 @@ class Trial:
     """A fit that can be repeated on other traces.
 
     Attributes:
-        traces: f, and g if it was recorded, as (1 or 2, sensors, times).
+        traces: f, and g if the fit uses it, as (1 or 2, sensors, times).
         misfit: The size of what a fit to such traces leaves. Collective.
         noise: What noise alone would leave.
+        has_derivative: Whether g was recorded, rather than found from f.
     """
 
     traces: np.ndarray
     t: np.ndarray
     misfit: Callable[[np.ndarray], float]
     noise: float
+    has_derivative: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +100,11 @@ def likely_causes(trial: Trial, backwards: np.ndarray) -> list[Cause]:
 
     def read_at(times: np.ndarray) -> np.ndarray:
         # A wave that starts from rest is even in time.
-        return traces - smooth + waves(np.clip(np.abs(times), t[0], t[-1]))
+        moved = waves(np.clip(np.abs(times), t[0], t[-1]))
+        if not trial.has_derivative:
+            # An outgoing wave's g follows the slope of f.
+            moved[1:] *= np.ptp(times) / np.ptp(t)
+        return traces - smooth + moved
 
     def square(mended: np.ndarray) -> float:
         return min(1e100, np.nan_to_num(trial.misfit(mended), nan=np.inf)) ** 2
@@ -116,7 +124,7 @@ def likely_causes(trial: Trial, backwards: np.ndarray) -> list[Cause]:
         Cause("speed", float(np.expm1(stretch)), explains),
         Cause("delay", *search(lambda delay: read_at(t + delay), *shifts)),
     ]
-    if len(traces) == 2:
+    if trial.has_derivative:
         scaled = search(lambda s: traces * np.array([1, 1 + s])[:, None, None], 0.5, _LEAST_SCALING, np.inf)
         causes.append(Cause("derivative", *scaled))
     # The fit's weights are set for the samples that exist.
@@ -142,10 +150,12 @@ def _minimum(
             is_hopeless = abs(size) < step and at_zero - curve(size) < wanted / 2
         else:
             size, is_hopeless = float(np.sign(best) * reach), False
-        if is_hopeless or min(abs(size - tried) for tried in sizes) <= _PRECISION / 4 * abs(size):
+        gaps = sorted(abs(size - tried) for tried in sizes)
+        is_known = gaps[0] <= _PRECISION * abs(size)
+        if is_hopeless or (is_known and gaps[1] <= _NEAR * abs(size)):
             break
+        # A parabola through distant points may only seem to end at one that was tried.
+        size *= 1 - is_known * _NEAR / 2
         values[size] = function(size)
-        if abs(size - best) < _PRECISION * abs(size):
-            break
     best = min(values, key=values.__getitem__)
     return best, values[best]

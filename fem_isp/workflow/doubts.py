@@ -59,12 +59,11 @@ def sparse_warnings(neighbours: Neighbours | None, source: str) -> list[str]:
     """``source`` is the stage whose answer stands, or "measured"."""
     if neighbours is None or neighbours.continuity >= _CONTINUITY[source]:
         return []
-    remedy = (
-        "`refinement` with `prior='tv'` copes best" if source == "contraction" else "a lower `band` helps"
-    )
+    remedy = "; `refinement` with `prior='tv'` copes best" * (source == "contraction")
     return [
         "There are too few sensors for the detail in the data, unless the channels are out of order: "
-        f"neighbouring traces correlate by only {neighbours.continuity:.2f}. Expect streaks; {remedy}."
+        f"neighbouring traces correlate by only {neighbours.continuity:.2f}. Fine features may be streaks, "
+        f"or be missing{remedy}."
     ]
 
 

@@ -112,7 +112,7 @@ def _trial(stage: ContractionStage, outcome: Contracted, noise: float, *, replay
         assert system.solver is not None
         outcome.u.copy(u)
         try:
-            fixed = system.fixed_load(mended if data.has_derivative else data.with_derivative(mended[0]))
+            fixed = system.fixed_load(mended)
             for _ in range(_REFITS if system.problem.depends_on_iterate else 1):
                 if not (right := system.load(fixed, u)).norm() < np.inf:
                     return np.inf
@@ -125,9 +125,7 @@ def _trial(stage: ContractionStage, outcome: Contracted, noise: float, *, replay
             return _replay_misfit(stage, u, mended[0])
         return system.separated.equation_residual(u) / max(system.norm(u), 1e-300)
 
-    return Trial(
-        data.traces[: 1 + data.has_derivative], layout.times * layout.scaling.duration, misfit, noise
-    )
+    return Trial(data.traces, layout.times * layout.scaling.duration, misfit, noise, data.has_derivative)
 
 
 def _relative(stage: ContractionStage, part: np.ndarray, whole: np.ndarray) -> float:
