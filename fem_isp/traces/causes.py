@@ -17,9 +17,9 @@ from fem_isp.traces.noise import bandwidth, bridged, rms
 # It always is if next to nothing is explained.
 _FAR_ABOVE, _MODEL_ERROR, _NOTHING = 2.5, 0.05, 0.9
 # A search starts with a shift of this many radians, at the signal's typical frequency.
-_FIRST_SHIFT = 0.3
+_FIRST_SHIFT = 0.12
 # It takes at most this many more fits, each at most this many times as far out, until it is this precise.
-_MOST_FITS, _GROWTH, _PRECISION = 4, 3.0, 0.04
+_MOST_FITS, _GROWTH, _PRECISION = 5, 3.0, 0.04
 # That must rest on a second fit within this share.
 _NEAR = 0.3
 # A cause must remove this share of the misfit's square beyond the noise, and this share of all of it.
@@ -28,8 +28,9 @@ _OF_EXCESS, _OF_ALL = 0.5, 0.2
 _LEAST_SHIFT, _LEAST_SCALING = 0.03, 0.1
 # A fault that moves the traces by more than this share of the record leaves too little to judge by.
 _MOST_SHIFT = 0.4
-# Only waves are shifted. Interpolating the noise above this many times their band would seem to lower it.
-_SHIFTED_BAND = 1.5
+# Interpolation damps the fastest noise, which would pass for a better fit. So only this many times the
+# signal's band is shifted, or down to periods of this many samples.
+_SHIFTED_BAND, _SHIFTED_PERIOD = 1.5, 5
 
 
 @dataclass(frozen=True)
@@ -91,12 +92,13 @@ def likely_causes(trial: Trial, backwards: np.ndarray) -> list[Cause]:
     traces, t = trial.traces, trial.t
     top = _SHIFTED_BAND * bandwidth(traces[0], t, 1e-3)
     filled = np.array([bridged(part, t, t) for part in traces])
-    smooth = bandpass(filled, t, (0, top))
-    waves = CubicSpline(t, smooth, axis=2)
-    energy = np.sum(waves(t, 1)[0] ** 2, axis=0)
-    if not energy.any():
+    signal = bandpass(filled[0], t, (0, top))
+    slope = np.gradient(signal, t, axis=1)
+    if not slope.any():
         return []
-    radian, arrival = rms(smooth[0]) / rms(waves(t, 1)[0]), np.average(t, weights=energy)
+    radian, arrival = rms(signal) / rms(slope), np.average(t, weights=np.sum(slope**2, axis=0))
+    smooth = bandpass(filled, t, (0, max(top, 1 / (_SHIFTED_PERIOD * np.median(np.diff(t))))))
+    waves = CubicSpline(t, smooth, axis=2)
 
     def read_at(times: np.ndarray) -> np.ndarray:
         # A wave that starts from rest is even in time.

@@ -30,8 +30,8 @@ _REPLAY_EXACT, _REPLAY_NOISY, _REPLAY_BLURRED = 0.04, 0.1, 0.2
 _TOO_COARSE, _BLURRED_F, _BLURRED_G = 1.875, (0.03, 1.25), (0.25, 2.0)
 # The noise's own residual is wanted only roughly.
 _REDUCTION = 0.03
-# A refit starts close to its answer, so this many iterations do.
-_REFITS = 3
+# A refit starts close to its answer, so this share of the iterations does, within these bounds.
+_REFIT_SHARE, _REFIT_BOUNDS = 0.5, (3, 12)
 
 
 @dataclass
@@ -107,13 +107,14 @@ def doubt(stage: ContractionStage, outcome: Contracted, misfit: Misfits) -> Doub
 def _trial(stage: ContractionStage, outcome: Contracted, noise: float, *, replays: bool) -> Trial:
     """A few more iterations, with the factors in hand."""
     layout, system, data, u = stage.layout, stage.system, stage.data, outcome.u.copy()
+    count = int(np.clip(_REFIT_SHARE * len(outcome.history.steps), *_REFIT_BOUNDS))
 
     def misfit(mended: np.ndarray) -> float:
         assert system.solver is not None
         outcome.u.copy(u)
         try:
             fixed = system.fixed_load(mended)
-            for _ in range(_REFITS if system.problem.depends_on_iterate else 1):
+            for _ in range(count if system.problem.depends_on_iterate else 1):
                 if not (right := system.load(fixed, u)).norm() < np.inf:
                     return np.inf
                 system.solve(right, u, _REDUCTION)
