@@ -7,6 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from scipy.spatial import KDTree
 
+from fem_isp.traces.faults import FEWEST_SENSORS
 from fem_isp.traces.filters import bandpass
 from fem_isp.traces.noise import bandwidth, bridged
 from fem_isp.traces.recording import Recording
@@ -20,7 +21,10 @@ _ALIKE, _QUIET = 0.8, 0.05
 _CLOSER, _OVER_WAVE, _LEAST_DIFFERENCE = 5, 1.5, 0.02
 # Beyond this many sensors, only a sample of them is searched for a likeness.
 _MOST_SEARCHED = 2000
-_FEWEST_SENSORS, _FEWEST_SAMPLES = 5, 16
+# Traces are alike or not by chance if the record holds fewer periods of those waves than this, or if noise
+# keeps a typical trace this far from the one that is most like it.
+_FEWEST_PERIODS, _NOISIEST = 1.2, 0.05
+_FEWEST_SAMPLES = 16
 
 
 class Neighbours:
@@ -31,7 +35,7 @@ class Neighbours:
         """None if there are too few sensors or samples to compare."""
         present = np.isfinite(recording.pressure) & (recording.t >= 0)
         live, heard = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))
-        is_enough = recording.dimension > 1 and live.size >= _FEWEST_SENSORS and heard.size >= _FEWEST_SAMPLES
+        is_enough = recording.dimension > 1 and live.size >= FEWEST_SENSORS and heard.size >= _FEWEST_SAMPLES
         moves = (np.abs(np.diff(recording.pressure)) > 0).any()
         return cls(recording, speed, live, *heard[[0, -1]]) if is_enough and moves else None
 
@@ -43,25 +47,23 @@ class Neighbours:
         distances, self._near = KDTree(sensors).query(sensors, range(2, count + 2))
         self._delays = distances / speed
         self._highest = bandwidth(self._traces, t, 1e-2)
-        self._waves = bandpass(self._traces, t, (0, self._highest))
         top = min(self._highest, 1 / max(_SPACINGS * np.median(self._delays), 1e-300))
         broad = bandpass(self._traces, t, (top / _BAND_RATIO, top))
         self._sizes = np.linalg.norm(broad, axis=1) + 1e-300
         self._shapes = broad / self._sizes[:, None]
         self._likeness = self._with_neighbours(self._shapes)
         loud = self._sizes > _QUIET * np.median(self._sizes)
+        likeness = np.abs(self._shapes @ self._shapes[:: 1 + len(live) // _MOST_SEARCHED].T)
+        # The closest is the channel itself, and the next may be its mirror image.
+        self._unlikeness = 1 - np.partition(likeness, -3, axis=1)[:, -3]
+        loud &= np.ptp(t) > _FEWEST_PERIODS * _SPACINGS * np.median(self._delays)
+        loud &= np.median(self._unlikeness) < _NOISIEST
         self._loud = loud[:, None] & loud[self._near]
 
     @cached_property
     def strangers(self) -> np.ndarray:
         """The channels that differ from a neighbour more than any wave could make them."""
-        waves = self._waves / (np.linalg.norm(self._waves, axis=1, keepdims=True) + 1e-300)
-        apart = 1 - np.abs(self._with_neighbours(waves)).mean(axis=1)
-        if np.median(apart) > max(1 - _ALIKE, _CLOSER * np.median(_unlikeness(waves))):
-            # This holds even where the broad waves are lost in drift.
-            return self._live[apart > 1 - _ALIKE]
-        elsewhere = _unlikeness(self._shapes)
-        elsewhere = np.maximum(elsewhere[:, None], elsewhere[self._near])
+        elsewhere = np.maximum(self._unlikeness[:, None], self._unlikeness[self._near])
         rates = np.sum(np.gradient(self._shapes, self._t, axis=1) ** 2, axis=1)
         by_wave = self._delays**2 * np.maximum(rates[:, None], rates[self._near]) / 2
         most = np.maximum(_OVER_WAVE * by_wave + _LEAST_DIFFERENCE, _CLOSER * elsewhere)
@@ -97,7 +99,7 @@ class Neighbours:
     @cached_property
     def continuity(self) -> float:
         """How well a typical trace correlates with its neighbours' over the signal's band, noise aside."""
-        waves = self._waves
+        waves = bandpass(self._traces, self._t, (0, self._highest))
         # White noise is as strong within the band as beyond it.
         share = min(2 * self._highest * (self._t[1] - self._t[0]), 0.5)
         noise = np.sum((self._traces - waves) ** 2, axis=1) * share / (1 - share)
@@ -107,10 +109,3 @@ class Neighbours:
 
     def _with_neighbours(self, traces: np.ndarray) -> np.ndarray:
         return np.stack([np.sum(traces * traces[near], axis=1) for near in self._near.T], axis=1)
-
-
-def _unlikeness(shapes: np.ndarray) -> np.ndarray:
-    """For traces of norm 1, one less each one's correlation with those that are most like it."""
-    likeness = np.abs(shapes @ shapes[:: 1 + len(shapes) // _MOST_SEARCHED].T)
-    # The closest is the channel itself, and the next may be its mirror image.
-    return 1 - np.partition(likeness, -3, axis=1)[:, -3]

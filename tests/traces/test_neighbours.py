@@ -21,7 +21,7 @@ def compared(recording, pressure=None):
 
 @pytest.mark.parametrize("noise", [0, 0.1, 0.5])
 @pytest.mark.parametrize(
-    ("count", "centre"), [(64, (0.3, -0.2)), (64, (0, 0)), (64, (0.7, 0)), (12, (0.5, 0))]
+    ("count", "centre"), [(64, (0.3, -0.2)), (64, (0, 0)), (64, (0.7, 0)), (12, (0.8, 0))]
 )
 def test_a_true_wave_shows_no_fault(count, centre, noise):
     neighbours = compared(heard(count, centre=centre, noise=noise))

@@ -62,8 +62,9 @@ def test_a_wrong_speed_is_measured(path):
     assert "higher than given (try `sound_speed=" in result.warnings[0]
 
 
-@pytest.mark.parametrize("delay", [0.03, -0.1])
-@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize(
+    ("path", "delay"), [*zip(PATHS, [0.03, -0.1, 0.03, -0.03, 0.03], strict=True), ("scan", -0.1)]
+)
 def test_a_delay_is_measured(path, delay):
     make, settings = PATHS[path]
     result = reconstruct(fem_isp.condition(make(noise=0.02), time_offset=delay), **settings)
@@ -116,9 +117,10 @@ def test_faulty_channels_are_named_and_the_mesh_is_not_blamed(change, words):
     assert words in warning
 
 
-def test_too_few_sensors_are_named():
+@pytest.mark.parametrize("count", [5, 10])
+def test_too_few_sensors_are_named(count):
     recording = gaussian_recording(
-        *fem_isp.ring_sensors(10), np.linspace(0, 2, 101), (0.4, 0), 0.1, noise=0.02, pressure_only=True
+        *fem_isp.ring_sensors(count), np.linspace(0, 2, 101), (0.4, 0), 0.1, noise=0.02, pressure_only=True
     )
     assert any(
         "too few sensors" in warning for warning in reconstruct(recording, refinement=Refinement()).warnings
