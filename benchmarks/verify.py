@@ -325,7 +325,7 @@ F = `{MILD.nonlinearity}`. Errors are relative, in L². Multiplicative noise of 
 sample by 1 + δU, with U uniform on [−1, 1]; additive noise adds δU times the traces' root mean square.
 
 Except where x₀ is moved, these runs keep it at the centre, which is outside the theorem's hypotheses
-(see [the method](method.md#where-we-depart-from-the-paper))."""
+(see [the method](method.md#the-theorem))."""
 
 PICTURES.mkdir(exist_ok=True)
 sections = [INTRODUCTION]
