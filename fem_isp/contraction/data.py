@@ -37,7 +37,7 @@ class Data:
         pressure, recorded = recording.pressure[:, layout.window], recording.normal_derivative
         self._exterior = _exterior(layout, pressure, cells) if recorded is None else None
         if recorded is None:
-            self.traces = self.with_derivative(pressure)
+            self.traces = self._with_derivative(pressure)
             in_g = estimate_noise(self.traces[1], t)
         else:
             self.traces = np.stack([pressure, self._length * recorded[:, layout.window]])
@@ -70,9 +70,9 @@ class Data:
     def noisier(self, random: np.random.Generator) -> np.ndarray:
         """The traces, with a fresh draw of their noise added to what was recorded."""
         traces = self.traces + self.std * random.standard_normal(self.traces.shape)
-        return traces if self.has_derivative else self.with_derivative(traces[0])
+        return traces if self.has_derivative else self._with_derivative(traces[0])
 
-    def with_derivative(self, pressure: np.ndarray) -> np.ndarray:
+    def _with_derivative(self, pressure: np.ndarray) -> np.ndarray:
         """(f, g), with g from the exterior problem. Collective."""
         assert self._exterior is not None
         return np.stack([pressure, self._length * self._exterior.normal_derivative(pressure)])
