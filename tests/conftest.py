@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import Cores, environment
+from commands import environment
 from hypothesis import settings
 from mpi4py import MPI
 
@@ -20,12 +20,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.fixture(autouse=True)
-def _one_core(tmp_path_factory):
-    if Cores.file is None and "PYTEST_XDIST_WORKER" in os.environ:
-        Cores.file = (tmp_path_factory.getbasetemp().parent / "cores.lock").open("w")
-    with Cores.one():
-        yield
+def pytest_collection_modifyitems(items):
+    """The manual's examples take longest, so they go first: no worker is left with them at the end."""
+    items.sort(key=lambda item: item.path.name != "test_manual.py")
 
 
 @pytest.fixture(scope="session")

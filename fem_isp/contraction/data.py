@@ -51,6 +51,9 @@ class Data:
         self.useful_cells = [
             tuning.useful_cells(part, t, layout.slowness, cells, needed) for part in self.traces
         ]
+        if self.useful_cells[0] >= tuning.FULL_FINENESS * needed:
+            # ε then damps those frequencies already, and smoothing would only lose f's faint detail.
+            self.useful_cells[0] = cells
 
     def denoised(self, traces: np.ndarray) -> np.ndarray:
         """What J is given: on a mesh finer than is useful, (f, g) without what is only noise."""

@@ -17,8 +17,8 @@ MOST_ITERATIONS = 80
 _WINDOW = 6
 # Steps have stalled if they fall less than this over a window, and blown up if they grow this much.
 _STALLED, _BLOW_UP = 0.9, 1e8
-# Steps that fall less than this over a window would take some sixty iterations.
-_SLOW = 0.5
+# Steps that fall less than this over a window would take some sixty iterations, unless they are this small.
+_SLOW, _NEARLY_THERE = 0.5, 3e-3
 # Changes below this are the linear solver's rounding.
 _ROUNDING = 1e-7
 # How far an iterative solve lowers its residual: from nothing; from the last iterate, which the next one
@@ -74,9 +74,11 @@ class History:
 
     @property
     def is_slow(self) -> bool:
-        return (
-            len(self.steps) >= 2 * _WINDOW - 1 and self.steps[-1].size > _SLOW * self.steps[-1 - _WINDOW].size
-        )
+        """Judged by the best of three steps, since a loose solve can make any one of them larger."""
+        if len(self.steps) < 2 * _WINDOW - 1:
+            return False
+        now, before = (min(steps[-3:]) for steps in (self.steps, self.steps[:-_WINDOW]))
+        return now.size > _SLOW * before.size and now.change > _NEARLY_THERE
 
     def expected_length(self, tolerance: float) -> float:
         """How many iterations there will be in all, if the changes go on falling as they have."""

@@ -210,7 +210,7 @@ class ContractionStage:
             if monitor:
                 monitor(number, change, system.source(u))
             if can_raise and system.product.size > tuning.COSTLY and history.is_slow:
-                raise SlowContractionError(f"the changes were falling slowly after {number} iterations")
+                raise SlowContractionError(f"the changes were falling too slowly after {number} iterations")
 
         if monitor:
             monitor(0, float("nan"), system.source(u))

@@ -44,6 +44,8 @@ _EPSILON_SLOPES, _EPSILON_PLATEAU, _EPSILON_BOUNDS = (0.03, 0.006), 1e-4, (1e-5,
 # A coarse mesh filters the noise. Where f has use for a finer one, ε must do that instead: it grows
 # with this power of the excess, up to this factor, beyond which it would damp the signal too.
 _FINENESS_POWER, _MOST_FOR_FINENESS = 4, 10.0
+#: The excess at which it has grown that far.
+FULL_FINENESS = _MOST_FOR_FINENESS ** (1 / _FINENESS_POWER)
 
 
 @dataclass(frozen=True)

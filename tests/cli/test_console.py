@@ -9,7 +9,7 @@ import time
 
 import pyte
 import pytest
-from commands import Cores, environment
+from commands import environment
 
 from fem_isp.cli import main
 from fem_isp.cli.console import Console
@@ -44,15 +44,14 @@ def test_a_terminal_gets_a_bar_that_leaves_no_trace(tmp_path, launcher):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (12, 70))
     options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": theirs, "cwd": tmp_path}
-    with Cores.all() if launcher else contextlib.nullcontext():
-        command = [*launcher, "fem-isp", *SIMULATE, "d.npz"]
-        process = subprocess.Popen(command, env=environment(TERM="xterm"), **options)
-        os.close(theirs)
-        shown = b""
-        with contextlib.suppress(OSError), open(ours, "rb", buffering=0) as terminal:
-            while chunk := terminal.read(4096):
-                shown += chunk
-        assert process.wait() == 0
+    command = [*launcher, "fem-isp", *SIMULATE, "d.npz"]
+    process = subprocess.Popen(command, env=environment(TERM="xterm"), **options)
+    os.close(theirs)
+    shown = b""
+    with contextlib.suppress(OSError), open(ours, "rb", buffering=0) as terminal:
+        while chunk := terminal.read(4096):
+            shown += chunk
+    assert process.wait() == 0
     assert re.search(r"Marching +\d+% \|.* left", shown.decode())
     (line,) = screen_after(shown.decode())
     assert re.fullmatch(r"Marching \d+ steps on \d+ nodes", line)

@@ -1,11 +1,10 @@
-import contextlib
 import signal
 import subprocess
 import time
 
 import numpy as np
 import pytest
-from commands import Cores, environment, run
+from commands import environment, run
 from exact import ring_recording
 
 LONG_FIT = "reconstruct d.npz --out r --quiet --refine-start zero --resolution 0.03 --nonlinearity=-sin(u)"
@@ -19,12 +18,11 @@ LONG_FIT = "reconstruct d.npz --out r --quiet --refine-start zero --resolution 0
 def test_a_signal_ends_the_run_in_one_line_and_keeps_the_checkpoint(tmp_path, launcher, number):
     ring_recording(noise=0.01)[0].save(tmp_path / "d.npz")
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "cwd": tmp_path}
-    with Cores.all() if launcher else contextlib.nullcontext():
-        process = subprocess.Popen([*launcher, "fem-isp", *LONG_FIT.split()], env=environment(), **options)
-        while process.poll() is None and not list(tmp_path.glob("r/checkpoint*.npz")):
-            time.sleep(0.05)
-        process.send_signal(number)
-        (line,) = process.communicate(timeout=60)[0].splitlines()
+    process = subprocess.Popen([*launcher, "fem-isp", *LONG_FIT.split()], env=environment(), **options)
+    while process.poll() is None and not list(tmp_path.glob("r/checkpoint*.npz")):
+        time.sleep(0.05)
+    process.send_signal(number)
+    (line,) = process.communicate(timeout=60)[0].splitlines()
     assert f"interrupted by {number.name}" in line
     assert process.returncode == 128 + number
     (checkpoint,) = (tmp_path / "r").iterdir()

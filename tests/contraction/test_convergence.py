@@ -5,6 +5,7 @@ from exact import Manufactured, distance, error
 
 import fem_isp
 from fem_isp import Contraction, DivergenceError, WaveEquation, reconstruct
+from fem_isp.contraction.iteration import History, Step
 
 INTERVAL = fem_isp.box_sensors([-1], [1], 1)
 T = np.linspace(0, 2, 201)
@@ -91,6 +92,18 @@ def test_on_a_costly_mesh_lambda_is_raised_for_slowness_too_and_the_iterate_is_k
     assert "slowly" in hasty.report["contraction"]["failed_attempts"][0]["outcome"]
     assert starts[0] == 0 < starts[1]
     assert distance(hasty.image.values, patient.image.values) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_slow"),
+    [
+        ([1000, 209, 81, 42, 32, 29, 25, 21, 20, 21, 19], True),
+        ([1000, 181, 64, 28, 15, 12, 14, 9, 5, 4, 12], False),
+        ([28, 9, 2.2, 2.1, 2, 4, 1.4, 1.4, 1.3, 1.2, 1.5], False),
+    ],
+)
+def test_one_large_step_or_a_wavering_near_the_end_is_not_slowness(changes, is_slow):
+    assert History([Step(*[change / 1000] * 4) for change in changes]).is_slow == is_slow
 
 
 def test_an_iteration_cut_short_says_so(sine_gordon):

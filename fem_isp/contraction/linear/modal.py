@@ -12,8 +12,9 @@ from fem_isp.contraction.linear.krylov import KrylovSolver, Progress
 from fem_isp.contraction.linear.modes import Modes
 from fem_isp.runtime.errors import DivergenceError
 
-# The natural norm of the residual stands for the error in J. Sound solves take under 200 steps.
-_DEFAULTS = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 500}
+# The natural norm of the residual stands for the error in J. Most solves take under 20 steps, but
+# one with a small ε and sensors a cell apart can take some hundreds.
+_DEFAULTS = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 1000}
 
 
 class StallError(DivergenceError):
