@@ -9,7 +9,7 @@ from typing import Any
 from fem_isp.contraction.linear.direct import default_options, factors_globally
 from fem_isp.contraction.linear.modes import WINDOWS
 
-# All of these were fitted to benchmarks/solvers.py. Times are in seconds on one of its cores.
+# Times are in seconds on one core of the machine in docs/performance.md, which compares them with runs.
 # Forms, compiled code and outputs, on each rank.
 _OVERHEAD = 150 * 2**20
 # MUMPS's peak over the entries of an ideal nested dissection, and how that grows as the ranks double.
