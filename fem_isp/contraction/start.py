@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fem_isp.contraction.system import System
 from fem_isp.equation.wave import finite_sample
+from fem_isp.geometry.image import Image, padded
 
 
 def interpolate_guess(system: System, guess: Any, u: PETSc.Vec) -> None:
@@ -17,6 +18,9 @@ def interpolate_guess(system: System, guess: Any, u: PETSc.Vec) -> None:
     product, scaling = system.product, system.scaling
     dimension, axis = scaling.centre.size, product.time.grid.axes[0]
     times = np.linspace(0, axis[-1], 3 * axis.size - 2)
+    if isinstance(guess, Image):
+        # An earlier result is NaN outside its domain.
+        guess = padded(guess)
     function = fem.Function(product.space.function_space)
 
     def values(t: float, x: np.ndarray) -> np.ndarray:

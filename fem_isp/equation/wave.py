@@ -1,7 +1,7 @@
 """The equation c u_tt = Δu + F(x, t, u, u_t, ∇u), with u_t = q at t = 0, in the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
@@ -18,7 +18,7 @@ from fem_isp.runtime.parallel import together
 type Nonlinearity = Callable[[Any, Any, Any, Any, Any], Any]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class WaveEquation:
     """The equation c u_tt = Δu + F, with u_t = q at t = 0, in the units of the recording.
 
@@ -39,6 +39,7 @@ class WaveEquation:
     """
 
     nonlinearity: Nonlinearity | str | None = None
+    _: KW_ONLY
     coefficient: Field | None = None
     sound_speed: Field | None = None
     initial_velocity: Field | None = None

@@ -19,8 +19,13 @@ def compile_form(form: ufl.Form) -> fem.Form:
         return fem.form(form)
     except Exception as error:
         # Only rank 0 compiles, and only it knows the cause.
-        message = comm.bcast(str(error))
+        message, is_storage = comm.bcast((str(error), isinstance(error, OSError)))
         if not (lock := _STALE_LOCK.search(message)):
+            if is_storage:
+                remedy = "set XDG_CACHE_HOME to a folder that can be written"
+                raise FemIspError(
+                    f"the cache of compiled forms cannot be used: {remedy}. {message}"
+                ) from error
             raise FemIspError(f"a form did not compile; is a C compiler installed? {message}") from error
         on_root(comm, lambda: Path(lock[1]).unlink(missing_ok=True))
         return fem.form(form)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import ufl
-from exact import Manufactured, distance, error
+from exact import Manufactured, distance, error, ring_recording
 
 import fem_isp
 from fem_isp import Contraction, DivergenceError, WaveEquation, reconstruct
@@ -13,7 +13,7 @@ T = np.linspace(0, 2, 201)
 
 @pytest.fixture(scope="module")
 def sine_gordon():
-    wave = WaveEquation(nonlinearity="-60*sin(u)")
+    wave = WaveEquation("-60*sin(u)")
     return fem_isp.simulate("exp(-20*(x - 0.2)**2)", wave, sensors=INTERVAL[0], t=T), wave
 
 
@@ -63,6 +63,15 @@ def test_very_different_starts_reach_one_answer():
         assert np.abs(guess).max() > size
         assert distance(result.image.values, reference.image.values) < 1e-6
     assert result.iterations <= 2
+
+
+def test_an_earlier_image_is_a_start_though_it_is_nan_outside_the_sensors():
+    recording, starts = ring_recording()[0], []
+    first = reconstruct(recording, contraction=Contraction(cells=6)).image
+    assert np.isnan(first.values).any()
+    settings = Contraction(cells=6, start=first, monitor=lambda number, change, p: starts.append(p))
+    assert distance(reconstruct(recording, contraction=settings).image.values, first.values) < 1e-5
+    assert distance(starts[0].values, first.values) < 0.1
 
 
 def test_without_the_weight_it_diverges_and_a_stronger_weight_is_faster(sine_gordon):

@@ -1,9 +1,18 @@
 import dolfinx.jit
+import pytest
 import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
+from fem_isp import FemIspError
 from fem_isp.runtime.compiling import compile_form
+
+
+def test_a_cache_that_cannot_be_written_is_named(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (tmp_path / "file/folder", ""))
+    with pytest.raises(FemIspError, match=r"cache of compiled forms.*XDG_CACHE_HOME"):
+        compile_form(3 * ufl.dx(mesh.create_unit_interval(MPI.COMM_SELF, 2)))
 
 
 def test_a_lock_left_by_a_killed_run_is_cleared(tmp_path, monkeypatch):
