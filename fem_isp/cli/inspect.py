@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> int:
         scan = surveyed(recording, boundary, wave, Refinement(), COMM)
         speed = screening.plausible_speed(recording, with_speed_of(scan, wave), COMM)
         problems += screening.map_warnings(wave, recording, boundary, Refinement(), COMM)
-        problems += doubts.channel_warnings(Neighbours.of(recording, speed))
+        problems += doubts.channel_warnings(Neighbours.of(recording, speed, scan.lowest if scan else 0.0))
     except FemIspError as error:
         problems.append(str(error))
     if scan and scan.prepared:

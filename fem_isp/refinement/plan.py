@@ -36,6 +36,8 @@ TOO_COARSE = 1.5
 _SHELL = (3.0, 4.5)
 # How far beyond the sensors such a source may go on, so that it can fade smoothly.
 _FADE = 8.0
+# A region this many times as wide as the array must be in another unit.
+_WIDEST_REGION = 50
 # The optimiser's history and the priors' work arrays.
 _BYTES_PER_COEFFICIENT = 800
 
@@ -47,6 +49,12 @@ def source_region(recording: Recording, boundary: Boundary, settings: Refinement
         region = np.reshape(np.array(settings.region, dtype=float), (-1, 2))
         if len(region) != recording.dimension:
             raise InputError(f"the region has {len(region)} axes, but the sensors have {recording.dimension}")
+        side, span = np.ptp(region, axis=1).max(), np.ptp(box, axis=1).max()
+        if side > _WIDEST_REGION * span > 0:
+            raise InputError(
+                f"`region` spans {side:.3g}, but the sensors only {span:.3g}. Give it in their unit, which "
+                "is the metre once `length_unit` has converted them"
+            )
         return region
     view = recording.field_of_view
     if view is not None and np.ptp(view, axis=1).all():

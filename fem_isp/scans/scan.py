@@ -43,6 +43,11 @@ class Scan:
     prepared: Prepared | None
     sinogram: Sinogram
 
+    @property
+    def lowest(self) -> float:
+        """The frequency below which the traces are not to be trusted."""
+        return self.band[0] if self.prepared else 0.0
+
     @cached_property
     def backprojection(self) -> Spline:
         """The filtered delay-and-sum, in the units of p. Collective."""

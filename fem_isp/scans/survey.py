@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.marching.free_space import bounding_box
+from fem_isp.marching.free_space import bounding_box, widened
 from fem_isp.refinement.plan import NEGLECTED, resolves, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.refinement.stage import EXPLAINED
@@ -43,6 +43,10 @@ _FOCUS_ERROR = 0.25
 _SKIRT = 1.4
 # A turn of the phase is believed on its own once opposite views agree this well.
 _CONVINCING = 0.5
+
+# Fewer sensors than this can miss a whole line that faces none of them. With half as many, the region gains
+# this share of its side all round.
+_DENSE, _ENDS = 128, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +97,7 @@ class Survey:
         calibration = calibrate(
             self._focuser(region, near), self._known, settings, near, speeds.mean if speeds.is_given else None
         )
+        region = self._with_ends(region)
         if speeds.slowest < speeds.fastest:
             calibration = replace(calibration, is_sharper=False)
         elif may_be_plain and (scan := self._if_plain(calibration, region)):
@@ -137,6 +142,13 @@ class Survey:
         speed = focuser.about(focuser.source(speed)).rough_speed(speed)
         found = self._focuser(focuser.source(speed), speed).source(speed, limits=whole)
         return bounding_box(np.concatenate([found.T, given.T])) if self._is_bounded else found, speed
+
+    def _with_ends(self, region: np.ndarray) -> np.ndarray:
+        """Wider for a sparse array. That comes after the calibration, which a wide region would blur."""
+        if self._is_bounded:
+            return region
+        share = np.clip(_ENDS * (_DENSE / len(self._sinogram.sensors) - 1), 0, 2 * _ENDS)
+        return np.clip(widened(region, share * _side(region)), *self._whole.T[..., None])
 
     def _spectra(self, region: np.ndarray, speed: float, *, is_located: bool = True) -> Spectra:
         sinogram = self._sinogram

@@ -37,6 +37,8 @@ _ARRIVED = 0.02
 _STRETCHES = 16
 # It is deaf if that is below this share of the median among this many neighbours.
 _DEAF, _NEIGHBOURS = 0.4, 12
+# Or if its noise is this many times the typical channel's, and swells by less than this.
+_ROARING, _STEADY = 4, 2.5
 # Noise reaches a contrast of this, over the root of the periods in a stretch; and never counts beyond this.
 _CHANCE, _MOST_BY_CHANCE = 3.5, 2.3
 
@@ -149,7 +151,8 @@ def deaf(recording: Recording) -> np.ndarray:
         return live[:0]
     t = np.linspace(recording.t[first], recording.t[last], last + 1 - first)
     traces = bridged(recording.pressure[live], recording.t, t)
-    top = max(bandwidth(traces, t, 1e-2), 2 * _STRETCHES / np.ptp(t))
+    is_roaring = _roaring(traces)
+    top = max(bandwidth(traces[~is_roaring], t, 1e-2), 2 * _STRETCHES / np.ptp(t))
     power = uniform_filter1d(bandpass(traces, t, (top / 8, top)) ** 2, t.size // _STRETCHES)
     quiet, loud = np.quantile(power, [0.25, 1], axis=1)
     contrast = np.log((loud + 1e-300) / (np.abs(quiet) + 1e-12 * loud + 1e-300))
@@ -158,7 +161,16 @@ def deaf(recording: Recording) -> np.ndarray:
     # Noise in few independent samples swells and fades by chance.
     by_chance = _CHANCE / np.sqrt(top * np.ptp(t) / _STRETCHES)
     is_flat = (contrast < min(by_chance, _MOST_BY_CHANCE)) & (contrast < _DEAF * around)
-    return live[is_flat & (around > 1.5 * by_chance) & (np.ptp(traces, axis=1) > 0)]
+    return live[is_roaring | (is_flat & (around > 1.5 * by_chance) & (np.ptp(traces, axis=1) > 0))]
+
+
+def _roaring(traces: np.ndarray) -> np.ndarray:
+    """Which channels are far rougher than most, and as rough at one time as at another."""
+    steps = np.abs(np.diff(traces))
+    roughness = np.median(steps, axis=1)
+    quiet, loud = np.quantile(uniform_filter1d(steps, traces.shape[1] // _STRETCHES), [0.25, 1], axis=1)
+    typical = np.median(roughness)
+    return (roughness > _ROARING * typical) & (typical > 0) & (loud < _STEADY * quiet)
 
 
 def faults(recording: Recording) -> dict[str, Any]:

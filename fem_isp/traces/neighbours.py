@@ -31,15 +31,17 @@ class Neighbours:
     """Compares each working channel's pressure with that of the sensors next to it."""
 
     @classmethod
-    def of(cls, recording: Recording, speed: float) -> "Neighbours | None":
-        """None if there are too few sensors or samples to compare."""
+    def of(cls, recording: Recording, speed: float, lowest: float = 0.0) -> "Neighbours | None":
+        """None if there are too few sensors or samples. Below the frequency ``lowest`` there is no signal."""
         present = np.isfinite(recording.pressure) & (recording.t >= 0)
         live, heard = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))
         is_enough = recording.dimension > 1 and live.size >= FEWEST_SENSORS and heard.size >= _FEWEST_SAMPLES
         moves = (np.abs(np.diff(recording.pressure)) > 0).any()
-        return cls(recording, speed, live, *heard[[0, -1]]) if is_enough and moves else None
+        return cls(recording, speed, lowest, live, *heard[[0, -1]]) if is_enough and moves else None
 
-    def __init__(self, recording: Recording, speed: float, live: np.ndarray, first: int, last: int) -> None:
+    def __init__(
+        self, recording: Recording, speed: float, lowest: float, live: np.ndarray, first: int, last: int
+    ) -> None:
         self._live = live
         self._t = t = np.linspace(recording.t[first], recording.t[last], last + 1 - first)
         self._traces = bridged(recording.pressure[self._live], recording.t, t)
@@ -57,6 +59,8 @@ class Neighbours:
         # The closest is the channel itself, and the next may be its mirror image.
         self._unlikeness = 1 - np.partition(likeness, -3, axis=1)[:, -3]
         loud &= np.ptp(t) > _FEWEST_PERIODS * _SPACINGS * np.median(self._delays)
+        # Below the signal's band, traces hold only drift and a filter's ringing.
+        loud &= top > 2 * max(lowest, recording.band[0] if recording.band else 0.0)
         loud &= np.median(self._unlikeness) < _NOISIEST
         self._loud = loud[:, None] & loud[self._near]
 

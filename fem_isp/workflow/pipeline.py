@@ -93,7 +93,7 @@ class Pipeline:
         warnings = screening.recording_warnings(
             given, noise, self._boundary, task.speed, job.contraction.duration
         )
-        neighbours = Neighbours.of(given, task.speed)
+        neighbours = Neighbours.of(given, task.speed, scan.lowest if scan else 0.0)
         faults = doubts.channel_warnings(neighbours)
         misplaced = screening.map_warnings(task.wave, recording, self._boundary, settings, job.comm)
         skipped = self._why_skip_contraction(recording, scan)

@@ -16,7 +16,7 @@ from fem_isp.marching.free_space import bounding_box, gap_to_box, speeds
 from fem_isp.refinement.plan import source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.faults import FEWEST_CROSSINGS, FEWEST_SENSORS, faults, listed
+from fem_isp.traces.faults import FEWEST_CROSSINGS, FEWEST_SENSORS, faults, is_array, listed, spike_end
 from fem_isp.traces.noise import Noise, rms
 from fem_isp.traces.recording import Recording
 
@@ -90,6 +90,11 @@ def recording_warnings(
         warnings.append(f"{found['missing_samples']} missing or clipped sample(s) left out.")
     if recording.dimension > 1 and (count := len(recording.sensors) - len(dead)) < FEWEST_SENSORS:
         warnings.append(f"There are too few sensors: {count} cannot fix a source in {recording.dimension}D.")
+    if is_array(recording) and not recording.band and (end := spike_end(recording)) is not None:
+        warnings.append(
+            f"A burst in all channels, like a laser's spike, lasts until t = {end:.3g}. It can spoil the "
+            f"picture and the calibration: try `mute={end:.3g}`."
+        )
     if not boundary.closed or speed is None:
         return warnings
     counts = np.isfinite(recording.pressure).sum(axis=0)

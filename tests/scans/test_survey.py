@@ -41,7 +41,8 @@ def test_a_ring_gives_up_its_speed_phase_and_region(scan, sensors, speed, rate, 
     assert abs((found.sensors.phase - phase + 180) % 360 - 180) < 15
     assert found.sensors.in_3d and bool(summary.doubts(found)) == (speed == 1700)
     reach = found.region * [-1, 1]
-    assert (reach > 2.4e-3).all() and (reach < 10e-3).all()
+    # A sparse array's region is widened on purpose.
+    assert (reach > 2.4e-3).all() and (reach < (11e-3 if sensors <= 32 else 10e-3)).all()
 
 
 def test_a_probe_is_focused_from_one_side(scan, likeness):
