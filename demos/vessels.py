@@ -1,7 +1,4 @@
-"""Vessels under a strong nonlinearity, with no initial guess: the contraction beside least squares.
-
-The data come from the time stepper that least squares fits, which favours it. It takes a few minutes.
-"""
+"""Vessels under a strong nonlinearity, with no initial guess. It takes a minute or two."""
 
 import argparse
 import logging
@@ -18,7 +15,6 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("out/vessels"))
 parser.add_argument("--width", type=float, default=0.035, help="of the thinnest vessels")
 parser.add_argument("--strength", type=float, default=100, help="F is minus this times sin u")
-parser.add_argument("--steps", type=int, default=60, help="the most for least squares")
 arguments = parser.parse_args()
 is_root = MPI.COMM_WORLD.rank == 0
 logging.basicConfig(level=logging.INFO if is_root else logging.ERROR, format="%(message)s")
@@ -45,17 +41,14 @@ wave = fem_isp.WaveEquation(nonlinearity=f"-{arguments.strength}*sin(u)")
 sensors, t = fem_isp.ring_sensors(256)[0], np.linspace(0, 2.5, 191)
 recording = fem_isp.simulate(truth, wave, sensors=sensors, t=t, noise=0.02, resolution=arguments.width / 3)
 
-images = {"truth": truth}
-local = fem_isp.Refinement(start="zero", iterations=arguments.steps)
-for name, refinement in {"Carleman contraction": None, "least squares from zero": local}.items():
-    image = fem_isp.reconstruct(recording, wave, refinement=refinement).image
-    expected = np.where(np.isnan(image.values), np.nan, fem_isp.sample(truth, image.axes).values)
-    error = np.sqrt(np.nansum((image.values - expected) ** 2) / np.nansum(expected**2))
-    images[f"{name}: {error:.1%} error"] = image
+image = fem_isp.reconstruct(recording, wave).image
+expected = np.where(np.isnan(image.values), np.nan, fem_isp.sample(truth, image.axes).values)
+error = np.sqrt(np.nansum((image.values - expected) ** 2) / np.nansum(expected**2))
+images = {"truth": truth, f"Carleman contraction: {error:.1%} error": image}
 
 if is_root:
-    figure = Figure(figsize=(12, 4), layout="constrained")
-    panels = figure.subplots(1, 3, sharey=True)
+    figure = Figure(figsize=(8.5, 4), layout="constrained")
+    panels = figure.subplots(1, 2, sharey=True)
     for panel, (title, image) in zip(panels, images.items(), strict=True):
         values = np.where(np.hypot(*np.meshgrid(*image.axes)) <= 1, image.values.T, np.nan)
         shown = panel.pcolormesh(*image.axes, values, cmap="magma", vmin=0, vmax=9)

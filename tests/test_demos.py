@@ -91,6 +91,6 @@ def test_own_weight(demo, shared_path):
 
 
 def test_vessels(demo, shared_path):
-    text = demo("vessels", "--width", 0.15, "--strength", 10, "--steps", 5)
+    text = demo("vessels", "--width", 0.15, "--strength", 10)
     assert float(re.search(r"contraction: ([\d.]+)%", text)[1]) < 10
     assert (shared_path / "vessels.png").exists()
