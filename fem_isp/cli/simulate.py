@@ -5,8 +5,9 @@ from argparse import Namespace
 import numpy as np
 
 from fem_isp.cli.inputs import COMM, equation_from, formula_or_map, given
-from fem_isp.equation.wave import WaveEquation
+from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.geometry.box import bounding_box
 from fem_isp.geometry.image import Image, grid_points
 from fem_isp.geometry.sensors import box_sensors, ring_sensors, sphere_sensors
 from fem_isp.io.meshes import open_domain
@@ -14,7 +15,6 @@ from fem_isp.io.options import ReadOptions
 from fem_isp.io.recordings.positions import read_positions
 from fem_isp.io.results import write_image
 from fem_isp.io.units import LENGTH
-from fem_isp.marching.free_space import bounding_box, speeds
 from fem_isp.runtime.atomic import check_writable
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import on_root, together

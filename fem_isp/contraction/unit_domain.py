@@ -15,7 +15,7 @@ from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.contraction.terms.weights import WeightShape
 from fem_isp.equation.wave import WaveEquation, coefficient_at
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.marching.free_space import bounding_box, survey
+from fem_isp.geometry.box import bounding_box, points_over
 from fem_isp.runtime.errors import InputError
 
 # The cells that the boundary cuts are kept whole, which widens a round domain by about this many.
@@ -39,7 +39,7 @@ class UnitDomain:
     ) -> None:
         self.boundary, self.wave, self._settings, self.comm = boundary, wave, settings, comm
         self.dimension = boundary.points.shape[1]
-        points = survey(bounding_box(boundary.points), _SURVEY)
+        points = points_over(bounding_box(boundary.points), _SURVEY)
         within = boundary.signed_distance(points) <= 0
         self.inside, self._share = np.concatenate([points[within], boundary.points]), float(within.mean())
         c = coefficient_at(wave, self.inside, comm)

@@ -274,7 +274,9 @@ class _Formula:
         elif name in _VARIADIC and len(node.args) < 2:
             problem = f"{spelling} takes 2 or more arguments, not {len(node.args)}"
         elif name not in _VARIADIC and len(node.args) != expected:
-            problem = f"{spelling} takes {expected} argument{'s' * (expected > 1)}, not {len(node.args)}"
+            problem = (
+                f"{spelling} takes {expected} argument{'s' if expected > 1 else ''}, not {len(node.args)}"
+            )
         else:
             return name
         self._refuse(node.col_offset, problem)
@@ -308,8 +310,8 @@ class _Formula:
     def _refuse(self, offset: int, problem: str) -> NoReturn:
         column = self._columns[offset] if offset < len(self._columns) else len(self._text)
         start, end = max(0, column - 50), max(column, 50) + 25
-        before = "..." * (start > 0) + self._text[start:column]
-        after = self._text[column:end] + "..." * (end < len(self._text))
+        before = ("..." if start > 0 else "") + self._text[start:column]
+        after = self._text[column:end] + ("..." if end < len(self._text) else "")
         shown = "".join(character if character.isprintable() else "?" for character in before + after)
         raise InputError(f"in the formula, {problem}\n    {shown}\n    {' ' * len(before)}^") from None
 

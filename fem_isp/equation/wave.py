@@ -128,3 +128,9 @@ def finite_sample(
 
     together(comm, check)
     return values
+
+
+def speeds(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:
+    """The lowest and the highest sound speed at these points, which are the same on all ranks."""
+    c = coefficient_at(wave, points, comm)
+    return float(c.max() ** -0.5), float(c.min() ** -0.5)

@@ -34,7 +34,7 @@ _OPTIONAL = (
 
 
 @dataclass(frozen=True, eq=False)
-class Contents:
+class StoredResult:
     """The numbers in a result's folder. ``report["source"]`` names the stage that is the answer."""
 
     stages: dict[str, Image]
@@ -50,7 +50,7 @@ class Contents:
 
 def write_result(
     folder: Path,
-    contents: Contents,
+    contents: StoredResult,
     *,
     plot: bool,
     on_domain: Callable[[], fem.Function] | None,
@@ -89,7 +89,7 @@ def write_result(
     comm.barrier()
 
 
-def read_result(folder: Path) -> Contents:
+def read_result(folder: Path) -> StoredResult:
     """What ``write_result`` stored, in this or any earlier release."""
     path = folder / "source.npz"
     try:
@@ -102,7 +102,7 @@ def read_result(folder: Path) -> Contents:
         with np.load(path, allow_pickle=False) as file:
             std = read_image(path, "p_std") if "p_std" in file else None
             sensors = file.get("sensors", np.empty((0, len(stages[chosen].axes))))
-            return Contents(stages, std, report, sensors, tuple(map(str, file["axis_names"])))
+            return StoredResult(stages, std, report, sensors, tuple(map(str, file["axis_names"])))
     except InputError:
         raise
     except OSError as error:
@@ -117,7 +117,7 @@ def write_image(path: Path, image: Image, axis_names: tuple[str, ...], **more: A
         np.savez(temporary, axis_names=np.array(axis_names), format_version=FORMAT_VERSION, **arrays)
 
 
-def _write_numbers(folder: Path, contents: Contents) -> None:
+def _write_numbers(folder: Path, contents: StoredResult) -> None:
     earlier = [str(p.relative_to(folder)) for name in _OPTIONAL for p in folder.glob(name) if p.is_file()]
     with atomic_folder(folder, replaces=earlier) as staging:
         std = {"p_std": contents.std.values} if contents.std else {}
@@ -154,7 +154,7 @@ def _staged(folder: Path, comm: MPI.Comm) -> Iterator[Path]:
         on_root(comm, stack.close)
 
 
-def _draw(folder: Path, contents: Contents) -> None:
+def _draw(folder: Path, contents: StoredResult) -> None:
     from fem_isp.io.pictures.result import draw_result
 
     draw_result(folder, contents.stages, contents.std, contents.report, contents.sensors, contents.axis_names)

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.fft
 from mpi4py import MPI
 
-from fem_isp.equation.wave import WaveEquation
+from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import bounding_box, widened
 from fem_isp.geometry.scattered import fill_gaps, local_fit
-from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, widened
+from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.sampling import resampling
 from fem_isp.marching.stepper import STENCIL, State, Stepper
 from fem_isp.runtime.errors import DivergenceError

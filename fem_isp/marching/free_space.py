@@ -4,8 +4,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, coefficient_at
-from fem_isp.geometry.image import grid_points
+from fem_isp.equation.wave import WaveEquation, speeds
+from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.marching.line import Line
 from fem_isp.marching.nodes import Nodes
 from fem_isp.runtime import memory
@@ -23,31 +23,6 @@ _BYTES_PER_NODE = {1: 1000, 2: 1500, 3: 2500}
 _UNIFORM = 1.005
 # The margin suits the fastest speed inside. Sound that is faster outside by this ratio needs layers too.
 _FASTER_OUTSIDE = 1.02
-
-
-def bounding_box(points: np.ndarray) -> np.ndarray:
-    """The lower and upper bound along each axis, (d, 2)."""
-    return np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
-
-
-def widened(box: np.ndarray, margin: float) -> np.ndarray:
-    return box + margin * np.array([-1.0, 1.0])
-
-
-def gap_to_box(points: np.ndarray, box: np.ndarray) -> float:
-    """How far the nearest point lies from a box; zero if one is inside."""
-    return float(np.linalg.norm(points - np.clip(points, box[:, 0], box[:, 1]), axis=1).min())
-
-
-def survey(box: np.ndarray, count: int = 20_000) -> np.ndarray:
-    """About ``count`` points spread over a box."""
-    return grid_points(tuple(np.linspace(a, b, round(count ** (1 / len(box)))) for a, b in box))
-
-
-def speeds(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:
-    """The lowest and the highest sound speed at these points, which are the same on all ranks."""
-    c = coefficient_at(wave, points, comm)
-    return float(c.max() ** -0.5), float(c.min() ** -0.5)
 
 
 def free_space_nodes(
@@ -72,11 +47,11 @@ def free_space_nodes(
         echoes: False does without the margin.
     """
     dimension, around = len(box), bounding_box(sensors)
-    travel = speeds(wave, survey(box), comm)[1] * duration
+    travel = speeds(wave, points_over(box), comm)[1] * duration
     # An echo needs the way out from the box, and the way back to the sensors.
     needed = max(0.0, (travel - np.abs(box - around).min()) / 2)
-    margin = min(needed, _WIDEST_MARGIN[dimension] * np.ptp(box, axis=1).max())
-    outside = survey(widened(box, max(margin, spacing)))
+    margin = min(needed, _WIDEST_MARGIN[dimension] * longest_side(box))
+    outside = points_over(widened(box, max(margin, spacing)))
     outside = outside[((outside < box[:, 0]) | (outside > box[:, 1])).any(axis=1)]
     try:
         slowest, fastest = speeds(wave, outside, comm)

@@ -55,7 +55,7 @@ class Model(Protocol):
 
 
 @dataclass
-class Progress:
+class FitState:
     """All that a fit needs in order to go on. ``held_out`` has the start's misfit, then each iterate's."""
 
     current: np.ndarray
@@ -79,7 +79,7 @@ class Progress:
         return {name: np.asarray(value) for name, value in vars(self).items()}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Progress":
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "FitState":
         small = {
             name: arrays[name].tolist() for name in ("held_out", "round_ends", "prior_weight", "converged")
         }
@@ -114,7 +114,7 @@ class Fit:
         self._lower = np.full(model.size, -np.inf)
         if settings.nonnegative:
             self._lower[: model.lattice.size] = 0.0
-        self.save: Callable[[Progress], None] = lambda progress: None
+        self.save: Callable[[FitState], None] = lambda progress: None
 
     def traces(self, unknowns: np.ndarray) -> np.ndarray:
         """The model's traces, remembered: a round starts where the last one ended."""
@@ -122,16 +122,16 @@ class Fit:
             self._point, self._traces = unknowns, self._model.traces(unknowns)
         return self._traces
 
-    def begin(self, start: np.ndarray) -> Progress:
+    def begin(self, start: np.ndarray) -> FitState:
         start = np.maximum(start, self._lower)
         held_out = self._misfit.held_out(self.traces(start))
         if not held_out < _BLOWN_UP:
             raise DivergenceError(
                 "the wave from the refinement's starting guess blew up: check F, or set `cutoff`"
             )
-        return Progress(start, start, [held_out])
+        return FitState(start, start, [held_out])
 
-    def run(self, progress: Progress, limit: int) -> None:
+    def run(self, progress: FitState, limit: int) -> None:
         """Go on until a round gains too little, or until ``limit`` iterations in all."""
         while not (progress.converged or self.gave_up) and progress.iterations < limit:
             number, start = len(progress.round_ends), progress.current
@@ -145,7 +145,7 @@ class Fit:
             progress.converged = bool(finished and number >= 2 and is_idle)
             self.save(progress)
 
-    def round(self, progress: Progress, until: int, moving: np.ndarray | bool = True) -> None:
+    def round(self, progress: FitState, until: int, moving: np.ndarray | bool = True) -> None:
         """Step with fixed weights, up to iteration ``until``. Only the unknowns in ``moving`` change."""
         misfit, lattice, start = self._misfit, self._model.lattice, progress.current
         best_traces = self.traces(progress.best)
@@ -167,7 +167,7 @@ class Fit:
             minimise(objective, lower, self._judge(progress, until, best_traces))
         progress.round_ends.append(progress.iterations)
 
-    def _prior(self, progress: Progress, curvature: Curvature, unexplained: bool) -> Prior:
+    def _prior(self, progress: FitState, curvature: Curvature, unexplained: bool) -> Prior:
         """The prior for the round that starts now, weighted against the residual as if that were noise."""
         lattice, settings, start = self._model.lattice, self._settings, progress.current
         if callable(settings.prior):
@@ -194,7 +194,7 @@ class Fit:
         return value + penalty, gradient
 
     def _judge(
-        self, progress: Progress, until: int, best_traces: np.ndarray
+        self, progress: FitState, until: int, best_traces: np.ndarray
     ) -> Callable[[list[float]], bool]:
         """What follows each step: it keeps the iterate, and says whether the round is over."""
         # Iterates are judged as they are fitted: with a wrong speed, strict weights would favour p = 0.

@@ -10,17 +10,17 @@ from typing import Protocol
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.equation.wave import WaveEquation
+from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import gap_to_box, points_over
 from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.spline import Spline
-from fem_isp.marching.free_space import gap_to_box, speeds, survey
 from fem_isp.refinement.doubt import lags, trial
-from fem_isp.refinement.fit import Fit, Model, Progress
+from fem_isp.refinement.fit import Fit, FitState, Model
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.marched import MarchedModel
-from fem_isp.refinement.plan import TOO_COARSE, Plan, default_resolution, source_region
 from fem_isp.refinement.priors import OwnPrior
+from fem_isp.refinement.problem import TOO_COARSE, FitProblem, default_resolution, source_region
 from fem_isp.refinement.settings import Refinement, prior_name
 from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.traces.causes import Doubt, is_far_above
@@ -84,7 +84,7 @@ class Refined:
     region: np.ndarray
     resolution: float
     variant: Variant
-    progress: Progress
+    progress: FitState
     misfit: float
     noise: float
     held_out_at_start: float
@@ -112,30 +112,30 @@ class RefinementStage:
         response: Gain | None = None,
     ) -> None:
         region = source_region(recording, boundary, settings)
-        slowest, fastest = speeds(wave, survey(region), comm)
+        slowest, fastest = speeds(wave, points_over(region), comm)
         if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
             raise InputError(
                 "no sound from the region reaches a sensor within the record: check `region` and the units"
             )
         resolution, self._wanted = default_resolution(recording, region, slowest)
-        self._plan = Plan(
+        self._problem = FitProblem(
             recording, boundary, wave, region, settings.resolution or resolution, comm, response
         )
         self._settings, self._store_for = settings, store_for
         self._misfit = Misfit(recording, noise, holds_out=response is None)
-        if settings.spreading == "3d" and recording.dimension < 3 and not self._plan.is_plain_scan:
+        if settings.spreading == "3d" and recording.dimension < 3 and not self._problem.is_plain_scan:
             raise InputError(
                 "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
             )
         # A prior of the user's own is tried at once, so that a bad one costs no solve.
         self._prior_signature: list[float] = []
         if callable(settings.prior):
-            self._prior_signature = OwnPrior(settings.prior, 1.0, self._plan.lattice(), comm).signature()
+            self._prior_signature = OwnPrior(settings.prior, 1.0, self._problem.lattice(), comm).signature()
 
     def run(self, start: Start | None, *, reaches_boundary: bool) -> Refined:
-        plan = self._plan
-        has_cauchy_data = plan.boundary.closed and plan.recording.normal_derivative is not None
-        if plan.is_plain_scan:
+        problem = self._problem
+        has_cauchy_data = problem.boundary.closed and problem.recording.normal_derivative is not None
+        if problem.is_plain_scan:
             attempt = self._best_spreading(start)
         elif has_cauchy_data and reaches_boundary:
             attempt = self._attempt(start, open_outside=True)
@@ -148,23 +148,23 @@ class RefinementStage:
 
     def doubt(self, refined: Refined, start: Start | None) -> Doubt:
         """Whether the fit's residual points to a wrong model."""
-        plan, variant, misfit = self._plan, refined.variant, refined.misfit
+        problem, variant, misfit = self._problem, refined.variant, refined.misfit
         is_large = misfit > self._misfit.tolerable
-        if plan.response is not None:
+        if problem.response is not None:
             return Doubt(misfit=misfit, is_large=is_far_above(misfit, refined.noise), is_measured=True)
         if refined.gave_up:
             return Doubt(misfit=misfit, is_large=False)
         # An unfinished fit and a coarse grid have warnings of their own. A filter hides the noise's size.
-        if refined.progress.is_settled and not (self._is_coarse or plan.recording.band):
+        if refined.progress.is_settled and not (self._is_coarse or problem.recording.band):
             is_large = is_far_above(misfit, refined.noise)
         model = partial(self._model, start, in_3d=variant.in_3d, open_outside=variant.open_outside)
-        again = partial(trial, plan.recording, model, refined.progress.best, refined.noise)
-        is_odd = (is_large and refined.progress.is_settled) or lags(plan.recording, refined.traces)
+        again = partial(trial, problem.recording, model, refined.progress.best, refined.noise)
+        is_odd = (is_large and refined.progress.is_settled) or lags(problem.recording, refined.traces)
         return Doubt(misfit=misfit, is_large=is_large, trial=again if is_odd else None)
 
     @property
     def _is_coarse(self) -> bool:
-        return self._plan.response is None and self._plan.resolution > TOO_COARSE * self._wanted
+        return self._problem.response is None and self._problem.resolution > TOO_COARSE * self._wanted
 
     def _judged(self, attempt: Refined, start: Start | None) -> Refined:
         warnings, residual = [], attempt.misfit
@@ -209,35 +209,39 @@ class RefinementStage:
         return solid if in_3d < _FAVOUR_3D * in_2d else flat
 
     def _model(self, start: Start | None, *, in_3d: bool, open_outside: bool) -> Model:
-        plan, recording = self._plan, self._plan.recording
-        if (speed := plan.uniform_speed) is not None:
-            plan.uniform_model.set_medium(
-                speed, recording.t, recording.band, in_3d=in_3d, response=plan.response
+        problem, recording = self._problem, self._problem.recording
+        if (speed := problem.uniform_speed) is not None:
+            problem.uniform_model.set_medium(
+                speed, recording.t, recording.band, in_3d=in_3d, response=problem.response
             )
-            return plan.uniform_model
+            return problem.uniform_model
         amplitude = np.abs(start.source.coefficients if start else np.nan_to_num(recording.pressure)).max()
-        return plan.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
+        return problem.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
 
     def _attempt(self, start: Start | None, *, in_3d: bool = False, open_outside: bool = False) -> Refined:
-        plan, recording = self._plan, self._plan.recording
+        problem, recording = self._problem, self._problem.recording
         model = self._model(start, in_3d=in_3d, open_outside=open_outside)
         limit, marched = _MOST, None
         if isinstance(model, MarchedModel):
             marched = (model.stepper.nodes.shape, model.stepper.steps)
             limit = int(np.clip(_WORK / (np.prod(marched[0]) * marched[1]), _FEWEST, _MOST))
-        elif plan.response is not None:
+        elif problem.response is not None:
             pairs = model.size * len(recording.sensors)
             limit = int(np.clip(_WORK_IF_MEASURED / pairs, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED))
         kind = "marching" if marched else "closed form"
-        logger.info("Refining %d unknowns at a resolution of %.3g (%s)", model.size, plan.resolution, kind)
+        logger.info("Refining %d unknowns at a resolution of %.3g (%s)", model.size, problem.resolution, kind)
 
         lattice, unknowns = model.lattice, np.zeros(model.size)
-        inside = plan.distance(grid_points(lattice.axes))[lattice.free.ravel()] < 0.499 * plan.resolution
+        inside = (
+            problem.distance(grid_points(lattice.axes))[lattice.free.ravel()] < 0.499 * problem.resolution
+        )
         if start is not None and not in_3d:
             unknowns[: lattice.size] = lattice.continued(lattice.approximate(start.source), inside)
         # Only a nonlinear fit can be stuck far from the answer.
-        patience, is_measured = None if plan.is_linear else limit, plan.response is not None
-        fit = Fit(model, self._misfit, self._settings, plan.comm, patience=patience, is_measured=is_measured)
+        patience, is_measured = None if problem.is_linear else limit, problem.response is not None
+        fit = Fit(
+            model, self._misfit, self._settings, problem.comm, patience=patience, is_measured=is_measured
+        )
         progress = fit.begin(unknowns)
         if self._store_for is not None:
             progress = self._resume(progress, fit, self._store_for("-3d" * in_3d + "-open" * open_outside))
@@ -260,8 +264,8 @@ class RefinementStage:
             source=lattice.spline(progress.best),
             traces=traces,
             prior=prior_name(self._settings),
-            region=plan.region,
-            resolution=plan.resolution,
+            region=problem.region,
+            resolution=problem.resolution,
             variant=variant,
             progress=progress,
             misfit=self._misfit.relative(traces),
@@ -271,7 +275,7 @@ class RefinementStage:
             held_out=self._misfit.held_out(traces),
         )
 
-    def _resume(self, fresh: Progress, fit: Fit, checkpoint: Store) -> Progress:
+    def _resume(self, fresh: FitState, fit: Fit, checkpoint: Store) -> FitState:
         """The saved progress of this very job, if there is one. From now on, the fit saves its own."""
         settings = self._settings
         # F and c cannot be compared, but the wave that they make of a test source can.
@@ -281,10 +285,12 @@ class RefinementStage:
         digest = hashlib.sha256(choices.encode() + self._misfit.traces.tobytes()).digest()
         size = 0.01 * np.abs(self._misfit.traces).max()
         heard = fit.traces(fresh.current + size * np.random.default_rng(0).random(fresh.current.size))
-        job = np.array([*digest, self._plan.resolution, np.linalg.norm(heard), self._misfit.held_out(heard)])
+        job = np.array(
+            [*digest, self._problem.resolution, np.linalg.norm(heard), self._misfit.held_out(heard)]
+        )
         job = np.append(job, self._prior_signature)
         if (saved := checkpoint.load(job)) is not None:
-            fresh = Progress.from_arrays(saved)
+            fresh = FitState.from_arrays(saved)
             logger.info("Resuming from the checkpoint, after step %d", fresh.iterations)
         fit.save = lambda progress: checkpoint.save(job, progress.arrays())
         return fresh

@@ -14,6 +14,7 @@ import scipy.fft
 from mpi4py import MPI
 
 from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import longest_side
 from fem_isp.traces.filters import Gain, band_gain, mirrored_spectrum
 from fem_isp.traces.noise import bridged
 from fem_isp.traces.recording import Recording
@@ -108,5 +109,5 @@ class Sinogram:
 
 def axes_of(region: np.ndarray, spacing: float, most: int) -> list[np.ndarray]:
     """A grid on a box, about ``spacing`` fine, with at most ``most`` points along an axis."""
-    spacing = max(spacing, np.ptp(region, axis=1).max() / most)
+    spacing = max(spacing, longest_side(region) / most)
     return [np.linspace(a, b, max(round((b - a) / spacing), 8)) for a, b in region]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter, maximum_filter1d, uniform_filter1d
 
-from fem_isp.marching.free_space import widened
+from fem_isp.geometry.box import longest_side, widened
 from fem_isp.scans.backprojection import Sinogram, axes_of
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
@@ -80,7 +80,7 @@ class Focuser:
         found = agreeing >= _AGREEING * agreeing.max() + (1 - _AGREEING) * np.quantile(agreeing, 0.25)
         found |= (bright > _ABOVE_CHANCE * chance) & (bright > _SHARE_OF_BRIGHTEST * bright.max())
         box = np.array([axis[found.any(axis=1 - k)][[0, -1]] for k, axis in enumerate(axes)])
-        box = widened(box, _MARGIN * (1 + _FEW / len(signals)) * np.ptp(box, axis=1).max() + 2 * pixel)
+        box = widened(box, _MARGIN * (1 + _FEW / len(signals)) * longest_side(box) + 2 * pixel)
         return np.clip(box, *(self.region if limits is None else limits).T[..., None])
 
     def rough_speed(self, guess: float) -> float:
@@ -158,7 +158,7 @@ class Focuser:
 
     @property
     def _side(self) -> float:
-        return float(np.ptp(self.region, axis=1).max())
+        return longest_side(self.region)
 
     @property
     def _distance(self) -> float:

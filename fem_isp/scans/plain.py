@@ -8,7 +8,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.refinement.plan import Plan
+from fem_isp.geometry.box import longest_side
+from fem_isp.refinement.problem import FitProblem
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.traces.filters import band_gain, bandpass
 from fem_isp.traces.noise import estimate_noise, rms
@@ -51,7 +52,7 @@ class PlainFit:
     def __init__(
         self, recording: Recording, boundary: Boundary, sinogram: Sinogram, region: np.ndarray, speed: float
     ) -> None:
-        spacing = np.ptp(region, axis=1).max() / np.clip(len(sinogram.sensors) // 2, *_SPACINGS)
+        spacing = longest_side(region) / np.clip(len(sinogram.sensors) // 2, *_SPACINGS)
         nyquist = 0.5 / (sinogram.t[1] - sinogram.t[0])
         self._band = (0.0, min(speed / (3 * spacing), nyquist))
         every = max(1, min(int(nyquist / (2.5 * self._band[1])), sinogram.t.size // 32))
@@ -61,7 +62,9 @@ class PlainFit:
         self._known = sinogram.live[:, None]
         white = rms(estimate_noise(sinogram.traces, sinogram.t).std(sinogram.traces, sinogram.t))
         self._noise = white * np.sqrt(self._band[1] / nyquist) / max(rms(self._traces), 1e-300)
-        self._model = Plan(recording, boundary, WaveEquation(), region, spacing, sinogram.comm).uniform_model
+        self._model = FitProblem(
+            recording, boundary, WaveEquation(), region, spacing, sinogram.comm
+        ).uniform_model
 
     def explanation(self, speed: float, spreading: str | None) -> Explanation:
         """With the spreading that explains the traces, unless that is given."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from fem_isp.marching.free_space import bounding_box, widened
+from fem_isp.geometry.box import bounding_box, longest_side, widened
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
@@ -40,7 +40,7 @@ class Prepared:
 
 def overscanned(region: np.ndarray, sensors: np.ndarray) -> np.ndarray:
     """A little wider, but never behind sensors that face it: there lies the source's mirror image."""
-    wider, around = widened(region, _OVERSCAN * np.ptp(region, axis=1).max()), bounding_box(sensors)
+    wider, around = widened(region, _OVERSCAN * longest_side(region)), bounding_box(sensors)
     slack = 1e-6 * np.ptp(region, axis=1)
     lower = np.where(around[:, 1] <= region[:, 0] + slack, np.maximum(wider[:, 0], around[:, 1]), wider[:, 0])
     upper = np.where(around[:, 0] >= region[:, 1] - slack, np.minimum(wider[:, 1], around[:, 0]), wider[:, 1])
@@ -78,7 +78,7 @@ def prepare(
     traces[maximum_filter1d(gaps, every)] = np.nan
 
     # The filters ring for about a period of the lowest frequency, and so must the model's waves.
-    (nearest, farthest), ringing = sinogram.distances(region), 0.1 * np.ptp(region, axis=1).max() / speeds[0]
+    (nearest, farthest), ringing = sinogram.distances(region), 0.1 * longest_side(region) / speeds[0]
     heard = np.flatnonzero((t > nearest / speeds[1] - ringing) & (t < farthest / speeds[0] + ringing))[
         ::every
     ]

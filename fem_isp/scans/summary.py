@@ -34,7 +34,7 @@ def choices(scan: Scan) -> list[tuple[str, str]]:
             (
                 "band",
                 f"from {low:.3g} to {high:.3g}"
-                + ", which leaves out drift" * (low > 0)
+                + (", which leaves out drift" if low > 0 else "")
                 + " (`band` overrides)",
             ),
             ("noise", f"about {scan.prepared.raw_noise:.3g} where no wave is, and weighed by its spectrum"),

@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.marching.free_space import bounding_box, widened
-from fem_isp.refinement.plan import NEGLECTED, resolves, source_region
+from fem_isp.geometry.box import bounding_box, longest_side, widened
+from fem_isp.refinement.problem import NEGLECTED, resolves, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.refinement.stage import EXPLAINED
 from fem_isp.runtime.errors import DivergenceError
@@ -148,7 +148,7 @@ class Survey:
         if self._is_bounded:
             return region
         share = np.clip(_ENDS * (_DENSE / len(self._sinogram.sensors) - 1), 0, 2 * _ENDS)
-        return np.clip(widened(region, share * _side(region)), *self._whole.T[..., None])
+        return np.clip(widened(region, share * longest_side(region)), *self._whole.T[..., None])
 
     def _spectra(self, region: np.ndarray, speed: float, *, is_located: bool = True) -> Spectra:
         sinogram = self._sinogram
@@ -156,7 +156,7 @@ class Survey:
         return Spectra.of(sinogram.traces, sinogram.t, *arrivals).before(self._recording.band)
 
     def _focuser(self, region: np.ndarray, speed: float, *, is_located: bool = True) -> Focuser:
-        spectra, slowest = self._spectra(region, speed, is_located=is_located), speed / _side(region)
+        spectra, slowest = self._spectra(region, speed, is_located=is_located), speed / longest_side(region)
         band = (slowest, max(spectra.highest(slowest / _FINEST_SEARCHED), 4 * slowest))
         return Focuser(self._sinogram, spectra, band, region, self._known)
 
@@ -200,8 +200,10 @@ class Survey:
         if phase is None and (settings.nonnegative or self._is_recorded):
             focuser, turn = self._focuser(region, speed), np.radians(total_turn(sensors))
             phase = 0 if focuser.is_upright(better_speed or speed, sensors, turn) else 180
-        highest = max(bandwidth(sinogram.traces, sinogram.t, NEGLECTED[0]), 4 * speed / _side(region))
-        spacing = settings.resolution or _side(region) / np.clip(3 * _side(region) * highest / speed, 32, 320)
+        highest = max(bandwidth(sinogram.traces, sinogram.t, NEGLECTED[0]), 4 * speed / longest_side(region))
+        spacing = settings.resolution or longest_side(region) / np.clip(
+            3 * longest_side(region) * highest / speed, 32, 320
+        )
         return Scan(
             speed=speed,
             guess=None if self._speeds.is_given else self._speeds.mean,
@@ -219,7 +221,7 @@ class Survey:
 
     def _measured(self, calibration: Calibration, region: np.ndarray) -> Scan:
         recording, sinogram, speed = self._recording, self._sinogram, calibration.speed
-        spectra, lowest = self._spectra(region, speed), speed / _side(region)
+        spectra, lowest = self._spectra(region, speed), speed / longest_side(region)
         highest = max(spectra.highest(np.inf), 4 * lowest)
         if recording.band and (skirt := _SKIRT * recording.band[1]) < spectra.frequencies[-1]:
             highest = skirt
@@ -253,7 +255,3 @@ class Survey:
             prepared=prepare(recording, sinogram, spectra, band, sensors, region, speeds),
             sinogram=sinogram,
         )
-
-
-def _side(region: np.ndarray) -> float:
-    return float(np.ptp(region, axis=1).max())

@@ -124,7 +124,7 @@ def _without_offsets(recording: Recording, *, only_if_visible: bool) -> Recordin
     if not changes:
         return recording
     note = f"each channel's offset is removed from {' and '.join(changes)}"
-    note += " (`remove_offset=False` keeps it)" * only_if_visible
+    note += " (`remove_offset=False` keeps it)" if only_if_visible else ""
     return _settled(recording, "offset", note, raw_counts=False, **changes)
 
 

@@ -187,7 +187,7 @@ def faults(recording: Recording) -> dict[str, Any]:
 
 
 def listed(channels: Sequence[int]) -> str:
-    return "(counting from 0): " + ", ".join(map(str, channels[:12])) + ", ..." * (len(channels) > 12)
+    return "(counting from 0): " + ", ".join(map(str, channels[:12])) + (", ..." if channels[12:] else "")
 
 
 def passed_by_the_wave(recording: Recording, constant: np.ndarray, spans: np.ndarray) -> np.ndarray:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.equation.wave import WaveEquation
+from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary, infer_boundary
+from fem_isp.geometry.box import bounding_box, gap_to_box, points_over
 from fem_isp.geometry.image import Image
-from fem_isp.marching.free_space import bounding_box, gap_to_box, speeds, survey
-from fem_isp.refinement.plan import is_plain_scan, source_region
+from fem_isp.refinement.problem import is_plain_scan, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_kind
@@ -87,7 +87,9 @@ def surveyed(
         wave = replace(wave, sound_speed=likely_speed(recording))
     screening.plausible_speed(recording, wave, comm, is_given=not is_sought)
     region = source_region(recording, boundary, settings)
-    slowest, fastest = speeds(wave, survey(bounding_box(np.concatenate([region.T, recording.sensors]))), comm)
+    slowest, fastest = speeds(
+        wave, points_over(bounding_box(np.concatenate([region.T, recording.sensors]))), comm
+    )
     if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
         return None
     known = Speeds(slowest=slowest, fastest=fastest, is_given=not is_sought)

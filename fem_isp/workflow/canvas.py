@@ -11,6 +11,7 @@ from mpi4py import MPI
 from scipy.interpolate import make_interp_spline
 
 from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import longest_side
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.image import Image, filled, grid_points
@@ -85,7 +86,7 @@ class Canvas:
         return shown.reshape([axis.size for axis in self.axes])
 
     def _within(self, points: np.ndarray, margin: float) -> np.ndarray:
-        boundary, side = self._boundary, np.ptp(self.box, axis=1).max()
+        boundary, side = self._boundary, longest_side(self.box)
         # The polygon through the sensors cuts a little off the curve that they stand on.
         margin += min(boundary.spacing / 4, side / 200) if len(self.box) > 1 else 1e-9 * side
         if self.domain is not None:

@@ -14,9 +14,9 @@ from fem_isp.contraction.stage import Contracted, ContractionStage
 from fem_isp.contraction.theorem import Hypotheses, hypotheses
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import bounding_box
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.spline import Spline
-from fem_isp.marching.free_space import bounding_box
 from fem_isp.runtime.timing import Timings
 from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording

@@ -9,14 +9,14 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from fem_isp.equation.wave import WaveEquation
+from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.geometry.box import points_over
 from fem_isp.geometry.spline import along_axes
-from fem_isp.marching.free_space import speeds, survey
 from fem_isp.marching.stepper import Tangent
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.uniform import UniformModel
-from fem_isp.refinement.plan import Plan, default_resolution, source_region
+from fem_isp.refinement.problem import FitProblem, default_resolution, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.communicators import make_room
 from fem_isp.runtime.errors import DivergenceError, InputError
@@ -176,9 +176,9 @@ def _model(recording: Recording, wave: WaveEquation, settings: Refinement, comm:
     screening.plausible_speed(recording, wave, comm)
     boundary = infer_boundary(recording.sensors, recording.normals)
     region = source_region(recording, boundary, settings)
-    slowest = speeds(wave, survey(region), comm)[0]
+    slowest = speeds(wave, points_over(region), comm)[0]
     resolution = settings.resolution or default_resolution(recording, region, slowest)[0]
-    plan = Plan(recording, boundary, wave, region, resolution, comm)
+    plan = FitProblem(recording, boundary, wave, region, resolution, comm)
     in_3d = settings.spreading == "3d" and recording.dimension < 3
     if in_3d and not plan.is_plain_scan:
         raise InputError(

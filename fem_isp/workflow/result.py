@@ -14,7 +14,7 @@ from fem_isp.contraction.solution import Solution
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.image import Image
 from fem_isp.geometry.spline import Spline
-from fem_isp.io.results import Contents, read_result, write_result
+from fem_isp.io.results import StoredResult, read_result, write_result
 from fem_isp.runtime import communicators
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import fingerprint, on_root, require_same
@@ -43,7 +43,7 @@ class Result:
 
     def __init__(
         self,
-        recording: Recording | Contents,
+        recording: Recording | StoredResult,
         canvas: Canvas,
         sources: dict[str, Spline],
         report: dict[str, Any],
@@ -169,7 +169,7 @@ class Result:
         check_number("`movie`", count or None, least=2, whole=True)
         write_result(
             Path(folder),
-            Contents(self.stages, self.std, self.report, self._sensors, self._axis_names),
+            StoredResult(self.stages, self.std, self.report, self._sensors, self._axis_names),
             plot=plot,
             on_domain=(lambda: self.source) if self._canvas.domain else None,
             frames=self._frames(count) if count else None,

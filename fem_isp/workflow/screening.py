@@ -8,12 +8,12 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation
+from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import bounding_box, gap_to_box, longest_side
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.image import Image, grid_points
-from fem_isp.marching.free_space import bounding_box, gap_to_box, speeds
-from fem_isp.refinement.plan import source_region
+from fem_isp.refinement.problem import source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.faults import FEWEST_CROSSINGS, FEWEST_SENSORS, faults, is_array, listed, spike_end
@@ -188,9 +188,9 @@ def _require_overlap(name: str, box: np.ndarray, sensors: np.ndarray) -> None:
     """Refuse a map or mesh so far from the sensors, or of so different a size, that its units must differ."""
     size = np.ptp(sensors, axis=0).max()
     gap = gap_to_box(sensors, box)
-    if size > 0 and (gap > size or not 1 / _OTHER_UNITS < np.ptp(box, axis=1).max() / size < _OTHER_UNITS):
+    if size > 0 and (gap > size or not 1 / _OTHER_UNITS < longest_side(box) / size < _OTHER_UNITS):
         raise InputError(
-            f"{name} spans {np.ptp(box, axis=1).max():.3g} and lies {gap:.3g} from the sensors, which span "
+            f"{name} spans {longest_side(box):.3g} and lies {gap:.3g} from the sensors, which span "
             f"{size:.3g}: it must have their units and origin"
         )
 

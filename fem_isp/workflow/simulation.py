@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 from fem_isp.equation import fields
 from fem_isp.equation.fields import Field
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, finite_sample, initial_velocity_at
+from fem_isp.equation.wave import WaveEquation, finite_sample, initial_velocity_at, speeds
 from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.geometry.image import Image, grid_points, padded
 from fem_isp.geometry.spline import Spline
 from fem_isp.io.meshes import DomainLike, open_domain
-from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, survey, widened
+from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.sampling import record, resampling
 from fem_isp.marching.stepper import State, Stepper
 from fem_isp.runtime.communicators import make_room
@@ -102,9 +103,9 @@ def simulate(
 
     around = bounding_box(sensors)
     require_same_equation(wave, sensors, comm, source=source)
-    slowest, fastest = speeds(wave, survey(around), comm)
+    slowest, fastest = speeds(wave, points_over(around), comm)
     box, amplitude = _audible_sources(source, wave, around, fastest * duration, duration, comm)
-    side = np.ptp(around, axis=1).max() or fastest * duration
+    side = longest_side(around) or fastest * duration
     nodes = free_space_nodes(wave, sensors, box, duration, resolution or side / _NODES_ACROSS[len(box)], comm)
     initial = finite_sample(source, nodes.points, "the source", comm)
     stepper = Stepper(nodes, wave, duration, amplitude)
@@ -164,7 +165,9 @@ def wave_frames(
 ) -> Iterator[tuple[float, Image]]:
     """Times and images of the wave from a source on a canvas, while it can still be there. Collective."""
     box, comm = bounding_box(np.hstack([canvas.box, [axis[[0, -1]] for axis in canvas.axes]]).T), canvas.comm
-    duration = min(duration, float(np.linalg.norm(np.ptp(box, axis=1))) / speeds(wave, survey(box), comm)[0])
+    duration = min(
+        duration, float(np.linalg.norm(np.ptp(box, axis=1))) / speeds(wave, points_over(box), comm)[0]
+    )
     box = widened(box, _FADE * canvas.detail)
     nodes = free_space_nodes(wave, box.T, box, duration, canvas.detail, comm, finest=canvas.detail / 2)
     amplitude = float(np.abs(source.coefficients).max())
@@ -181,7 +184,7 @@ def _audible_sources(
 ) -> tuple[np.ndarray, float]:
     """A box that holds the sensors and all that stirs the wave within earshot, and the likely size of u."""
     earshot = widened(around, travel)
-    points = np.concatenate([survey(earshot, _SURVEY_POINTS), survey(around)])
+    points = np.concatenate([points_over(earshot, _SURVEY_POINTS), points_over(around)])
     stirs = [
         finite_sample(source, points, "the source", comm),
         duration * initial_velocity_at(wave, points, comm),
@@ -195,7 +198,7 @@ def _audible_sources(
     stirred = np.any([np.abs(stir) > _SILENT * np.abs(stir).max() for stir in stirs], axis=0)
     if not stirred.any():
         return around, amplitude
-    step = np.ptp(earshot, axis=1).max() / (_SURVEY_POINTS ** (1 / len(around)) - 1)
+    step = longest_side(earshot) / (_SURVEY_POINTS ** (1 / len(around)) - 1)
     box = bounding_box(np.concatenate([widened(bounding_box(points[stirred]), step).T, around.T]))
     return np.clip(box, earshot[:, :1], earshot[:, 1:]), amplitude
 

@@ -11,7 +11,8 @@ from scipy.ndimage import uniform_filter1d
 from fem_isp.contraction import tuning
 from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.stage import Contracted, ContractionStage
-from fem_isp.marching.free_space import bounding_box, free_space_nodes
+from fem_isp.geometry.box import bounding_box
+from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.sampling import record, resampling
 from fem_isp.marching.stepper import Stepper
 from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError

@@ -91,7 +91,9 @@ class Problem:
         """What each of the user's hooks came to, by name, in a form that ranks can compare."""
         parts = [(term.name, term.integrand) for term in self.terms if term.is_users]
         found: dict[str, object] = {}
-        for name, part in [("`weight`", self.weight)] * self.has_own_weight + parts:
+        if self.has_own_weight:
+            parts.insert(0, ("`weight`", self.weight))
+        for name, part in parts:
             numbers = [each for each in traverse_unique_terminals(part) if self.symbols.is_number(each)]
             values = np.sort(
                 np.hstack([0.0, *(self.symbols.values(each, np.empty(0)).ravel() for each in numbers)])

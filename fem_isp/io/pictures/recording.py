@@ -86,7 +86,7 @@ def _draw_layout(
         panel.set_box_aspect((1, 1, 1), zoom=0.85)  # type: ignore[arg-type, call-arg]
     # Widening the limits, not squeezing the panel, keeps a straight line of sensors visible.
     panel.set_aspect("equal", adjustable="datalim")
-    panel.set_title(f"{len(sensors):,} sensor{'s' * (len(sensors) > 1)}")
+    panel.set_title(f"{len(sensors):,} sensor{'s' if len(sensors) > 1 else ''}")
     panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3, frameon=False, fontsize="small")
 
 

@@ -32,6 +32,9 @@ def draw_result(
         title = "Backprojection only: the fit failed"
     in_3d = len(image.axes) == 2 and (refinement or scan).get("spreading") == "3d"
     beside = stages.get("backprojection") if source != "backprojection" else None
+    misfit = "misfit" if scan.get("calibrated") else "held-out misfit"
+    if in_3d:
+        title += "\nThe waves spread in 3D, so p is integrated through the slab's thickness"
     draw_source(
         folder / "source.png",
         image,
@@ -39,11 +42,9 @@ def draw_result(
         axis_names=names,
         histories={
             "relative change (contraction)": (report["contraction"] or {}).get("changes", []),
-            "held-out " * (not scan.get("calibrated")) + "misfit (refinement)": refinement.get("history", [])[
-                1:
-            ],
+            f"{misfit} (refinement)": refinement.get("history", [])[1:],
         },
-        title=title + "\nThe waves spread in 3D, so p is integrated through the slab's thickness" * in_3d,
+        title=title,
         quantity=units.quantity(in_3d=in_3d),
         backprojection=beside and units.image(beside),
         in_grey=bool(scan.get("calibrated")),

@@ -42,7 +42,7 @@ def draw_source(
     rows = len(histories) + overview
     images = {"": image} if backprojection is None else {"fit": image, "backprojection": backprojection}
     width, height = _image_size(image)
-    widths = [width] * len(images) + [_SIDE_WIDTH] * (rows > 0)
+    widths = [width] * len(images) + ([_SIDE_WIDTH] if rows else [])
     figure = panels.new_figure(sum(widths), max(height, 2.1 * rows), title)
     grid = figure.add_gridspec(max(rows, 1), len(widths), width_ratios=widths, wspace=0.04)
     for column, (name, shown) in enumerate(images.items()):

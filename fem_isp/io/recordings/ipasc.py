@@ -126,8 +126,9 @@ def _measurements(
         notes.append(f"the {size} measurements of the composite scan are joined, each at its pose")
     elif group > 1:
         notes.append(
-            f"{group} measurements make one image of this {'composite ' * is_composite}scan, but only one is "
-            "used: they are joined only in a composite scan whose poses shift the file's own detectors"
+            f"{group} measurements make one image of this {'composite ' if is_composite else ''}scan, but "
+            "only one is used: they are joined only in a composite scan whose poses shift the file's own "
+            "detectors"
         )
     if poses is not None and (shifts is None or poses[first, 3:].any()):
         notes.append("the measurement's pose is not applied, so positions are relative to the device")

@@ -47,7 +47,7 @@ def read_named_arrays(variables: Variables, positions: Positions, options: ReadO
     contents.length_unit = variables.text("length_unit")
     if positions:
         contents.normals = variables.numbers("normals")
-    elif not options.has_probe and (own := positions_in(variables, *["GEOMETRY"] * is_patato)):
+    elif not options.has_probe and (own := positions_in(variables, *(["GEOMETRY"] if is_patato else []))):
         contents.positions = replace(own, axis_names=variables.strings("axis_names") or own.axis_names)
         contents.length_unit = contents.length_unit or own.unit
     if positions or options.has_probe:

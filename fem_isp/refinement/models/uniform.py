@@ -9,8 +9,8 @@ import scipy.sparse
 import scipy.special
 from mpi4py import MPI
 
+from fem_isp.geometry.box import bounding_box, gap_to_box
 from fem_isp.geometry.image import grid_points
-from fem_isp.marching.free_space import bounding_box, gap_to_box
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.runtime import memory
 from fem_isp.runtime.parallel import any_size

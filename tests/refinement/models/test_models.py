@@ -7,7 +7,7 @@ import fem_isp
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.image import grid_points
 from fem_isp.refinement.models import marched
-from fem_isp.refinement.plan import Plan
+from fem_isp.refinement.problem import FitProblem
 
 WAVE = fem_isp.WaveEquation(
     nonlinearity="sin(3*u) - 0.5*u_t*cos(u) + sqrt(1 + grad_norm**2) + t*u_y",
@@ -18,7 +18,7 @@ WAVE = fem_isp.WaveEquation(
 
 def plan(recording, wave, resolution, half=1.0):
     region = np.tile([-half, half], (recording.dimension, 1))
-    return Plan(recording, infer_boundary(recording.sensors), wave, region, resolution, MPI.COMM_WORLD)
+    return FitProblem(recording, infer_boundary(recording.sensors), wave, region, resolution, MPI.COMM_WORLD)
 
 
 def gaussian_coefficients(lattice, centre, width):

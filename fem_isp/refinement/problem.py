@@ -7,10 +7,11 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation
+from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.geometry.image import grid_points
-from fem_isp.marching.free_space import bounding_box, free_space_nodes, speeds, survey, widened
+from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.stepper import Stepper
 from fem_isp.refinement.models.incoming import Incoming
 from fem_isp.refinement.models.lattice import Lattice
@@ -49,7 +50,7 @@ def source_region(recording: Recording, boundary: Boundary, settings: Refinement
         region = np.reshape(np.array(settings.region, dtype=float), (-1, 2))
         if len(region) != recording.dimension:
             raise InputError(f"the region has {len(region)} axes, but the sensors have {recording.dimension}")
-        side, span = np.ptp(region, axis=1).max(), np.ptp(box, axis=1).max()
+        side, span = longest_side(region), longest_side(box)
         if side > _WIDEST_REGION * span > 0:
             raise InputError(
                 f"`region` spans {side:.3g}, but the sensors only {span:.3g}. Give it in their unit, which "
@@ -59,7 +60,7 @@ def source_region(recording: Recording, boundary: Boundary, settings: Refinement
     view = recording.field_of_view
     if view is not None and np.ptp(view, axis=1).all():
         return view
-    side = np.ptp(box, axis=1).max()
+    side = longest_side(box)
     if boundary.closed:
         return box
     if side == 0:
@@ -93,7 +94,7 @@ def default_resolution(recording: Recording, region: np.ndarray, slowest: float)
     highest = max(bandwidth(traces, recording.t, share) for traces, share in parts)
     wanted = slowest / highest / _POINTS_PER_WAVELENGTH
     fewest, most = _SPACINGS[len(region)]
-    side = np.ptp(region, axis=1).max()
+    side = longest_side(region)
     return float(np.clip(wanted, side / most, side / fewest)), wanted
 
 
@@ -104,7 +105,7 @@ def resolves(recording: Recording, region: np.ndarray, slowest: float) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class FitProblem:
     """One refinement's ingredients, from which its models are built. Building one is collective."""
 
     recording: Recording
@@ -155,7 +156,7 @@ class Plan:
         """The sound speed, if the closed-form model applies."""
         if not self.is_plain_scan:
             return None
-        slowest, fastest = speeds(self.wave, survey(self.whole_box), self.comm)
+        slowest, fastest = speeds(self.wave, points_over(self.whole_box), self.comm)
         return fastest if slowest == fastest else None
 
     @functools.cached_property

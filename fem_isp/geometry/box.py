@@ -1,0 +1,27 @@
+"""Boxes, as arrays (d, 2) of the lower and the upper bound along each axis."""
+
+import numpy as np
+
+from fem_isp.geometry.image import grid_points
+
+
+def bounding_box(points: np.ndarray) -> np.ndarray:
+    return np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
+
+
+def widened(box: np.ndarray, margin: float) -> np.ndarray:
+    return box + margin * np.array([-1.0, 1.0])
+
+
+def gap_to_box(points: np.ndarray, box: np.ndarray) -> float:
+    """How far the nearest point lies from a box; zero if one is inside."""
+    return float(np.linalg.norm(points - np.clip(points, box[:, 0], box[:, 1]), axis=1).min())
+
+
+def points_over(box: np.ndarray, count: int = 20_000) -> np.ndarray:
+    """About ``count`` points spread over a box."""
+    return grid_points(tuple(np.linspace(a, b, round(count ** (1 / len(box)))) for a, b in box))
+
+
+def longest_side(box: np.ndarray) -> float:
+    return float(np.ptp(box, axis=1).max())
