@@ -10,7 +10,7 @@ from fem_isp.cli.keywords import with_flags
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary, infer_boundary
 from fem_isp.io.pictures.units import Units
-from fem_isp.refinement.problem import NEGLECTED
+from fem_isp.refinement.region import NEGLECTED
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import FemIspError
 from fem_isp.runtime.parallel import on_root

@@ -20,7 +20,8 @@ from fem_isp.refinement.fit import Fit, FitState, Model
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.priors import OwnPrior
-from fem_isp.refinement.problem import TOO_COARSE, FitProblem, default_resolution, source_region
+from fem_isp.refinement.problem import FitProblem
+from fem_isp.refinement.region import TOO_COARSE, default_resolution, source_region
 from fem_isp.refinement.settings import Refinement, prior_name
 from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.traces.causes import Doubt, is_far_above

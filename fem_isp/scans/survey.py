@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, longest_side, widened
-from fem_isp.refinement.problem import NEGLECTED, resolves, source_region
+from fem_isp.refinement.region import NEGLECTED, resolves, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.refinement.stage import EXPLAINED
 from fem_isp.runtime.errors import DivergenceError

@@ -10,7 +10,7 @@ from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary, infer_boundary
 from fem_isp.geometry.box import bounding_box, gap_to_box, points_over
 from fem_isp.geometry.image import Image
-from fem_isp.refinement.problem import is_plain_scan, source_region
+from fem_isp.refinement.region import is_plain_scan, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_kind

@@ -16,7 +16,8 @@ from fem_isp.geometry.spline import along_axes
 from fem_isp.marching.stepper import Tangent
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.uniform import UniformModel
-from fem_isp.refinement.problem import FitProblem, default_resolution, source_region
+from fem_isp.refinement.problem import FitProblem
+from fem_isp.refinement.region import default_resolution, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.communicators import make_room
 from fem_isp.runtime.errors import DivergenceError, InputError

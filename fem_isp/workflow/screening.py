@@ -13,7 +13,7 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, gap_to_box, longest_side
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.image import Image, grid_points
-from fem_isp.refinement.problem import source_region
+from fem_isp.refinement.region import source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.faults import FEWEST_CROSSINGS, FEWEST_SENSORS, faults, is_array, listed, spike_end
