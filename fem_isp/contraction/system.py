@@ -92,8 +92,7 @@ class System:
 
     @property
     def is_exact(self) -> bool:
-        """Whether each solve goes to rounding, whatever reduction is asked for."""
-        return self.solver is not None and self.solver.name == "direct"
+        return self.solver is not None and self.solver.is_exact
 
     def release(self) -> None:
         if self.solver is not None:

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 
+from fem_isp.traces.grouping import equal_rows
+
 #: Higher degrees cut the band off more sharply.
 DEGREE = 5
 
@@ -14,11 +16,8 @@ def smoothed(traces: np.ndarray, t: np.ndarray, count: int) -> np.ndarray:
     Unlike a filter, it assumes nothing at the record's ends or in its gaps, which stay gaps.
     """
     basis, rows = _basis(t, count), traces.reshape(-1, t.size)
-    groups: dict[bytes, list[int]] = {}
-    for number, present in enumerate(np.isfinite(rows)):
-        groups.setdefault(present.tobytes(), []).append(number)
     fitted = np.full(rows.shape, np.nan)
-    for group in groups.values():
+    for group in equal_rows(np.isfinite(rows)):
         present = np.flatnonzero(np.isfinite(rows[group[0]]))
         part, index = basis[present], np.ix_(group, present)
         fitted[index] = (part @ np.linalg.lstsq((part.T @ part).toarray(), part.T @ rows[index].T)[0]).T

@@ -33,8 +33,8 @@ logger = logging.getLogger(__name__)
 
 # The default number of nodes across the sensors' longest side, by dimension.
 _NODES_ACROSS = {1: 800, 2: 160, 3: 40}
-# The source is sought at this many points within earshot, and is silent below this share of its peak.
-_SURVEY_POINTS, _SILENT = 150_000, 1e-5
+# The source is sought at this many points in reach of the sensors. Below this share of its peak, it is zero.
+_SEARCH_POINTS, _NEGLIGIBLE = 150_000, 1e-5
 # Ranks compare F, c, q and the source at this many points.
 _TRIAL_POINTS = 256
 # A refined source falls to zero within this many of its spacings outside its region.
@@ -95,29 +95,29 @@ def simulate(
         sensors, normals = open_domain(domain, comm).sensors(cast(int, sensors))
     if isinstance(source, Image):
         source = padded(source)
-    silence = np.broadcast_to(0.0, (len(np.atleast_1d(sensors)), np.size(t)))
+    zeros = np.broadcast_to(0.0, (len(np.atleast_1d(sensors)), np.size(t)))
     layout: dict[str, Any] = {"sensors": sensors, "t": t, "normals": normals}
-    silent = Recording(pressure=silence, **layout)
-    sensors, t, duration = silent.sensors, silent.t, float(silent.t[-1])
+    blank = Recording(pressure=zeros, **layout)
+    sensors, t, duration = blank.sensors, blank.t, float(blank.t[-1])
     check_number("the last sample time", duration, above=0)
 
     around = bounding_box(sensors)
     require_same_equation(wave, sensors, comm, source=source)
     slowest, fastest = speeds(wave, points_over(around), comm)
-    box, amplitude = _audible_sources(source, wave, around, fastest * duration, duration, comm)
+    box, amplitude = _source_box(source, wave, around, fastest * duration, duration, comm)
     side = longest_side(around) or fastest * duration
     nodes = free_space_nodes(wave, sensors, box, duration, resolution or side / _NODES_ACROSS[len(box)], comm)
     initial = finite_sample(source, nodes.points, "the source", comm)
     stepper = Stepper(nodes, wave, duration, amplitude)
 
-    normals = None if pressure_only else infer_boundary(sensors, silent.normals).normals
+    normals = None if pressure_only else infer_boundary(sensors, blank.normals).normals
     probe = nodes.probe_traces(sensors, normals)
     traces = record(_with_progress(stepper, initial), probe, comm) @ resampling(stepper.times, t).T
     traces = traces.reshape(-1, len(sensors), t.size)
     traces *= 1 + noise * np.random.default_rng(seed).uniform(-1, 1, traces.shape)
     is_given = wave.sound_speed is not None or wave.coefficient is not None
     return replace(
-        silent,
+        blank,
         pressure=traces[0],
         normal_derivative=None if pressure_only else traces[1],
         normals=normals,
@@ -179,28 +179,28 @@ def wave_frames(
             yield stepper.times[n], canvas.masked(nodes.on_axes(state.u, canvas.axes))
 
 
-def _audible_sources(
+def _source_box(
     source: Field, wave: WaveEquation, around: np.ndarray, travel: float, duration: float, comm: MPI.Comm
 ) -> tuple[np.ndarray, float]:
-    """A box that holds the sensors and all that stirs the wave within earshot, and the likely size of u."""
-    earshot = widened(around, travel)
-    points = np.concatenate([points_over(earshot, _SURVEY_POINTS), points_over(around)])
-    stirs = [
+    """A box that holds the sensors and every source whose sound can reach them, and the likely size of u."""
+    reach = widened(around, travel)
+    points = np.concatenate([points_over(reach, _SEARCH_POINTS), points_over(around)])
+    excitations = [
         finite_sample(source, points, "the source", comm),
         duration * initial_velocity_at(wave, points, comm),
     ]
-    amplitude = float(np.abs(stirs).max())
+    amplitude = float(np.abs(excitations).max())
     forcing, rest = NodalForcing(wave, points), [np.float64(0.0)] * (2 + len(around))
     for t in np.linspace(0, duration, 5):
         # A uniform F(0) lifts all of space together, and makes no wave.
         at_rest = np.broadcast_to(forcing.value(t, rest), len(points))
-        stirs.append(at_rest - at_rest[0])
-    stirred = np.any([np.abs(stir) > _SILENT * np.abs(stir).max() for stir in stirs], axis=0)
-    if not stirred.any():
+        excitations.append(at_rest - at_rest[0])
+    excited = np.any([np.abs(each) > _NEGLIGIBLE * np.abs(each).max() for each in excitations], axis=0)
+    if not excited.any():
         return around, amplitude
-    step = longest_side(earshot) / (_SURVEY_POINTS ** (1 / len(around)) - 1)
-    box = bounding_box(np.concatenate([widened(bounding_box(points[stirred]), step).T, around.T]))
-    return np.clip(box, earshot[:, :1], earshot[:, 1:]), amplitude
+    step = longest_side(reach) / (_SEARCH_POINTS ** (1 / len(around)) - 1)
+    box = bounding_box(np.concatenate([widened(bounding_box(points[excited]), step).T, around.T]))
+    return np.clip(box, reach[:, :1], reach[:, 1:]), amplitude
 
 
 def _with_progress(stepper: Stepper, initial: np.ndarray) -> Iterator[State]:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace, Sparse
 from fem_isp.contraction.terms.problem import Problem
+from fem_isp.traces.grouping import equal_rows
 
 
 class Observation:
@@ -58,10 +59,7 @@ class Observation:
             # So that a rank without sensors still has a term to assemble.
             yield Kronecker(_gram(self._in_space[0], np.zeros(0)), _gram(self._in_time, 0 * self._times), 0)
         for in_space, by_sensor, by_time in zip(self._in_space, self._by_sensor, self._by_time, strict=True):
-            groups: dict[bytes, list[int]] = {}
-            for sensor, profile in enumerate(by_time):
-                groups.setdefault(profile.tobytes(), []).append(sensor)
-            for group in groups.values():
+            for group in equal_rows(by_time):
                 in_time = _gram(self._in_time, by_time[group[0]])
                 yield Kronecker(_gram(in_space[group], by_sensor[group]), in_time, 0)
 

@@ -64,6 +64,7 @@ class DirectSolver(KrylovSolver):
     """
 
     name = "direct"
+    is_exact = True
 
     def __init__(
         self,

@@ -31,6 +31,7 @@ class KrylovSolver(abc.ABC):
     """Every method is collective.
 
     Attributes:
+        is_exact: Whether each solve goes to rounding, whatever reduction is asked for.
         options: All that are in force, without the prefix.
         iterations: The Krylov steps of each solve so far.
         unused: Those of the user's options that PETSc has not looked at.
@@ -38,7 +39,7 @@ class KrylovSolver(abc.ABC):
 
     name: str
     ksp: PETSc.KSP
-    fell_back = False
+    is_exact = fell_back = False
 
     def __init__(self, defaults: Mapping[str, Any], given: Mapping[str, Any], prefix: str | None) -> None:
         self.options, self.unused, self.prefix = {**defaults, **given}, set(given), prefix or new_prefix()

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Contraction, reconstruct
+from fem_isp.contraction.linear import cost
 from fem_isp.contraction.linear.modes import Modes, dissection
 
 T = np.linspace(0, 2, 61)
@@ -130,6 +131,19 @@ def test_error_bars_are_the_direct_solvers():
 
 
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=3))
-def test_the_dissection_orders_every_vertex_once(shape):
+def test_the_dissection_orders_each_half_and_then_the_plane_between_them(shape):
     box = np.arange(np.prod(shape)).reshape(shape)
-    assert sorted(dissection(box)) == list(range(box.size))
+    order = list(dissection(box))
+    assert sorted(order) == list(range(box.size))
+    if max(shape) > 2:
+        along = np.unravel_index(order, shape)[np.argmax(shape)] - max(shape) // 2
+        assert (np.diff(np.select([along < 0, along > 0], [0, 1], 2)) >= 0).all()
+
+
+def test_the_dissection_fills_a_factor_as_the_cost_model_says_and_less_than_a_band():
+    line = np.eye(31) + 0.3 * (np.eye(31, k=1) + np.eye(31, k=-1))
+    matrix = np.kron(line, line) + np.eye(31**2)
+    order = list(dissection(np.arange(31**2).reshape(31, 31)))
+    nested, banded = (np.count_nonzero(np.linalg.cholesky(m)) for m in (matrix[order][:, order], matrix))
+    assert nested == pytest.approx(cost._dissected(((31, 0), (31, 0)))[0], rel=0.02)
+    assert nested < 0.7 * banded
