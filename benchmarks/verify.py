@@ -1,9 +1,10 @@
 """Regenerate docs/verification.md and its plots. Run it on one rank; it takes about ten minutes."""
 
+import argparse
 import dataclasses
 import itertools
 import logging
-import time
+import re
 
 import numpy as np
 from common import ROOT, TEST1, TEST1_FORMULA, percent, table
@@ -106,8 +107,9 @@ def against_noise():
     panel.legend()
     return f"""## Error against noise
 
-The theorem gives Hölder stability: an error of at most C δ^(1−γ), for any γ in (0, 1), plus a floor.
-With additive noise and default settings, the error grows as δ to the power {exponent:.2f} from δ = 4% to
+For small, smooth noise the theorem gives an error of at most C δ^(1−γ), for any γ in (0, 1), plus a floor.
+The noise here is far larger, and white. With additive noise and default settings,
+the error grows as δ to the power {exponent:.2f} from δ = 4% to
 64%, where it is {errors[-1]:.1f}%. The mesh's own floor is {floor:.2f}%.
 
 {picture(figure, "error_against_noise")}"""
@@ -186,29 +188,30 @@ def centre_or_outside():
         try:
             result = reconstruct(recording, MILD, contraction=Contraction(cells=12, **choice))
         except fem_isp.DivergenceError:
-            rows.append((choice["x0"], 2.1, 0.5, "", "", "refused: it misses the data"))
+            rows.append((choice["x0"], 2.1, 0.5, "", "", "", "refused: it misses the data"))
             continue
         settings = result.report["settings"]
         x0, strength = "({:g}, {:g})".format(*np.round(settings["x0"], 3) + 0.0), settings["lambda"]
         unmet = ", ".join(f"`{name}`" for name, met in result.report["hypotheses"].items() if not met)
-        outcome = unmet or "none that can be checked", result.iterations, f"{error(result.image):.1f}%"
-        rows.append((x0, strength, settings["eta"], *outcome))
+        bound = np.exp(-strength * np.sum((1 + np.abs(settings["x0"])) ** 2))
+        outcome = unmet, result.iterations, f"{error(result.image):.1f}%"
+        rows.append((x0, strength, settings["eta"], f"{100 * bound:.2g}%", *outcome))
         if panel:
             difference = result.image.values - fem_isp.sample(BUMP, result.image.axes).values
-            figure.colorbar(
-                panel.imshow(
-                    difference.T, origin="lower", extent=(-1, 1, -1, 1), cmap="RdBu_r", vmin=-0.1, vmax=0.1
-                )
+            shown = panel.imshow(
+                difference.T, origin="lower", extent=(-1, 1, -1, 1), cmap="RdBu_r", vmin=-0.008, vmax=0.008
             )
             panel.set(title=f"error of p, x₀ = {x0}, λ = {strength}")
+    figure.colorbar(shown, ax=panels, extend="both")
+    header = ("x₀", "λ", "η", "noise allowed", "also fails", "iterations", "error of p")
     return f"""## x₀ at the centre, or outside
 
-The theorem needs x₀ outside the domain. The weight then spans many orders of magnitude, and the data
-near x₀ count for almost nothing. These runs have 12 cells and 10% noise. The fourth is `--theorem`. The
-theorem also needs λ above some λ₀ > 1 and η below some η₀. Neither is known, so no run can be said to meet
-every hypothesis.
+The theorem needs x₀ outside the domain. The weight then spans many orders of magnitude, and the data near
+x₀ count for almost nothing. These runs have 12 cells and 10% noise, which is more than the theorem allows
+in any of them. The fourth is `--theorem`. The theorem also needs λ above some λ₀ > 1 and η below some η₀,
+and neither is known.
 
-{table(("x₀", "λ", "η", "hypotheses that fail", "iterations", "error of p"), rows)}
+{table(header, rows)}
 
 {picture(figure, "centre_or_outside")}"""
 
@@ -259,61 +262,10 @@ def error_bars():
     return f"""## Error bars
 
 `p_std` from one recording, against the spread of p over 50 fresh draws of the noise, on 12 cells.
-Sampling alone makes two such estimates differ by about 12%.
+Sampling alone makes two such estimates differ by about 12%. This checks the spread alone: the bars leave out
+the bias of the regulariser and of the mesh, so the truth can lie well outside them.
 
 {table(("noise", "ratio of the means", "mean pointwise deviation"), rows)}"""
-
-
-def against_least_squares():
-    def outcome(recording, wave, source, start):
-        began = time.process_time()
-        try:
-            result = reconstruct(recording, wave, refinement=fem_isp.Refinement(start=start))
-        except fem_isp.DivergenceError:
-            return "diverged", "diverged", np.nan
-        first = f"{error(result.stages['contraction'], source):.2f}%" if start == "contraction" else ""
-        return (
-            first,
-            f"{error(result.image, source):.2f}%" + " (warned)" * bool(result.warnings),
-            time.process_time() - began,
-        )
-
-    rows = []
-    for formula, peak in (
-        ("-60*sin(u)", 1),
-        ("-60*sin(u)", 3),
-        ("-60*sin(u)", 6),
-        ("-120*sin(u)", 4),
-        ("-30*sin(2*u)", 6),
-    ):
-        wave, source = WaveEquation(nonlinearity=formula), f"{peak}*{BUMP}"
-        recording = record(source, wave, 0.02)
-        both, alone = (outcome(recording, wave, source, start) for start in ("contraction", "zero"))
-        rows.append(
-            (
-                f"`{formula}`",
-                peak,
-                alone[1],
-                *both[:2],
-                f"{both[2] / alone[2]:.1f}" if np.isfinite(both[2] + alone[2]) else "",
-            )
-        )
-    header = (
-        "F",
-        "peak of p",
-        "least squares from zero",
-        "contraction",
-        "contraction, then refinement",
-        "CPU time of both over least squares",
-    )
-    return f"""## Against conventional least squares
-
-The refinement alone, from a zero start, is the conventional method: a local fit through the nonlinear
-equation. The data come from the same time stepper that it fits, on another grid, which favours it and
-flatters the refinement. These are errors of p with 2% noise and default settings. "Warned" marks a result
-that came with a warning.
-
-{table(header, rows)}"""
 
 
 INTRODUCTION = f"""# Verification
@@ -324,12 +276,13 @@ time-marching simulator, which shares no discretisation with the contraction: 26
 F = `{MILD.nonlinearity}`. Errors are relative, in L². Multiplicative noise of level δ scales each
 sample by 1 + δU, with U uniform on [−1, 1]; additive noise adds δU times the traces' root mean square.
 
-Except where x₀ is moved, these runs keep it at the centre, which is outside the theorem's hypotheses
-(see [the method](method.md#the-theorem))."""
+No run here is known to meet [the theorem's hypotheses](method.md#the-theorem). Except where x₀ is moved,
+it is at the centre, and the theorem needs it outside. The theorem also needs a noise level below
+exp(−λP²), where P is the greatest distance from x₀ in the domain: about 0.1% at `--theorem`'s settings.
+And it needs a very smooth wave, and noise that is the trace of a smooth function, which white noise is
+not. So these runs show how the method behaves beyond what is proved."""
 
-PICTURES.mkdir(exist_ok=True)
-sections = [INTRODUCTION]
-for study in (
+STUDIES = (
     against_iteration,
     against_noise,
     against_mesh,
@@ -338,8 +291,14 @@ for study in (
     centre_or_outside,
     defaults_against_sweep,
     error_bars,
-    against_least_squares,
-):
-    sections.append(study())
-    print(sections[-1], end="\n\n", flush=True)
-(ROOT / "docs" / "verification.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+)
+names = [study.__name__ for study in STUDIES]
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--only", nargs="*", choices=names, default=names, help="keep the other sections")
+chosen, page = parser.parse_args().only, ROOT / "docs" / "verification.md"
+sections = re.split(r"\n\n(?=## )", page.read_text(encoding="utf-8").rstrip())[1:]
+for number, study in enumerate(STUDIES):
+    if study.__name__ in chosen:
+        sections[number : number + 1] = [study()]
+        print(sections[number], end="\n\n", flush=True)
+page.write_text("\n\n".join([INTRODUCTION, *sections]) + "\n", encoding="utf-8")
