@@ -114,7 +114,7 @@ class Fit:
         self._lower = np.full(model.size, -np.inf)
         if settings.nonnegative:
             self._lower[: model.lattice.size] = 0.0
-        self.save: Callable[[FitState], None] = lambda progress: None
+        self.save: Callable[[FitState], None] = lambda state: None
 
     def traces(self, unknowns: np.ndarray) -> np.ndarray:
         """The model's traces, remembered: a round starts where the last one ended."""
@@ -131,55 +131,57 @@ class Fit:
             )
         return FitState(start, start, [held_out])
 
-    def run(self, progress: FitState, limit: int) -> None:
+    def run(self, state: FitState, limit: int) -> None:
         """Go on until a round gains too little, or until ``limit`` iterations in all."""
-        while not (progress.converged or self.gave_up) and progress.iterations < limit:
-            number, start = len(progress.round_ends), progress.current
-            first = progress.round_ends[-1] if number else 0
-            self.round(progress, min(limit, first + _ROUNDS[min(number, len(_ROUNDS) - 1)]))
-            before, steps = min(progress.held_out[: first + 1]), progress.iterations - first
-            is_idle = before - min(progress.held_out) <= _WORTHWHILE * steps * before
+        while not (state.converged or self.gave_up) and state.iterations < limit:
+            number, start = len(state.round_ends), state.current
+            first = state.round_ends[-1] if number else 0
+            self.round(state, min(limit, first + _ROUNDS[min(number, len(_ROUNDS) - 1)]))
+            before, steps = min(state.held_out[: first + 1]), state.iterations - first
+            has_stalled = before - min(state.held_out) <= _WORTHWHILE * steps * before
             if self._seeks_minimum:
-                is_idle = np.linalg.norm(progress.current - start) <= _MOVING * steps * np.linalg.norm(start)
-            finished = not self.gave_up and (progress.iterations < limit or steps >= _ROUNDS[0])
-            progress.converged = bool(finished and number >= 2 and is_idle)
-            self.save(progress)
+                has_stalled = np.linalg.norm(state.current - start) <= _MOVING * steps * np.linalg.norm(start)
+            finished = not self.gave_up and (state.iterations < limit or steps >= _ROUNDS[0])
+            state.converged = bool(finished and number >= 2 and has_stalled)
+            self.save(state)
 
-    def round(self, progress: FitState, until: int, moving: np.ndarray | bool = True) -> None:
+    def round(self, state: FitState, until: int, moving: np.ndarray | bool = True) -> None:
         """Step with fixed weights, up to iteration ``until``. Only the unknowns in ``moving`` change."""
-        misfit, lattice, start = self._misfit, self._model.lattice, progress.current
-        best_traces = self.traces(progress.best)
+        misfit, lattice, start = self._misfit, self._model.lattice, state.current
+        best_traces = self.traces(state.best)
         unexplained = misfit.allow_for(self.traces(start))
-        pull = self._model.gradient(misfit.white_noise())
-        if pull[: lattice.size].any() and not self.gave_up:
-            curvature = Curvature(lattice.expand(pull), lattice.free, by_place=self._is_measured)
-            prior = self._prior(progress, curvature, unexplained)
+        noise_gradient = self._model.gradient(misfit.white_noise())
+        if noise_gradient[: lattice.size].any() and not self.gave_up:
+            curvature = Curvature(lattice.expand(noise_gradient), lattice.free, by_place=self._is_measured)
+            prior = self._prior(state, curvature, unexplained)
             # A filter would turn the bound on each coefficient into one on many.
             filters = not self._settings.nonnegative and (isinstance(prior, Smooth) or self._is_measured)
             symbol = curvature.symbol + prior.symbol(curvature) if filters else None
-            precondition = _preconditioner(lattice, pull, symbol, curvature.local)
+            precondition = _preconditioner(lattice, noise_gradient, symbol, curvature.local)
 
             def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
                 value, gradient = self._objective(start + moving * precondition(step), prior)
                 return value, precondition(moving * gradient)
 
             lower = (self._lower - start) * np.sqrt(curvature.diagonal)
-            minimise(objective, lower, self._judge(progress, until, best_traces))
-        progress.round_ends.append(progress.iterations)
+            minimise(objective, lower, self._monitor(state, until, best_traces))
+        state.round_ends.append(state.iterations)
 
-    def _prior(self, progress: FitState, curvature: Curvature, unexplained: bool) -> Prior:
+    def _prior(self, state: FitState, curvature: Curvature, unexplained: bool) -> Prior:
         """The prior for the round that starts now, weighted against the residual as if that were noise."""
-        lattice, settings, start = self._model.lattice, self._settings, progress.current
+        lattice, settings, start = self._model.lattice, self._settings, state.current
         if callable(settings.prior):
-            progress.prior_weight = settings.prior_weight / curvature.diagonal
+            state.prior_weight = settings.prior_weight / curvature.diagonal
             return OwnPrior(settings.prior, settings.prior_weight, lattice, self._comm)
-        true_pull = self._model.gradient(self._misfit.resampled_residual(self.traces(start)))[: lattice.size]
-        noise = max(1.0, np.mean(true_pull**2) / curvature.diagonal)
+        residual_gradient = self._model.gradient(self._misfit.resampled_residual(self.traces(start)))[
+            : lattice.size
+        ]
+        noise = max(1.0, np.mean(residual_gradient**2) / curvature.diagonal)
         prior = PRIORS[prior_name(settings)](curvature, noise, lattice.expand(start), settings.prior_weight)
         if unexplained and not self._is_measured:
             # Such a residual is no noise to average away, so the held-out samples decide on the detail.
-            prior.weight = min(prior.weight, prior.coarse / _RELAXATION ** len(progress.round_ends))
-        progress.prior_weight = prior.weight / curvature.diagonal
+            prior.weight = min(prior.weight, prior.coarse / _RELAXATION ** len(state.round_ends))
+        state.prior_weight = prior.weight / curvature.diagonal
         return prior
 
     def _objective(self, unknowns: np.ndarray, prior: Prior) -> tuple[float, np.ndarray]:
@@ -193,31 +195,29 @@ class Fit:
         gradient[: lattice.size] += slope[lattice.free]
         return value + penalty, gradient
 
-    def _judge(
-        self, progress: FitState, until: int, best_traces: np.ndarray
-    ) -> Callable[[list[float]], bool]:
+    def _monitor(self, state: FitState, until: int, best_traces: np.ndarray) -> Callable[[list[float]], bool]:
         """What follows each step: it keeps the iterate, and says whether the round is over."""
         # Iterates are judged as they are fitted: with a wrong speed, strict weights would favour p = 0.
         scores = [self._misfit.held_out(best_traces, lenient=True)]
 
         def after_step(values: list[float]) -> bool:
-            progress.current = self._point
+            state.current = self._point
             scores.append(self._misfit.held_out(self._traces, lenient=True))
             if scores[-1] == min(scores) or self._seeks_minimum:
-                progress.best = self._point
-            progress.held_out.append(self._misfit.held_out(self._traces))
+                state.best = self._point
+            state.held_out.append(self._misfit.held_out(self._traces))
             name = "misfit" if self._is_measured else "held-out misfit"
-            logger.info("  step %d: %s %.4g", progress.iterations, name, progress.held_out[-1])
-            self.save(progress)
-            if self._patience and self._is_hopeless(self._patience):
+            logger.info("  step %d: %s %.4g", state.iterations, name, state.held_out[-1])
+            self.save(state)
+            if self._patience and self._is_stuck(self._patience):
                 self.gave_up = True
                 return True
             least_gain = _STALLED * min(values[-1], self._misfit.count / 2)
-            return progress.iterations >= until or (len(values) > 3 and values[-4] - values[-1] < least_gain)
+            return state.iterations >= until or (len(values) > 3 and values[-4] - values[-1] < least_gain)
 
         return after_step
 
-    def _is_hopeless(self, patience: int) -> bool:
+    def _is_stuck(self, patience: int) -> bool:
         """Whether, at its pace of late, the residual would stay far above the noise for long."""
         self._residuals.append(now := self._misfit.relative(self._traces))
         if len(self._residuals) <= _PACE_STEPS:
@@ -227,11 +227,13 @@ class Fit:
 
 
 def _preconditioner(
-    lattice: Lattice, pull: np.ndarray, symbol: np.ndarray | None, local: np.ndarray
+    lattice: Lattice, noise_gradient: np.ndarray, symbol: np.ndarray | None, local: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
     """About the Hessian to the power −½: by wavenumber if its ``symbol`` is given, otherwise by a number."""
-    sizes = [np.sqrt(np.mean(part**2)) if part.size else 1.0 for part in np.split(pull, [lattice.size])]
-    scale = np.repeat(sizes, [lattice.size, pull.size - lattice.size])
+    sizes = [
+        np.sqrt(np.mean(part**2)) if part.size else 1.0 for part in np.split(noise_gradient, [lattice.size])
+    ]
+    scale = np.repeat(sizes, [lattice.size, noise_gradient.size - lattice.size])
     if symbol is None:
         return lambda step: step / scale
     gain = (symbol + _LEAST_CURVATURE * sizes[0] ** 2) ** -0.5

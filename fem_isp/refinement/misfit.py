@@ -30,9 +30,9 @@ class Misfit:
         parts = list(recorded(recording).values())
         t, count = recording.t, len(recording.sensors)
         self._noise = np.array([model.std(part, t) ** 2 for model, part in zip(noise, parts, strict=True)])
-        distrust = [(share * rms(part)) ** 2 for part, share in zip(parts, _MODEL_ERROR, strict=False)]
+        model_error = [(share * rms(part)) ** 2 for part, share in zip(parts, _MODEL_ERROR, strict=False)]
         early_noise = self._noise[:, :, : (t.size + 1) // 2].mean(axis=(1, 2))
-        self._least_error = np.maximum(distrust, _QUIETEST**2 * early_noise)
+        self._least_error = np.maximum(model_error, _QUIETEST**2 * early_noise)
         self.traces = np.nan_to_num(np.concatenate(parts))
         present = np.isfinite(np.concatenate(parts))
 
@@ -56,9 +56,9 @@ class Misfit:
         error = np.sum(squares * fitted, axis=(1, 2)) / np.maximum(fitted.sum(axis=(1, 2)), 1)
         for _ in range(10):
             # The quiet samples show the error best.
-            trust = fitted * self._weights(error).reshape(fitted.shape) ** 2
-            excess = np.sum(trust * (squares - self._noise), axis=(1, 2)) / np.maximum(
-                trust.sum(axis=(1, 2)), 1e-300
+            emphasis = fitted * self._weights(error).reshape(fitted.shape) ** 2
+            excess = np.sum(emphasis * (squares - self._noise), axis=(1, 2)) / np.maximum(
+                emphasis.sum(axis=(1, 2)), 1e-300
             )
             error = np.maximum(excess, self._least_error)
         self._set_weights(error)
