@@ -22,8 +22,9 @@ _SPACINGS = (12, 56)
 _STEPS = 25
 # Where noise makes up more than this share of the broad features, the fit proves nothing.
 _NOISIEST = 0.5
-# A fit that leaves less than this share of the signal has the right speed and spreading.
-_EXACT = 0.02
+# A fit that leaves less than this share of the signal has the right speed and spreading. One that leaves
+# less than this needs no other explanation: the coarse grid and the noise's estimate can leave as much.
+_EXACT, _EXPLAINED = 0.02, 0.15
 # One fit is clearly better than another if it leaves less than this share of what that leaves.
 _BETTER = 0.5
 # The most speeds that are tried: the residual is nearly a parabola.
@@ -41,6 +42,10 @@ class Explanation:
     @property
     def is_exact(self) -> bool:
         return self.left < _EXACT
+
+    @property
+    def is_enough(self) -> bool:
+        return self.left < _EXPLAINED
 
     def beats(self, other: "Explanation") -> bool:
         return self.left < _BETTER * other.left and not other.is_exact
@@ -75,6 +80,17 @@ class PlainFit:
             return first
         # From one side either will do, and then the plane is the simpler.
         return second if (second := self._explanation(speed, in_3d=True)).beats(first) else first
+
+    def is_in_3d(self, slowest: float, fastest: float) -> bool:
+        """Whether a slab's waves fit clearly better than the plane's, each at its best speed in a range."""
+        mean = (slowest + fastest) / 2
+        flat = self.explanation(mean, "2d")
+        if flat.is_enough or self._noise > _NOISIEST:
+            return False
+        slab = self.explanation(mean, "3d")
+        if slowest < fastest:
+            flat, slab = (self.tuned(rough, fastest / mean - 1) for rough in (flat, slab))
+        return slab.beats(flat)
 
     def tuned(self, near: Explanation, reach: float) -> Explanation:
         """At the best speed within the share ``reach`` of another's. Focusing is biased for broad sources."""

@@ -23,20 +23,16 @@ def choices(scan: Scan) -> list[tuple[str, str]]:
         lines.append(("phase", f"{found} (`phase` overrides)"))
     elif sensors.phase:
         lines.append(("phase", "the polarity is inverted, and is turned back (`phase=0` keeps it)"))
-    elif scan.prepared:
+    elif scan.is_measured:
         lines.append(("phase", "the sensors do not turn it (`phase` overrides)"))
-    if not scan.is_unclear and (sensors.in_3d or scan.prepared):
+    if sensors.in_3d or scan.is_measured:
         how = "in 3D from a thin slab" if sensors.in_3d else "in 2D"
         lines.append(("spreading", f"the waves spread {how} (`spreading` overrides)"))
     if scan.prepared:
         low, high = np.clip(scan.band, *scan.prepared.recording.band or (0, np.inf)).tolist()
+        drift = ", which leaves out drift" if low > 0 else ""
         lines += [
-            (
-                "band",
-                f"from {low:.3g} to {high:.3g}"
-                + (", which leaves out drift" if low > 0 else "")
-                + " (`band` overrides)",
-            ),
+            ("band", f"from {low:.3g} to {high:.3g}{drift} (`band` overrides)"),
             ("noise", f"about {scan.prepared.raw_noise:.3g} where no wave is, and weighed by its spectrum"),
         ]
     if scan.region_is_found:
@@ -61,7 +57,7 @@ def doubts(scan: Scan) -> list[str]:
 
 def scan_report(scan: Scan) -> dict[str, Any]:
     return {
-        "calibrated": scan.prepared is not None,
+        "calibrated": scan.is_measured,
         "sound_speed": scan.speed,
         "sound_speed_found": scan.guess is not None,
         "better_sound_speed": scan.better_speed,

@@ -10,28 +10,21 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, longest_side, widened
 from fem_isp.refinement.region import NEGLECTED, resolves, source_region
 from fem_isp.refinement.settings import Refinement
-from fem_isp.refinement.stage import EXPLAINED
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.calibration import Calibration, as_slab, calibrate, total_turn
 from fem_isp.scans.focus import Focuser
 from fem_isp.scans.plain import PlainFit
-from fem_isp.scans.preparation import (
-    SPACINGS_A_WAVELENGTH,
-    affordable_spacing,
-    overscanned,
-    prepare,
-)
+from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, affordable_spacing, overscanned, prepare
 from fem_isp.scans.scan import Scan
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra, holds_signal
 from fem_isp.traces.noise import bandwidth
 from fem_isp.traces.recording import Recording
 
-# An array that spans more than this many wavelengths resolves more than the contraction's 24 cells do,
-# and the closed-form fit gets there in a fraction of the time.
+# An array that spans this many wavelengths focuses well enough to be calibrated on that evidence alone.
 _FINE_DETAIL = 12
-# All but this share of the signal's energy counts towards that.
+# All but this share of the signal's energy counts towards the shortest wavelength.
 _MINOR = 1e-2
 # The searches for the region and the speed use wavelengths down to this share of the region.
 _FINEST_SEARCHED = 1 / 256
@@ -89,7 +82,7 @@ class Survey:
         if may_be_plain and not self._is_recorded and speeds.is_given and self._resolves_whole:
             # Most simulations end here, with no search.
             if speeds.slowest < speeds.fastest:
-                return self._plain(Sensors(in_3d=settings.spreading == "3d"), self._whole, is_unclear=True)
+                return self._unexplained(speeds.slowest, speeds.fastest)
             if (flat := self._plain_fit(self._whole).explanation(speeds.mean, settings.spreading)).is_exact:
                 return self._plain(Sensors(in_3d=flat.in_3d), self._whole)
 
@@ -109,11 +102,12 @@ class Survey:
         is_turned = calibration.sensors.phase % 180 and calibration.agreement > _CONVINCING
         if self._is_recorded or not may_be_plain or is_turned:
             return self._measured(calibration, region)
-        if self._has_fine_detail(calibration.speed) and speeds.slowest == speeds.fastest:
+        if self._wavelengths(calibration.speed) > _FINE_DETAIL and speeds.slowest == speeds.fastest:
             return self._measured(calibration, region)
         better = calibration.best_speed if calibration.is_sharper else None
-        flat_sensors = Sensors(in_3d=settings.spreading == "3d")
-        return self._plain(flat_sensors, self._whole, calibration.speed, better, is_unclear=True)
+        if speeds.slowest < speeds.fastest:
+            return self._unexplained(speeds.slowest, speeds.fastest)
+        return self._unexplained(calibration.speed, calibration.speed, better)
 
     @cached_property
     def _resolves_whole(self) -> bool:
@@ -123,8 +117,8 @@ class Survey:
     def _highest(self) -> float:
         return bandwidth(self._sinogram.traces, self._sinogram.t, _MINOR)
 
-    def _has_fine_detail(self, speed: float) -> bool:
-        return bool(np.ptp(self._sinogram.sensors, axis=0).max() * self._highest / speed > _FINE_DETAIL)
+    def _wavelengths(self, speed: float) -> float:
+        return float(np.ptp(self._sinogram.sensors, axis=0).max() * self._highest / speed)
 
     def _search(self) -> tuple[np.ndarray, float]:
         """The box to fit, and roughly the speed that focuses it.
@@ -177,7 +171,7 @@ class Survey:
                 best = fit.tuned(best, min(_FOCUS_ERROR, 0.5 / wavelengths))
             given = fit.explanation(calibration.speed, spreading) if self._speeds.is_given else best
             better = best if best.beats(given) else None
-            if (chosen := better or given).left < EXPLAINED:
+            if (chosen := better or given).is_enough:
                 return self._plain(
                     Sensors(in_3d=chosen.in_3d), box, given.speed, better.speed if better else None
                 )
@@ -185,14 +179,18 @@ class Survey:
                 break
         return None
 
+    def _unexplained(self, slowest: float, fastest: float, better_speed: float | None = None) -> Scan:
+        """As plain pressure, with the likelier spreading, though no one speed was seen to explain it."""
+        spreading = self._settings.spreading
+        in_3d = spreading == "3d" if spreading else self._plain_fit(self._whole).is_in_3d(slowest, fastest)
+        return self._plain(Sensors(in_3d=in_3d), self._whole, (slowest + fastest) / 2, better_speed)
+
     def _plain(
         self,
         sensors: Sensors,
         region: np.ndarray,
         speed: float | None = None,
         better_speed: float | None = None,
-        *,
-        is_unclear: bool = False,
     ) -> Scan:
         settings, sinogram, speed = self._settings, self._sinogram, speed or self._speeds.mean
         phase = settings.phase
@@ -209,12 +207,11 @@ class Survey:
             guess=None if self._speeds.is_given else self._speeds.mean,
             better_speed=better_speed,
             sensors=replace(sensors, phase=float((phase or 0) % 360)),
-            is_unclear=is_unclear,
             region=region,
             region_is_found=not np.array_equal(region, self._whole),
             resolution=float(spacing),
             band=(0.0, min(highest, speed / (SPACINGS_A_WAVELENGTH[0] * spacing))),
-            has_fine_detail=sensors.in_3d or self._has_fine_detail(speed),
+            wavelengths=self._wavelengths(speed),
             prepared=None,
             sinogram=sinogram,
         )
@@ -246,12 +243,11 @@ class Survey:
             guess=None if self._speeds.is_given else self._speeds.mean,
             better_speed=calibration.best_speed if calibration.is_sharper else None,
             sensors=sensors,
-            is_unclear=False,
             region=self._whole if self._is_bounded else region,
             region_is_found=not self._is_bounded,
             resolution=spacing,
             band=band,
-            has_fine_detail=True,
+            wavelengths=self._wavelengths(speed),
             prepared=prepare(recording, sinogram, spectra, band, sensors, region, speeds),
             sinogram=sinogram,
         )

@@ -100,9 +100,10 @@ def test_fine_detail_goes_to_the_refinement_and_the_contraction_waits_until_it_i
     assert result.report["source"] == "refinement" and error(result.image, source) < 0.05
     assert solver.ksp.getConvergedReason() > 0
     solver.close()
-    assert result.solution.x.array.any() and np.nanmax(result.stages["contraction"].values) > 0
     asked = fem_isp.reconstruct(recording, contraction=fem_isp.Contraction(cells=6))
     assert asked.report["source"] == "contraction"
+    assert distance(result.solution.x.array, asked.solution.x.array) < 1e-6
+    assert error(result.stages["contraction"], asked.image) < 0.02
 
 
 @pytest.mark.parametrize(("case", "least"), [("ring", 0.92), ("sparse", 0.88)])

@@ -11,6 +11,7 @@ from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.scans import summary
 from fem_isp.scans.spectra import holds_signal
 from fem_isp.traces.conditioning import condition, screen
+from fem_isp.traces.filters import filtered
 from fem_isp.workflow.backprojection import backproject, surveyed
 from fem_isp.workflow.screening import with_recorded_speed
 
@@ -77,7 +78,7 @@ def test_plain_pressure_is_left_alone(options):
     recording = blob(**options)
     for sign in (1, -1):
         found = survey(replace(recording, pressure=sign * recording.pressure))
-        assert found.prepared is None and not found.sensors.in_3d
+        assert not found.is_measured and not found.sensors.in_3d
         assert summary.choices(found) == summary.doubts(found) == []
 
 
@@ -85,8 +86,41 @@ def test_plain_pressure_may_still_have_a_wrong_speed_or_sign():
     recording = blob()
     assert survey(recording, "auto").speed == pytest.approx(1, abs=0.003)
     wrong = survey(recording, 1.03)
-    assert wrong.prepared is None and wrong.better_speed == pytest.approx(1, abs=0.003)
+    assert not wrong.is_measured and wrong.better_speed == pytest.approx(1, abs=0.003)
     assert survey(replace(recording, pressure=-recording.pressure), nonnegative=True).sensors.phase == 180
+
+
+@pytest.mark.parametrize("phase", [-60, 100])
+def test_the_phase_is_counted_from_that_of_waves_in_the_plane(phase):
+    recording = blob(noise=0.01)
+    turned = filtered(recording.pressure, recording.t, lambda f: np.exp(1j * np.radians(phase)))
+    found = survey(replace(recording, pressure=turned), spreading="2d")
+    assert found.is_measured and found.sensors.phase == pytest.approx(phase, abs=8)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_spreading_is_decided_with_a_speed_map_too(dimension):
+    """A ball's waves are a thin slab's. The map's mean is 3% off, as it is where a small part is fast."""
+    ring, t = np.pad(fem_isp.ring_sensors(48)[0], ((0, 0), (0, dimension - 2))), np.linspace(0, 2, 121)
+    heard = gaussian_recording(ring, ring, t, (0.2, -0.1, 0)[:dimension], 0.12, pressure_only=True)
+    speeds = fem_isp.Image((np.array([-1.0, 1.0]),) * 2, [[0.98, 1], [1, 1.08]])
+    found = survey(fem_isp.Recording(sensors=ring[:, :2], t=t, pressure=heard.pressure), speeds)
+    assert found.sensors.in_3d == (dimension == 3) and not found.is_measured
+
+
+@pytest.mark.parametrize(
+    ("sensors", "share"),
+    [
+        (fem_isp.ring_sensors(128)[0], 1),
+        (fem_isp.ring_sensors(96, degrees=270)[0], 1),
+        (fem_isp.ring_sensors(64, degrees=120)[0], 2 / 3),
+        (np.column_stack([np.linspace(-1, 1, 96), np.full(96, -0.5)]), 2 * np.arctan(2) / np.pi),
+    ],
+)
+def test_a_peak_is_backprojected_to_the_share_of_its_edges_that_is_heard(sensors, share):
+    recording = gaussian_recording(sensors, sensors, np.linspace(0, 2, 321), (0, 0), 0.03, pressure_only=True)
+    image = backproject(recording, region=(-0.2, 0.2, -0.2, 0.2))
+    assert image.at(np.zeros((1, 2))) == pytest.approx(share, rel=0.05)
 
 
 def test_the_backprojection_is_in_the_units_of_p(scan, truth):
