@@ -5,6 +5,7 @@ import functools
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from fem_isp import __version__
 from fem_isp.cli.flags import conditioning, contraction, reading, refinement
@@ -42,7 +43,7 @@ def _parsers() -> list[argparse.ArgumentParser]:
     for name, summary, add_flags in (
         ("reconstruct", "recover the source from recordings", _reconstruct),
         ("simulate", "make a recording from a source", _simulate),
-        ("inspect", "print what a file holds, and draw it", _inspect),
+        ("inspect", "print what a file holds and what reconstruct would do with it, and draw it", _inspect),
     ):
         command = commands.add_parser(
             name, help=summary, description=summary, epilog=_FORMULAS, allow_abbrev=False
@@ -70,15 +71,17 @@ def _frames(text: str) -> int:
     return int(text)
 
 
-def _reconstruct(parser: argparse.ArgumentParser) -> None:
+def _reconstruct(parser: argparse.ArgumentParser, **out: Any) -> None:
     add = parser.add_argument
     add("data", nargs="+", type=Path, help="recordings: .npz, .mat, IPASC .hdf5 or .csv")
-    add("--out", required=True, type=Path, metavar="DIR", help="with several recordings, a subfolder each")
+    out = out or {"required": True, "help": "with several recordings, a subfolder each"}
+    add("--out", type=Path, metavar="DIR", **out)
     add("--no-plot", action="store_true", help="draw no pictures")
     add("--movie", nargs="?", const=True, default=False, type=_frames, metavar="FRAMES", help=_MOVIE)
     add("--domain", type=Path, metavar="MESH", help="give the source on this .msh, .geo or .xdmf mesh")
     add("--uncertainty", action="store_true", help="add p_std, the spread that noise causes")
     add("--draws", type=int, metavar="N", help="draws of noise for --uncertainty (48)")
+    add("--no-find-causes", action="store_true", help="do not search for the cause of a large misfit")
     _equation(parser)
     reading.add_flags(parser)
     conditioning.add_flags(parser)
@@ -109,13 +112,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("data", type=Path, help="a recording")
-    add("--out", type=Path, default=Path(), metavar="DIR", help="where to draw NAME.inspect.png (here)")
-    add("--no-plot", action="store_true", help="draw no picture")
-    add("--sound-speed", metavar="SPEED", help=_SOUND_SPEED)
-    reading.add_flags(parser)
-    conditioning.add_flags(parser)
+    _reconstruct(parser, default=Path(), help="where to draw NAME.inspect.png (here)")
 
 
 def _equation(parser: argparse.ArgumentParser) -> None:

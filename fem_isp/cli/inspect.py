@@ -1,78 +1,78 @@
 """``fem-isp inspect``."""
 
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from fem_isp.cli.inputs import COMM, equation_from, recording_from
+from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
-from fem_isp.equation.wave import WaveEquation
-from fem_isp.geometry.boundary import Boundary, infer_boundary
+from fem_isp.cli.solving import solver_from
+from fem_isp.diagnosis.diagnose import before_solving
+from fem_isp.diagnosis.recording import faulty_samples
 from fem_isp.io.pictures.units import Units
+from fem_isp.planning.plan import Plan
+from fem_isp.planning.survey import TraceFacts, trace_facts
 from fem_isp.refinement.region import NEGLECTED
-from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import FemIspError
 from fem_isp.runtime.parallel import on_root
-from fem_isp.scans import summary
-from fem_isp.scans.scan import Scan
 from fem_isp.traces.conditioning import screen
-from fem_isp.traces.neighbours import Neighbours
-from fem_isp.traces.noise import Noise, bandwidth, estimate_noise, rms
-from fem_isp.traces.recording import Recording
-from fem_isp.workflow import doubts, screening
-from fem_isp.workflow.backprojection import surveyed, with_speed_of
+from fem_isp.traces.noise import bandwidth, rms
 from fem_isp.workflow.canvas import Canvas
+from fem_isp.workflow.solver import Solver, planned
 
 
 def run(arguments: Namespace) -> int:
-    recording = screen(recording_from(arguments.data, arguments))
-    boundary = infer_boundary(recording.sensors, recording.normals)
-    noise, scan, speed, problems = estimate_noise(recording.pressure, recording.t), None, None, []
-    try:
-        wave = screening.with_recorded_speed(WaveEquation(**equation_from(arguments)), recording)
-        scan = surveyed(recording, boundary, wave, Refinement(), COMM)
-        speed = screening.plausible_speed(recording, with_speed_of(scan, wave), COMM)
-        problems += screening.map_warnings(wave, recording, boundary, Refinement(), COMM)
-        problems += doubts.channel_warnings(Neighbours.of(recording, speed, scan.lowest if scan else 0.0))
-    except FemIspError as error:
-        problems.append(str(error))
-    if scan and scan.prepared:
-        noise = Noise(scan.prepared.raw_noise, 0.0)
-
-    print(arguments.data)
-    # What the survey found takes the place of the rougher facts.
-    facts = _facts(recording, noise, boundary) | dict(summary.choices(scan) if scan else ())
-    for name, text in [*facts.items(), *(("note", note) for note in recording.notes)]:
-        print(f"  {name + ':':<19}{with_flags(text)}")
-    problems += screening.recording_warnings(recording, noise, boundary, speed)
-    for problem in problems + (summary.doubts(scan) if scan else []):
-        print(with_flags(f"warning: {problem}"))
-    if not arguments.no_plot:
-        path = arguments.out / f"{arguments.data.stem}.inspect.png"
-        _draw(path, recording, boundary, scan, speed)
-        print(f"picture: {path}")
+    with solver_from(arguments) as solver:
+        for path in arguments.data:
+            _inspect(solver, path, arguments)
     return 0
 
 
-def _draw(
-    path: Path, recording: Recording, boundary: Boundary, scan: Scan | None, speed: float | None
-) -> None:
+def _inspect(solver: Solver, path: Path, arguments: Namespace) -> None:
+    facts = trace_facts(screen(recording_from(path, arguments)))
+    try:
+        plan = planned(solver, facts)
+        warnings = [finding.warning for finding in before_solving(plan)]
+    except FemIspError as error:
+        plan, warnings = None, [str(error), *(finding.warning for finding in faulty_samples(facts.given))]
+    _print(str(path), [*_facts(plan.survey if plan else facts), *(("note", n) for n in facts.given.notes)])
+    if plan:
+        cost = f"about {plan.seconds:.2g} s and {plan.memory / 2**30:.2g} GiB on {COMM.size} rank(s)"
+        _print("plan", [*plan.choices.items(), ("cost", f"{cost}; a strong F takes a few times as long")])
+        for name, part in plan.parts.items():
+            _print(name, part.choices.items())
+    for warning in warnings:
+        print(with_flags(f"warning: {warning}"))
+    if not arguments.no_plot:
+        picture = arguments.out / f"{path.stem}.inspect.png"
+        _draw(picture, facts, plan)
+        print(f"picture: {picture}")
+
+
+def _print(title: str, lines: Iterable[tuple[str, object]]) -> None:
+    print(title)
+    for name, text in lines:
+        print(f"  {name.replace('_', ' ') + ':':<19}{with_flags(str(text))}")
+
+
+def _draw(path: Path, facts: TraceFacts, plan: Plan | None) -> None:
     from fem_isp.io.pictures.recording import draw_recording
 
-    picture = None
+    scan, picture = plan.survey.scan if plan else None, None
     if scan:
-        picture = Canvas(scan.region, scan.resolution, boundary, None, COMM).image(scan.backprojection)
-    units, in_3d = Units.at_speed(speed), bool(scan and scan.sensors.in_3d)
+        picture = Canvas(scan.region, scan.resolution, facts.boundary, None, COMM).image(scan.backprojection)
+    units, in_3d = Units.at_speed(plan.survey.speed if plan else None), bool(scan and scan.sensors.in_3d)
+    normals = facts.boundary.normals[np.argsort(facts.order)]
     on_root(
         COMM,
-        lambda: draw_recording(
-            path, recording, boundary.normals, units=units, backprojection=picture, in_3d=in_3d
-        ),
+        lambda: draw_recording(path, facts.given, normals, units=units, backprojection=picture, in_3d=in_3d),
     )
 
 
-def _facts(recording: Recording, noise: Noise, boundary: Boundary) -> dict[str, str]:
+def _facts(found: TraceFacts) -> list[tuple[str, str]]:
+    recording, boundary, noise = found.given, found.boundary, found.noise[0]
     t, pressure, steps = recording.t, recording.pressure, np.diff(recording.t)
 
     def extent(lower: np.ndarray, upper: np.ndarray) -> str:
@@ -80,7 +80,6 @@ def _facts(recording: Recording, noise: Noise, boundary: Boundary) -> dict[str, 
             f"{n} from {a:.4g} to {b:.4g}" for n, a, b in zip(recording.axis_names, lower, upper, strict=True)
         )
 
-    closes = screening.surrounds(recording, boundary)
     sampling = (
         f"at a rate of {1 / steps.mean():.6g}" if np.ptp(steps) < 1e-3 * steps.mean() else "unevenly spaced"
     )
@@ -90,7 +89,7 @@ def _facts(recording: Recording, noise: Noise, boundary: Boundary) -> dict[str, 
             f"{len(recording.sensors)} in {recording.dimension}D, about {boundary.spacing:.3g} apart",
         ),
         ("extent", extent(recording.sensors.min(axis=0), recording.sensors.max(axis=0))),
-        ("layout", "closed: the contraction applies" if closes else "open: only the refinement applies"),
+        ("layout", "closed" if found.surrounds else "open"),
         ("samples", f"{t.size} from t = {t[0]:.4g} to {t[-1]:.4g}, {sampling}"),
         ("pressure", f"from {np.nanmin(pressure):.4g} to {np.nanmax(pressure):.4g}, rms {rms(pressure):.4g}"),
         ("normal derivative", "not recorded" if recording.normal_derivative is None else "recorded"),
@@ -104,4 +103,4 @@ def _facts(recording: Recording, noise: Noise, boundary: Boundary) -> dict[str, 
     ]
     if recording.field_of_view is not None:
         facts.append(("field of view", extent(*recording.field_of_view.T)))
-    return dict(facts)
+    return facts

@@ -1,19 +1,14 @@
 """``fem-isp reconstruct``."""
 
-import dataclasses
 import logging
-import re
-import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from fem_isp.cli.inputs import COMM, equation_from, formula_or_map, given, recording_from
+from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
-from fem_isp.contraction.settings import Contraction
-from fem_isp.equation.wave import WaveEquation
+from fem_isp.cli.solving import solver_from
 from fem_isp.io.checkpoints import remove_checkpoints
-from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.atomic import check_writable
 from fem_isp.runtime.errors import FemIspError, InputError
 from fem_isp.runtime.parallel import on_root
@@ -25,15 +20,7 @@ logger = logging.getLogger(__name__)
 def run(arguments: Namespace) -> int:
     folders = _folders(arguments.data, arguments.out)
     on_root(COMM, lambda: _check_paths(arguments.data, folders))
-    equation = equation_from(arguments)
-    equation.pop("source", None)
-    solver = Solver(
-        WaveEquation(**equation),
-        contraction=_contraction(arguments),
-        refinement=_refinement(arguments),
-        domain=arguments.domain,
-        uncertainty=arguments.uncertainty if arguments.draws is None else arguments.draws,
-    )
+    solver = solver_from(arguments)
     failures = 0
     for path, folder in zip(arguments.data, folders, strict=True):
         try:
@@ -55,11 +42,19 @@ def _reconstruct(solver: Solver, path: Path, folder: Path, arguments: Namespace)
         logger.info("  note: %s", note)
     result = solver.solve(recording, checkpoint=folder)
     result.report["data"] = str(path)
-    for name in ("warnings", "notes"):
-        result.report[name] = [with_flags(text) for text in result.report[name]]
+    for name in ("warnings", "notes", "findings", "plan"):
+        result.report[name] = _with_flags(result.report[name])
     result.save(folder, plot=not arguments.no_plot, movie=arguments.movie)
     on_root(COMM, lambda: remove_checkpoints(folder))
     print(f"{folder}: {_summary(result.report)}", flush=True)
+
+
+def _with_flags(entry: Any) -> Any:
+    if isinstance(entry, dict):
+        return {key: _with_flags(value) for key, value in entry.items()}
+    if isinstance(entry, list):
+        return [_with_flags(value) for value in entry]
+    return with_flags(entry) if isinstance(entry, str) else entry
 
 
 def _summary(report: dict[str, Any]) -> str:
@@ -102,37 +97,3 @@ def _check_paths(paths: list[Path], folders: list[Path]) -> None:
             "refinement.npz",
         ):
             raise InputError(f"the result would overwrite the recording {path}: choose another --out")
-
-
-def _contraction(arguments: Namespace) -> Contraction:
-    settings = given(arguments, (field.name for field in dataclasses.fields(Contraction)))
-    if "start" in settings:
-        settings["start"] = formula_or_map(settings["start"])
-    return Contraction(**settings, petsc_options=_petsc_options(" ".join(arguments.petsc)))
-
-
-def _refinement(arguments: Namespace) -> Refinement | None:
-    names = ("prior", "nonnegative", "resolution", "region", "spreading", "phase", "prior_weight")
-    settings = given(arguments, names)
-    for name, value in given(arguments, ("refine_iterations", "refine_start")).items():
-        settings[name.removeprefix("refine_")] = value
-    return Refinement(**settings) if settings or arguments.refine else None
-
-
-def _petsc_options(text: str) -> dict[str, Any]:
-    options: dict[str, Any] = {}
-    try:
-        words = shlex.split(text)
-    except ValueError as error:
-        raise InputError(f"--petsc: {error}") from None
-    name = None
-    for word in words:
-        if re.match(r"-[A-Za-z]", word):
-            options[name := word[1:]] = None
-        elif name is None:
-            raise InputError(
-                f"--petsc takes options such as '-pc_type asm', but {word!r} follows no option's name"
-            )
-        else:
-            options[name], name = word, None
-    return options

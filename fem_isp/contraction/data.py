@@ -1,15 +1,15 @@
 """One recording's traces (f, g) on the unit domain, and their noise."""
 
+import functools
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from fem_isp.contraction import tuning
 from fem_isp.contraction.unit_domain import UnitDomain
 from fem_isp.marching.exterior import Exterior
-from fem_isp.traces.noise import Noise, estimate_noise
+from fem_isp.traces.noise import Noise, estimate_noise, recorded, rms
 from fem_isp.traces.recording import Recording
 from fem_isp.traces.smoothing import smoothed
 
@@ -22,70 +22,83 @@ _FINEST_EXTERIOR = 1 / 8
 
 
 class Data:
-    """A g that was not recorded is computed, finely enough for these ``cells``. Collective.
+    """A g that was not recorded is computed when it is first read, finely enough for ``cells``. Collective.
 
     Attributes:
-        traces: (f, g), as (2, sensors, times).
-        std: The standard deviation of their noise.
-        useful_cells: For f and for g, how many of the cells resolve signal rather than noise.
+        fading: The weight in time by which traces are compared.
+        useful_for_f: How many of the cells resolve signal in f, rather than noise.
     """
 
     def __init__(
         self, layout: UnitDomain, recording: Recording, noise: Sequence[Noise], cells: int, needed: int
     ) -> None:
-        self._length, t = layout.scaling.length, layout.times
-        pressure, recorded = recording.pressure[:, layout.window], recording.normal_derivative
-        self._exterior = _exterior(layout, pressure, cells) if recorded is None else None
-        if recorded is None:
-            self.traces = self._with_derivative(pressure)
-            in_g = estimate_noise(self.traces[1], t)
-        else:
-            self.traces = np.stack([pressure, self._length * recorded[:, layout.window]])
-            in_g = replace(noise[1], additive=self._length * noise[1].additive)
-        self.std = np.array([noise[0].std(self.traces[0], t), in_g.std(self.traces[1], t)])
-        self.level = tuning.noise_level(self.traces, self.std, t, layout.shares.sum(), layout.dimension)
-        if recorded is None:
-            # This g repeats f's noise, smoothed, so its own spread says nothing.
-            self.level = replace(self.level, balance=0.0)
-        self._t, self._cells, self._slowness = t, cells, layout.slowness
-        self.useful_cells = [
-            tuning.useful_cells(part, t, layout.slowness, cells, needed) for part in self.traces
-        ]
-        if self.useful_cells[0] >= tuning.FULL_FINENESS * needed:
-            # ε then damps those frequencies already, and smoothing would only lose f's faint detail.
-            self.useful_cells[0] = cells
+        self._layout, self._cells, self._needed, t = layout, cells, needed, layout.times
+        parts, units = list(recorded(recording).values()), np.array([1, layout.scaling.length])[:, None, None]
+        self.has_derivative, self.fading = len(parts) == 2, tuning.fading(t / layout.slowness)
+        traces = np.array(parts)[..., layout.window]
+        self._recorded = traces * units[: len(parts)]
+        self._std = (
+            np.array([n.std(part, t) for n, part in zip(noise, traces, strict=True)]) * units[: len(parts)]
+        )
+        self.level = tuning.noise_level(self._recorded, self._std, t, layout.shares.sum(), layout.dimension)
+        self.relative_noise = rms(self._std[0] * self.fading) / max(rms(traces[0] * self.fading), 1e-300)
+        useful = self._useful_cells(self._recorded[0])
+        # On so fine a mesh ε damps those frequencies already, and smoothing would only lose faint detail.
+        self.useful_for_f = cells if useful >= tuning.FULL_FINENESS * needed else useful
+
+    @functools.cached_property
+    def traces(self) -> np.ndarray:
+        """(f, g), as (2, sensors, times)."""
+        return self._completed(self._recorded)
+
+    @functools.cached_property
+    def std(self) -> np.ndarray:
+        """The standard deviation of their noise."""
+        if self.has_derivative:
+            return self._std
+        g, t = self.traces[1], self._layout.times
+        return np.array([self._std[0], estimate_noise(g, t).std(g, t)])
+
+    def relative(self, values: np.ndarray, part: int) -> float:
+        """Their size over that of f (part 0) or of g (part 1)."""
+        return rms(values * self.fading) / max(rms(self.traces[part] * self.fading), 1e-300)
 
     def denoised(self, traces: np.ndarray) -> np.ndarray:
         """What J is given: on a mesh finer than is useful, (f, g) without what is only noise."""
+        t, slowness = self._layout.times, self._layout.slowness
         return np.array(
             [
-                part
-                if useful == self._cells
-                else smoothed(part, self._t, tuning.knots(useful, self._t, self._slowness))
-                for part, useful in zip(traces, self.useful_cells, strict=True)
+                part if useful == self._cells else smoothed(part, t, tuning.knots(useful, t, slowness))
+                for part, useful in zip(traces, (self.useful_for_f, self._useful_for_g), strict=True)
             ]
         )
 
-    @property
-    def has_derivative(self) -> bool:
-        return self._exterior is None
-
     def noisier(self, random: np.random.Generator) -> np.ndarray:
         """The traces, with a fresh draw of their noise added to what was recorded."""
-        traces = self.traces + self.std * random.standard_normal(self.traces.shape)
-        return traces if self.has_derivative else self._with_derivative(traces[0])
+        return self._completed(self._recorded + self._std * random.standard_normal(self._std.shape))
 
-    def _with_derivative(self, pressure: np.ndarray) -> np.ndarray:
-        """(f, g), with g from the exterior problem. Collective."""
-        assert self._exterior is not None
-        return np.stack([pressure, self._length * self._exterior.normal_derivative(pressure)])
+    @functools.cached_property
+    def _useful_for_g(self) -> int:
+        return self._useful_cells(self.traces[1])
 
+    def _useful_cells(self, part: np.ndarray) -> int:
+        layout = self._layout
+        return tuning.useful_cells(part, layout.times, layout.slowness, self._cells, self._needed)
 
-def _exterior(layout: UnitDomain, pressure: np.ndarray, cells: int) -> Exterior:
-    logger.info("No normal derivative was recorded: marching outside the sensors to find it")
-    finer = min(1, tuning.CELLS[layout.dimension][0] / cells)
-    spacing = _EXTERIOR_SPACING[layout.dimension] * finer * layout.scaling.length
-    if layout.dimension > 1:
-        spacing = max(spacing, _FINEST_EXTERIOR * layout.boundary.spacing)
-    t, amplitude = layout.times * layout.scaling.duration, float(np.nanmax(np.abs(pressure)))
-    return Exterior(layout.boundary, t, layout.wave, spacing, amplitude, layout.comm)
+    def _completed(self, traces: np.ndarray) -> np.ndarray:
+        if self.has_derivative:
+            return traces
+        return np.stack(
+            [traces[0], self._layout.scaling.length * self._exterior.normal_derivative(traces[0])]
+        )
+
+    @functools.cached_property
+    def _exterior(self) -> Exterior:
+        logger.info("No normal derivative was recorded: marching outside the sensors to find it")
+        layout = self._layout
+        finer = min(1, tuning.CELLS[layout.dimension][0] / self._cells)
+        spacing = _EXTERIOR_SPACING[layout.dimension] * finer * layout.scaling.length
+        if layout.dimension > 1:
+            spacing = max(spacing, _FINEST_EXTERIOR * layout.boundary.spacing)
+        t, amplitude = layout.times * layout.scaling.duration, float(np.nanmax(np.abs(self._recorded[0])))
+        return Exterior(layout.boundary, t, layout.wave, spacing, amplitude, layout.comm)

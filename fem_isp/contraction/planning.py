@@ -7,11 +7,17 @@ from typing import Any
 from petsc4py import PETSc
 
 from fem_isp.contraction.linear.cost import Cost, direct_cost, modal_cost
+from fem_isp.contraction.linear.direct import DirectSolver
 from fem_isp.contraction.linear.krylov import need_a_matrix, users_options
+from fem_isp.contraction.linear.modal import ModalSolver, StallError
 from fem_isp.contraction.settings import Contraction
+from fem_isp.contraction.system import System
+from fem_isp.contraction.tuning import EPSILON_PLATEAU
 from fem_isp.contraction.unit_domain import UnitDomain
 from fem_isp.runtime import memory
-from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.errors import DivergenceError, InputError
+from fem_isp.runtime.progress import progress_of
+from fem_isp.runtime.timing import Timings
 
 logger = logging.getLogger(__name__)
 
@@ -24,39 +30,72 @@ _SPARE = 0.97
 
 
 class Planner:
-    """For one unit domain. Collective.
+    """Chooses the linear solver for one plan, sets it up, and replaces it if it stalls. Collective.
 
     Args:
-        on_mesh: Whether the matrix is assembled on the space-time mesh.
-        left: The bytes that were free before the mesh was made.
-        recordings: How many sets of traces the one matrix is expected to serve.
+        recordings: How many sets of traces the one matrix will serve.
+        left: The bytes that were free before any mesh was made.
     """
 
-    def __init__(
-        self,
-        layout: UnitDomain,
-        settings: Contraction,
-        epsilon: float,
-        recordings: int,
-        left: float,
-        *,
-        on_mesh: bool,
-    ) -> None:
-        self._layout, self._epsilon, self._recordings = layout, epsilon, recordings
-        self._left = left
+    def __init__(self, layout: UnitDomain, settings: Contraction, recordings: int, left: float) -> None:
+        self._layout, self._settings, self._recordings, self._left = layout, settings, recordings, left
         self.options = users_options(settings.petsc_options, settings.petsc_options_prefix)
         self.solvers = ["direct", "modal"] if PETSc.Sys.hasExternalPackage("mumps") else ["modal"]
+        if settings.linear_solver is not None:
+            self.solvers = [settings.linear_solver]
+        elif any(key.startswith("modes_") for key in self.options):
+            self.solvers = ["modal"]
+        self._is_announced = False
+        self.expect(EPSILON_PLATEAU, on_mesh=settings.assembly == "space-time")
+
+    def expect(self, epsilon: float, *, on_mesh: bool) -> None:
+        """A matrix with this ε, which may be assembled on the space-time mesh."""
+        self._epsilon = epsilon
         if on_mesh or need_a_matrix(self.options):
-            if settings.linear_solver == "modal":
+            if self._settings.linear_solver == "modal":
                 cause = (
                     "assembly on the space-time mesh" if on_mesh else "the `petsc_options` for a matrix or PC"
                 )
                 raise InputError(f"`linear_solver='modal'` forms no matrix, so it cannot go with {cause}")
             self.solvers = ["direct"]
-        elif settings.linear_solver is not None:
-            self.solvers = [settings.linear_solver]
-        elif any(key.startswith("modes_") for key in self.options):
-            self.solvers = ["modal"]
+
+    def set_up(self, system: System, cells: int, timings: Timings) -> None:
+        """Give the system the best solver, unless it has it."""
+        weights, prefix = system.problem.weights, self._settings.petsc_options_prefix
+        self.expect(weights.epsilon, on_mesh=system.on_mesh)
+        name = self.fitting(cells)[0]
+        if system.solver is not None and (system.solver.is_exact or system.solver.name == name):
+            return
+        system.release()
+        self._is_announced = self._is_announced or self.announce(name, cells)
+        size = system.product.size
+        logger.info(
+            "Assembling and factoring %d unknowns at λ = %g (%s solver)", size, weights.strength, name
+        )
+        if name == "modal":
+            with timings.of("assembly"):
+                terms = system.terms()
+            with timings.of("factorisation"), progress_of("factoring") as progress:
+                system.solver = ModalSolver(system.product, terms, self.options, prefix, progress)
+        else:
+            with timings.of("assembly"):
+                solver = DirectSolver(
+                    system.matrix, self.options, prefix, lambda: self.require_double_precision(cells)
+                )
+            with timings.of("factorisation"):
+                solver.factor()
+            system.solver = solver
+
+    def after_stall(self, system: System, cells: int, error: StallError) -> None:
+        """Turn to the direct solver if that is allowed and fits."""
+        system.release()
+        if "direct" not in self.fitting(cells):
+            raise DivergenceError(
+                f"{error}. The matrix may be too ill-conditioned: lower `lambda_` or `cells`, raise "
+                "`epsilon`, check any `petsc_options`, or try `linear_solver='direct'`."
+            ) from None
+        logger.info("Turning to the direct solver, since %s", error)
+        self.solvers = ["direct"]
 
     def cost(self, solver: str, cells: int, options: Mapping[str, Any] | None = None) -> Cost:
         size, ranks = self._layout.size(cells), self._layout.comm.size
@@ -67,10 +106,6 @@ class Planner:
     def ranked(self, cells: int) -> list[str]:
         """The solvers, the best first. This depends on neither the machine nor the number of ranks."""
         return sorted(self.solvers, key=lambda solver: max(_QUICK, self._seconds(solver, cells)))
-
-    def prefers_direct(self, cells: int) -> bool:
-        """Whether the direct solver is the best, and fits."""
-        return self.ranked(cells)[0] == "direct" and self.cost("direct", cells).memory <= self._left
 
     def most_cells(self, cells: int) -> int:
         """The most, up to these, that fit in memory; 1 if none do."""

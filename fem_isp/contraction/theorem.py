@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,55 +33,63 @@ _BROKEN = {
     "c_nondecreasing_away_from_x0": "c falls somewhere along a ray from x₀, where (x − x₀)·∇c ≥ 0 is needed",
     "weight_exponent_positive": "`eta` is too large for |x − x₀|² − ηt² to stay positive",
     "bounded_derivatives_of_F": "F's derivatives are not bounded (`cutoff` mends growth, but not a jump)",
-    "papers_functional": "it does not cover a `weight`, `regulariser` or `terms` of your own",
+    "papers_weight_and_terms": "it does not cover a `weight`, `regulariser` or `terms` of your own",
 }
+_DEPARTURES = [
+    "f, g and q are least-squares terms, not constraints",
+    "the regulariser has order 2, below that of the proof",
+    "the residual is collocated, on a mesh",
+]
+_UNCHECKED = (
+    "the theorem also needs lambda > lambda_0 and eta < eta_0, whose bounds are unknown; a true u in a "
+    "Sobolev space of high order; and noise that is the trace of a smooth function"
+)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Hypotheses:
-    """Those that can be checked. The theorem also needs λ > λ₀ and η < η₀, and gives neither bound.
+def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, noise: float) -> dict[str, Any]:
+    """For the report. With ``theorem``, it refuses a run that breaks one that a setting could meet.
 
-    Those on x₀, λ and η are None for a weight of the user's own.
+    ``noise`` is relative to the signal. Those that depend on the weight are None for the user's own.
+    Collective.
     """
-
-    x0_outside_domain: bool | None
-    lambda_above_one: bool | None
-    c_nondecreasing_away_from_x0: bool | None
-    weight_exponent_positive: bool | None
-    bounded_derivatives_of_F: bool
-    papers_functional: bool
-
-
-def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction) -> Hypotheses:
-    """Collective."""
-    distance = _distance(layout, np.array(shape.x0))
+    x0 = np.array(shape.x0)
+    distance, sensors = _distance(layout, x0), layout.scaling.to_unit(layout.boundary.points)
+    # δ < exp(−λP²/γ) for some γ in (0, 1), where P is the greatest |x − x₀|.
+    bound = float(np.exp(-shape.strength * np.sum((sensors - x0) ** 2, axis=1).max()))
     on_weight = {
         "x0_outside_domain": distance > 0,
         "lambda_above_one": bool(shape.strength > 1),
-        "c_nondecreasing_away_from_x0": _c_grows_outward(layout, np.array(shape.x0)),
+        "c_nondecreasing_away_from_x0": _c_grows_outward(layout, x0),
         "weight_exponent_positive": bool(distance**2 > shape.eta * layout.times[-1] ** 2),
+        "noise_below_bound": noise < bound,
+        "noise_bound": bound,
     }
-    return Hypotheses(
-        **{name: None if settings.weight else met for name, met in on_weight.items()},
-        bounded_derivatives_of_F=_has_bounded_slopes(layout),
-        papers_functional=not (settings.weight or settings.regulariser or settings.terms),
-    )
+    has_hooks = bool(settings.weight or settings.regulariser or settings.terms)
+    found = {
+        **{name: None if settings.weight else value for name, value in on_weight.items()},
+        "noise": noise,
+        "bounded_derivatives_of_F": _has_bounded_slopes(layout),
+        "c_at_least_one": True,
+        "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
+        "papers_weight_and_terms": not has_hooks,
+        "papers_functional": False,
+        "departures": _DEPARTURES + (["a weight, regulariser or terms of your own"] if has_hooks else []),
+        "unchecked": _UNCHECKED,
+    }
+    if settings.theorem and (broken := [why for name, why in _BROKEN.items() if found[name] is False]):
+        raise InputError(f"the `theorem` cannot apply: {'; '.join(broken)}")
+    return found
 
 
 def weight_shape(layout: UnitDomain, settings: Contraction) -> WeightShape:
-    """The user's λ, η and x₀ where given, and others that meet the hypotheses; or a refusal. Collective."""
+    """The user's λ, η and x₀ where given, and others that meet the hypotheses. Collective."""
     x0 = _centre(layout) if settings.x0 is None else layout.x0
     eta = _ETA_SHARE * (_distance(layout, x0) / layout.times[-1]) ** 2
-    shape = WeightShape(
+    return WeightShape(
         _STRENGTH if settings.lambda_ is None else settings.lambda_,
         float(f"{eta:.3g}") if settings.eta is None else settings.eta,
         tuple(x0.tolist()),
     )
-    if broken := [
-        _BROKEN[name] for name, met in vars(hypotheses(layout, shape, settings)).items() if met is False
-    ]:
-        raise InputError(f"the `theorem` cannot apply: {'; '.join(broken)}")
-    return shape
 
 
 def _centre(layout: UnitDomain) -> np.ndarray:

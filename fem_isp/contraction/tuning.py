@@ -26,11 +26,12 @@ CELLS_BETWEEN_SENSORS = 2.0
 _DEFAULT_BETWEEN_SENSORS = 1.0
 # The mesh follows the data up to the frequency beyond which this share of their energy remains. With 2
 # cells to that wavelength, fine vessels were twice as wrong.
-_NEGLECTED, _CELLS_PER_WAVELENGTH = 1e-2, 2.5
+_NEGLECTED, CELLS_PER_WAVELENGTH = 1e-2, 2.5
 # A finer mesh would fit the noise. So splines are tried, each this much finer than the last, until one leaves
-# no more than this many times the noise. That is what a spline this much finer than the mesh leaves, if it
-# has at most this many pieces a sample.
-_LADDER, _ONLY_NOISE, _REFERENCE, _MOST_KNOTS = 1.25, 1.015, 1.5, 0.6
+# only noise. So does one this much finer than the mesh, if it has at most this many pieces a sample.
+_LADDER, _REFERENCE, _MOST_KNOTS = 1.25, 1.5, 0.6
+# Two variances of noise agree within this share: three standard errors, √(2/n), for 20,000 samples.
+_SAME_VARIANCE = 0.03
 # Noise is judged as if this many samples fell on a patch of the boundary this wide and long.
 _SAMPLES, _PATCH = 40, 1 / 8
 
@@ -40,7 +41,7 @@ _VELOCITY_WEIGHT = 1e4
 _DATA_WEIGHT, _DATA_BOUNDS, _DERIVATIVE_SHARES = 30.0, (10.0, 1e4), (0.1, 1.0)
 # ε is ν² times the first number for weak noise, and the second for strong. Between them it stays on a
 # plateau, where less weight on the data smooths enough, and with less bias.
-_EPSILON_SLOPES, _EPSILON_PLATEAU, _EPSILON_BOUNDS = (0.03, 0.006), 1e-4, (1e-5, 1e-3)
+_EPSILON_SLOPES, EPSILON_PLATEAU, _EPSILON_BOUNDS = (0.03, 0.006), 1e-4, (1e-5, 1e-3)
 # A coarse mesh filters the noise. Where f has use for a finer one, ε must do that instead: it grows
 # with this power of the excess, up to this factor, beyond which it would damp the signal too.
 _FINENESS_POWER, _MOST_FOR_FINENESS = 4, 10.0
@@ -69,19 +70,22 @@ def fading(t: np.ndarray) -> np.ndarray:
 def noise_level(
     traces: np.ndarray, std: np.ndarray, t: np.ndarray, area: float, dimension: int
 ) -> NoiseLevel:
-    """From the traces (f, g) and their noise's size, on a boundary of this area."""
+    """From what was recorded of (f, g) and its noise's size, on a boundary of this area."""
     weight = fading(t)
     noises = [rms(part * weight) for part in std]
     # More samples average more of the noise away.
     samples = np.isfinite(traces[0]).sum() / (area * np.ptp(t)) * _PATCH**dimension
     level = noises[0] / max(rms(traces[0] * weight), 1e-300) * np.sqrt(_SAMPLES / samples)
+    if len(traces) == 1:
+        # A g that is computed repeats f's noise, and so adds little.
+        return NoiseLevel(float(level), 0.0)
     return NoiseLevel(float(level), (noises[0] / noises[1]) ** 2 if noises[1] > 0 else 1.0)
 
 
 def cells_needed(pressure: np.ndarray, t: np.ndarray, slowness: float, dimension: int) -> int:
     """To resolve the data, and never fewer than a default takes."""
     wavelengths = 2 * slowness * bandwidth(pressure, t, _NEGLECTED)
-    return max(int(np.ceil(_CELLS_PER_WAVELENGTH * wavelengths - 1e-6)), CELLS[dimension][0])
+    return max(int(np.ceil(CELLS_PER_WAVELENGTH * wavelengths - 1e-6)), CELLS[dimension][0])
 
 
 def default_cells(needed: int, sensor_spacing: float, dimension: int) -> int:
@@ -110,7 +114,7 @@ def useful_cells(traces: np.ndarray, t: np.ndarray, slowness: float, cells: int,
         return cells
     noise = left_over(finest)
     while useful < min(cells, finest / _REFERENCE):
-        if left_over(useful) <= _ONLY_NOISE * noise:
+        if left_over(useful) ** 2 <= (1 + _SAME_VARIANCE) * noise**2:
             return useful
         useful = round(_LADDER * useful)
     return cells
@@ -129,7 +133,7 @@ def choose_weights(
     share = np.clip(noise.balance, *_DERIVATIVE_SHARES)
     weak, strong = (slope * variance for slope in _EPSILON_SLOPES)
     for_fineness = np.clip(fineness**_FINENESS_POWER, 1, _MOST_FOR_FINENESS)
-    epsilon = np.clip(max(min(weak, _EPSILON_PLATEAU), strong) * for_fineness, *_EPSILON_BOUNDS)
+    epsilon = np.clip(max(min(weak, EPSILON_PLATEAU), strong) * for_fineness, *_EPSILON_BOUNDS)
     # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
     # wave takes from the centre to the boundary.
     epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - shape.strength * shape.eta * slowness**2), -25, 0))

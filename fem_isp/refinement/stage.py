@@ -1,33 +1,21 @@
-"""The refinement from end to end: choose a model, fit it, and judge the outcome."""
+"""Carries out a plan of the refinement: build the model, and fit it."""
 
 import hashlib
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Protocol
 
 import numpy as np
-from mpi4py import MPI
 
-from fem_isp.equation.wave import WaveEquation, speeds
-from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.box import gap_to_box, points_over
 from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.spline import Spline
-from fem_isp.refinement.doubt import lags, trial
 from fem_isp.refinement.fit import Fit, FitState, Model
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.marched import MarchedModel
-from fem_isp.refinement.priors import OwnPrior
-from fem_isp.refinement.problem import FitProblem
-from fem_isp.refinement.region import TOO_COARSE, default_resolution, source_region
-from fem_isp.refinement.settings import Refinement, prior_name
-from fem_isp.runtime.errors import DivergenceError, InputError
-from fem_isp.traces.causes import Doubt, is_far_above
-from fem_isp.traces.filters import Gain
-from fem_isp.traces.noise import Noise
-from fem_isp.traces.recording import Recording
+from fem_isp.refinement.plan import RefinementPlan
+from fem_isp.refinement.settings import prior_name
+from fem_isp.runtime.errors import DivergenceError
 
 logger = logging.getLogger(__name__)
 
@@ -37,14 +25,8 @@ _WORK, _FEWEST, _MOST = 3.5e8, 25, 160
 _WORK_IF_MEASURED, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED = 6e8, 50, 120
 # The iterations, in two rounds, in which incoming waves alone are fitted to the contraction's source.
 _INCOMING_ROUNDS = (10, 30)
-#: A fit whose residual is below this share of the signal needs no other explanation.
-EXPLAINED = 0.15
 # A residual above this share of the signal is no fit at all.
 _NOTHING_EXPLAINED = 0.995
-# A residual this many times the noise calls for another model.
-_SUSPECT = 1.5
-# A narrow arc cannot tell 2D from 3D, and measured waves spread in 3D: so 3D may fit this much worse.
-_FAVOUR_3D = 1.25
 
 
 class Store(Protocol):
@@ -67,9 +49,7 @@ class Start:
 class Variant:
     """The model that was fitted. ``marched`` is the grid's shape and its steps, unless the form is closed."""
 
-    in_3d: bool
-    open_outside: bool
-    unknowns: int
+    outside: str
     marched: tuple[tuple[int, ...], int] | None
     iteration_limit: int
     resumed_at: int
@@ -79,11 +59,10 @@ class Variant:
 class Refined:
     """The outcome. Misfits in f are relative to the signal; the held-out ones, to the noise."""
 
+    plan: RefinementPlan
+    model: Model
     source: Spline
     traces: np.ndarray
-    prior: str
-    region: np.ndarray
-    resolution: float
     variant: Variant
     progress: FitState
     misfit: float
@@ -92,122 +71,36 @@ class Refined:
     held_out: float
     gave_up: bool
     improved: bool = True
-    warnings: tuple[str, ...] = ()
 
 
 class RefinementStage:
-    """Collective. ``store_for`` gives the checkpoint for each variant of the model that is tried.
+    """Collective. ``store_for`` gives the checkpoint for each variant of the model that is tried."""
 
-    A measured scan comes with the ``response`` that takes the model's pressure to its traces.
-    """
+    def __init__(self, plan: RefinementPlan, store_for: Callable[[str], Store] | None) -> None:
+        self._plan, self._problem, self._settings = plan, plan.problem, plan.settings
+        self._store_for = store_for
+        self._misfit = Misfit(plan.problem.recording, plan.noise, holds_out=plan.problem.response is None)
 
-    def __init__(
-        self,
-        recording: Recording,
-        noise: Sequence[Noise],
-        boundary: Boundary,
-        wave: WaveEquation,
-        settings: Refinement,
-        store_for: Callable[[str], Store] | None,
-        comm: MPI.Comm,
-        response: Gain | None = None,
-    ) -> None:
-        region = source_region(recording, boundary, settings)
-        slowest, fastest = speeds(wave, points_over(region), comm)
-        if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
-            raise InputError(
-                "no sound from the region reaches a sensor within the record: check `region` and the units"
-            )
-        resolution, self._wanted = default_resolution(recording, region, slowest)
-        self._problem = FitProblem(
-            recording, boundary, wave, region, settings.resolution or resolution, comm, response
-        )
-        self._settings, self._store_for = settings, store_for
-        self._misfit = Misfit(recording, noise, holds_out=response is None)
-        if settings.spreading == "3d" and recording.dimension < 3 and not self._problem.is_plain_scan:
-            raise InputError(
-                "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
-            )
-        # A prior of the user's own is tried at once, so that a bad one costs no solve.
-        self._prior_signature: list[float] = []
-        if callable(settings.prior):
-            self._prior_signature = OwnPrior(settings.prior, 1.0, self._problem.lattice(), comm).signature()
-
-    def run(self, start: Start | None, *, reaches_boundary: bool) -> Refined:
-        problem = self._problem
-        has_cauchy_data = problem.boundary.closed and problem.recording.normal_derivative is not None
-        if problem.is_plain_scan:
-            attempt = self._best_spreading(start)
-        elif has_cauchy_data and reaches_boundary:
-            attempt = self._attempt(start, open_outside=True)
-        else:
-            attempt = self._attempt(start)
-            if has_cauchy_data and start is not None and not self._rivals(attempt, start):
-                logger.info("Free space does not explain the data; letting waves come in from outside")
-                attempt = min(attempt, self._attempt(start, open_outside=True), key=lambda a: a.held_out)
-        return self._judged(attempt, start)
-
-    def doubt(self, refined: Refined, start: Start | None) -> Doubt:
-        """Whether the fit's residual points to a wrong model."""
-        problem, variant, misfit = self._problem, refined.variant, refined.misfit
-        is_large = misfit > self._misfit.tolerable
-        if problem.response is not None:
-            return Doubt(misfit=misfit, is_large=is_far_above(misfit, refined.noise), is_measured=True)
-        if refined.gave_up:
-            return Doubt(misfit=misfit, is_large=False)
-        # An unfinished fit and a coarse grid have warnings of their own. A filter hides the noise's size.
-        if refined.progress.is_settled and not (self._is_coarse or problem.recording.band):
-            is_large = is_far_above(misfit, refined.noise)
-        model = partial(self._model, start, in_3d=variant.in_3d, open_outside=variant.open_outside)
-        again = partial(trial, problem.recording, model, refined.progress.best, refined.noise)
-        is_odd = (is_large and refined.progress.is_settled) or lags(problem.recording, refined.traces)
-        return Doubt(misfit=misfit, is_large=is_large, trial=again if is_odd else None)
-
-    @property
-    def _is_coarse(self) -> bool:
-        return self._problem.response is None and self._problem.resolution > TOO_COARSE * self._wanted
-
-    def _judged(self, attempt: Refined, start: Start | None) -> Refined:
-        warnings, residual = [], attempt.misfit
-        if start is None and residual > _NOTHING_EXPLAINED and not callable(self._settings.prior):
-            raise DivergenceError(
-                "no source explains the data: check the sound speed, F, `region` and the sensors' positions"
-            )
-        improved = start is None or (
-            attempt.held_out < attempt.held_out_at_start and self._rivals(attempt, start)
-        )
-        if not improved:
-            warnings.append(
-                "The refinement did no better on held-out samples: the contraction's source is kept."
-            )
-        if attempt.gave_up:
-            warnings.append(
-                f"The refinement gave up after {attempt.progress.iterations} steps: its misfit, "
-                f"{residual:.0%} of the signal, is far above the noise and hardly falls. Do not trust the "
-                "source. F or the sound speed may be wrong, or F too strong for a fit from this start."
-            )
-        if self._is_coarse:
-            warnings.append(
-                "The grid cannot resolve the data: "
-                f"try `resolution={self._wanted:.2g}` and a smaller `region`."
-            )
-        return replace(attempt, improved=improved, warnings=tuple(warnings))
+    def run(self, start: Start | None) -> Refined:
+        first, *others = self._plan.outsides
+        attempt = self._attempt(start, first)
+        if start is None:
+            if attempt.misfit > _NOTHING_EXPLAINED and not callable(self._settings.prior):
+                raise DivergenceError(
+                    "no source explains the data: check the sound speed, F, `region` and the sensors' "
+                    "positions"
+                )
+            return attempt
+        if others and not self._rivals(attempt, start):
+            logger.info("Free space does not explain the data; letting waves come in from outside")
+            attempt = min(attempt, self._attempt(start, others[0]), key=lambda a: a.held_out)
+        improved = attempt.held_out < attempt.held_out_at_start and self._rivals(attempt, start)
+        return replace(attempt, improved=improved)
 
     def _rivals(self, attempt: Refined, start: Start) -> bool:
         """Whether the fit matches f about as well as the contraction, which saw the held-out samples too."""
         same_samples = attempt.traces[tuple(map(slice, start.pressure.shape))]
         return self._misfit.held_out(same_samples) < 2 * self._misfit.held_out(start.pressure) + 1
-
-    def _best_spreading(self, start: Start | None) -> Refined:
-        if self._settings.spreading is not None:
-            return self._attempt(start, in_3d=self._settings.spreading == "3d")
-        flat = self._attempt(start)
-        if start is not None or flat.misfit < max(EXPLAINED, _SUSPECT * self._misfit.relative_noise):
-            return flat
-        logger.info("Waves that spread in 2D do not explain the data; trying 3D")
-        solid = self._attempt(None, in_3d=True)
-        in_3d, in_2d = (self._misfit.held_out(attempt.traces, lenient=True) for attempt in (solid, flat))
-        return solid if in_3d < _FAVOUR_3D * in_2d else flat
 
     def _model(self, start: Start | None, *, in_3d: bool, open_outside: bool) -> Model:
         problem, recording = self._problem, self._problem.recording
@@ -219,7 +112,8 @@ class RefinementStage:
         amplitude = np.abs(start.source.coefficients if start else np.nan_to_num(recording.pressure)).max()
         return problem.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
 
-    def _attempt(self, start: Start | None, *, in_3d: bool = False, open_outside: bool = False) -> Refined:
+    def _attempt(self, start: Start | None, outside: str) -> Refined:
+        in_3d, open_outside = self._plan.in_3d, outside == "unknown"
         problem, recording = self._problem, self._problem.recording
         model = self._model(start, in_3d=in_3d, open_outside=open_outside)
         limit, marched = _MOST, None
@@ -245,11 +139,10 @@ class RefinementStage:
         )
         progress = fit.begin(unknowns)
         if self._store_for is not None:
-            progress = self._resume(progress, fit, self._store_for("-3d" * in_3d + "-open" * open_outside))
+            suffix = "-3d" if in_3d else "-open" if open_outside else ""
+            progress = self._resume(progress, fit, self._store_for(suffix))
         variant = Variant(
-            in_3d=in_3d,
-            open_outside=open_outside,
-            unknowns=model.size,
+            outside=outside,
             marched=marched,
             iteration_limit=self._settings.iterations or limit,
             resumed_at=progress.iterations,
@@ -264,9 +157,8 @@ class RefinementStage:
         return Refined(
             source=lattice.spline(progress.best),
             traces=traces,
-            prior=prior_name(self._settings),
-            region=problem.region,
-            resolution=problem.resolution,
+            plan=self._plan,
+            model=model,
             variant=variant,
             progress=progress,
             misfit=self._misfit.relative(traces),
@@ -289,7 +181,7 @@ class RefinementStage:
         job = np.array(
             [*digest, self._problem.resolution, np.linalg.norm(heard), self._misfit.held_out(heard)]
         )
-        job = np.append(job, self._prior_signature)
+        job = np.append(job, self._plan.prior_signature)
         if (saved := checkpoint.load(job)) is not None:
             fresh = FitState.from_arrays(saved)
             logger.info("Resuming from the checkpoint, after step %d", fresh.iterations)

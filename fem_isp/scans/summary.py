@@ -4,55 +4,39 @@ from typing import Any
 
 import numpy as np
 
+from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.scans.scan import Scan
 
-# Water and soft tissue carry sound within this share of 1500 m/s.
-_UNUSUAL = 0.1
 
-
-def choices(scan: Scan) -> list[tuple[str, str]]:
-    """A name and a line for each thing that was taken from the traces."""
-    sensors, lines = scan.sensors, []
+def choices(scan: Scan) -> Choices:
+    """All that was taken from the traces."""
+    sensors, found = scan.sensors, {}
     if scan.guess:
-        found = f"{scan.speed:g} focuses best, and absorbs any small delay or error in the radius"
-        lines.append(("sound speed", f"{found} (`sound_speed` overrides)"))
+        reason = (
+            "it focuses best, and absorbs any small delay or error in the radius; `sound_speed` overrides"
+        )
+        found["sound speed"] = Choice(float(scan.speed), reason)
     if sensors.impulse is not None:
-        lines.append(("response", "the recording's impulse response is in the model"))
+        found["response"] = Choice("measured", "the recording's impulse response is in the model")
     if sensors.phase % 180:
-        found = f"the sensors turn it by {sensors.phase:g}°, or a small delay does"
-        lines.append(("phase", f"{found} (`phase` overrides)"))
+        reason = "degrees by which the sensors turn it, or a small delay does; `phase` overrides"
+        found["phase"] = Choice(sensors.phase, reason)
     elif sensors.phase:
-        lines.append(("phase", "the polarity is inverted, and is turned back (`phase=0` keeps it)"))
+        found["phase"] = Choice(180, "the polarity is inverted, and is turned back; `phase=0` keeps it")
     elif scan.is_measured:
-        lines.append(("phase", "the sensors do not turn it (`phase` overrides)"))
-    if sensors.in_3d or scan.is_measured:
-        how = "in 3D from a thin slab" if sensors.in_3d else "in 2D"
-        lines.append(("spreading", f"the waves spread {how} (`spreading` overrides)"))
+        found["phase"] = Choice(0, "the sensors do not turn it; `phase` overrides")
+    if sensors.in_3d:
+        found["spreading"] = Choice("3d", "the waves spread in 3D from a thin slab; `spreading` overrides")
+    elif scan.is_measured:
+        found["spreading"] = Choice("2d", "the waves spread in 2D; `spreading` overrides")
     if scan.prepared:
-        low, high = np.clip(scan.band, *scan.prepared.recording.band or (0, np.inf)).tolist()
-        drift = ", which leaves out drift" if low > 0 else ""
-        lines += [
-            ("band", f"from {low:.3g} to {high:.3g}{drift} (`band` overrides)"),
-            ("noise", f"about {scan.prepared.raw_noise:.3g} where no wave is, and weighed by its spectrum"),
-        ]
+        band = np.clip(scan.band, *scan.prepared.recording.band or (0, np.inf)).tolist()
+        drift = ", less drift" if band[0] > 0 else ""
+        found["band"] = Choice(band, f"where the signal is above the noise{drift}; `band` overrides")
+        found["noise"] = Choice(scan.prepared.raw_noise, "where no wave is, and weighed by its spectrum")
     if scan.region_is_found:
-        bounds = " ".join(f"{bound:.3g}" for bound in scan.region.ravel())
-        lines.append(("region", f"{bounds} holds the source (`region` overrides)"))
-    return lines
-
-
-def doubts(scan: Scan) -> list[str]:
-    if scan.guess and abs(scan.speed / scan.guess - 1) > _UNUSUAL:
-        return [
-            f"The sound speed that focuses best, {scan.speed:g}, is far from {scan.guess:g}: check the "
-            "sensors' positions, `sampling_rate` and `time_offset`, or give `sound_speed`."
-        ]
-    if scan.better_speed is None:
-        return []
-    return [
-        f"A sound speed of {scan.better_speed:g} focuses the data clearly better than {scan.speed:g}, "
-        "which was kept: try `sound_speed='auto'`, or check `time_offset` and the sensors' positions."
-    ]
+        found["region"] = Choice(scan.region.ravel().tolist(), "it holds the source; `region` overrides")
+    return found
 
 
 def scan_report(scan: Scan) -> dict[str, Any]:

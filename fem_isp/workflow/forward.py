@@ -14,6 +14,7 @@ from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.box import points_over
 from fem_isp.geometry.spline import along_axes
 from fem_isp.marching.stepper import Tangent
+from fem_isp.planning import checks
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.uniform import UniformModel
 from fem_isp.refinement.problem import FitProblem
@@ -24,7 +25,6 @@ from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.runtime.parallel import require_same
 from fem_isp.runtime.validation import check_kind
 from fem_isp.traces.recording import Recording, real_array
-from fem_isp.workflow import screening
 from fem_isp.workflow.simulation import require_same_equation
 
 type _Model = MarchedModel | UniformModel
@@ -173,8 +173,8 @@ class ForwardModel:
 
 
 def _model(recording: Recording, wave: WaveEquation, settings: Refinement, comm: MPI.Comm) -> _Model:
-    wave = screening.with_recorded_speed(wave, recording)
-    screening.plausible_speed(recording, wave, comm)
+    wave = checks.with_recorded_speed(wave, recording)
+    checks.plausible_speed(recording, wave, comm)
     boundary = infer_boundary(recording.sensors, recording.normals)
     region = source_region(recording, boundary, settings)
     slowest = speeds(wave, points_over(region), comm)[0]

@@ -1,69 +1,138 @@
-"""What ``report.json`` holds. It is written from the stages' outcomes, and no stage reads it."""
+"""What ``report.json`` holds. It is written from the plan, the stages' outcomes and the diagnosis."""
 
 from numbers import Real
 from typing import Any
 
 from fem_isp import __version__
-from fem_isp.refinement.settings import Refinement
+from fem_isp.contraction.iteration import MOST_ITERATIONS
+from fem_isp.contraction.stage import Contracted
+from fem_isp.diagnosis.misfit import Diagnosis
+from fem_isp.diagnosis.outcome import Outcome
+from fem_isp.planning.plan import Plan
+from fem_isp.refinement.settings import prior_name
 from fem_isp.refinement.stage import Refined
+from fem_isp.runtime.choice import Choices
 from fem_isp.runtime.timing import Timings
 from fem_isp.scans import summary
 from fem_isp.traces.faults import faults
-from fem_isp.workflow.contraction_report import contraction_report, contraction_settings, hypotheses_report
-from fem_isp.workflow.outcome import Outcome
 
 
-def write_report(outcome: Outcome, timings: Timings) -> dict[str, Any]:
-    job, recording, first, refined = outcome.job, outcome.recording, outcome.first, outcome.refined
+def write_report(outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> dict[str, Any]:
+    plan, contracted, refined = outcome.plan, outcome.contracted, outcome.refined
+    job, recording, scan = plan.job, plan.survey.given, plan.survey.scan
     stages: dict[str, Any] = {
-        "contraction": first and contraction_report(first),
+        "contraction": contracted and _contraction(contracted),
         "refinement": refined and _refinement(refined, outcome),
     }
-    choices = summary.choices(outcome.scan) if outcome.scan else []
+    choices = summary.choices(scan) if scan else {}
     return {
         "fem_isp_version": __version__,
         "source": outcome.chosen,
         "converged": outcome.converged,
         "iterations": (stages["contraction"] or stages["refinement"] or {"iterations": 0})["iterations"],
         "misfit": None if outcome.failure else stages[outcome.chosen]["misfit"]["pressure"],
+        "plan": _plan(plan),
         "settings": {
-            **{name: _described(value) for name, value in vars(outcome.wave).items()},
-            **(contraction_settings(first) if first else {}),
+            **{name: _described(value) for name, value in vars(plan.survey.wave).items()},
+            **(_settings(contracted) if contracted else {}),
             "band": recording.band and list(recording.band),
             "domain": job.domain is not None,
             "noise_draws": job.draws,
             "ranks": job.comm.size,
         },
-        "hypotheses": first and hypotheses_report(first),
-        "contraction_skipped": outcome.skipped,
+        "hypotheses": contracted and contracted.plan.hypotheses,
+        "contraction_skipped": None if contracted else plan.stages.reason,
         **stages,
-        "scan": outcome.scan and summary.scan_report(outcome.scan),
+        "scan": scan and summary.scan_report(scan),
         **faults(recording),
-        "notes": [*recording.notes, *(f"{name}: {choice}" for name, choice in choices)],
-        "warnings": outcome.warnings,
-        "likely_causes": [vars(cause) for cause in outcome.verdict.causes],
+        "notes": [*recording.notes, *(f"{name}: {choice}" for name, choice in choices.items())],
+        "warnings": [finding.warning for finding in diagnosis.findings],
+        "findings": [
+            {"code": finding.code, "evidence": finding.evidence, "remedy": finding.remedy}
+            for finding in diagnosis.findings
+        ],
+        "likely_causes": [vars(cause) for cause in diagnosis.causes],
         "timings": timings,
     }
 
 
+def _plan(plan: Plan) -> dict[str, Any]:
+    def entries(choices: Choices) -> dict[str, Any]:
+        return {name.replace(" ", "_"): choice._asdict() for name, choice in choices.items()}
+
+    return {
+        **entries(plan.choices),
+        **{name: entries(part.choices) for name, part in plan.parts.items()},
+        "estimated_seconds": plan.seconds,
+        "estimated_bytes": plan.memory,
+    }
+
+
+def _settings(contracted: Contracted) -> dict[str, Any]:
+    settings, system = contracted.plan.settings, contracted.system
+    weights = system.problem.weights
+    assert system.solver is not None
+    return {
+        **{name: choice.value for name, choice in contracted.plan.choices_at(weights).items()},
+        "initial_velocity_weight": weights.initial_velocity,
+        "start": settings.start if isinstance(settings.start, str) else "given",
+        "tolerance": settings.tolerance,
+        "iteration_limit": settings.iterations or MOST_ITERATIONS,
+        "assembly": "space-time" if system.on_mesh else "separated",
+        "linear_solver": system.solver.name,
+        "theorem": settings.theorem,
+        "weight": _named(settings.weight),
+        "regulariser": _named(settings.regulariser),
+        "terms": [_named(term) for term in settings.terms],
+        "petsc_options": dict(system.solver.options),
+    }
+
+
+def _contraction(contracted: Contracted) -> dict[str, Any]:
+    plan, system, history = contracted.plan, contracted.system, contracted.history
+    assert system.solver is not None
+    return {
+        "converged": history.converged,
+        "iterations": len(history.steps),
+        "changes": [step.change for step in history.steps],
+        "source_changes": [step.source_change for step in history.steps],
+        "sup_differences": [step.largest for step in history.steps],
+        "ratios": history.ratios,
+        "contraction_ratio": history.ratio,
+        "reasons": {name: choice.reason for name, choice in plan.choices_at(system.problem.weights).items()},
+        "failed_attempts": [
+            {"lambda": strength, "outcome": how} for strength, how in contracted.failed_attempts
+        ],
+        "unit_length": system.scaling.length,
+        "unit_time": system.scaling.duration,
+        "unknowns": system.product.size,
+        "linear_iterations": contracted.linear_iterations,
+        "fell_back_to_exact_factor": system.solver.fell_back,
+        "factorisation_reused": contracted.reused,
+        "normal_derivative": "recorded" if plan.data.has_derivative else "exterior problem",
+        "misfit": {name: value for name, value in vars(contracted.misfits).items() if value is not None},
+    }
+
+
 def _refinement(refined: Refined, outcome: Outcome) -> dict[str, Any]:
-    settings, variant, progress = outcome.job.refinement or Refinement(), refined.variant, refined.progress
+    settings, problem = refined.plan.settings, refined.plan.problem
+    variant, progress = refined.variant, refined.progress
     return {
         "converged": progress.is_settled and not refined.gave_up,
         "gave_up": refined.gave_up,
         "iterations": progress.iterations,
         "improved": refined.improved,
-        "prior": refined.prior,
+        "prior": prior_name(settings),
         "prior_weight": settings.prior_weight,
         "prior_weight_over_curvature": progress.prior_weight,
         "nonnegative": settings.nonnegative,
-        "resolution": refined.resolution,
-        "region": refined.region.ravel().tolist(),
-        "start": "contraction" if outcome.first else "zero",
+        "resolution": problem.resolution,
+        "region": problem.region.ravel().tolist(),
+        "start": "contraction" if outcome.contracted else "zero",
         "model": "marching" if variant.marched else "closed form",
-        "spreading": "3d" if variant.in_3d else f"{outcome.recording.dimension}d",
-        "outside": "unknown" if variant.open_outside else "free space",
-        "unknowns": variant.unknowns,
+        "spreading": "3d" if refined.plan.in_3d else f"{problem.recording.dimension}d",
+        "outside": variant.outside,
+        "unknowns": refined.model.size,
         **({"nodes": list(variant.marched[0]), "time_steps": variant.marched[1]} if variant.marched else {}),
         "resumed_at": variant.resumed_at or None,
         "iteration_limit": variant.iteration_limit,
@@ -73,10 +142,12 @@ def _refinement(refined: Refined, outcome: Outcome) -> dict[str, Any]:
     }
 
 
+def _named(hook: object) -> str | None:
+    return None if hook is None else getattr(hook, "__name__", type(hook).__name__)
+
+
 def _described(value: object) -> object:
     """A formula or a number as it is; anything else by its name."""
     if value is None or isinstance(value, str):
         return value
-    return (
-        float(value) if isinstance(value, Real) else f"<{getattr(value, '__name__', type(value).__name__)}>"
-    )
+    return float(value) if isinstance(value, Real) else f"<{_named(value)}>"

@@ -7,20 +7,22 @@ from typing import Self
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.domain import Domain
 from fem_isp.io.meshes import DomainLike, open_domain
+from fem_isp.planning.job import Job
+from fem_isp.planning.plan import Plan, make_plan
+from fem_isp.planning.survey import TraceFacts, survey
 from fem_isp.refinement.settings import Refinement
-from fem_isp.runtime import communicators
+from fem_isp.runtime import communicators, memory
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import fingerprint, require_same
 from fem_isp.runtime.timing import Timings
 from fem_isp.runtime.validation import check_kind, check_number
 from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.recording import Recording
-from fem_isp.workflow.first_stage import Contractor, Forms
-from fem_isp.workflow.outcome import Job
 from fem_isp.workflow.pipeline import Pipeline
 from fem_isp.workflow.result import Result
 from fem_isp.workflow.simulation import require_same_equation
@@ -41,10 +43,11 @@ class Solver:
         wave: The equation; u_tt = Δu at the recording's sound speed by default. Its Constants and Functions
             are read at each solve.
         contraction: Settings of the first stage.
-        refinement: Settings of the second stage. It runs if they are given, if the sensors do not close, or
-            for a linear scan of pressure alone that has fine detail or comes from an instrument.
+        refinement: Settings of the second stage. Giving them asks for it; open arrays and most scans get it
+            unasked. ``report["plan"]`` says which stages ran, and why.
         domain: A DOLFINx mesh, or a Gmsh or XDMF file, on which to give the source.
         uncertainty: How many draws of noise to estimate ``Result.std`` from; True means 48.
+        find_causes: Whether to search for the cause of a large misfit, for at most as long as the solve took.
         comm: The ranks that share the work.
 
     Raises:
@@ -59,13 +62,19 @@ class Solver:
         refinement: Refinement | None = None,
         domain: DomainLike | None = None,
         uncertainty: bool | int = False,
+        find_causes: bool = True,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
         wave, contraction = wave or WaveEquation(), contraction or Contraction()
         draws = _DRAWS if uncertainty is True else uncertainty
         is_file = isinstance(domain, str | PathLike)
-        settings = {"`wave`": wave, "`contraction`": contraction, "`Refinement`": refinement}
-        require_same(comm, settings | {"`domain`": (domain is None, is_file), "`uncertainty`": draws})
+        settings: dict[str, object] = {
+            "`wave`": wave,
+            "`contraction`": contraction,
+            "`Refinement`": refinement,
+        }
+        settings |= {"`domain`": (domain is None, is_file), "`uncertainty`": draws}
+        require_same(comm, settings | {"`find_causes`": bool(find_causes)})
         check_kind("wave", wave, WaveEquation)
         check_kind("contraction", contraction, Contraction)
         check_kind("refinement", refinement or Refinement(), Refinement)
@@ -75,7 +84,16 @@ class Solver:
             communicators.make_room(comm)
             opened = open_domain(domain, comm)
             opened = communicators.shared(comm, opened, _layout) if is_file else opened
-        self._job = Job(wave, contraction, refinement, opened, int(draws), comm)
+        self._job = Job(
+            wave=wave,
+            contraction=contraction,
+            refinement=refinement or Refinement(),
+            asks_for_refinement=refinement is not None,
+            domain=opened,
+            draws=int(draws),
+            find_causes=bool(find_causes),
+            comm=comm,
+        )
         self._pipeline: Pipeline | None = None
 
     def __enter__(self) -> Self:
@@ -124,8 +142,7 @@ class Solver:
             MemoryLimitError: If the job would not fit.
         """
         pipeline, recording = self._ready_for(recording)
-        pipeline.prepare(recording)
-        forms = pipeline.contractor.forms
+        forms = pipeline.linear_problem(recording)
         forms.iterate.x.array[:] = 0.0
         return forms
 
@@ -139,7 +156,7 @@ class Solver:
         Raises:
             InputError: If the contraction has not run, or the solver is closed.
         """
-        return self._contractor.ksp
+        return self._solved().stage.ksp
 
     @property
     def forms(self) -> Forms:
@@ -148,12 +165,12 @@ class Solver:
         Raises:
             InputError: If the contraction has not run, the solver is closed, or the problem is 3D.
         """
-        return self._contractor.forms
+        return self._solved().forms()
 
     def close(self) -> None:
         """Free the factorisation. Results stay usable, and so does the solver. Collective; raises nothing."""
         if self._pipeline is not None:
-            self._pipeline.contractor.close()
+            self._pipeline.close()
         self._pipeline = None
 
     def _ready_for(self, recording: Recording) -> tuple[Pipeline, Recording]:
@@ -169,13 +186,16 @@ class Solver:
             self._pipeline = Pipeline(job, recording)
         return self._pipeline, recording
 
-    @property
-    def _contractor(self) -> Contractor:
-        if self._pipeline is not None:
-            self._pipeline.catch_up()
-        if self._pipeline is None or not self._pipeline.contractor.has_run:
+    def _solved(self) -> Pipeline:
+        if self._pipeline is None or not self._pipeline.has_contracted():
             raise InputError("the contraction has not run, or the solver is closed: call solve first")
-        return self._pipeline.contractor
+        return self._pipeline
+
+
+def planned(solver: Solver, facts: TraceFacts) -> Plan:
+    """What the solver would do with a recording. Collective."""
+    job = solver._job
+    return make_plan(survey(facts, job), job, memory.available(job.comm))
 
 
 def reconstruct(
@@ -186,6 +206,7 @@ def reconstruct(
     refinement: Refinement | None = None,
     domain: DomainLike | None = None,
     uncertainty: bool | int = False,
+    find_causes: bool = True,
     checkpoint: str | PathLike[str] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Result:
@@ -195,10 +216,11 @@ def reconstruct(
         recording: The traces, in any consistent units. The other arguments and the result use the same.
         wave: The equation; u_tt = Δu at the recording's sound speed by default.
         contraction: Settings of the first stage.
-        refinement: Settings of the second stage. It runs if they are given, if the sensors do not close, or
-            for a linear scan of pressure alone that has fine detail or comes from an instrument.
+        refinement: Settings of the second stage. Giving them asks for it; open arrays and most scans get it
+            unasked. ``report["plan"]`` says which stages ran, and why.
         domain: A DOLFINx mesh, or a Gmsh or XDMF file, on which to give the source.
         uncertainty: How many draws of noise to estimate ``Result.std`` from; True means 48.
+        find_causes: Whether to search for the cause of a large misfit, for at most as long as the solve took.
         checkpoint: A folder in which the refinement saves each iterate, and from which it resumes.
         comm: The ranks that share the work.
 
@@ -216,6 +238,7 @@ def reconstruct(
         refinement=refinement,
         domain=domain,
         uncertainty=uncertainty,
+        find_causes=find_causes,
         comm=comm,
     ) as solver:
         return solver.solve(recording, checkpoint=checkpoint)

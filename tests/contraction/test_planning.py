@@ -23,7 +23,9 @@ def planner(dimension=2, *, recordings=1, epsilon=1e-4, on_mesh=False, **setting
         infer_boundary(*fem_isp.box_sensors([-1] * dimension, [1] * dimension, 67 if dimension == 2 else 16)),
     )
     layout = UnitDomain(boundary, T, fem_isp.WaveEquation(), settings, MPI.COMM_WORLD)
-    return Planner(layout, settings, epsilon, recordings, 2**40, on_mesh=on_mesh)
+    made = Planner(layout, settings, recordings, 2**40)
+    made.expect(epsilon, on_mesh=on_mesh)
+    return made
 
 
 @pytest.mark.parametrize(

@@ -23,14 +23,14 @@ def layout(wave, settings, dimension=1):
         ({"nonlinearity": "min(exp(u), 100)"}, {}, {"x0_outside_domain", "weight_exponent_positive"}),
         ({"nonlinearity": "-u**3"}, {"x0": [-2.0]}, {"bounded_derivatives_of_F", "weight_exponent_positive"}),
         ({"coefficient": "2 - x/2"}, {"x0": [-2.0], "eta": 0.1}, {"c_nondecreasing_away_from_x0"}),
-        ({}, {"weight": lambda x, t: 1.0}, {"papers_functional"}),
+        ({}, {"weight": lambda x, t: 1.0}, {"papers_weight_and_terms"}),
     ],
 )
 def test_the_hypotheses_that_fail_are_named(wave, settings, unmet):
     settings = Contraction(**settings)
     domain = layout(wave, settings)
-    found = theorem.hypotheses(domain, domain.weight_shape(), settings)
-    assert {name for name, met in vars(found).items() if met is False} == unmet
+    found = theorem.hypotheses(domain, domain.weight_shape(), settings, 0.0)
+    assert {name for name, met in found.items() if met is False} == unmet | {"papers_functional"}
 
 
 @pytest.mark.parametrize(
@@ -92,8 +92,9 @@ def test_x0_goes_to_the_side_from_which_c_grows(dimension, c, side):
 )
 def test_what_breaks_the_theorem_is_refused(wave, settings, cause):
     settings = Contraction(theorem=True, **settings)
+    domain = layout(wave, settings)
     with pytest.raises(fem_isp.InputError, match=cause):
-        theorem.weight_shape(layout(wave, settings), settings)
+        theorem.hypotheses(domain, theorem.weight_shape(domain, settings), settings, 0.0)
 
 
 def test_a_run_by_the_theorem_is_accurate_and_says_what_is_unchecked():
@@ -101,5 +102,9 @@ def test_a_run_by_the_theorem_is_accurate_and_says_what_is_unchecked():
     result = reconstruct(recording, contraction=Contraction(cells=10, theorem=True))
     assert error(result.image, source) < 0.02
     hypotheses = result.report["hypotheses"]
-    assert all(hypotheses.values()) and "unknown" in hypotheses["unchecked"]
+    assert [name for name, met in hypotheses.items() if not met] == ["noise_below_bound", "papers_functional"]
+    assert "unknown" in hypotheses["unchecked"] and "not constraints" in hypotheses["departures"][0]
+    # x₀ is 1.25 from the centre of the unit ring, and uniform noise of 5% has a spread of 5% / √3.
+    assert hypotheses["noise_bound"] == pytest.approx(np.exp(-1.1 * 2.25**2), rel=0.03)
+    assert hypotheses["noise"] == pytest.approx(0.05 / np.sqrt(3), rel=0.25)
     assert np.hypot(*result.report["settings"]["x0"]) > 1

@@ -11,7 +11,7 @@ from exact import distance, error, ring_recording
 import fem_isp
 from fem_isp import Refinement, cli
 from fem_isp.refinement.stage import RefinementStage
-from fem_isp.workflow import pipeline
+from fem_isp.workflow import deferred
 
 QUICK = Refinement(iterations=15, resolution=1.5e-4)
 
@@ -93,7 +93,7 @@ def test_a_fit_that_fails_leaves_the_backprojection(scan, likeness, monkeypatch,
 
 
 def test_fine_detail_goes_to_the_refinement_and_the_contraction_waits_until_it_is_read(monkeypatch):
-    monkeypatch.setattr(pipeline, "_DEFERRED_CELLS", 6)
+    monkeypatch.setattr(deferred, "_CELLS", 6)
     recording, source = ring_recording(width=0.04, count=128, samples=161, noise=0.05, pressure_only=True)
     solver = fem_isp.Solver()
     result = solver.solve(recording)

@@ -7,19 +7,25 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Refinement, WaveEquation
+from fem_isp.diagnosis.scan import findings
 from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.planning.checks import with_recorded_speed
+from fem_isp.planning.scan import survey_scan
 from fem_isp.scans import summary
 from fem_isp.scans.spectra import holds_signal
 from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.filters import filtered
-from fem_isp.workflow.backprojection import backproject, surveyed
-from fem_isp.workflow.screening import with_recorded_speed
+from fem_isp.workflow.backprojection import backproject
+
+
+def doubts(scan):
+    return [finding.warning for finding in findings(scan, is_explained=False)]
 
 
 def survey(recording, sound_speed=None, comm=MPI.COMM_SELF, **settings):
     recording = screen(condition(recording))
     wave = with_recorded_speed(WaveEquation(sound_speed=sound_speed), recording)
-    return surveyed(recording, infer_boundary(recording.sensors), wave, Refinement(**settings), comm)
+    return survey_scan(recording, infer_boundary(recording.sensors), wave, Refinement(**settings), comm)
 
 
 def blob(count=64, degrees=360, **options):
@@ -40,7 +46,7 @@ def test_a_ring_gives_up_its_speed_phase_and_region(scan, sensors, speed, rate, 
     found = survey(scan(sensors, speed=speed, rate=rate, phase=phase, clutter=clutter, spike=spike))
     assert found.speed == pytest.approx(speed, abs=5)
     assert abs((found.sensors.phase - phase + 180) % 360 - 180) < 15
-    assert found.sensors.in_3d and bool(summary.doubts(found)) == (speed == 1700)
+    assert found.sensors.in_3d and bool(doubts(found)) == (speed == 1700)
     reach = found.region * [-1, 1]
     # A sparse array's region is widened on purpose.
     assert (reach > 2.4e-3).all() and (reach < (11e-3 if sensors <= 32 else 10e-3)).all()
@@ -57,7 +63,7 @@ def test_a_given_speed_is_kept_and_a_better_one_is_named(scan):
     recording = replace(scan(phase=-90), sound_speed=1500)
     kept, right, sought = (survey(recording, speed) for speed in (None, 1480, "auto"))
     assert kept.speed == 1500 and kept.better_speed == pytest.approx(1480, abs=2)
-    assert "sound_speed='auto'" in summary.doubts(kept)[0] and not summary.doubts(right)
+    assert "sound_speed='auto'" in doubts(kept)[0] and not doubts(right)
     assert sought.speed == pytest.approx(1480, abs=2)
 
 
@@ -79,7 +85,7 @@ def test_plain_pressure_is_left_alone(options):
     for sign in (1, -1):
         found = survey(replace(recording, pressure=sign * recording.pressure))
         assert not found.is_measured and not found.sensors.in_3d
-        assert summary.choices(found) == summary.doubts(found) == []
+        assert not summary.choices(found) and not doubts(found)
 
 
 def test_plain_pressure_may_still_have_a_wrong_speed_or_sign():

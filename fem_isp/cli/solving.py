@@ -1,0 +1,61 @@
+"""From the flags that ``reconstruct`` and ``inspect`` share to a solver."""
+
+import dataclasses
+import re
+import shlex
+from argparse import Namespace
+from typing import Any
+
+from fem_isp.cli.inputs import equation_from, formula_or_map, given
+from fem_isp.contraction.settings import Contraction
+from fem_isp.equation.wave import WaveEquation
+from fem_isp.refinement.settings import Refinement
+from fem_isp.runtime.errors import InputError
+from fem_isp.workflow.solver import Solver
+
+
+def solver_from(arguments: Namespace) -> Solver:
+    equation = equation_from(arguments)
+    equation.pop("source", None)
+    return Solver(
+        WaveEquation(**equation),
+        contraction=_contraction(arguments),
+        refinement=_refinement(arguments),
+        domain=arguments.domain,
+        uncertainty=arguments.uncertainty if arguments.draws is None else arguments.draws,
+        find_causes=not arguments.no_find_causes,
+    )
+
+
+def _contraction(arguments: Namespace) -> Contraction:
+    settings = given(arguments, (field.name for field in dataclasses.fields(Contraction)))
+    if "start" in settings:
+        settings["start"] = formula_or_map(settings["start"])
+    return Contraction(**settings, petsc_options=_petsc_options(" ".join(arguments.petsc)))
+
+
+def _refinement(arguments: Namespace) -> Refinement | None:
+    names = ("prior", "nonnegative", "resolution", "region", "spreading", "phase", "prior_weight")
+    settings = given(arguments, names)
+    for name, value in given(arguments, ("refine_iterations", "refine_start")).items():
+        settings[name.removeprefix("refine_")] = value
+    return Refinement(**settings) if settings or arguments.refine else None
+
+
+def _petsc_options(text: str) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    try:
+        words = shlex.split(text)
+    except ValueError as error:
+        raise InputError(f"--petsc: {error}") from None
+    name = None
+    for word in words:
+        if re.match(r"-[A-Za-z]", word):
+            options[name := word[1:]] = None
+        elif name is None:
+            raise InputError(
+                f"--petsc takes options such as '-pc_type asm', but {word!r} follows no option's name"
+            )
+        else:
+            options[name], name = word, None
+    return options

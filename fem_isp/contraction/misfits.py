@@ -1,0 +1,60 @@
+"""How well a solution of the contraction explains the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.ndimage import uniform_filter1d
+
+from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.system import System
+from fem_isp.geometry.box import bounding_box
+from fem_isp.geometry.spline import Spline
+from fem_isp.marching.free_space import free_space_nodes
+from fem_isp.marching.sampling import record, resampling
+from fem_isp.marching.stepper import Stepper
+
+
+@dataclass
+class Misfits:
+    """Relative, and weighted in time as in the functional. The last two are found only if in doubt."""
+
+    pressure: float
+    normal_derivative: float
+    pressure_noise: float
+    equation: float
+    equation_noise: float | None = None
+    replayed: float | None = None
+
+
+def equation_misfit(system: System, u: PETSc.Vec) -> float:
+    """The equation's weighted residual, over the size of u. Collective."""
+    return system.separated.equation_residual(u) / max(system.norm(u), 1e-300)
+
+
+class Replay:
+    """A fresh, coarse march in free space from a recovered source. Collective.
+
+    Attributes:
+        blur: A cell's length in time, in samples.
+    """
+
+    def __init__(self, plan: ContractionPlan, source: Spline) -> None:
+        self._data, layout, sensors = plan.data, plan.layout, plan.layout.boundary.points
+        t, spacing = layout.times * layout.scaling.duration, 2 * layout.scaling.length / plan.cells / 3
+        nodes = free_space_nodes(layout.wave, sensors, bounding_box(sensors), t[-1], spacing, layout.comm)
+        self._stepper = Stepper(nodes, layout.wave, t[-1], float(np.abs(source.coefficients).max()))
+        self._inside = layout.boundary.signed_distance(nodes.points) < 1e-6 * spacing
+        self._probe, self._to_samples = nodes.probe(sensors), resampling(self._stepper.times, t).T
+        self.blur = float(2 * layout.slowness / plan.cells / np.median(np.diff(layout.times)))
+
+    def residual(self, source: Spline, pressure: np.ndarray) -> np.ndarray:
+        """Its f less this one, without the detail that is finer than the mesh. The norm is the misfit."""
+        nodes, limit = self._stepper.nodes, 1e6 * np.nanmax(np.abs(pressure))
+        states = self._stepper.march(source.on_axes(nodes.axes).ravel() * self._inside)
+        traces = np.clip(np.nan_to_num(record(states, self._probe, nodes.comm), nan=limit), -limit, limit)
+        smoothed = np.nan_to_num([traces @ self._to_samples - pressure, pressure])
+        for _ in range(3):  # Close to a Gaussian, at a cost that does not grow with its width.
+            smoothed = uniform_filter1d(smoothed, 2 * round(self.blur) + 1)
+        residual, signal = smoothed * self._data.fading
+        return residual / max(np.linalg.norm(signal), 1e-300)

@@ -1,1 +1,0 @@
-"""How far the contraction's answer can be trusted."""

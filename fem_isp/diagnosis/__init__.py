@@ -1,0 +1,1 @@
+"""Every reason to doubt a result. No other package warns. Start with ``diagnose.py``."""

@@ -1,0 +1,186 @@
+"""Why a model misses the data. Each suspected fault is undone in the traces, which are then fitted again.
+
+The residual alone would mislead: a fit hides part of a wrong speed in p, and the rest looks like a delay.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from mpi4py import MPI
+from scipy.interpolate import CubicSpline
+
+from fem_isp.traces.filters import bandpass
+from fem_isp.traces.noise import bandwidth, bridged, rms
+
+# A search starts with a shift of this many radians, at the signal's typical frequency.
+_FIRST_SHIFT = 0.12
+# It takes at most this many more fits, each at most this many times as far out, until it is this precise.
+_MOST_FITS, _GROWTH, _PRECISION = 5, 4.0, 0.04
+# A cause must remove this share of the misfit's square beyond the noise, and this share of all of it.
+_OF_EXCESS, _OF_ALL = 0.5, 0.2
+# Smaller faults than these are within a mesh's own error: in radians, and as a share of g.
+_LEAST_SHIFT, _LEAST_SCALING = 0.03, 0.1
+# A fault that moves the traces by more than this share of the record leaves too little to judge by.
+_MOST_SHIFT = 0.4
+# Interpolation damps the fastest noise, which would pass for a better fit. So only this many times the
+# signal's band is shifted, or down to periods of this many samples.
+_SHIFTED_BAND, _SHIFTED_PERIOD = 1.5, 5
+
+type Kind = Literal["speed", "delay", "derivative", "reversed"]
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A fit that can be repeated on other traces.
+
+    Attributes:
+        traces: f, and g if the fit uses it, as (1 or 2, sensors, times).
+        residual: What a fit to such traces leaves, over the signal; or only the norm of that. Collective.
+        noise: The norm of what noise alone would leave.
+        has_derivative: Whether g was recorded, rather than found from f.
+    """
+
+    traces: np.ndarray
+    t: np.ndarray
+    residual: Callable[[np.ndarray], np.ndarray]
+    noise: float
+    has_derivative: bool
+
+
+@dataclass(frozen=True)
+class Cause:
+    """A fault, and the share of the misfit's square beyond the noise that it ``explains``.
+
+    ``size`` is the true speed over the model's, less 1; the time by which the traces are late; or the factor
+    that mends g, less 1.
+    """
+
+    kind: Kind
+    size: float
+    explains: float
+
+
+class Budget:
+    """The seconds of processor time that the search may take. Collective."""
+
+    def __init__(self, seconds: float, comm: MPI.Comm) -> None:
+        self._comm, self._last, self.is_spent = comm, time.thread_time(), False
+        self._end = self._last + seconds
+
+    def allows_another(self) -> bool:
+        """Whether there is time for a step as long as the last."""
+        now = time.thread_time()
+        self.is_spent |= self._comm.bcast(2 * now - self._last > self._end)
+        self._last = now
+        return not self.is_spent
+
+
+class _Search:
+    """For the size of one fault, by Gauss–Newton steps. ``mend`` undoes one of a given size."""
+
+    def __init__(
+        self, kind: Kind, mend: Callable[[float], np.ndarray], step: float, least: float, most: float
+    ) -> None:
+        self.kind, self.mend, self.step, self.bounds = kind, mend, step, (least, most)
+        self.residuals: dict[float, np.ndarray] = {}
+
+    def square(self, size: float) -> float:
+        return float(np.sum(self.residuals[size] ** 2))
+
+    @property
+    def best(self) -> float:
+        return min(self.residuals, key=self.square)
+
+    def forecast(self) -> tuple[float, float]:
+        """The size to try next, and the square that it should leave; zero if that is not known yet."""
+        best, is_norm = self.best, self.residuals[0.0].size == 1
+        if len(self.residuals) < 2 + is_norm:
+            return -self.step if self.step in self.residuals else self.step, 0.0
+        near = sorted(self.residuals, key=lambda size: abs(size - best))
+        if is_norm:
+            curvature, slope, _ = np.polyfit(np.array(near[:3]) - best, [*map(self.square, near[:3])], 2)
+        else:
+            change = (self.residuals[near[1]] - self.residuals[best]) / (near[1] - best)
+            curvature, slope = np.sum(change**2), 2 * np.vdot(change, self.residuals[best])
+        reach = _GROWTH * max(abs(best), self.step)
+        size = best - slope / (2 * curvature) if curvature > 0 else -np.sign(slope) * reach
+        move = float(np.clip(size, -reach, reach)) - best
+        return best + move, self.square(best) + slope * move + curvature * move**2
+
+    def is_over(self, wanted: float) -> bool:
+        """Whether the size is known, or the square will not fall by ``wanted``."""
+        size, square = self.forecast()
+        is_hopeless = abs(size) < _GROWTH * self.step and self.square(0.0) - square < wanted / 2
+        is_known = min(abs(size - tried) for tried in self.residuals) <= _PRECISION * abs(size)
+        return is_hopeless or is_known or len(self.residuals) > _MOST_FITS + 2
+
+
+def likely_causes(refit: Refit, backwards: np.ndarray, budget: Budget) -> list[Cause]:
+    """The likeliest first. ``backwards`` reverses the order in which the channels were given. Collective."""
+
+    def residual(traces: np.ndarray) -> np.ndarray:
+        return np.clip(np.nan_to_num(refit.residual(traces), nan=1e50), -1e50, 1e50)
+
+    filled = np.array([bridged(part, refit.t, refit.t) for part in refit.traces])
+    if not (searches := _searches(refit, filled)):
+        return []
+    as_given = residual(refit.traces)
+    before = float(np.sum(as_given**2))
+    excess = max(before - refit.noise**2, _OF_ALL / _OF_EXCESS * before, 1e-300)
+    for search in searches:
+        search.residuals[0.0] = as_given
+    # The most promising step goes first, since the budget may end at any time.
+    while (going := [s for s in searches if not s.is_over(_OF_EXCESS * excess)]) and budget.allows_another():
+        search = min(
+            going, key=lambda search: round(search.forecast()[1] / excess, 1) * 100 + len(search.residuals)
+        )
+        size = search.forecast()[0]
+        search.residuals[size] = residual(search.mend(size))
+    causes = [
+        Cause(
+            s.kind,
+            float(np.expm1(s.best) if s.kind == "speed" else s.best),
+            (before - s.square(s.best)) / excess,
+        )
+        for s in searches
+        if s.bounds[0] < abs(s.best) < s.bounds[1]
+    ]
+    if not any(cause.explains > _OF_EXCESS for cause in causes) and budget.allows_another():
+        # The fit's weights are set for the samples that exist.
+        backward = residual(np.where(np.isnan(refit.traces), np.nan, filled[:, backwards]))
+        causes.append(Cause("reversed", 0.0, float(before - np.sum(backward**2)) / excess))
+    return sorted((cause for cause in causes if cause.explains > _OF_EXCESS), key=lambda c: -c.explains)
+
+
+def _searches(refit: Refit, filled: np.ndarray) -> list[_Search]:
+    """``filled`` are the traces with their gaps bridged."""
+    traces, t = refit.traces, refit.t
+    top = _SHIFTED_BAND * bandwidth(traces[0], t, 1e-3)
+    signal = bandpass(filled[0], t, (0, top))
+    slope = np.gradient(signal, t, axis=1)
+    if not slope.any():
+        return []
+    radian, arrival = rms(signal) / rms(slope), np.average(t, weights=np.sum(slope**2, axis=0))
+    smooth = bandpass(filled, t, (0, max(top, 1 / (_SHIFTED_PERIOD * np.median(np.diff(t))))))
+    waves = CubicSpline(t, smooth, axis=2)
+
+    def read_at(times: np.ndarray) -> np.ndarray:
+        # A wave that starts from rest is even in time.
+        moved = waves(np.clip(np.abs(times), t[0], t[-1]))
+        if not refit.has_derivative:
+            # An outgoing wave's g follows the slope of f.
+            moved[1:] *= np.ptp(times) / np.ptp(t)
+        return traces - smooth + moved
+
+    def scaled(share: float) -> np.ndarray:
+        return traces * np.array([1, 1 + share])[:, None, None]
+
+    shifts = np.array([_FIRST_SHIFT * radian, _LEAST_SHIFT * radian, _MOST_SHIFT * t[-1]])
+    return [
+        _Search("speed", lambda stretch: read_at(t * np.exp(-stretch)), *shifts / arrival),
+        _Search("delay", lambda delay: read_at(t + delay), *shifts),
+        *([_Search("derivative", scaled, 0.5, _LEAST_SCALING, np.inf)] if refit.has_derivative else []),
+    ]

@@ -1,0 +1,146 @@
+"""Whether the contraction's source can be trusted.
+
+The functional holds the data so firmly that a wrong equation hardly shows in them. It shows in the
+equation's residual; and if that is large, a fresh march tells a wrong equation from a coarse mesh.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from fem_isp.contraction import tuning
+from fem_isp.contraction.linear.modal import StallError
+from fem_isp.contraction.misfits import Replay, equation_misfit
+from fem_isp.contraction.stage import Contracted
+from fem_isp.diagnosis.causes import Refit
+from fem_isp.diagnosis.finding import MESH_ERROR, Finding, is_above, is_far_above
+from fem_isp.diagnosis.misfit import Symptom
+from fem_isp.planning.survey import Survey
+from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
+
+# What the mesh alone may leave: of the equation; of f and of g; and of the smoothed f in a fresh march from
+# a correct source, from a noisy one, and from a blurred one.
+_IN_EQUATION, _IN_F, _IN_G = 0.2, 0.03, 0.25
+_REPLAY_EXACT, _REPLAY_NOISY, _REPLAY_BLURRED = 0.04, 0.1, 0.2
+# A mesh blurs the data if it has under three unknowns to their wavelength. A cell has two.
+_FEWEST_CELLS_PER_WAVELENGTH = 1.5
+# Smoothing over a cell leaves the variance of white noise divided by about this many times its samples.
+_SMOOTHING = 3.5
+# The noise's own residual is wanted only roughly.
+_REDUCTION = 0.03
+# A refit starts close to its answer, so this share of the iterations does, within these bounds.
+_REFIT_SHARE, _REFIT_BOUNDS = 0.5, (3, 12)
+
+
+def symptom(contracted: Contracted, survey: Survey) -> Symptom:
+    """Whether the misfits point to a wrong model. It adds to them what it measures. Collective."""
+    misfit, is_blurred = contracted.misfits, _is_blurred(contracted)
+    is_rough = is_above(misfit.pressure, misfit.pressure_noise, _IN_F)
+    if misfit.equation < MESH_ERROR or not contracted.history.converged:
+        return Symptom(misfit=None, is_large=False, is_rough=is_rough)
+    floor = misfit.equation_noise = _equation_noise(contracted)
+    is_odd, replay = is_above(misfit.equation, floor, MESH_ERROR), None
+    if is_odd and survey.can_march:
+        # c may be undefined outside the sensors, where the contraction has no need of it.
+        with suppress(InputError, MemoryLimitError):
+            replay = Replay(contracted.plan, contracted.source)
+    if replay is None:
+        is_large = is_above(misfit.equation, floor, _IN_EQUATION)
+        is_odd = is_large or (is_odd and not is_blurred)
+    else:
+        residual = replay.residual(contracted.source, contracted.plan.data.traces[0])
+        replayed = misfit.replayed = float(np.linalg.norm(residual))
+        floor = misfit.pressure_noise / np.sqrt(1 + _SMOOTHING * replay.blur)
+        is_sure = is_far_above(replayed, floor, _REPLAY_BLURRED if is_blurred else _REPLAY_NOISY)
+        stands_out = is_far_above(replayed, misfit.pressure_noise)
+        is_large = is_sure or (stands_out and not is_blurred)
+        is_odd = is_sure or (is_far_above(replayed, floor, _REPLAY_EXACT) and (stands_out or not is_blurred))
+    # The contraction leaves out filters and a scanner's response, and refits would blame the timing.
+    is_unfit = _ignores_band(survey) or survey.is_measured or (survey.scan and survey.scan.sensors.in_3d)
+    refit = partial(_refit, contracted, floor, replay) if is_odd and not is_unfit else None
+    return Symptom(misfit=misfit.replayed, is_large=is_large, is_rough=is_rough, refit=refit)
+
+
+def unused_options(contracted: Contracted) -> Iterator[Finding]:
+    assert contracted.system.solver is not None
+    for name in sorted(contracted.system.solver.unused):
+        evidence = f"PETSc did not use the option -{name}"
+        yield Finding("petsc-option-unused", evidence, "check its spelling in `petsc_options`.")
+
+
+def blurred_source(contracted: Contracted, survey: Survey) -> Iterator[Finding]:
+    """These matter only if its source is the answer, and no fault explains the misfit."""
+    plan = contracted.plan
+    if _is_blurred(contracted):
+        remedy = "raise `cells`, or use `refinement`."
+        if given := [f"`{n}`" for n in ("x0", "eta", "lambda_") if getattr(plan.settings, n) is not None]:
+            remedy += f" Or the weight, with this {' and '.join(given)}, ignores some of the data."
+        yield Finding(
+            "mesh-too-coarse",
+            f"The mesh of {plan.cells} cells cannot resolve the data, so the contraction's source is blurred",
+            remedy,
+        )
+    if (apart := plan.layout.sensor_spacing * plan.cells / 2) > tuning.CELLS_BETWEEN_SENSORS * (1 + 1e-9):
+        evidence = f"The sensors are {apart:.1f} cells apart, too sparse for the contraction"
+        yield Finding("sensors-cells-apart", evidence, "use `refinement`.")
+    if _ignores_band(survey):
+        evidence = "The contraction does not allow for the band filter, which distorts its source"
+        yield Finding("band-not-modelled", evidence, "add `refinement`.")
+
+
+def unmodelled_response(survey: Survey) -> Iterator[Finding]:
+    if survey.scan and (survey.scan.sensors.in_3d or survey.scan.sensors.phase % 180):
+        yield Finding(
+            "response-not-modelled",
+            "The contraction allows neither for the sensors' phase nor for waves that spread in 3D, "
+            "and these traces show one or the other",
+            "add `refinement`.",
+        )
+
+
+def _ignores_band(survey: Survey) -> bool:
+    return survey.is_high_passed or bool(survey.recording.band and not survey.forcing.is_linear)
+
+
+def _is_blurred(contracted: Contracted) -> bool:
+    plan, misfit, data = contracted.plan, contracted.misfits, contracted.plan.data
+    wavelengths = plan.needed / tuning.CELLS_PER_WAVELENGTH
+    is_coarse = plan.cells < _FEWEST_CELLS_PER_WAVELENGTH * wavelengths
+    return (
+        (is_coarse and plan.needed > tuning.CELLS[plan.layout.dimension][0])
+        or is_above(misfit.pressure, misfit.pressure_noise, _IN_F)
+        or (data.has_derivative and is_above(misfit.normal_derivative, data.relative(data.std[1], 1), _IN_G))
+    )
+
+
+def _equation_noise(contracted: Contracted) -> float:
+    """The residual that noise causes: what a second draw of it adds."""
+    system, data, noisier = contracted.system, contracted.plan.data, contracted.u.copy()
+    traces = data.traces + data.std * np.random.default_rng(0).standard_normal(data.traces.shape)
+    system.solve(system.load(system.fixed_load(traces), contracted.u), noisier, _REDUCTION)
+    return float(np.sqrt(abs(equation_misfit(system, noisier) ** 2 - contracted.misfits.equation**2)))
+
+
+def _refit(contracted: Contracted, noise: float, replay: Replay | None) -> Refit:
+    """A few more iterations, with the factors in hand."""
+    layout, system, data = contracted.plan.layout, contracted.system, contracted.plan.data
+    count, u = int(np.clip(_REFIT_SHARE * len(contracted.history.steps), *_REFIT_BOUNDS)), contracted.u.copy()
+
+    def residual(mended: np.ndarray) -> np.ndarray:
+        contracted.u.copy(u)
+        failure = np.full(mended[0].shape if replay else 1, np.inf)
+        try:
+            fixed = system.fixed_load(mended)
+            for _ in range(count if system.problem.depends_on_iterate else 1):
+                if not (right := system.load(fixed, u)).norm() < np.inf:
+                    return failure
+                system.solve(right, u, _REDUCTION)
+        except (DivergenceError, StallError):
+            return failure
+        return (
+            replay.residual(system.source(u), mended[0]) if replay else np.array([equation_misfit(system, u)])
+        )
+
+    return Refit(data.traces, layout.times * layout.scaling.duration, residual, noise, data.has_derivative)

@@ -1,0 +1,87 @@
+"""All of a run's findings, in the order in which they are shown."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from fem_isp.diagnosis import contraction, recording, refinement, scan
+from fem_isp.diagnosis.causes import Budget
+from fem_isp.diagnosis.finding import Finding
+from fem_isp.diagnosis.misfit import Diagnosis, explain
+from fem_isp.diagnosis.outcome import Outcome
+from fem_isp.planning.plan import Plan
+from fem_isp.planning.stages import given_settings
+
+# However quick the solve, the search for a cause may take this many seconds: less than the program's start.
+_LEAST_BUDGET = 1.0
+
+
+def before_solving(plan: Plan) -> list[Finding]:
+    """All that needs no solve. Collective."""
+    survey = plan.survey
+    of_scan = scan.findings(survey.scan, is_explained=False) if survey.scan else ()
+    return [*_of_input(plan), *recording.miswired_channels(survey.neighbours), *of_scan]
+
+
+def known_faults(plan: Plan) -> list[Finding]:
+    """Those that would account for a stage's failure. Collective."""
+    return [*recording.miswired_channels(plan.survey.neighbours), *_short_map(plan)]
+
+
+def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
+    """``seconds`` is the processor time that the solve took, and the most that the search may. Collective."""
+    plan, contracted, refined = outcome.plan, outcome.contracted, outcome.refined
+    survey, job = plan.survey, plan.job
+    misfit = _of_misfit(outcome, Budget(max(seconds, _LEAST_BUDGET) if job.find_causes else 0.0, job.comm))
+    findings = [*_of_input(plan), *misfit.findings]
+    if survey.scan:
+        findings += scan.findings(survey.scan, is_explained=misfit.is_explained)
+    if contracted:
+        findings += contraction.unused_options(contracted)
+    if refined:
+        findings += refinement.findings(refined)
+    if contracted and outcome.chosen == "contraction":
+        findings += () if misfit.is_explained else contraction.blurred_source(contracted, survey)
+        findings += contraction.unmodelled_response(survey)
+    return replace(misfit, findings=[*findings, *_unfinished(outcome)])
+
+
+def _of_input(plan: Plan) -> Iterator[Finding]:
+    survey, job = plan.survey, plan.job
+    yield from recording.faulty_samples(survey.given)
+    yield from recording.missed_waves(survey, job.contraction.duration)
+    if not plan.contraction and (unused := ", ".join(f"`{n}`" for n in given_settings(job.contraction))):
+        evidence = f"The contraction did not run, so it did not use {unused}: {plan.stages.reason}."
+        yield Finding("settings-unused", evidence, "Leave them out.", is_brief=True)
+    yield from _short_map(plan)
+    if job.draws and survey.recording.band:
+        evidence = "The band filter hides the noise from its estimate, so p_std is too small."
+        yield Finding("error-bars-too-small", evidence, "Leave out `band`.", is_brief=True)
+
+
+def _short_map(plan: Plan) -> Iterator[Finding]:
+    region = plan.refinement.problem.region if plan.refinement else None
+    return recording.short_map(plan.survey, region, plan.job.comm)
+
+
+def _of_misfit(outcome: Outcome, budget: Budget) -> Diagnosis:
+    """Miswired channels come first, then a cause that the contraction finds, then the chosen stage."""
+    survey, diagnosis = outcome.plan.survey, Diagnosis()
+    if miswired := list(recording.miswired_channels(survey.neighbours)):
+        return Diagnosis(miswired, is_explained=True)
+    if outcome.contracted:
+        diagnosis = explain(contraction.symptom(outcome.contracted, survey), survey, budget)
+    if outcome.refined and outcome.chosen == "refinement" and not diagnosis.causes:
+        diagnosis = explain(
+            refinement.symptom(outcome.refined), survey, budget, is_measured=survey.is_measured
+        )
+    stage = "contraction" if outcome.chosen == "contraction" else "refinement"
+    return replace(diagnosis, findings=[*recording.sparse_sensors(survey, stage), *diagnosis.findings])
+
+
+def _unfinished(outcome: Outcome) -> Iterator[Finding]:
+    if outcome.failure:
+        evidence = f"The source is only a backprojection, since the fit failed: {outcome.failure}."
+        yield Finding("fit-failed", evidence, "Mend what that names.", is_brief=True)
+    elif not outcome.converged and not (outcome.refined and outcome.refined.gave_up):
+        evidence = f"The {outcome.chosen} reached its limit of iterations before it converged."
+        yield Finding("not-converged", evidence, "Allow more iterations.", is_brief=True)

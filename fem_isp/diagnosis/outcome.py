@@ -1,0 +1,37 @@
+"""What the stages found, and which of their answers stands."""
+
+from dataclasses import dataclass
+
+from fem_isp.contraction.stage import Contracted
+from fem_isp.geometry.spline import Spline
+from fem_isp.planning.plan import Plan
+from fem_isp.refinement.stage import Refined
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """``failure`` says why a scan's fit failed, which leaves its backprojection."""
+
+    plan: Plan
+    contracted: Contracted | None = None
+    refined: Refined | None = None
+    failure: str | None = None
+
+    @property
+    def sources(self) -> dict[str, Spline]:
+        """Collective."""
+        stages, scan = {"contraction": self.contracted, "refinement": self.refined}, self.plan.survey.scan
+        sources = {name: stage.source for name, stage in stages.items() if stage}
+        return sources | ({"backprojection": scan.backprojection} if scan else {})
+
+    @property
+    def chosen(self) -> str:
+        if self.refined and self.refined.improved:
+            return "refinement"
+        return "contraction" if self.contracted else "backprojection"
+
+    @property
+    def converged(self) -> bool:
+        if self.refined and (self.refined.improved or self.refined.gave_up):
+            return self.refined.progress.is_settled and not self.refined.gave_up
+        return self.contracted is not None and self.contracted.history.converged

@@ -1,0 +1,173 @@
+"""What is wrong with a recording, whatever is solved."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from mpi4py import MPI
+
+from fem_isp.diagnosis.finding import Finding
+from fem_isp.geometry.box import bounding_box
+from fem_isp.geometry.image import Image, grid_points
+from fem_isp.planning.survey import Survey
+from fem_isp.traces.faults import FEWEST_SENSORS, faults, is_array, listed, spike_end
+from fem_isp.traces.neighbours import Neighbours
+from fem_isp.traces.recording import Recording
+
+# Samples begin late if they miss this share of the time that the waves need.
+_LATE = 0.05
+# A map may stop this share of the whole short, as one of pixels' centres does.
+_SHORT_MAP = 0.03
+# With sparse sensors one pair of neighbours can differ by chance, so this many channels must.
+_OUT_OF_ORDER = 3
+# Neighbours that correlate less than this miss detail: in the contraction, in a fit, in a measured scan.
+_CONTINUITY = {"contraction": 0.85, "refinement": 0.7, "measured": 0.3}
+# Gains are uneven if the typical or the worst channel is this far, in logarithm, from its neighbours.
+# A scanner's may be this many times as far.
+_UNEVEN, _WORST_GAIN, _LEEWAY_IF_MEASURED = 0.05, 0.4, 2
+
+
+def faulty_samples(recording: Recording) -> Iterator[Finding]:
+    found = faults(recording)
+    if dead := found["dead_channels"]:
+        evidence = f"{len(dead)} dead channel(s) left out {listed(dead)}."
+        yield Finding("dead-channels", evidence, "Check those sensors.", is_brief=True)
+    if found["missing_samples"]:
+        evidence = f"{found['missing_samples']} missing or clipped sample(s) left out."
+        yield Finding("missing-samples", evidence, "If they are clipped, lower the gain.", is_brief=True)
+    if recording.dimension > 1 and (count := len(recording.sensors) - len(dead)) < FEWEST_SENSORS:
+        evidence = f"There are too few sensors: {count} cannot fix a source in {recording.dimension}D."
+        yield Finding("too-few-sensors", evidence, "Record with more.", is_brief=True)
+    if is_array(recording) and not recording.band and (end := spike_end(recording)) is not None:
+        yield Finding(
+            "laser-spike",
+            f"A burst in all channels, like a laser's spike, lasts until t = {end:.3g}. It can spoil the "
+            "picture and the calibration",
+            f"try `mute={end:.3g}`.",
+        )
+
+
+def missed_waves(survey: Survey, duration: float | None) -> Iterator[Finding]:
+    """``duration`` is how much of the record is used."""
+    if not survey.boundary.closed:
+        return
+    recording = survey.recording
+    counts = np.isfinite(recording.pressure).sum(axis=0)
+    first, last = recording.t[counts > counts.max() / 2][[0, -1]]
+    last = min(last, duration or last)
+    # To be seen, an edge must send a wave to the boundary, along the shorter way of the longest chord.
+    needed = _half_diameter(recording.sensors) / survey.speed
+    if last < 0.98 * needed:
+        yield Finding(
+            "record-too-short",
+            f"The record is too short for waves to leave the domain: it ends at {last:.3g}, "
+            f"and at least {needed:.3g} is needed. Parts of the source will be wrong.",
+            "Record for longer.",
+            is_brief=True,
+        )
+    if first > _LATE * needed and survey.is_loud_at(first):
+        yield Finding(
+            "record-starts-late",
+            f"The wave had already arrived when the samples begin, at {first:.3g}: parts of the source "
+            "will be wrong.",
+            "Check `mute` and `time_offset`.",
+        )
+    if recording.normal_derivative is None and survey.reaches_boundary:
+        yield Finding(
+            "source-at-sensors",
+            "The sensors hear the source at t = 0, but pressure alone needs it to lie inside them.",
+            "If that is a laser spike, use `mute`.",
+        )
+
+
+def short_map(survey: Survey, region: np.ndarray | None, comm: MPI.Comm) -> Iterator[Finding]:
+    """Of a map of the speed, or of c, that ends short of where the waves travel. Collective."""
+    wave, sensors = survey.wave, survey.recording.sensors
+    if (covered := _extent(wave.coefficient if wave.sound_speed is None else wave.sound_speed, comm)) is None:
+        return
+    boxes = {"sensors": bounding_box(sensors)}
+    if region is not None and not survey.boundary.closed:
+        boxes["region"] = region
+    covered = covered[: sensors.shape[1]]
+    slack = _SHORT_MAP * np.ptp(np.hstack([*boxes.values()]), axis=1).max()
+    for name, box in boxes.items():
+        if len(covered) == len(box) and ((box - covered) * [-1, 1]).max() > slack:
+            yield Finding(
+                "map-too-small",
+                f"The sound-speed map covers {_spans(covered)}, but not all of the {name}, at {_spans(box)}. "
+                "Its edge values are used beyond it",
+                "check its origin and units.",
+            )
+            return
+
+
+def miswired_channels(neighbours: Neighbours | None) -> Iterator[Finding]:
+    """Of channels that no wave could have given, whatever the model."""
+    if neighbours is None:
+        return
+    if len(unlike := neighbours.strangers.tolist()) >= _OUT_OF_ORDER:
+        yield Finding(
+            "channels-out-of-order",
+            "The traces seem to be in another order than the sensors: neighbours differ more than a wave "
+            f"can, at {len(unlike)} channels {listed(unlike)}.",
+            "Check the order of `sensors`.",
+        )
+    elif inverted := neighbours.inverted.tolist():
+        yield Finding(
+            "channels-inverted",
+            f"{len(inverted)} channel(s) have the opposite polarity to their neighbours {listed(inverted)}.",
+            "Change their sign.",
+        )
+
+
+def sparse_sensors(survey: Survey, stage: str) -> Iterator[Finding]:
+    """``stage`` is the one whose source stands."""
+    neighbours, kind = survey.neighbours, "measured" if survey.is_measured else stage
+    if neighbours and neighbours.continuity < _CONTINUITY[kind]:
+        yield Finding(
+            "sensors-too-sparse",
+            "There are too few sensors for the detail in the data, unless the channels are out of order: "
+            f"neighbouring traces correlate by only {neighbours.continuity:.2f}. Fine features may be "
+            "streaks, or be missing.",
+            "`refinement` with `prior='tv'` copes best.",
+            is_brief=kind != "contraction",
+        )
+
+
+def uneven_gains(survey: Survey) -> Finding | None:
+    neighbours, leeway = survey.neighbours, _LEEWAY_IF_MEASURED if survey.is_measured else 1
+    if neighbours is None or neighbours.continuity < _CONTINUITY["contraction"] or not neighbours.gains:
+        return None
+    errors = {channel: abs(np.log(gain)) for channel, gain in neighbours.gains.items()}
+    worst, typical = max(errors, key=errors.__getitem__), np.median(list(errors.values()))
+    if typical < leeway * _UNEVEN and errors[worst] < leeway * _WORST_GAIN:
+        return None
+    return Finding(
+        "uneven-gains",
+        f"The channels' gains seem to differ, typically by {typical:.0%}: channel {worst} (counting from 0) "
+        f"is {neighbours.gains[worst]:.2g} times as loud as its neighbours.",
+        "Divide each trace by its gain.",
+    )
+
+
+def _extent(field: object, comm: MPI.Comm) -> np.ndarray | None:
+    """The box on which an image, or the first Function in an expression, has values."""
+    if isinstance(field, Image):
+        return np.array([axis[[0, -1]] for axis in field.axes])
+    terms = ufl.algorithms.extract_coefficients(field) if isinstance(field, ufl.core.expr.Expr) else []
+    if not terms or not isinstance(terms[0], fem.Function):
+        return None
+    points = terms[0].function_space.mesh.geometry.x
+    return bounding_box(np.concatenate(comm.allgather(bounding_box(points).T if len(points) else points)))
+
+
+def _spans(box: np.ndarray) -> str:
+    return " by ".join(f"{low:.3g} to {high:.3g}" for low, high in box)
+
+
+def _half_diameter(points: np.ndarray) -> float:
+    directions = grid_points((np.linspace(-1, 1, 5),) * points.shape[1])
+    directions = directions[directions.any(axis=1)]
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return float(np.ptp(points @ directions.T, axis=0).max() / 2)

@@ -1,0 +1,163 @@
+"""The facts about a recording, found once. Nothing here chooses or warns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fem_isp.equation.nodal import NodalForcing
+from fem_isp.equation.pointwise import placeholder_mesh
+from fem_isp.equation.wave import WaveEquation, forcing
+from fem_isp.geometry.boundary import Boundary, infer_boundary
+from fem_isp.planning import checks
+from fem_isp.planning.job import Job
+from fem_isp.planning.scan import SCAN, asks_for_speed, survey_scan, with_speed_of
+from fem_isp.runtime.errors import InputError
+from fem_isp.scans.scan import Scan
+from fem_isp.traces.neighbours import Neighbours
+from fem_isp.traces.noise import Noise, recording_noise, rms
+from fem_isp.traces.recording import Recording
+
+# The sensors hear the wave if they show this share of what soon follows, beyond twice the noise.
+_LOUD = 0.15
+# Sensors are sorted by their positions, rounded to this many steps across so that the units cannot matter.
+# It is not whole, or regular layouts would sit on the ties. Stored checkpoints depend on the order.
+_SORTING_STEPS = 9973.1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TraceFacts:
+    """Those that need no sound speed.
+
+    Attributes:
+        given: The recording, with its channels as the user numbers them.
+        recording: From t = 0 on, with its sensors in ``order``. So seeded draws fall on the same sensors,
+            whatever order they came in.
+        noise: In f, and in g if that was recorded.
+    """
+
+    given: Recording
+    recording: Recording
+    order: np.ndarray
+    boundary: Boundary
+    noise: Sequence[Noise]
+
+    @property
+    def surrounds(self) -> bool:
+        """Whether the working sensors close round a domain."""
+        return self.boundary.covered_by(np.isfinite(self.recording.pressure).any(axis=1))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Survey(TraceFacts):
+    """All of them. Where a scan's polarity is inverted, ``recording`` has it turned back.
+
+    Attributes:
+        wave: The equation, at the speed that was given, recorded or found.
+        forcing: F at the sensors, which says whether it is zero or linear.
+        speed: The mean at the sensors.
+    """
+
+    wave: WaveEquation
+    forcing: NodalForcing
+    speed: float
+    scan: Scan | None
+    neighbours: Neighbours | None
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether it is a scan that plain pressure does not explain, and so is calibrated."""
+        return self.scan is not None and self.scan.is_measured
+
+    @property
+    def is_high_passed(self) -> bool:
+        return self.recording.band is not None and self.recording.band[0] > 0
+
+    @property
+    def reaches_boundary(self) -> bool:
+        """Whether the sensors sit in the source: they hear it at once."""
+        # A high-pass filter spreads later signal back to the start.
+        return not self.is_high_passed and self.is_loud_at(0.0)
+
+    @property
+    def can_march(self) -> bool:
+        """Whether a march in free space, from a source inside the sensors, could give these traces."""
+        # A Function of space and time has no values for a march.
+        return not self.reaches_boundary and not holds_space_time_function(
+            self.wave, self.recording.dimension
+        )
+
+    def is_loud_at(self, time: float) -> bool:
+        """Whether the sensors hear the wave at this time, against the noise and against what follows."""
+        recording = self.recording
+        after = (recording.t - time) * self.speed / (np.ptp(recording.sensors, axis=0).max() or 1.0)
+        now, soon = (recording.pressure[:, (after >= 0) & (after <= span)] for span in (0.01, 0.5))
+        return rms(now) > _LOUD * rms(soon) + 2 * self.noise[0].additive
+
+
+def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFacts:
+    """``earlier`` are those of a recording with the same sensors, whose boundary serves again."""
+    if given.t[-1] <= 0:
+        raise InputError("the record ends before the source fires at t = 0: check `time_offset`")
+    order = earlier.order if earlier else _order(given)
+    fired = given.t >= 0
+
+    def in_order(values: np.ndarray | None, columns: Any = slice(None)) -> Any:
+        return None if values is None else values[order][:, columns]
+
+    recording = replace(
+        given,
+        sensors=given.sensors[order],
+        normals=in_order(given.normals),
+        t=given.t[fired],
+        pressure=in_order(given.pressure, fired),
+        normal_derivative=in_order(given.normal_derivative, fired),
+    )
+    boundary = earlier.boundary if earlier else infer_boundary(recording.sensors, recording.normals)
+    noise = recording_noise(recording)
+    return TraceFacts(given=given, recording=recording, order=order, boundary=boundary, noise=noise)
+
+
+def survey(facts: TraceFacts, job: Job) -> Survey:
+    """Collective."""
+    recording, noise = facts.recording, facts.noise
+    if job.domain is not None:
+        checks.require_matching_domain(job.domain, recording.sensors)
+    wave = checks.with_recorded_speed(job.wave, recording)
+    scan = survey_scan(recording, facts.boundary, wave, job.refinement, job.comm)
+    if scan is None and (job.refinement.phase or asks_for_speed(wave)):
+        keyword = "`phase`" if job.refinement.phase else "`sound_speed='auto'`"
+        raise InputError(f"{keyword} needs {SCAN}")
+    if scan and scan.sensors.phase == 180:
+        recording = replace(recording, pressure=-recording.pressure)
+    if scan and scan.prepared:
+        # An instrument's noise is not white, and its spectrum tells the size better.
+        noise = (Noise(scan.prepared.raw_noise, 0.0),)
+    wave = with_speed_of(scan, wave)
+    speed = checks.plausible_speed(recording, wave, job.comm)
+    return Survey(
+        **vars(facts) | {"recording": recording, "noise": noise},
+        wave=wave,
+        forcing=NodalForcing(wave, recording.sensors),
+        speed=speed,
+        scan=scan,
+        neighbours=Neighbours.of(facts.given, speed, scan.lowest if scan else 0.0),
+    )
+
+
+def holds_space_time_function(wave: WaveEquation, dimension: int) -> bool:
+    x = ufl.SpatialCoordinate(mesh := placeholder_mesh(dimension))
+    t, u, u_t = (ufl.Constant(mesh) for _ in range(3))
+    functions = ufl.algorithms.extract_coefficients(
+        forcing(wave, x, t, u, u_t, ufl.Constant(mesh, (dimension,)))
+    )
+    return any(ufl.domain.extract_unique_domain(each).topological_dimension > dimension for each in functions)
+
+
+def _order(recording: Recording) -> np.ndarray:
+    offsets = recording.sensors - recording.sensors.min(axis=0)
+    keys = offsets / (offsets.max() or 1.0)
+    keys = keys if recording.normals is None else np.hstack([keys, recording.normals])
+    return np.lexsort(np.round(keys * _SORTING_STEPS).T[::-1])

@@ -1,0 +1,112 @@
+"""The refinement's choices for one recording, made before any model is."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_isp.equation.wave import WaveEquation, speeds
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import gap_to_box, points_over
+from fem_isp.marching.free_space import free_space_nodes
+from fem_isp.refinement.priors import OwnPrior
+from fem_isp.refinement.problem import FitProblem
+from fem_isp.refinement.region import default_resolution, source_region
+from fem_isp.refinement.settings import Refinement, prior_name
+from fem_isp.runtime.choice import Choice, Choices
+from fem_isp.runtime.errors import InputError
+from fem_isp.traces.filters import Gain
+from fem_isp.traces.noise import Noise
+from fem_isp.traces.recording import Recording
+
+# A typical fit takes this many gradients. Each takes these seconds on one core for a node and a step of the
+# march, or for a pair of an unknown and a sensor.
+_GRADIENTS, _NODE_STEP_SECONDS, _PAIR_SECONDS = 40, 6e-8, 8e-9
+# A step of the march covers about this share of the mean spacing of its nodes.
+_STEP = 0.35
+# For each node, and for each of its steps that the adjoint keeps; for each pair; and for the process.
+_NODE_BYTES, _NODE_STEP_BYTES, _MOST_KEPT, _PAIR_BYTES, _PROCESS_BYTES = 2000, 8, 2**29, 32, 200 * 2**20
+
+
+class RefinementPlan:
+    """Collective.
+
+    Args:
+        response: Takes the model's pressure to the traces of a measured scan.
+        has_start: Whether the contraction runs first.
+        is_free_space: Whether the traces may be those of a source inside the sensors, in free space.
+
+    Attributes:
+        wanted: The resolution that the data ask for.
+        outsides: What the models that may be tried, in turn, take to lie outside the sensors.
+        seconds, memory: On one core, and in bytes on all ranks.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        noise: Sequence[Noise],
+        boundary: Boundary,
+        wave: WaveEquation,
+        settings: Refinement,
+        *,
+        response: Gain | None,
+        has_start: bool,
+        is_free_space: bool,
+        comm: MPI.Comm,
+    ) -> None:
+        region = source_region(recording, boundary, settings)
+        slowest, fastest = speeds(wave, points_over(region), comm)
+        if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
+            raise InputError(
+                "no sound from the region reaches a sensor within the record: check `region` and the units"
+            )
+        resolution, self.wanted = default_resolution(recording, region, slowest)
+        self.settings, self.noise, spacing = settings, noise, settings.resolution or resolution
+        self.problem = problem = FitProblem(recording, boundary, wave, region, spacing, comm, response)
+        self.in_3d = settings.spreading == "3d" and recording.dimension < 3
+        if self.in_3d and not problem.is_plain_scan:
+            raise InputError(
+                "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
+            )
+        self.outsides = ["free space"]
+        if boundary.closed and recording.normal_derivative is not None:
+            if not is_free_space:
+                self.outsides = ["unknown"]
+            elif has_start:
+                self.outsides.append("unknown")
+        # A prior of the user's own is tried at once, so that a bad one costs no solve.
+        self.prior_signature: list[float] = []
+        if callable(settings.prior):
+            self.prior_signature = OwnPrior(settings.prior, 1.0, problem.lattice(), comm).signature()
+        self.seconds, self.memory = self._cost(fastest)
+
+    @property
+    def choices(self) -> Choices:
+        problem, settings = self.problem, self.settings
+        return {
+            "region": Choice(problem.region.ravel().tolist(), "where the source may lie; `region` overrides"),
+            "resolution": Choice(
+                problem.resolution, f"the data ask for {self.wanted:.3g}; `resolution` overrides"
+            ),
+            "model": Choice("marching", "the wave has no closed form")
+            if problem.uniform_speed is None
+            else Choice("closed form", "the medium is linear and uniform"),
+            "outside": Choice(" or ".join(self.outsides), "only f and g all round can do without free space"),
+            "prior": Choice(prior_name(settings), "tv for a measured scan, else smooth; `prior` overrides"),
+        }
+
+    def _cost(self, speed: float) -> tuple[float, float]:
+        problem, spacing = self.problem, self.problem.resolution
+        sensors, duration, comm = problem.recording.sensors, float(problem.recording.t[-1]), problem.comm
+        if problem.uniform_speed is not None:
+            pairs = float(np.prod(np.ptp(problem.region, axis=1) / spacing)) * len(sensors)
+            return _GRADIENTS * _PAIR_SECONDS * pairs, _PAIR_BYTES * pairs + _PROCESS_BYTES * comm.size
+        box, echoes = problem.whole_box, self.outsides[0] == "free space"
+        grid = free_space_nodes(
+            problem.wave, sensors, box, duration, spacing, comm, finest=spacing / 2, echoes=echoes
+        )
+        nodes = float(np.prod(grid.shape))
+        work = nodes * speed * duration / (_STEP * np.diff(grid.lines[0].nodes).mean())
+        kept = 0 if problem.is_linear else min(_NODE_STEP_BYTES * work, _MOST_KEPT * comm.size)
+        return _GRADIENTS * _NODE_STEP_SECONDS * work, _NODE_BYTES * nodes + kept + _PROCESS_BYTES * comm.size

@@ -1,0 +1,42 @@
+"""The contraction that a scan passes over, which runs only if a program reads its solution.
+
+Programs written for the first release count on ``Result.solution`` and ``Solver.ksp`` for such scans.
+"""
+
+import weakref
+from dataclasses import replace
+
+from fem_isp.contraction.solution import Solution
+from fem_isp.contraction.stage import ContractionStage
+from fem_isp.geometry.spline import Spline
+from fem_isp.planning.plan import Plan, plan_contraction
+from fem_isp.runtime import memory
+from fem_isp.runtime.timing import Timings
+
+# It takes under a minute on this many cells.
+_CELLS = 24
+
+
+class DeferredContraction:
+    """Runs on the solver's own ``stage`` until that moves on. A result keeps this, so it keeps no factors."""
+
+    def __init__(self, plan: Plan, stage: ContractionStage) -> None:
+        self._survey, self._stage = plan.survey, weakref.WeakSet([stage])
+        self._job = replace(plan.job, contraction=replace(plan.job.contraction, cells=_CELLS))
+        self._answer: tuple[Solution, Spline] | None = None
+
+    def __call__(self) -> tuple[Solution, Spline]:
+        """Collective."""
+        if self._answer is None:
+            stage = next(iter(self._stage), None) or ContractionStage()
+            stage.prepare(
+                plan_contraction(self._survey, self._job, memory.available(self._job.comm)), Timings()
+            )
+            contracted = stage.run(Timings())
+            self._answer = contracted.solution, contracted.source
+            if not self._stage:
+                stage.release()
+        return self._answer
+
+    def leave_solver(self) -> None:
+        self._stage.clear()

@@ -1,0 +1,81 @@
+"""The manual's table of stages, row by row; and ``inspect`` foretells what ``reconstruct`` does."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from exact import gaussian_recording, ring_recording
+
+import fem_isp
+from fem_isp import Contraction, Refinement, Solver, WaveEquation, cli
+from fem_isp.planning.survey import trace_facts
+from fem_isp.workflow.solver import planned
+
+SINE, BOTH = {"wave": WaveEquation("-sin(u)")}, ["contraction", "refinement"]
+RECORDINGS = {
+    "ring": lambda: ring_recording()[0],
+    "pressure": lambda: ring_recording(pressure_only=True)[0],
+    "fine": lambda: ring_recording(width=0.04, count=64, samples=161, pressure_only=True)[0],
+    "arc": lambda: gaussian_recording(
+        *fem_isp.ring_sensors(48, degrees=270), np.linspace(0, 2, 81), (0.2, 0), 0.2, pressure_only=True
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("recording", "job", "stages"),
+    [
+        ("ring", SINE, ["contraction"]),
+        ("ring", {"refinement": Refinement()}, BOTH),
+        ("ring", {"refinement": Refinement(start="zero")}, ["refinement"]),
+        ("pressure", {}, ["contraction"]),
+        ("pressure", {"refinement": Refinement()}, ["refinement"]),
+        ("pressure", {"refinement": Refinement(), **SINE}, BOTH),
+        ("pressure", {"refinement": Refinement(), "uncertainty": 4}, BOTH),
+        ("fine", {}, ["refinement"]),
+        ("fine", {"contraction": Contraction(cells=8)}, ["contraction"]),
+        ("arc", {}, ["refinement"]),
+    ],
+)
+def test_the_stages_follow_the_table(recording, job, stages):
+    plan = planned(Solver(**job), trace_facts(RECORDINGS[recording]()))
+    assert list(plan.parts) == stages
+    assert all(choice.reason for part in (plan, *plan.parts.values()) for choice in part.choices.values())
+
+
+def test_inspect_takes_every_flag_of_reconstruct(capsys):
+    def flags(command):
+        with pytest.raises(SystemExit):
+            cli.main([command, "--help"])
+        return set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.M))
+
+    assert flags("inspect") == flags("reconstruct") >= {"--region", "--cells"}
+
+
+def test_inspect_prints_the_plan_that_the_report_holds(tmp_path, capsys):
+    ends = np.array([[-1.0], [1.0]])
+    gaussian_recording(ends, ends, np.linspace(0, 2, 81), (0.1,), 0.2, noise=0.05).save(tmp_path / "a.npz")
+    flags = [
+        str(tmp_path / "a.npz"),
+        "--cells",
+        "9",
+        "--region",
+        "-0.8",
+        "0.9",
+        "--no-plot",
+        "--out",
+        str(tmp_path / "out"),
+    ]
+    assert cli.main(["inspect", *flags]) == 0
+    printed = capsys.readouterr().out
+    assert cli.main(["reconstruct", *flags]) == 0
+    report = json.loads((tmp_path / "out/report.json").read_text())
+    plan = report["plan"]
+    assert plan["stages"]["value"] == BOTH and plan["refinement"]["region"]["value"] == [-0.8, 0.9]
+    assert f"about {plan['estimated_seconds']:.2g} s and {plan['estimated_bytes'] / 2**30:.2g} GiB" in printed
+    for stage in BOTH:
+        assert all(choice["reason"] in printed for choice in plan[stage].values())
+    assert {name: report["settings"][name] for name in plan["contraction"]} == {
+        name: choice["value"] for name, choice in plan["contraction"].items()
+    }
