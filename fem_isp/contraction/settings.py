@@ -23,10 +23,12 @@ class Contraction:
 
     Args:
         cells: Cells across the domain's longest side.
-        lambda_: λ. If it is not given, it is raised until the iteration contracts.
-        eta: η.
-        x0: x₀; the centre by default.
-        epsilon: ε.
+        lambda_: λ, the steepness of the weight W = exp(λ(|x − x₀|² − ηt²)). If it is not given, it is raised
+            from 2.1 until the iteration contracts.
+        eta: η, the rate at which the weight fades in time. By default the paper's 0.5, over (mean √c)².
+        x0: x₀, the point from which the weight grows; the centre by default.
+        epsilon: ε, the weight of the regulariser. More smooths the source more. By default it follows the
+            noise, from 1e-5 to 1e-3.
         pressure_weight: The weight on the misfit in f.
         derivative_weight: The weight on the misfit in g.
         duration: How much of the record to use.

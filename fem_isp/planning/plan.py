@@ -32,7 +32,7 @@ class Plan:
         """Those that belong to no one stage."""
         survey = self.survey
         origin = "from the file" if has_speed(survey.wave) else "neither given nor in the file"
-        origin = "given" if has_speed(self.job.wave) else f"{origin}; `sound_speed` overrides"
+        origin = "given" if has_speed(self.job.wave) else f"{origin} (`sound_speed` overrides)"
         return {
             "stages": Choice(list(self.parts), self.stages.reason),
             "sound speed": Choice(survey.speed, origin),

@@ -85,15 +85,17 @@ class RefinementPlan:
     def choices(self) -> Choices:
         problem, settings = self.problem, self.settings
         return {
-            "region": Choice(problem.region.ravel().tolist(), "where the source may lie; `region` overrides"),
+            "region": Choice(
+                problem.region.ravel().tolist(), "where the source may lie (`region` overrides)"
+            ),
             "resolution": Choice(
-                problem.resolution, f"the data ask for {self.wanted:.3g}; `resolution` overrides"
+                problem.resolution, f"the data ask for {self.wanted:.3g} (`resolution` overrides)"
             ),
             "model": Choice("marching", "the wave has no closed form")
             if problem.uniform_speed is None
             else Choice("closed form", "the medium is linear and uniform"),
             "outside": Choice(" or ".join(self.outsides), "only f and g all round can do without free space"),
-            "prior": Choice(prior_name(settings), "tv for a measured scan, else smooth; `prior` overrides"),
+            "prior": Choice(prior_name(settings), "tv for a measured scan, else smooth (`prior` overrides)"),
         }
 
     def _cost(self, speed: float) -> tuple[float, float]:

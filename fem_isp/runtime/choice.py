@@ -12,7 +12,7 @@ class Choice(NamedTuple):
     def __str__(self) -> str:
         values = self.value if isinstance(self.value, list) else [self.value]
         words = (f"{each:.4g}" if isinstance(each, float) else str(each) for each in values)
-        return f"{' '.join(words)} ({self.reason})"
+        return f"{' '.join(words)}; {self.reason}"
 
 
 #: By name.

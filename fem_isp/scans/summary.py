@@ -13,29 +13,29 @@ def choices(scan: Scan) -> Choices:
     sensors, found = scan.sensors, {}
     if scan.guess:
         reason = (
-            "it focuses best, and absorbs any small delay or error in the radius; `sound_speed` overrides"
+            "it focuses best, and absorbs any small delay or error in the radius (`sound_speed` overrides)"
         )
         found["sound speed"] = Choice(float(scan.speed), reason)
     if sensors.impulse is not None:
         found["response"] = Choice("measured", "the recording's impulse response is in the model")
     if sensors.phase % 180:
-        reason = "degrees by which the sensors turn it, or a small delay does; `phase` overrides"
+        reason = "degrees by which the sensors turn it, or a small delay does (`phase` overrides)"
         found["phase"] = Choice(sensors.phase, reason)
     elif sensors.phase:
-        found["phase"] = Choice(180, "the polarity is inverted, and is turned back; `phase=0` keeps it")
+        found["phase"] = Choice(180, "the polarity is inverted, and is turned back (`phase=0` keeps it)")
     elif scan.is_measured:
-        found["phase"] = Choice(0, "the sensors do not turn it; `phase` overrides")
+        found["phase"] = Choice(0, "the sensors do not turn it (`phase` overrides)")
     if sensors.in_3d:
-        found["spreading"] = Choice("3d", "the waves spread in 3D from a thin slab; `spreading` overrides")
+        found["spreading"] = Choice("3d", "the waves spread in 3D from a thin slab (`spreading` overrides)")
     elif scan.is_measured:
-        found["spreading"] = Choice("2d", "the waves spread in 2D; `spreading` overrides")
+        found["spreading"] = Choice("2d", "the waves spread in 2D (`spreading` overrides)")
     if scan.prepared:
         band = np.clip(scan.band, *scan.prepared.recording.band or (0, np.inf)).tolist()
         drift = ", less drift" if band[0] > 0 else ""
-        found["band"] = Choice(band, f"where the signal is above the noise{drift}; `band` overrides")
+        found["band"] = Choice(band, f"where the signal is above the noise{drift} (`band` overrides)")
         found["noise"] = Choice(scan.prepared.raw_noise, "where no wave is, and weighed by its spectrum")
     if scan.region_is_found:
-        found["region"] = Choice(scan.region.ravel().tolist(), "it holds the source; `region` overrides")
+        found["region"] = Choice(scan.region.ravel().tolist(), "it holds the source (`region` overrides)")
     return found
 
 
