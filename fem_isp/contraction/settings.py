@@ -43,7 +43,8 @@ class Contraction:
         monitor: Called on all ranks with each iterate's number, relative change and source. The start
             is number 0, with a change of NaN.
         linear_solver: ``"direct"`` factors the whole matrix. ``"modal"`` forms no matrix, and factors
-            one in space for each mode in time. By default, the quicker of those that fit.
+            one in space for each mode in time. ``"tensor"`` factors nothing, and suits sensors on a box in
+            3D. By default, the quickest of those that fit.
         petsc_options_prefix: The KSP's prefix. Options in PETSc's database that bear it apply too.
         theorem: Choose x₀, λ and η to meet those hypotheses of the convergence theorem that can be
             checked. If that cannot be done, solving raises an ``InputError`` that says why.
@@ -90,7 +91,7 @@ class Contraction:
         check_number("`tolerance`", self.tolerance, least=0)
         check_number("`iterations`", self.iterations, least=1, whole=True)
         check_choice("`assembly`", self.assembly, ("separated", "space-time"))
-        check_choice("`linear_solver`", self.linear_solver or "direct", ("direct", "modal"))
+        check_choice("`linear_solver`", self.linear_solver or "direct", ("direct", "modal", "tensor"))
         if not re.fullmatch(r"([A-Za-z]\w*)?", str(self.petsc_options_prefix or "")):
             raise InputError(
                 "`petsc_options_prefix` must be a word that starts with a letter, such as 'isp_'"

@@ -34,8 +34,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--linear-solver",
-        choices=("direct", "modal"),
-        help="one global factor, or one for each mode in time (the quicker)",
+        choices=("direct", "modal", "tensor"),
+        help="one global factor, one for each mode in time, or none (the quickest)",
     )
     add(
         "--theorem",
