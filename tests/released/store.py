@@ -3,8 +3,10 @@
 import inspect
 import json
 import re
+import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +42,14 @@ def flags_in(text):
     return sorted(set(re.findall(r"(?<![\w-])--[a-z][\w-]*", text)))
 
 
+def scan():
+    """A scanner's counts of one small ball: 3D waves at a ring, on an offset."""
+    sensors, t = fem_isp.ring_sensors(32, radius=0.006)[0], np.arange(80) / 1e7
+    ahead = (np.linalg.norm(sensors - (0.001, 0), axis=1, keepdims=True) - 1500 * t) / 5e-4
+    counts = 2000 + 1000 * ahead * np.exp(-(ahead**2) / 2) + np.random.default_rng(0).normal(0, 5, ahead.shape)
+    return fem_isp.Recording(sensors=sensors, t=t, pressure=counts.round(), sound_speed=1500, raw_counts=True)
+
+
 def store(folder):
     folder.mkdir()
     flags = {name: flags_in(command(name, "--help")) for name in ("reconstruct", "simulate", "inspect")}
@@ -61,6 +71,8 @@ def store(folder):
         band=(1e4, 5e5),
         axis_names=("x", "z"),
         raw_counts=True,
+        impulse_response=[0.2, 1.0, -0.4],
+        conditioned=("mute",),
         notes=("every field is set",),
     ).save(folder / "every_field.npz")
 
@@ -69,13 +81,16 @@ def store(folder):
     command(*simulate.split(), "--source", SOURCE, cwd=folder)
     reconstruct = f"reconstruct recording.npz --cells 8 --refine --draws 4 --no-plot --out result {force}"
     command(*reconstruct.split(), cwd=folder)
-    (folder / "result/source.vti").unlink()
     fem_isp.reconstruct(
         fem_isp.read(folder / "recording.npz"),
         fem_isp.WaveEquation(nonlinearity=FORCE),
         refinement=fem_isp.Refinement(**REFINEMENT, iterations=4),
         checkpoint=folder / "unfinished",
     )
+    scan().save(folder / "scan.npz")
+    with tempfile.TemporaryDirectory() as out:
+        command("reconstruct", "scan.npz", "--no-plot", "--out", out, cwd=folder)
+        shutil.copy(Path(out, "report.json"), folder / "scan_report.json")
 
 
 if __name__ == "__main__":

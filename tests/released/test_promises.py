@@ -17,7 +17,12 @@ HERE = Path(__file__).parent
 STORE = runpy.run_path(HERE / "store.py")
 WAVE = fem_isp.WaveEquation(nonlinearity=STORE["FORCE"])
 
-pytestmark = pytest.mark.parametrize("release", [HERE / "5b3eee7"], ids=lambda folder: folder.name)
+RELEASES = [HERE / "5b3eee7", HERE / "ff8c1f5"]
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
 
 
 def load(path):
@@ -92,13 +97,22 @@ def test_the_command_writes_every_file_and_key(release, tmp_path):
     assert error(fem_isp.read_image(tmp_path / "source.npz", "p"), STORE["SOURCE"]) < 0.02
 
 
-def test_a_program_gets_its_functions_and_solver(release):
+def test_a_scan_is_reported_with_every_key(tmp_path):
+    assert main(["reconstruct", str(RELEASES[-1] / "scan.npz"), "--out", str(tmp_path), "--no-plot"]) == 0
+    then, now = load(RELEASES[-1] / "scan_report.json"), load(tmp_path / "report.json")
+    assert then["scan"]
+    assert not set(paths_in(then)) - set(paths_in(now))
+    image = fem_isp.read_image(tmp_path / "source.npz", "p")
+    assert image.at(np.array([[0.001, 0]]))[0] > 0.9 * np.nanmax(image.values)
+
+
+def test_a_program_gets_its_functions_and_solver():
     numbers = []
     settings = fem_isp.Contraction(cells=12, start="paper", monitor=lambda n, change, p: numbers.append(n))
     for assembly in ("separated", "space-time"):
         numbers.clear()
         solver = fem_isp.Solver(WAVE, contraction=dataclasses.replace(settings, assembly=assembly))
-        result = solver.solve(fem_isp.read(release / "recording.npz"))
+        result = solver.solve(fem_isp.read(RELEASES[0] / "recording.npz"))
         assert numbers == list(range(result.iterations + 1))
         assert solver.ksp.getConvergedReason() > 0
         assert solver.forms.iterate in solver.forms.L.coefficients()
