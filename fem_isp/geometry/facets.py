@@ -56,7 +56,7 @@ class Facets:
             return self.corners[ends, 0], self.normals[ends]
         vertices, outer = self._outer_pieces()
         if self.corners.shape[1] == 2:
-            return self._along_loops(vertices, outer, count)
+            return self._on_loops(vertices, outer, count)
         samples, pieces = self._sample_triangles(outer, max(_SAMPLES_PER_SENSOR * count, _FEWEST_SAMPLES))
         chosen = _cluster_centres(samples, count)
         return samples[chosen], self.normals[pieces[chosen]]
@@ -99,16 +99,12 @@ class Facets:
         corners = self.corners.reshape(-1, self.corners.shape[2])
         shortest = norm(self.corners - np.roll(self.corners, 1, axis=1)).min()
         vertices = group_coincident(corners, shortest / 100).reshape(len(self.corners), -1)
-        shells = components(
-            np.repeat(vertices[:, 0], vertices.shape[1]), vertices.ravel(), vertices.max() + 1
-        )
-        shells = shells[vertices[:, 0]]
+        firsts = np.repeat(vertices[:, 0], vertices.shape[1])
+        shells = components(firsts, vertices.ravel(), vertices.max() + 1)[vertices[:, 0]]
         cones = norm(area_vectors(self.corners)) * dot(self.corners[:, 0] - corners[0], self.normals)
         return vertices, np.flatnonzero(np.bincount(shells, cones)[shells] > 0)
 
-    def _along_loops(
-        self, vertices: np.ndarray, outer: np.ndarray, count: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _on_loops(self, vertices: np.ndarray, outer: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         # The corner at which each segment starts, going anticlockwise.
         tail = (dot(area_vectors(self.corners), self.normals) < 0).astype(int)
         leaving: dict[int, list[int]] = {}

@@ -45,18 +45,12 @@ def fill_gaps(traces: np.ndarray, sensors: np.ndarray, travel: np.ndarray, spaci
         return traces
     count = min(len(sensors), 2 * sensors.shape[1] + 1)
     distances, nearest = cKDTree(sensors).query(sensors, k=range(1, count + 1))
-    links = scipy.sparse.csr_array(
-        (
-            np.maximum(distances, spacing / 2).ravel() ** -4.0 * spacing**2 / 2,
-            nearest.ravel(),
-            np.arange(len(sensors) + 1) * count,
-        )
-    )
+    weights = np.maximum(distances, spacing / 2).ravel() ** -4.0 * spacing**2 / 2
+    links = scipy.sparse.csr_array((weights, nearest.ravel(), np.arange(len(sensors) + 1) * count))
     in_time = scipy.sparse.diags_array(np.diff(travel) ** -2.0, offsets=1)
     links = scipy.sparse.kronsum(in_time + in_time.T, links + links.T, format="csr")
     laplacian = (scipy.sparse.diags_array(links.sum(axis=1)) - links).tocsr()[missing]
     filled, matrix = np.nan_to_num(traces).ravel(), laplacian[:, missing]
-    filled[missing] = cg(
-        matrix, -laplacian @ filled, rtol=1e-10, M=scipy.sparse.diags_array(1 / matrix.diagonal())
-    )[0]
+    jacobi = scipy.sparse.diags_array(1 / matrix.diagonal())
+    filled[missing] = cg(matrix, -laplacian @ filled, rtol=1e-10, M=jacobi)[0]
     return filled.reshape(traces.shape)

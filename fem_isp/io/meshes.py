@@ -31,9 +31,8 @@ from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
 
 # How the names of cells start in meshio and in XDMF.
-_SHAPES = {shape[:3]: shape for shape in CELL_DIMENSIONS} | dict.fromkeys(
-    ("line", "polyline", "edge"), "interval"
-)
+_SHAPES = {shape[:3]: shape for shape in CELL_DIMENSIONS}
+_SHAPES |= dict.fromkeys(("line", "polyline", "edge"), "interval")
 
 
 class _Cells(NamedTuple):
@@ -62,9 +61,8 @@ def read_mesh(path: str | Path, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     cells = together(comm, lambda: _read(Path(path)) if comm.rank == 0 else None)
     empty = comm.bcast(cells and cells._replace(nodes=cells.nodes[:0], points=cells.points[:0]))
     shape, degree, nodes, points = cells or empty
-    element = basix.ufl.element(
-        "Lagrange", shape, degree, lagrange_variant=basix.LagrangeVariant.equispaced, shape=(points.shape[1],)
-    )
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", shape, degree, variant, shape=(points.shape[1],))
     return dolfinx.mesh.create_mesh(comm, nodes, ufl.Mesh(element), points)
 
 

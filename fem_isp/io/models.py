@@ -21,9 +21,7 @@ def read_model(path: str | PathLike[str]) -> dict[str, Any]:
     try:
         names = runpy.run_path(str(path))
     except Exception as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        lines = [at.lineno for at in traceback.extract_tb(error.__traceback__) if at.filename == str(path)]
         where = f", line {lines[-1]}" if lines else ""
         raise InputError(f"the model {path}{where} failed with {type(error).__name__}: {error}") from error
     if not (found := {name: names[name] for name in _NAMES if name in names}):

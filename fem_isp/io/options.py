@@ -1,9 +1,11 @@
 """The choices that settle what a file leaves open."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fem_isp.io.units import LENGTH, TIME
 from fem_isp.runtime.errors import InputError
@@ -11,6 +13,8 @@ from fem_isp.runtime.validation import check_choice, check_number
 
 SENSORS_FIRST, TIME_FIRST = "sensors-first", "time-first"
 LAYOUT_ADVICE = "pass `layout='sensors-first'` if each row is a sensor, or else `layout='time-first'`"
+
+type FileOrArray = str | os.PathLike[str] | ArrayLike
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from fem_isp.runtime.parallel import on_root
 
 # XDMF has no cells of a higher degree.
 _HIGHEST_DEGREE = 2
+_EQUISPACED = int(basix.LagrangeVariant.equispaced)
 
 
 def write_images(path: Path, images: Mapping[str, Image], dtype: str = "float64") -> None:
@@ -57,22 +58,13 @@ def write_on_mesh(path: Path, function: fem.Function) -> None:
     at_nodes = fem.Function(fem.functionspace(mesh, ("Lagrange", degree)), name=function.name, dtype=dtype)
     at_nodes.interpolate(function)
     if degree < shape.degree:
-        variant = int(basix.LagrangeVariant.equispaced)
-        mesh = fem.interpolate_geometry(
-            mesh, fem.coordinate_element(mesh.topology.cell_type, degree, variant, dtype)
-        )
-        curved = at_nodes
-        at_nodes = fem.Function(
-            fem.functionspace(mesh, ("Lagrange", degree)), name=function.name, dtype=dtype
-        )
-        at_nodes.x.array[at_nodes.function_space.dofmap.list] = curved.x.array[
-            curved.function_space.dofmap.list
-        ]
+        by_cell = at_nodes.x.array[at_nodes.function_space.dofmap.list]
+        lower = fem.coordinate_element(mesh.topology.cell_type, degree, _EQUISPACED, dtype)
+        space = fem.functionspace(mesh := fem.interpolate_geometry(mesh, lower), ("Lagrange", degree))
+        at_nodes = fem.Function(space, name=function.name, dtype=dtype)
+        at_nodes.x.array[space.dofmap.list] = by_cell
     with io.XDMFFile(mesh.comm, path, "w") as file:
         file.write_mesh(mesh)
         file.write_function(at_nodes)
     # DOLFINx misspells XInclude's namespace, and VTK's reader then crashes.
-    on_root(
-        mesh.comm,
-        lambda: path.write_text(path.read_text().replace("https://www.w3.org", "http://www.w3.org")),
-    )
+    on_root(mesh.comm, lambda: path.write_text(path.read_text().replace("https://www.w3", "http://www.w3")))

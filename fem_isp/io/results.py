@@ -1,9 +1,10 @@
 """A result's folder. The numbers are put in place first, so that nothing after them can cost them."""
 
 import contextlib
+import functools
 import json
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,7 @@ class StoredResult:
 
 def write_result(
     folder: Path,
-    contents: StoredResult,
+    stored: StoredResult,
     *,
     plot: bool,
     on_domain: Callable[[], fem.Function] | None,
@@ -58,34 +59,15 @@ def write_result(
     comm: MPI.Comm,
 ) -> None:
     """Collective. Whatever fails after the numbers is left out, with a warning."""
-    on_root(comm, lambda: _write_numbers(folder, contents))
-    images = {"p": contents.image} | ({"p_std": contents.std} if contents.std else {})
-
-    def on_grid(staging: Path) -> None:
-        on_root(comm, lambda: paraview.write_images(staging / "source.vti", images))
-
-    def on_mesh(staging: Path) -> None:
-        assert on_domain is not None
-        source, path = on_domain(), staging / "source.xdmf"
-        if source.function_space.mesh.comm.size > 1:
-            paraview.write_on_mesh(path, source)
-        else:
-            on_root(comm, lambda: paraview.write_on_mesh(path, source))
-
-    extras: list[tuple[str, object, Callable[[Path], None]]] = [
-        ("source.vti", True, on_grid),
-        ("source.xdmf", on_domain, on_mesh),
-        ("its pictures", plot, lambda staging: on_root(comm, lambda: _draw(staging, contents))),
-        ("wave.pvd", frames, lambda staging: _write_wave(staging, frames or (), comm)),
-    ]
-    for name, is_wanted, write in extras:
-        try:
-            if is_wanted:
-                with _staged(folder, comm) as staging:
-                    write(staging)
-        except Exception as error:
-            cause = error if isinstance(error, FemIspError) else f"{type(error).__name__}: {error}"
-            logger.warning("The result is saved, but without %s: %s", name, cause)
+    on_root(comm, lambda: _write_numbers(folder, stored))
+    images = {"p": stored.image} | ({"p_std": stored.std} if stored.std else {})
+    _add("source.vti", folder, comm, lambda to: paraview.write_images(to / "source.vti", images))
+    if on_domain:
+        _add("source.xdmf", folder, comm, lambda to: _write_on_mesh(to, on_domain(), comm), collective=True)
+    if plot:
+        _add("its pictures", folder, comm, lambda to: _draw(to, stored))
+    if frames:
+        _add("wave.pvd", folder, comm, lambda to: _write_wave(to, frames, comm), collective=True)
     comm.barrier()
 
 
@@ -117,16 +99,14 @@ def write_image(path: Path, image: Image, axis_names: tuple[str, ...], **more: A
         np.savez(temporary, axis_names=np.array(axis_names), format_version=FORMAT_VERSION, **arrays)
 
 
-def _write_numbers(folder: Path, contents: StoredResult) -> None:
+def _write_numbers(folder: Path, stored: StoredResult) -> None:
     earlier = [str(p.relative_to(folder)) for name in _OPTIONAL for p in folder.glob(name) if p.is_file()]
     with atomic_folder(folder, replaces=earlier) as staging:
-        std = {"p_std": contents.std.values} if contents.std else {}
-        write_image(
-            staging / "source.npz", contents.image, contents.axis_names, sensors=contents.sensors, **std
-        )
-        for name, stage in contents.stages.items() if len(contents.stages) > 1 else ():
-            write_image(staging / f"{name}.npz", stage, contents.axis_names)
-        text = json.dumps({"format_version": FORMAT_VERSION, **contents.report}, indent=2, default=_plain)
+        std = {"p_std": stored.std.values} if stored.std else {}
+        write_image(staging / "source.npz", stored.image, stored.axis_names, sensors=stored.sensors, **std)
+        for name, stage in stored.stages.items() if len(stored.stages) > 1 else ():
+            write_image(staging / f"{name}.npz", stage, stored.axis_names)
+        text = json.dumps({"format_version": FORMAT_VERSION, **stored.report}, indent=2, default=_plain)
         (staging / "report.json").write_text(text + "\n", encoding="utf-8")
     if "wave.pvd" in earlier:
         with contextlib.suppress(OSError):
@@ -146,15 +126,24 @@ def _write_wave(folder: Path, frames: Iterable[tuple[float, Image]], comm: MPI.C
     on_root(comm, lambda: paraview.write_series(folder / "wave.pvd", listed))
 
 
-@contextlib.contextmanager
-def _staged(folder: Path, comm: MPI.Comm) -> Iterator[Path]:
-    """A hidden folder, whose files move into place if the block succeeds on every rank."""
-    with contextlib.ExitStack() as stack:
-        yield on_root(comm, lambda: stack.enter_context(atomic_folder(folder)))
-        on_root(comm, stack.close)
+def _write_on_mesh(folder: Path, source: fem.Function, comm: MPI.Comm) -> None:
+    write = functools.partial(paraview.write_on_mesh, folder / "source.xdmf", source)
+    return write() if source.function_space.mesh.comm.size > 1 else on_root(comm, write)
 
 
-def _draw(folder: Path, contents: StoredResult) -> None:
+def _add(name: str, folder: Path, comm: MPI.Comm, write: Callable, *, collective: bool = False) -> None:
+    """Write in a hidden folder, whose files move into place if that succeeds on every rank."""
+    try:
+        with contextlib.ExitStack() as stack:
+            staging = on_root(comm, lambda: stack.enter_context(atomic_folder(folder)))
+            write(staging) if collective else on_root(comm, lambda: write(staging))
+            on_root(comm, stack.close)
+    except Exception as error:
+        cause = error if isinstance(error, FemIspError) else f"{type(error).__name__}: {error}"
+        logger.warning("The result is saved, but without %s: %s", name, cause)
+
+
+def _draw(folder: Path, stored: StoredResult) -> None:
     from fem_isp.io.pictures.result import draw_result
 
-    draw_result(folder, contents.stages, contents.std, contents.report, contents.sensors, contents.axis_names)
+    draw_result(folder, stored.stages, stored.std, stored.report, stored.sensors, stored.axis_names)

@@ -59,10 +59,9 @@ PASCALS = {"Pa": 1.0, "mPa": 1e-3, "hPa": 1e2, "kPa": 1e3, "MPa": 1e6, "mbar": 1
 
 def speed_size(unit: str) -> float | None:
     """A unit of speed, such as ``mm/us`` or ``m s-1``, in metres a second; None if it is not one."""
-    match = re.fullmatch(r"(\w+) ?/ ?(\w+)|(\w+)[ .](\w+)\^?-1", unit.strip())
-    length, time = (
-        (LENGTH.size(match[1] or match[3]), TIME.size(match[2] or match[4])) if match else (None, None)
-    )
+    if not (match := re.fullmatch(r"(\w+) ?/ ?(\w+)|(\w+)[ .](\w+)\^?-1", unit.strip())):
+        return None
+    length, time = LENGTH.size(match[1] or match[3]), TIME.size(match[2] or match[4])
     return length / time if length and time else None
 
 

@@ -32,19 +32,16 @@ _unfinished: set[Path] = set()
 
 @contextmanager
 def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, which becomes ``path`` if the block succeeds.
+    """Yield a temporary path of the same name, which becomes ``path`` if the block succeeds.
 
     Missing parent folders are made. A symbolic link is written through.
     """
     target = Path(os.path.realpath(path))
-    with _writing(path, target.parent):
+    with _staging(path, target.parent) as staging:
         _check_replaceable(target)
-        _remove_abandoned(target.parent)
-        with _removed_afterwards(target.with_name(_partial_name() + Path(path).suffix)) as partial:
-            partial.touch(exist_ok=False)
-            yield partial
-            _sync(partial)
-            partial.replace(target)
+        yield (partial := staging / Path(path).name)
+        _sync(partial)
+        partial.replace(target)
         _sync_folder(target.parent)
 
 
@@ -55,18 +52,15 @@ def atomic_folder(folder: str | os.PathLike[str], *, replaces: Iterable[str] = (
     ``replaces`` names what an earlier run may have written. Whatever of it this run does not write is
     removed, so that two results never mix. All other files stay. ``report.json`` arrives last.
     """
-    folder = Path(folder)
-    with _writing(folder, folder), _staging_folder(folder) as staging:
-        _remove_abandoned(folder)
+    with _staging(folder, Path(folder)) as staging:
         yield staging
-        _publish(staging, folder, replaces)
+        _publish(staging, Path(folder), replaces)
 
 
 def check_writable(folder: str | os.PathLike[str]) -> None:
     """Raise InputError unless results can be written in ``folder``. Leaves nothing behind."""
-    folder = Path(folder)
     # Permission bits say nothing of root, read-only mounts or full disks.
-    with _writing(folder, folder), _staging_folder(folder) as staging:
+    with _staging(folder, Path(folder)) as staging:
         (staging / "probe").write_bytes(b"\0")
         _sync(staging / "probe")
 
@@ -97,40 +91,28 @@ def _publish(staging: Path, folder: Path, replaces: Iterable[str]) -> None:
 
 
 @contextmanager
-def _writing(name: str | os.PathLike[str], folder: Path) -> Iterator[None]:
-    """Make a folder and its parents, and afterwards remove those of them that are new and still empty."""
+def _staging(name: str | os.PathLike[str], folder: Path) -> Iterator[Path]:
+    """A hidden folder in ``folder``. Afterwards it goes, as do the folders made for it if they are empty."""
+    staging = folder / f".partial-{_host_tag()}-{os.getpid()}-{secrets.token_hex(4)}"
     missing: list[Path] = []
+    _unfinished.add(staging)
     try:
-        for path in (folder, *folder.parents):
+        for path in staging.parents:
             if not path.exists():
                 missing.append(path)
             elif not path.is_dir():
                 raise NotADirectoryError(f"{path} is a file, not a folder")
-        folder.mkdir(parents=True, exist_ok=True)
-        yield
+        staging.mkdir(parents=True)
+        _remove_abandoned(folder)
+        yield staging
     except OSError as error:
         raise InputError(f"cannot write {os.fspath(name)}: {error.strerror or error}") from error
     finally:
+        shutil.rmtree(staging, ignore_errors=True)
+        _unfinished.discard(staging)
         for path in missing:
             with suppress(OSError):
                 path.rmdir()
-
-
-@contextmanager
-def _staging_folder(folder: Path) -> Iterator[Path]:
-    with _removed_afterwards(folder / _partial_name()) as staging:
-        staging.mkdir()
-        yield staging
-
-
-@contextmanager
-def _removed_afterwards(path: Path) -> Iterator[Path]:
-    _unfinished.add(path)
-    try:
-        yield path
-    finally:
-        _remove(path)
-        _unfinished.discard(path)
 
 
 @contextmanager
@@ -158,10 +140,6 @@ def _check_replaceable(path: Path) -> None:
 
 def _host_tag() -> str:
     return f"{zlib.crc32(os.fsencode(socket.gethostname())):08x}"
-
-
-def _partial_name() -> str:
-    return f".partial-{_host_tag()}-{os.getpid()}-{secrets.token_hex(4)}"
 
 
 def _remove_abandoned(folder: Path) -> None:

@@ -10,6 +10,8 @@ from fem_isp.runtime.errors import FemIspError
 from fem_isp.runtime.parallel import on_root
 
 _STALE_LOCK = re.compile(r"e\.g\. remove (.+\.c)\)")
+_NO_CACHE = "the cache of compiled forms cannot be used: set XDG_CACHE_HOME to a folder that can be written."
+_NO_COMPILER = "a form did not compile; is a C compiler installed?"
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
@@ -21,11 +23,6 @@ def compile_form(form: ufl.Form) -> fem.Form:
         # Only rank 0 compiles, and only it knows the cause.
         message, is_storage = comm.bcast((str(error), isinstance(error, OSError)))
         if not (lock := _STALE_LOCK.search(message)):
-            if is_storage:
-                remedy = "set XDG_CACHE_HOME to a folder that can be written"
-                raise FemIspError(
-                    f"the cache of compiled forms cannot be used: {remedy}. {message}"
-                ) from error
-            raise FemIspError(f"a form did not compile; is a C compiler installed? {message}") from error
+            raise FemIspError(f"{_NO_CACHE if is_storage else _NO_COMPILER} {message}") from error
         on_root(comm, lambda: Path(lock[1]).unlink(missing_ok=True))
         return fem.form(form)

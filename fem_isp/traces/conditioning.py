@@ -56,9 +56,7 @@ def condition(
     if "clipping" not in settled:
         recording = _without_clipping(recording)
     if remove_offset is False:
-        recording = _settled(
-            recording, "offset", "the channels' offsets are kept, as asked", raw_counts=False
-        )
+        recording = _noted(recording, "the channels' offsets are kept, as asked", "offset", raw_counts=False)
     elif remove_offset or recording.raw_counts or (is_array and "offset" not in settled):
         recording = _without_offsets(recording, only_if_visible=not remove_offset)
     if band is not None and checked_band(band) != recording.band:
@@ -78,28 +76,25 @@ def screen(recording: Recording) -> Recording:
     if not stuck.size and (derivative is None or np.isnan(derivative[dead]).all()):
         return recording
     changes = {name: np.where(dead[:, None], np.nan, traces) for name, traces in recorded(recording).items()}
-    return _noted(
-        recording, f"dead channels are left out {faults.listed(np.flatnonzero(dead).tolist())}", **changes
-    )
+    listed = faults.listed(np.flatnonzero(dead).tolist())
+    return _noted(recording, f"dead channels are left out {listed}", **changes)
 
 
-def _noted(recording: Recording, note: str, **changes: Any) -> Recording:
+def _noted(recording: Recording, note: str, *settled: str, **changes: Any) -> Recording:
     notes = recording.notes if note in recording.notes[-1:] else (*recording.notes, note)
-    return replace(recording, notes=notes, **changes)
-
-
-def _settled(recording: Recording, step: str, note: str, **changes: Any) -> Recording:
-    return _noted(recording, note, conditioned=tuple(sorted({*recording.conditioned, step})), **changes)
+    steps = tuple(sorted({*recording.conditioned, *settled}))
+    return replace(recording, notes=notes, conditioned=steps, **changes)
 
 
 def _without_clipping(recording: Recording) -> Recording:
     parts = recorded(recording)
-    on_rails = np.array([faults.clipped(replace(recording, pressure=part)) for part in parts.values()])
+    line_times = recording.t if recording.dimension == 1 else None
+    on_rails = np.array([faults.clipped(part, line_times) for part in parts.values()])
     if not on_rails.any():
         return recording
     note = f"{on_rails.sum()} clipped samples ({on_rails.mean():.2%} of all) are left out"
     kept = np.where(on_rails, np.nan, list(parts.values()))
-    return _settled(recording, "clipping", note, **dict(zip(parts, kept, strict=True)))
+    return _noted(recording, note, "clipping", **dict(zip(parts, kept, strict=True)))
 
 
 def _muted(recording: Recording, mute: float, why: str) -> Recording:
@@ -108,11 +103,9 @@ def _muted(recording: Recording, mute: float, why: str) -> Recording:
     # A sample at the very time of the mute stays, however its time was rounded.
     early = t < mute - 1e-6 * np.diff(t).min()
     if np.count_nonzero(~early) < 2:
-        raise InputError(
-            f"`mute={mute:g}` leaves nothing of a record that ends at t = {t[-1]:g}; check its unit"
-        )
+        raise InputError(f"`mute={mute:g}` leaves nothing of a record that ends at {t[-1]:g}; check its unit")
     changes = {name: np.where(early, np.nan, traces) for name, traces in recorded(recording).items()}
-    return _settled(recording, "mute", f"the {early.sum()} samples before t = {mute:.4g} {why}", **changes)
+    return _noted(recording, f"the {early.sum()} samples before t = {mute:.4g} {why}", "mute", **changes)
 
 
 def _without_offsets(recording: Recording, *, only_if_visible: bool) -> Recording:
@@ -125,7 +118,7 @@ def _without_offsets(recording: Recording, *, only_if_visible: bool) -> Recordin
         return recording
     note = f"each channel's offset is removed from {' and '.join(changes)}"
     note += " (`remove_offset=False` keeps it)" if only_if_visible else ""
-    return _settled(recording, "offset", note, raw_counts=False, **changes)
+    return _noted(recording, note, "offset", raw_counts=False, **changes)
 
 
 def _filtered(recording: Recording, band: tuple[float, float]) -> Recording:
@@ -134,15 +127,11 @@ def _filtered(recording: Recording, band: tuple[float, float]) -> Recording:
     if high > 1.001 * nyquist:
         raise InputError(f"`band` reaches {high:g}, but the samples hold frequencies only up to {nyquist:g}")
     if high < slowest:
-        raise InputError(
-            f"`band` ends at {high:g}, below one cycle in the record ({slowest:g}); give it in Hz"
-        )
-    earlier_low, earlier_high = recording.band or band
-    common = (max(low, earlier_low), min(high, earlier_high))
+        raise InputError(f"`band` ends at {high:g}, below a cycle in the record ({slowest:g}); give it in Hz")
+    earlier = recording.band or band
+    common = (max(low, earlier[0]), min(high, earlier[1]))
     if common[0] >= common[1]:
-        raise InputError(
-            f"`band` lies outside {earlier_low:g} to {earlier_high:g}, to which the traces are filtered"
-        )
+        raise InputError(f"`band` lies outside {earlier[0]:g} to {earlier[1]:g}, the traces' earlier filter")
     changes = {
         name: np.where(np.isnan(traces), np.nan, bandpass(bridged(traces, t, t), t, band))
         for name, traces in recorded(recording).items()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
+from scipy.spatial import KDTree
 
 from fem_isp.traces.filters import bandpass
 from fem_isp.traces.noise import bandwidth, bridged, estimate_noise
@@ -19,8 +20,8 @@ FEWEST_SENSORS, FEWEST_SAMPLES = 8, 48
 # A spike comes before sound has covered this share of the array's width. At a straight array a flat
 # layer also reaches all channels at once, so there it must come sooner.
 _SPIKE_REACH, _SPIKE_REACH_IF_STRAIGHT = 0.15, 0.04
-# It is this many times as steep as the lull that follows it.
-_SPIKE_OVER_LULL = 8
+# It is this many times as steep as the quiet that follows it.
+_SPIKE_OVER_QUIET = 8
 # Its tail is followed for at most this many times its own duration.
 _LONGEST_TAIL = 5
 # A record starts quiet if its first twentieth scatters less than this share of what the whole does;
@@ -38,7 +39,7 @@ _STRETCHES = 16
 # It is deaf if that is below this share of the median among this many neighbours.
 _DEAF, _NEIGHBOURS = 0.4, 12
 # Or if its noise is this many times the typical channel's, and swells by less than this.
-_ROARING, _STEADY = 4, 2.5
+_NOISY, _STEADY = 4, 2.5
 # Noise reaches a contrast of this, over the root of the periods in a stretch; and never counts beyond this.
 _CHANCE, _MOST_BY_CHANCE = 3.5, 2.3
 
@@ -66,16 +67,16 @@ def spike_end(recording: Recording) -> float | None:
     traces = bridged(recording.pressure, t, t)
     steepness = uniform_filter1d(np.median(np.abs(np.diff(traces)), axis=0), 5)
     peak = int(np.argmax(steepness[:reach]))
-    lull = np.quantile(steepness[peak : 2 * reach], 0.25)
-    if steepness[peak] <= max(_SPIKE_OVER_LULL * lull, steepness[2 * reach :].max(initial=0) / 4):
+    quiet = np.quantile(steepness[peak : 2 * reach], 0.25)
+    if steepness[peak] <= max(_SPIKE_OVER_QUIET * quiet, steepness[2 * reach :].max(initial=0) / 4):
         return None
-    burst = peak + 1 + int(np.flatnonzero(steepness[peak : reach + 1] > 2 * lull)[-1])
+    burst = peak + 1 + int(np.flatnonzero(steepness[peak : reach + 1] > 2 * quiet)[-1])
     # The tail is over once the channels' common level has settled to within the noise.
     last = min(_LONGEST_TAIL * (burst - int(np.searchsorted(t, 0))), 2 * reach)
     if last <= burst:
         return float(t[burst])
     common = np.median(traces[:, burst : last + 1] - traces[:, [last]], axis=0)
-    return float(t[burst + np.argmax(np.abs(common) <= lull / 2)])
+    return float(t[burst + np.argmax(np.abs(common) <= quiet / 2)])
 
 
 def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
@@ -86,19 +87,15 @@ def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
     live = ~np.isnan(traces).all(axis=1)
     rows = [row[~np.isnan(row)] for row in traces[live]]
     whole, whole_scatter = _levels(rows)
-    lead, lead_scatter = _levels([row[: max(4, row.size // 20)] for row in rows])
+    starts = [row[: max(4, row.size // 20)] for row in rows]
+    lead, lead_scatter = _levels(starts)
     spans = np.array([np.ptp(row) for row in rows])
     # A wave need not average to zero, so the quiet before it arrives is the better level, where there is one.
-    roughness = np.median(
-        np.abs(np.concatenate([np.diff(row[: max(4, row.size // 20)]) for row in rows] + [[0]]))
-    )
+    roughness = np.median(np.abs(np.concatenate([*map(np.diff, starts), [0]])))
     is_white = roughness > np.median(lead_scatter)
     if np.median(lead_scatter) <= (_QUIET_IF_WHITE if is_white else _QUIET) * np.median(whole_scatter):
-        levels, away = (
-            lead,
-            np.abs(lead)
-            > (_CLEAR_OF_WHITE if is_white else _CLEAR_OF_QUIET) * lead_scatter + 0.01 * spans + step / 2,
-        )
+        clearance = _CLEAR_OF_WHITE if is_white else _CLEAR_OF_QUIET
+        levels, away = lead, np.abs(lead) > clearance * lead_scatter + 0.01 * spans + step / 2
     else:
         tail = _levels([row[-max(4, row.size // 4) :] for row in rows])[0]
         drift = np.maximum(np.abs(lead - whole), np.abs(tail - whole))
@@ -114,9 +111,8 @@ def _levels(rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return levels, np.array([np.median(np.abs(row - level)) for row, level in zip(rows, levels, strict=True)])
 
 
-def clipped(recording: Recording) -> np.ndarray:
-    """Where the pressure lies on a rail: an extreme, of all channels or of one, on which samples pile up."""
-    traces = recording.pressure
+def clipped(traces: np.ndarray, line_times: np.ndarray | None = None) -> np.ndarray:
+    """Where samples pile up on an extreme, of all channels or of one. Waves in 1D come with their times."""
     spans = np.fmax.reduce(traces, axis=1) - np.fmin.reduce(traces, axis=1)
     found, moving = np.zeros(traces.shape, dtype=bool), spans > 0
     if not moving.any():
@@ -125,7 +121,7 @@ def clipped(recording: Recording) -> np.ndarray:
     # A coarse digitiser repeats every value, so look at least two of its steps below.
     near = max(_NEAR_RAIL * spans[moving].max(), 2.5 * np.nanmin(np.diff(levels)))
     # On a line a wave can be truly flat, but then nothing is noisy.
-    if recording.dimension == 1 and estimate_noise(traces, recording.t).additive < 1e-3 * near:
+    if line_times is not None and estimate_noise(traces, line_times).additive < 1e-3 * near:
         return found
     # Silence, where a record starts or ends, is no rail.
     rest = np.nanmedian(traces, axis=1, keepdims=True)
@@ -143,16 +139,14 @@ def clipped(recording: Recording) -> np.ndarray:
 
 def deaf(recording: Recording) -> np.ndarray:
     """The channels that show only noise, although those around them hear a wave clearly."""
-    from scipy.spatial import KDTree
-
     present = np.isfinite(recording.pressure)
     live, (first, last) = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))[[0, -1]]
     if live.size <= _NEIGHBOURS or last - first < FEWEST_SAMPLES:
         return live[:0]
     t = np.linspace(recording.t[first], recording.t[last], last + 1 - first)
     traces = bridged(recording.pressure[live], recording.t, t)
-    is_roaring = _roaring(traces)
-    top = max(bandwidth(traces[~is_roaring], t, 1e-2), 2 * _STRETCHES / np.ptp(t))
+    is_noisy = _excess_noise(traces)
+    top = max(bandwidth(traces[~is_noisy], t, 1e-2), 2 * _STRETCHES / np.ptp(t))
     power = uniform_filter1d(bandpass(traces, t, (top / 8, top)) ** 2, t.size // _STRETCHES)
     quiet, loud = np.quantile(power, [0.25, 1], axis=1)
     contrast = np.log((loud + 1e-300) / (np.abs(quiet) + 1e-12 * loud + 1e-300))
@@ -161,16 +155,16 @@ def deaf(recording: Recording) -> np.ndarray:
     # Noise in few independent samples swells and fades by chance.
     by_chance = _CHANCE / np.sqrt(top * np.ptp(t) / _STRETCHES)
     is_flat = (contrast < min(by_chance, _MOST_BY_CHANCE)) & (contrast < _DEAF * around)
-    return live[is_roaring | (is_flat & (around > 1.5 * by_chance) & (np.ptp(traces, axis=1) > 0))]
+    return live[is_noisy | (is_flat & (around > 1.5 * by_chance) & (np.ptp(traces, axis=1) > 0))]
 
 
-def _roaring(traces: np.ndarray) -> np.ndarray:
+def _excess_noise(traces: np.ndarray) -> np.ndarray:
     """Which channels are far rougher than most, and as rough at one time as at another."""
     steps = np.abs(np.diff(traces))
     roughness = np.median(steps, axis=1)
     quiet, loud = np.quantile(uniform_filter1d(steps, traces.shape[1] // _STRETCHES), [0.25, 1], axis=1)
     typical = np.median(roughness)
-    return (roughness > _ROARING * typical) & (typical > 0) & (loud < _STEADY * quiet)
+    return (roughness > _NOISY * typical) & (typical > 0) & (loud < _STEADY * quiet)
 
 
 def faults(recording: Recording) -> dict[str, Any]:
@@ -180,10 +174,8 @@ def faults(recording: Recording) -> dict[str, Any]:
     if recording.normal_derivative is not None:
         missing = missing | np.isnan(recording.normal_derivative)
     first_unmuted = np.argmin(missing.all(axis=0))
-    return {
-        "dead_channels": np.flatnonzero(dead).tolist(),
-        "missing_samples": int(missing[~dead, first_unmuted:].sum()),
-    }
+    count = int(missing[~dead, first_unmuted:].sum())
+    return {"dead_channels": np.flatnonzero(dead).tolist(), "missing_samples": count}
 
 
 def listed(channels: Sequence[int]) -> str:
@@ -195,8 +187,6 @@ def passed_by_the_wave(recording: Recording, constant: np.ndarray, spans: np.nda
     moving = np.flatnonzero(spans > 0)
     if not constant.size or not moving.size:
         return constant[:0]
-    from scipy.spatial import KDTree
-
     sensors, t, traces = recording.sensors, recording.t, recording.pressure[moving]
     first = traces[np.arange(moving.size), np.argmin(np.isnan(traces), axis=1)]
     loud = np.abs(traces - first[:, None]) > _ARRIVED * np.percentile(spans[moving], 90)

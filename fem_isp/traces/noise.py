@@ -79,10 +79,8 @@ def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
 
 def bridged(traces: np.ndarray, t: np.ndarray, at: np.ndarray) -> np.ndarray:
     """The traces at the times ``at``, with straight lines across gaps. A dead channel gives zeros."""
-    rows = [
-        np.interp(at, t[k], row[k]) if (k := np.isfinite(row)).any() else np.zeros(at.size) for row in traces
-    ]
-    return np.array(rows)
+    rows = zip(traces, np.isfinite(traces), strict=True)
+    return np.array([np.interp(at, t[k], row[k]) if k.any() else np.zeros(at.size) for row, k in rows])
 
 
 def recording_noise(recording: Recording) -> tuple[Noise, ...]:
@@ -95,15 +93,12 @@ def bandwidth(traces: np.ndarray, t: np.ndarray, neglected: float) -> float:
     even = np.linspace(t[0], t[-1], t.size)
     frequencies = np.fft.rfftfreq(t.size, even[1] - even[0])
     position = np.linspace(0, 1, t.size)
-    taper = (
-        np.sin(np.pi / 2 * np.clip(np.minimum(position / _FADE_IN, (1 - position) / _FADE_OUT), 0, 1)) ** 2
-    )
-    power = np.mean(np.abs(np.fft.rfft(bridged(traces, t, even) * taper)) ** 2, axis=0)
-    floor = np.quantile(gaussian_filter1d(power, 1 + power.size / 100)[power.size // 2 :], 0.25)
-    signal = power - floor
-    visible = gaussian_filter1d(signal, 1 + power.size / 100) > floor * max(
-        _VISIBLE, 2 / np.sqrt(len(traces))
-    )
+    fade = np.clip(np.minimum(position / _FADE_IN, (1 - position) / _FADE_OUT), 0, 1)
+    tapered = bridged(traces, t, even) * np.sin(np.pi / 2 * fade) ** 2
+    power = np.mean(np.abs(np.fft.rfft(tapered)) ** 2, axis=0)
+    smooth = gaussian_filter1d(power, 1 + power.size / 100)
+    floor = np.quantile(smooth[power.size // 2 :], 0.25)
+    signal, visible = power - floor, smooth - floor > floor * max(_VISIBLE, 2 / np.sqrt(len(traces)))
     peak = int(np.argmax(signal))
     end = peak + int(np.argmin(np.append(visible[peak:], False)))
     beyond = np.cumsum(np.maximum(signal[:end], 0)[::-1])[::-1]

@@ -2,8 +2,8 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -63,30 +63,23 @@ class Recording:
         sensors, t = as_points(real_array("sensors", self.sensors), "sensor"), _checked_times(self.t)
         count, dimension = sensors.shape
         check_sensor_count(count)
-        checked: dict[str, Any] = {"sensors": sensors, "t": t, "raw_counts": bool(self.raw_counts)}
-        notes = list(self.notes)
-        checked["pressure"] = _checked_traces("pressure", self.pressure, (count, t.size), notes)
-        if (derivative := self.normal_derivative) is not None:
-            checked["normal_derivative"] = _checked_traces(
-                "normal_derivative", derivative, (count, t.size), notes
-            )
-        if self.normals is not None:
-            checked["normals"] = unit_normals(real_array("normals", self.normals), sensors)
-        if self.sound_speed is not None:
-            checked["sound_speed"] = _checked_speed(self.sound_speed)
-        if self.field_of_view is not None:
-            checked["field_of_view"] = _checked_field_of_view(self.field_of_view, dimension)
-        if self.band is not None:
-            checked["band"] = checked_band(self.band)
-        if self.impulse_response is not None:
-            checked["impulse_response"] = checked_response(self.impulse_response)
-        checked["axis_names"] = tuple(map(str, self.axis_names)) or ("x", "y", "z")[:dimension]
-        if len(checked["axis_names"]) != dimension:
-            raise InputError(f"axis_names is {checked['axis_names']}, but the sensors are {dimension}D")
-        checked["conditioned"] = tuple(map(str, self.conditioned))
-        checked["notes"] = tuple(map(str, notes))
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        notes, shape = list(map(str, self.notes)), (count, t.size)
+        names = tuple(map(str, self.axis_names)) or ("x", "y", "z")[:dimension]
+        if len(names) != dimension:
+            raise InputError(f"axis_names is {names}, but the sensors are {dimension}D")
+        fields = vars(self)
+        fields["pressure"] = _checked_traces("pressure", self.pressure, shape, notes)
+        optional: dict[str, Callable[[Any], Any]] = {
+            "normal_derivative": lambda values: _checked_traces("normal_derivative", values, shape, notes),
+            "normals": lambda values: unit_normals(real_array("normals", values), sensors),
+            "sound_speed": _checked_speed,
+            "field_of_view": lambda values: _checked_field_of_view(values, dimension),
+            "band": checked_band,
+            "impulse_response": checked_response,
+        }
+        fields |= {name: check(fields[name]) for name, check in optional.items() if fields[name] is not None}
+        fields.update(sensors=sensors, t=t, axis_names=names, raw_counts=bool(self.raw_counts))
+        fields.update(conditioned=tuple(map(str, self.conditioned)), notes=tuple(notes))
 
     @property
     def dimension(self) -> int:
@@ -108,7 +101,7 @@ class Recording:
         version = 1 if self.impulse_response is None and not self.conditioned else FORMAT_VERSION
         arrays = {name: value for name, value in vars(self).items() if value is not None}
         arrays |= {name: np.array(arrays[name], dtype=str) for name in ("conditioned", "notes")}
-        with atomic_file(Path(path)) as temporary, temporary.open("wb") as stream:
+        with atomic_file(path) as temporary, temporary.open("wb") as stream:
             np.savez(stream, format_version=version, **arrays)
 
 
@@ -160,11 +153,9 @@ def _checked_times(values: Any) -> np.ndarray:
 def _checked_traces(name: str, values: Any, shape: tuple[int, int], notes: list[str]) -> np.ndarray:
     traces = real_array(name, values)
     if traces.shape != shape:
-        raise InputError(
-            f"{name} has shape {traces.shape}, but there are {shape[0]} sensors and {shape[1]} times"
-        )
-    infinite = np.isinf(traces)
-    if infinite.any():
+        expected = f"{shape[0]} sensors and {shape[1]} times"
+        raise InputError(f"{name} has shape {traces.shape}, but there are {expected}")
+    if (infinite := np.isinf(traces)).any():
         notes.append(f"{infinite.sum()} infinite samples of {name} are treated as missing")
         traces = np.where(infinite, np.nan, traces)
     if np.isnan(traces).all():

@@ -46,7 +46,9 @@ def scan():
     """A scanner's counts of one small ball: 3D waves at a ring, on an offset."""
     sensors, t = fem_isp.ring_sensors(32, radius=0.006)[0], np.arange(80) / 1e7
     ahead = (np.linalg.norm(sensors - (0.001, 0), axis=1, keepdims=True) - 1500 * t) / 5e-4
-    counts = 2000 + 1000 * ahead * np.exp(-(ahead**2) / 2) + np.random.default_rng(0).normal(0, 5, ahead.shape)
+    counts = (
+        2000 + 1000 * ahead * np.exp(-(ahead**2) / 2) + np.random.default_rng(0).normal(0, 5, ahead.shape)
+    )
     return fem_isp.Recording(sensors=sensors, t=t, pressure=counts.round(), sound_speed=1500, raw_counts=True)
 
 

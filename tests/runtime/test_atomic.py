@@ -27,7 +27,7 @@ def test_a_file_appears_only_when_complete(tmp_path):
     fill(tmp_path, "old", "scan.npz")
     with atomic_file(tmp_path / "scan.npz") as partial:
         partial.write_text("new")
-        assert (partial.parent, partial.suffix) == (tmp_path, ".npz")
+        assert (partial.parent.parent, partial.suffix) == (tmp_path, ".npz")
         assert (tmp_path / "scan.npz").read_text() == "old"
     assert contents(tmp_path) == {"scan.npz": "new"}
 

@@ -1,11 +1,11 @@
 """Recognising a file by its content: suffixes are often wrong."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from fem_isp.io.containers.matlab import is_matlab_4, open_matlab, open_matlab_4
-from fem_isp.io.containers.npz import open_npy, open_npz
+from fem_isp.io.containers.matlab import is_matlab_4, list_matlab, list_matlab_4
+from fem_isp.io.containers.npz import list_npy, list_npz
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.failures import decoding
 from fem_isp.runtime.errors import InputError
@@ -27,12 +27,14 @@ _FOREIGN = {
     b"\x80\x04\x95": "a Python pickle, which is not safe to load",
     b"\x80\x05\x95": "a Python pickle, which is not safe to load",
     b"Octave-1-": "in Octave's binary format (save it with -v7)",
+    b"DICM": "a DICOM file",
     b"%PDF": "a PDF document",
     b"\x1f\x8b": "a gzip archive (unpack it)",
     b"\xd0\xcf\x11\xe0": "an Excel workbook (save it as CSV)",
     b"# Created by Octave": "in Octave's text format (save it with -v7)",
     b"version https://git-lfs": "a Git LFS pointer (fetch the data with git lfs pull)",
 }
+_LISTERS = {".npz": list_npz, ".npy": list_npy, "MATLAB": list_matlab, "MATLAB v4": list_matlab_4}
 SUPPORTED = "fem-isp reads .npz, .npy, MATLAB .mat, HDF5 and CSV"
 
 
@@ -55,10 +57,8 @@ def container_of(path: Path) -> str | None:
         return "MATLAB"
     if is_matlab_4(start):
         return "MATLAB v4"
-    if start[128:132] == b"DICM":
-        raise InputError(f"it is a DICOM file; {SUPPORTED}")
     for signature, description in _FOREIGN.items():
-        if start.startswith(signature):
+        if start.startswith(signature, 128 if signature == b"DICM" else 0):
             raise InputError(f"it is {description}; {SUPPORTED}")
     if path.suffix.lower() in _BINARY_SUFFIXES and (b"\0" in start or start.count(b"\n") < 2):
         raise InputError(f"it is truncated, or is not a {path.suffix} file at all; {SUPPORTED}")
@@ -70,10 +70,10 @@ def open_variables(path: Path) -> Iterator[Variables]:
     """The named arrays of an .npz, MATLAB or HDF5 file."""
     if not (kind := container_of(path)):
         raise InputError("it holds no named arrays; save them in an .npz or .mat file")
-    openers = {".npz": open_npz, ".npy": open_npy, "MATLAB": open_matlab, "MATLAB v4": open_matlab_4}
-    if kind == "HDF5":
-        from fem_isp.io.containers.hdf5 import open_hdf5  # h5py is slow to import.
+    with decoding(kind), path.open("rb") as stream, ExitStack() as stack:
+        if kind == "HDF5":
+            from fem_isp.io.containers.hdf5 import open_hdf5  # h5py is slow to import.
 
-        openers[kind] = open_hdf5
-    with decoding(kind), openers[kind](path) as listing:
-        yield Variables(listing, kind)
+            yield Variables(stack.enter_context(open_hdf5(stream)), kind)
+        else:
+            yield Variables(_LISTERS[kind](stream), kind)

@@ -4,8 +4,7 @@ import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -16,9 +15,9 @@ from fem_isp.traces.recording import check_size
 
 
 @contextmanager
-def open_hdf5(path: Path) -> Iterator[Listing]:
+def open_hdf5(stream: IO[bytes]) -> Iterator[Listing]:
     # Given a stream, HDF5 takes no lock. Locks fail on network file systems, and on a file open elsewhere.
-    with path.open("rb") as stream, h5py.File(stream, "r") as file:
+    with h5py.File(stream, "r") as file:
         yield _walk("", file, set())
 
 
@@ -31,10 +30,8 @@ def _walk(name: str, node: Any, seen: set[Any]) -> Listing:
     for key in keys:
         if not key.startswith("MATLAB_"):
             about = node.attrs.get_id(key)
-            yield (
-                f"{name}@{key}",
-                Stored(about.shape or (), partial(_attribute, node, key), about.dtype.kind in "iuf"),
-            )
+            shape, is_numeric = about.shape or (), about.dtype.kind in "iuf"
+            yield f"{name}@{key}", Stored(shape, partial(_attribute, node, key), is_numeric)
     if isinstance(node, h5py.Dataset) and not _is_cell(node):
         kind = _matlab_class(node) if "MATLAB_class" in keys else ""
         # MATLAB writes column by column, so HDF5 sees the axes reversed.
@@ -51,17 +48,14 @@ def _members(name: str, node: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(node, h5py.Group):
         prefix = name and name + ("." if _matlab_class(node) else "/")
         # MATLAB keeps the contents of its cells under these names.
-        yield from (
-            (prefix + key, _member(node, key)) for key in node if key not in ("#refs#", "#subsystem#")
-        )
+        keys = (key for key in node if key not in ("#refs#", "#subsystem#"))
+        yield from ((prefix + key, _member(node, key)) for key in keys)
         return
     struct, _, field = name.rpartition(".")
+    is_cell = _matlab_class(node) or not struct
     for number, reference in enumerate(node[...].ravel(), 1):
         if reference:
-            path = (
-                f"{name}{{{number}}}" if _matlab_class(node) or not struct else f"{struct}({number}).{field}"
-            )
-            yield path, node.file[reference]
+            yield f"{name}{{{number}}}" if is_cell else f"{struct}({number}).{field}", node.file[reference]
 
 
 def _member(group: h5py.Group, key: str) -> Any:

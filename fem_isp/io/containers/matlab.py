@@ -7,10 +7,8 @@ is a segmentation fault, and a struct is inflated whole before the size of its f
 import math
 import struct
 import zlib
-from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator
 from functools import partial
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -27,6 +25,8 @@ _CELL, _STRUCT, _TEXT, _OPAQUE = 1, 2, 4, 17
 _NUMERIC = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
 _LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
 _PIECE_BYTES = 2**20
+
+type _Reopen = Callable[[], _Cursor]
 
 
 class _Cursor:
@@ -80,24 +80,17 @@ class _Cursor:
         return piece
 
 
-@contextmanager
-def open_matlab(path: Path) -> Iterator[Listing]:
-    def variables() -> Listing:
-        order = "<" if stream.read(128).endswith(b"IM") else ">"
-        offset, file_size = 128, path.stat().st_size
-        while offset < file_size:
-            cursor = (reopen := partial(_Cursor, stream, offset, order))()
-            if (offset := cursor.file_end) > file_size:
-                raise EOFError("it ends inside a variable")
-            yield from _walk("", cursor, reopen)
-
-    with path.open("rb") as stream:
-        yield variables()
+def list_matlab(stream: IO[bytes]) -> Listing:
+    order = "<" if stream.read(128).endswith(b"IM") else ">"
+    offset, file_size = 128, stream.seek(0, 2)
+    while offset < file_size:
+        cursor = (reopen := partial(_Cursor, stream, offset, order))()
+        if (offset := cursor.file_end) > file_size:
+            raise EOFError("it ends inside a variable")
+        yield from _walk("", cursor, reopen)
 
 
-def _walk(
-    path: str, cursor: _Cursor, reopen: Callable[[], _Cursor]
-) -> Generator[tuple[str, Stored], None, int]:
+def _walk(path: str, cursor: _Cursor, reopen: _Reopen) -> Generator[tuple[str, Stored], None, int]:
     """List the arrays in the matrix at the cursor, and return where it ends."""
     _, length = struct.unpack(cursor.order + "II", cursor.read(8))
     end = cursor.position + length
@@ -111,10 +104,8 @@ def _walk(
         members = (f"{name}{{{number}}}" for number in range(1, count + 1))
         if kind == _STRUCT:
             (width,) = struct.unpack(cursor.order + "i", cursor.element()[1])
-            packed = cursor.element()[1]
-            fields = [
-                packed[i : i + width].split(b"\0")[0].decode() for i in range(0, len(packed), width or 1)
-            ]
+            packed = bytes(cursor.element()[1])
+            fields = [field.split(b"\0")[0].decode() for field in np.frombuffer(packed, f"S{width or 1}")]
             holders = [name] if count == 1 else [f"{name}({number})" for number in range(1, count + 1)]
             members = (f"{holder}.{field}" for holder in holders for field in fields)
         start = cursor.position
@@ -127,15 +118,13 @@ def _walk(
     return end
 
 
-def _load(
-    name: str, flags: int, shape: tuple[int, ...], reopen: Callable[[], _Cursor], position: int, index: Any
-) -> np.ndarray:
+def _load(name: str, flags: int, shape: tuple[int, ...], reopen: _Reopen, start: int, index: Any) -> Any:
     kind = flags & 0xFF
     if flags & _COMPLEX_FLAG or kind not in (_TEXT, *_NUMERIC):
         raise InputError(f"{name} must be a plain array of real numbers: not complex, sparse or an object")
     check_size(name, shape)
     cursor = reopen()
-    cursor.skip_to(position)
+    cursor.skip_to(start)
     storage, stored = cursor.element(8 * math.prod(shape))
     cursor.verify()
     if kind == _TEXT and not stored:
@@ -161,8 +150,7 @@ def is_matlab_4(start: bytes) -> bool:
     return False
 
 
-@contextmanager
-def open_matlab_4(path: Path) -> Iterator[Listing]:
+def list_matlab_4(stream: IO[bytes]) -> Listing:
     from scipy.io import loadmat, whosmat
 
     def load(name: str, shape: tuple[int, ...], index: Any) -> np.ndarray:
@@ -172,8 +160,4 @@ def open_matlab_4(path: Path) -> Iterator[Listing]:
             raise InputError(f"{name} must be a plain array of real numbers, not a sparse one")
         return values[index]
 
-    with path.open("rb") as stream:
-        yield [
-            (n, Stored(shape, partial(load, n, shape), kind == "double"))
-            for n, shape, kind in whosmat(stream)
-        ]
+    return [(n, Stored(size, partial(load, n, size), kind == "double")) for n, size, kind in whosmat(stream)]

@@ -2,10 +2,8 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -16,21 +14,19 @@ from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import check_size
 
 
-@contextmanager
-def open_npz(path: Path) -> Iterator[Listing]:
-    with zipfile.ZipFile(path) as archive:
-        members = {item.filename[:-4]: item for item in archive.infolist() if item.filename.endswith(".npy")}
-        if not members:
-            raise InputError("it is a zip archive or a spreadsheet, not .npz; unpack it, or save as CSV")
-        yield [(name, _stored(name, partial(archive.open, m), m.file_size)) for name, m in members.items()]
+def list_npz(stream: IO[bytes]) -> Listing:
+    archive = zipfile.ZipFile(stream)
+    members = {item.filename[:-4]: item for item in archive.infolist() if item.filename.endswith(".npy")}
+    if not members:
+        raise InputError("it is a zip archive or a spreadsheet, not .npz; unpack it, or save as CSV")
+    return [(name, _stored(name, partial(archive.open, m), m.file_size)) for name, m in members.items()]
 
 
-@contextmanager
-def open_npy(path: Path) -> Iterator[Listing]:
-    yield [("pressure", _stored("the array", lambda: path.open("rb"), path.stat().st_size))]
+def list_npy(stream: IO[bytes]) -> Listing:
+    return [("pressure", _stored("the array", partial(open, stream.name, "rb"), stream.seek(0, 2)))]
 
 
-def _stored(name: str, open_stream: Callable[[], IO[bytes]], byte_count: int) -> Stored:
+def _stored(name: str, open_stream: Callable[[], IO[Any]], byte_count: int) -> Stored:
     with open_stream() as stream:
         is_first = npy.read_magic(stream) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(stream)

@@ -35,6 +35,11 @@ def _steps(name: str) -> tuple[str, ...]:
     return tuple(filter(None, re.split(r"[./@]", re.sub(r"[_ -]", "", name.lower())))) or ("",)
 
 
+def numbers_in(name: str) -> list[int]:
+    """A key by which names sort as people count: 2 before 10."""
+    return [int(digits) for digits in re.findall(r"\d{1,18}", name)]
+
+
 class Variables:
     """Look-up by the end of a path, in which letter case and underscores only break ties.
 
@@ -64,11 +69,8 @@ class Variables:
         twins = {path[:-1] for path in self.paths.values() if path[-1] == home[-1]}
         others = twins | {self.paths[name] for name in self.names}
         others -= {home[:length] for length in range(len(home) + 1)}
-        self.paths = {
-            name: path
-            for name, path in self.paths.items()
-            if not any(path[:length] in others for length in range(len(path)))
-        }
+        foreign = {name for name, p in self.paths.items() if any(p[:n] in others for n in range(len(p)))}
+        self.paths = {name: path for name, path in self.paths.items() if name not in foreign}
 
     def matches(self, *spellings: str, reach: int = _REACH) -> list[str]:
         """The nearest names that end in one of ``spellings``. Of equally near ones, the first spelling's."""

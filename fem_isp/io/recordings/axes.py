@@ -58,18 +58,15 @@ def settle_times(contents: Contents, options: ReadOptions) -> None:
     stated = f"{name} = {start:g} {contents.time_unit or ''}".strip()
     if t is not None:
         if start and not np.isclose(t[0], start, atol=0):
-            notes.append(
-                f"{stated} is not applied, since the file lists its times; `time_offset` shifts them"
-            )
+            notes.append(f"{stated} is not applied, as the file lists its times; `time_offset` shifts them")
         return
     assert step is not None
     contents.t = t = np.arange(contents.pressure.shape[1]) * step
     if name and abs(start) <= _LATEST_START * t.size * step:
-        contents.t = t + start
-        notes.append(f"the first sample is taken to be at {stated} after the firing; `time_offset` shifts it")
+        contents.t, first = t + start, f"{stated} after the firing"
     else:
-        doubt = f", since {stated} is far beyond the record" if name else ""
-        notes.append(f"the first sample is taken to be at t = 0{doubt}; `time_offset` shifts it")
+        first = f"t = 0, since {stated} is far beyond the record" if name else "t = 0"
+    notes.append(f"the first sample is taken to be at {first}; `time_offset` shifts it")
 
 
 def _matrix(name: str, traces: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from fem_isp.io.recordings.positions import Positions
 #: Names, in lower case and without underscores, which say that the traces were shifted in time or scaled, but
 #: not which way, nor in what unit.
 SHIFTED = re.compile(r".*(delay|trigger).*|t(ime)?(0|offset|shift|zero|start).*|(start|firstsample)time.*")
-SCALED = re.compile(r".*(gain|tgc|correction|scalefactor|addoffset|fillvalue).*")
+UNCLEAR = re.compile(SHIFTED.pattern + r"|.*(gain|tgc|correction|scalefactor|addoffset|fillvalue).*")
 
 
 @dataclass(kw_only=True)
@@ -45,7 +45,7 @@ class Contents:
     conditioned: tuple[str, ...] = ()
     # Recording.save wrote the file, so nothing is left to interpret.
     saved_by_us: bool = False
-    # Names that match SHIFTED or SCALED, and what else the reader had to pass over.
+    # Names that match UNCLEAR, and what else the reader had to pass over.
     unclear: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
     # What the reader could not find, and the option that supplies it.

@@ -17,14 +17,22 @@ _FEWEST_CROSSINGS, _MOST_CROSSINGS = 0.01, 300.0
 
 def convert_units(contents: Contents, options: ReadOptions) -> None:
     assert contents.t is not None
-    length, own_length = _length_units(contents, options.length_unit)
+    notes, option = contents.notes, options.length_unit
+    has_lengths = contents.field_of_view is not None or contents.normal_derivative is not None
+    matters = has_lengths or contents.sound_speed is not None
+    # The positions' unit and the file's own may differ. The option serves whichever is unknown.
+    units = (contents.positions.unit, contents.length_unit if matters else contents.positions.unit)
+    known = [LENGTH.size(unit or "") for unit in units]
+    length, own_length = (
+        size if size and not all(known) else LENGTH.settle(unit, option)
+        for unit, size in zip(units, known, strict=True)
+    )
     time = TIME.settle(contents.time_unit, options.time_unit)
     metres, own_metres, seconds = length or 1.0, own_length or 1.0, time or 1.0
     if metres != 1:
-        unit = contents.positions.unit if LENGTH.size(contents.positions.unit or "") else options.length_unit
-        contents.notes.append(f"lengths are converted from {unit} to m")
+        notes.append(f"lengths are converted from {units[0] if known[0] else option} to m")
     if seconds != 1:
-        contents.notes.append(f"times are converted from {options.time_unit or contents.time_unit} to s")
+        notes.append(f"times are converted from {options.time_unit or contents.time_unit} to s")
     contents.positions = replace(contents.positions, coordinates=contents.positions.coordinates * metres)
     contents.t = contents.t * seconds
     if contents.band is not None:
@@ -35,35 +43,13 @@ def convert_units(contents: Contents, options: ReadOptions) -> None:
         contents.normal_derivative = contents.normal_derivative / own_metres
     if (speed := contents.sound_speed) is not None:
         # Only a speed that is no speed of sound in any other way may borrow the positions' unit.
-        borrows = (
-            own_length is None
-            and not _is_physical(speed / seconds)
-            and _is_physical(speed * metres / seconds)
-        )
-        factor = (metres if borrows and not _is_physical(speed) else own_metres) / seconds
-        contents.sound_speed = speed if factor == 1 else _speed_in_si(speed, factor, contents.notes)
-    if own_length is None and metres != 1 and _has_lengths(contents):
-        contents.notes.append(
-            "that unit is the positions' alone; `length_unit` gives one to the traces' file"
-        )
+        is_odd = own_length is None and not _is_physical(speed) and not _is_physical(speed / seconds)
+        factor = (metres if is_odd and _is_physical(speed * metres / seconds) else own_metres) / seconds
+        contents.sound_speed = speed if factor == 1 else _speed_in_si(speed, factor, notes)
+    if own_length is None and metres != 1 and has_lengths:
+        notes.append("that unit is the positions' alone; `length_unit` gives one to the traces' file")
     if (length is None or time is None) and not contents.saved_by_us:
         _check_unstated(contents, length, time)
-
-
-def _has_lengths(contents: Contents) -> bool:
-    return contents.field_of_view is not None or contents.normal_derivative is not None
-
-
-def _length_units(contents: Contents, option: str | None) -> tuple[float | None, float | None]:
-    """The sizes of the positions' unit and of the file's own. The option serves whichever is unknown."""
-    matters = _has_lengths(contents) or contents.sound_speed is not None
-    units = (contents.positions.unit, contents.length_unit if matters else contents.positions.unit)
-    known = [LENGTH.size(unit or "") for unit in units]
-    first, second = (
-        size if size and not all(known) else LENGTH.settle(unit, option)
-        for unit, size in zip(units, known, strict=True)
-    )
-    return first, second
 
 
 def _is_physical(speed: float) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_isp.io.containers.variables import Variables
+from fem_isp.io.containers.variables import Variables, numbers_in
 from fem_isp.io.options import SENSORS_FIRST, TIME_FIRST, ReadOptions
 from fem_isp.io.recordings.contents import SHIFTED, Contents
 from fem_isp.io.recordings.ipasc_tags import apply_tags, tag
@@ -20,10 +20,8 @@ _DETECTOR = re.compile(r"(.*meta_data_device[./]detectors[./][^./@]+[./])[^./@]+
 
 def read_ipasc(file: Variables, positions: Positions, options: ReadOptions) -> Contents:
     contents = Contents(positions=positions, pressure=np.empty((0, 0)), ignored=file.ignored, length_unit="m")
-    detectors = sorted(
-        {match[1] for name in file.names if (match := _DETECTOR.fullmatch(name))},
-        key=lambda name: ([int(digits) for digits in re.findall(r"\d+", name)], name),
-    )
+    groups = {match[1] for name in file.names if (match := _DETECTOR.fullmatch(name))}
+    detectors = sorted(sorted(groups), key=numbers_in)
     is_own = not (positions or options.has_probe)
     if is_own:
         # The standard prescribes metres, but files in millimetres exist.
@@ -31,9 +29,8 @@ def read_ipasc(file: Variables, positions: Positions, options: ReadOptions) -> C
         _read_detectors(file, detectors, contents)
     if (bounds := file.numbers("general/field_of_view")) is not None and bounds.size == 6:
         contents.field_of_view = bounds.T if bounds.shape == (2, 3) else bounds.reshape(3, 2)
-    _read_traces(
-        file, len(detectors) or len(positions), is_own and bool(contents.positions), contents, options
-    )
+    movable = is_own and bool(contents.positions)
+    _read_traces(file, len(detectors) or len(positions), movable, contents, options)
 
     rate = tag(file, "ad_sampling_rate")
     contents.time_step = 1 / rate.item() if rate is not None and rate.size == 1 and rate.item() > 0 else None
@@ -57,9 +54,8 @@ def _read_detectors(file: Variables, detectors: list[str], contents: Contents) -
         return
     coordinates, facing = vectors("detector_position"), vectors("detector_orientation")
     if (unplaced := np.flatnonzero(~np.isfinite(coordinates).all(axis=1))).size:
-        raise InputError(
-            f"{detectors[unplaced[0]][:-1]} has no position of three coordinates; pass `sensors`"
-        )
+        name = detectors[unplaced[0]][:-1]
+        raise InputError(f"{name} has no position of three coordinates; pass `sensors`")
     is_placeholder = len(detectors) > 1 and not np.ptp(coordinates, axis=0).any()
     contents.positions = NO_POSITIONS if is_placeholder else Positions(coordinates, unit=contents.length_unit)
     if are_unit_vectors(facing):
@@ -68,9 +64,7 @@ def _read_detectors(file: Variables, detectors: list[str], contents: Contents) -
         contents.notes.append("the detectors' orientations are not all unit vectors, and are ignored")
 
 
-def _read_traces(
-    file: Variables, count: int, movable: bool, contents: Contents, options: ReadOptions
-) -> None:
+def _read_traces(file: Variables, count: int, own: bool, contents: Contents, options: ReadOptions) -> None:
     name = str(file.find(IPASC_TRACES))
     stored, notes = file.arrays[name].shape, contents.notes
     if len(stored) not in (2, 3, 4) or 0 in stored:
@@ -82,7 +76,7 @@ def _read_traces(
     # Writers leave out trailing axes of length one.
     rows, samples, wavelengths, frames = (*stored[::way], 1, 1)[:4]
     wavelength = choose("wavelength", options.wavelength, wavelengths, notes)
-    chosen = _measurements(file, frames, way, movable, contents, options)
+    chosen = _measurements(file, frames, way, own, contents, options)
     check_size(f"the composite of {name}", (len(chosen) * rows, samples))
     indices = [(slice(None), slice(None), wavelength, frame)[: len(stored)][::way] for frame in chosen]
     parts = [real_array(name, file.load(name, index)) for index in indices]
@@ -141,11 +135,7 @@ def _move(contents: Contents, shifts: np.ndarray) -> None:
     """Place a copy of the detectors at each shift. The field of view goes along."""
     moved = (contents.positions.coordinates + shifts[:, None]).reshape(-1, 3)
     contents.positions = replace(contents.positions, coordinates=moved)
-    if contents.field_of_view is not None:
-        contents.field_of_view = np.sort(contents.field_of_view) + np.transpose(
-            [shifts.min(0), shifts.max(0)]
-        )
+    if (bounds := contents.field_of_view) is not None:
+        contents.field_of_view = np.sort(bounds) + np.transpose([shifts.min(0), shifts.max(0)])
     if len(shifts) == 1:
-        contents.notes.append(
-            f"the detectors are moved by the measurement's pose, {tuple(shifts[0].tolist())}"
-        )
+        contents.notes.append(f"the detectors are moved by the measurement's pose, {(*shifts[0].tolist(),)}")

@@ -4,7 +4,6 @@ import numpy as np
 
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.recordings.contents import Contents, are_counts
-from fem_isp.traces.recording import Recording
 
 # IPASC gives a filter's -3 dB points. Those of a Recording's band lie this factor inside its edges.
 _HALF_POWER = 0.896
@@ -30,14 +29,13 @@ def apply_tags(file: Variables, contents: Contents, rate: float | None) -> None:
     in_time, gain = (tag(file, name) for name in ("time_gain_compensation", "overall_gain"))
     if in_time is not None and (in_time != 1).any():
         _undo_time_gain(in_time, contents)
-    if gain is not None and (gain != 1).any():
-        if gain.size == 1:
-            contents.pressure = contents.pressure / gain.item()
-            contents.notes.append(f"the traces are divided by their overall gain, {gain.item():g}")
-        else:
-            contents.notes.append("overall_gain is not one number, so the gain stays in the traces")
-    if rate:
-        _take_filter(tag(file, "frequency_domain_filter"), rate, contents)
+    if gain is not None and gain.size == 1 and gain.item() != 1:
+        contents.pressure = contents.pressure / gain.item()
+        contents.notes.append(f"the traces are divided by their overall gain, {gain.item():g}")
+    elif gain is not None and (gain != 1).any():
+        contents.notes.append("overall_gain is not one number, so the gain stays in the traces")
+    if rate and (points := tag(file, "frequency_domain_filter")) is not None:
+        _take_filter(points, rate, contents)
     for field, consequence in _NOT_APPLIED.items():
         name = next((name for name in file.names if name.endswith(field)), None)
         values = file.load(name)
@@ -49,39 +47,28 @@ def apply_tags(file: Variables, contents: Contents, rate: float | None) -> None:
 
 def _undo_time_gain(gain: np.ndarray, contents: Contents) -> None:
     """The model has no attenuation for this gain to make up for."""
+    from fem_isp.traces.faults import clipped  # SciPy is slow to import.
+
     pressure, gain = contents.pressure, np.atleast_2d(gain.squeeze())
     count, samples = pressure.shape
     gain = gain if gain.shape[1] == samples else gain.T
     if gain.ndim != 2 or gain.shape[1] != samples or count % len(gain):
         contents.notes.append("time_gain_compensation does not fit the traces, so the gain stays in them")
         return
-    is_counts = are_counts(pressure)
-    pressure = _without_clipping(pressure, is_counts, contents.notes)
+    # Once the gain is undone, conditioning could no longer see the digitiser's limit as a level.
+    if (on_rail := clipped(pressure)).any():
+        contents.notes.append(f"{on_rail.sum():,} clipped samples are left out")
+        pressure = np.where(on_rail, np.nan, pressure)
     # The digitiser adds its offset after the amplifier. Divided, it would become a drift.
     level = np.nanmedian(pressure, axis=1, keepdims=True)
-    if is_counts and np.nanmedian(np.abs(level)) > np.nanmedian(np.abs(pressure - level)):
+    if are_counts(pressure) and np.nanmedian(np.abs(level)) > np.nanmedian(np.abs(pressure - level)):
         pressure = pressure - level
         contents.notes.append("each channel's median is subtracted as its offset, before the gain is undone")
     contents.pressure = pressure / np.tile(np.where(gain > 0, gain, np.nan), (count // len(gain), 1))
     contents.notes.append("the time gain compensation is undone")
 
 
-def _without_clipping(pressure: np.ndarray, is_counts: bool, notes: list[str]) -> np.ndarray:
-    """Once the time gain is undone, conditioning could no longer see the digitiser's limit as a level."""
-    from fem_isp.traces.faults import clipped  # SciPy is slow to import.
-
-    count, samples = pressure.shape
-    bare = Recording(
-        sensors=np.zeros((count, 3)), t=np.arange(samples), pressure=pressure, raw_counts=is_counts
-    )
-    if (on_rail := clipped(bare)).any():
-        notes.append(f"{on_rail.sum():,} clipped samples are left out")
-    return np.where(on_rail, np.nan, pressure)
-
-
-def _take_filter(points: np.ndarray | None, rate: float, contents: Contents) -> None:
-    if points is None:
-        return
+def _take_filter(points: np.ndarray, rate: float, contents: Contents) -> None:
     # -1 stands for the edge that a low-pass or a high-pass lacks.
     low, high = np.where(points > 0, points, 0).ravel() if points.size == 2 else (np.inf, 0)
     high = high if 0 < high < np.inf else rate
@@ -90,6 +77,4 @@ def _take_filter(points: np.ndarray | None, rate: float, contents: Contents) -> 
         edges = " to ".join(f"{edge:.3g}" for edge in contents.band)
         contents.notes.append(f"the file's filter is taken for a zero-phase band from {edges} Hz")
     else:
-        contents.notes.append(
-            "frequency_domain_filter is not a low and a high frequency, so the filter is ignored"
-        )
+        contents.notes.append("frequency_domain_filter is not a low and a high frequency, and is ignored")

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_isp.io.containers.variables import Variables
+from fem_isp.io.containers.variables import Variables, numbers_in
 from fem_isp.io.options import SENSORS_FIRST, ReadOptions
-from fem_isp.io.recordings.contents import SCALED, SHIFTED, Contents
+from fem_isp.io.recordings.contents import UNCLEAR, Contents
 from fem_isp.io.recordings.positions import POSITION_NAMES, Positions, positions_in
 from fem_isp.io.recordings.stacks import choose, stack_index
 from fem_isp.io.responses import RESPONSE_NAMES
@@ -23,15 +23,7 @@ _TIMES = ("t", "t_array", "time", "times")
 _RATES = ("fs", "sampling_rate", "sampling_frequency", "sample_rate")
 _STARTS = ("t0", "t_start", "start_time", "time_start", "first_sample_time")
 _SPEEDS = ("sound_speed", "speed_of_sound", "c0")
-_NOT_TRACES = (
-    *POSITION_NAMES,
-    *_SPEEDS,
-    *RESPONSE_NAMES,
-    "normals",
-    "normal_derivative",
-    "field_of_view",
-    "p0",
-)
+_NOT_TRACES = (*POSITION_NAMES, *_SPEEDS, *RESPONSE_NAMES, "normals", "normal_derivative", "field_of_view")
 # An array under an unknown name is taken for traces only if it has this many samples.
 _FEWEST_SAMPLES = 8
 
@@ -53,7 +45,7 @@ def read_named_arrays(variables: Variables, positions: Positions, options: ReadO
     if positions or options.has_probe:
         with variables.optional():
             contents.channels = variables.strings("channel_names", "sensor_names")
-    _read_times(variables, variables.arrays[name].shape if name else (), contents, options)
+    _read_times(variables, name, contents, options)
     if name:
         _read_traces(variables, name, contents, options)
     contents.field_of_view = variables.numbers("field_of_view")
@@ -65,12 +57,8 @@ def read_named_arrays(variables: Variables, positions: Positions, options: ReadO
         response = variables.numbers(*RESPONSE_NAMES)
         if response is not None and np.nan_to_num(response).any():
             contents.impulse_response = checked_response(response.squeeze())
-    contents.unclear = [
-        other
-        for other, (*_, last) in variables.paths.items()
-        if (SHIFTED.fullmatch(last) or SCALED.fullmatch(last))
-        and other not in (name, (contents.start or [""])[0])
-    ]
+    others = [other for other in variables.paths if other not in (name, (contents.start or [""])[0])]
+    contents.unclear = [other for other in others if UNCLEAR.fullmatch(variables.paths[other][-1])]
     return contents
 
 
@@ -88,27 +76,22 @@ def _traces_name(
     # The elements of a MATLAB cell or struct array are frames. So are numbered names, given `frame`.
     number = r"[({]\d+[)}]" if options.frame is None else r"\d+"
     if len(names) > 1 and len({re.sub(number, "", name) for name in names}) == 1:
-        names.sort(key=lambda name: [int(digits) for digits in re.findall(r"\d+", name)])
+        names.sort(key=numbers_in)
         names = [names[choose("frame", options.frame, len(names), contents.notes)]]
         options = replace(options, frame=None)
     if len(names) == 1:
         if names[0] not in (chosen, *_TRACES):
             contents.notes.append(f"the traces are taken from {names[0]}; `variable` names another array")
         return names[0], options
-    found = (
-        "several arrays could be"
-        if names
-        else f"no array is named {chosen}, for"
-        if chosen
-        else "no array looks like"
-    )
+    absent = f"no array is named {chosen}, for" if chosen else "no array looks like"
+    found = "several arrays could be" if names else absent
     contents.missing.append(f"{found} the traces (pass `variable`, from {variables.listing(names)})")
     return None, options
 
 
 def _plausible(variables: Variables, count: int) -> list[str]:
     """The arrays that could be traces of ``count`` sensors, or of any number if that is 0."""
-    claimed = {name for spelling in _NOT_TRACES for name in variables.matches(spelling)}
+    claimed = {name for spelling in (*_NOT_TRACES, "p0") for name in variables.matches(spelling)}
     shapes = {
         name: sorted(stored.shape)
         for name, stored in variables.arrays.items()
@@ -134,14 +117,11 @@ def _read_our_fields(variables: Variables, contents: Contents, options: ReadOpti
 
 
 def _read_traces(variables: Variables, name: str, contents: Contents, options: ReadOptions) -> None:
-    shape, listed = (
-        variables.arrays[name].shape,
-        next(iter(variables.matches("wavelengths", "wavelength")), None),
-    )
+    shape, listed = variables.arrays[name].shape, variables.matches("wavelengths", "wavelength")
     known = {
         "sensor": len(contents.channels) or len(contents.positions),
         "time": 0 if contents.t is None else contents.t.size,
-        "wavelength": math.prod(variables.arrays[listed].shape) if listed else 0,
+        "wavelength": math.prod(variables.arrays[listed[0]].shape) if listed else 0,
     }
     index = stack_index(shape, known, options, contents.notes) or ...
     contents.pressure = real_array(name, variables.load(name, index))
@@ -157,9 +137,8 @@ def _read_traces(variables: Variables, name: str, contents: Contents, options: R
             contents.normal_derivative = contents.normal_derivative * size
 
 
-def _read_times(
-    variables: Variables, shape: tuple[int, ...], contents: Contents, options: ReadOptions
-) -> None:
+def _read_times(variables: Variables, traces: str | None, contents: Contents, options: ReadOptions) -> None:
+    shape = variables.arrays[traces].shape if traces else ()
     # A lone number is something else, such as the duration T; so is a vector that fits no axis, given a rate.
     sizes = {name: math.prod(variables.arrays[name].shape) for name in map(variables.find, _TIMES) if name}
     has_rate = options.sampling_rate or variables.matches("dt", *_RATES)

@@ -2,6 +2,7 @@
 
 import re
 
+from fem_isp.io.containers.variables import numbers_in
 from fem_isp.io.recordings.contents import Contents
 from fem_isp.io.units import split_unit
 from fem_isp.runtime.errors import InputError
@@ -20,9 +21,8 @@ def pair_channels(contents: Contents) -> None:
             notes.append("the channels are paired with the positions by the numbers in their names")
         if rows:
             if unused := sorted(set(range(len(names))) - set(rows)):
-                notes.append(
-                    f"{len(unused)} positions, first {names[unused[0]]}, have no channel and are left out"
-                )
+                first = names[unused[0]]
+                notes.append(f"{len(unused)} positions, first {first}, have no channel and are left out")
             contents.positions = contents.positions.selected(rows)
             return
         _refuse_partial_match(channels, names)
@@ -39,13 +39,13 @@ def pair_channels(contents: Contents) -> None:
 
 def _refuse_partial_match(channels: list[str], names: list[str]) -> None:
     known = set(map(_plain, names))
-    strangers = [name for name in channels if _plain(name) not in known]
-    if not strangers:
+    unknown = [name for name in channels if _plain(name) not in known]
+    if not unknown:
         raise InputError("a name stands twice among the channels or the positions; give each sensor its own")
     # Bare numbers overlap by chance when one file counts from 0 and the other from 1.
-    if len(strangers) < len(channels) and not all(map(str.isdigit, known)):
-        hint = ", where a line that starts with # is a comment" if strangers[0].startswith("#") else ""
-        raise InputError(f"the channel {strangers[0]!r} has no row of that name among the positions{hint}")
+    if len(unknown) < len(channels) and not all(map(str.isdigit, known)):
+        hint = ", where a line that starts with # is a comment" if unknown[0].startswith("#") else ""
+        raise InputError(f"the channel {unknown[0]!r} has no row of that name among the positions{hint}")
 
 
 def _plain(name: str) -> str:
@@ -53,8 +53,7 @@ def _plain(name: str) -> str:
 
 
 def _number(name: str) -> int | None:
-    digits = re.findall(r"\d{1,18}", name)
-    return int(digits[0]) if len(digits) == 1 else None
+    return numbers[0] if len(numbers := numbers_in(name)) == 1 else None
 
 
 def _rows_of[T](wanted: list[T], keys: list[T]) -> list[int] | None:

@@ -110,9 +110,8 @@ def _project(contents: Contents, across: np.ndarray, tilt: float) -> None:
         )
     positions = contents.positions
     normals = None if positions.normals is None else positions.normals @ basis.T
-    contents.positions = replace(
-        positions, coordinates=positions.coordinates @ basis.T, normals=normals, axis_names=names
-    )
+    flat = positions.coordinates @ basis.T
+    contents.positions = replace(positions, coordinates=flat, normals=normals, axis_names=names)
     if contents.field_of_view is not None and contents.field_of_view.shape == (3, 2):
         corners = np.array(list(itertools.product(*contents.field_of_view))) @ basis.T
         contents.field_of_view = np.column_stack([corners.min(axis=0), corners.max(axis=0)])

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fem_isp.geometry.sensors import as_points, unit_normals
 from fem_isp.io.containers.formats import container_of, open_variables
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.failures import naming
-from fem_isp.io.options import ReadOptions
+from fem_isp.io.options import FileOrArray, ReadOptions
 from fem_isp.io.tables.table import Table, read_table
 from fem_isp.io.units import LENGTH, split_unit
 from fem_isp.runtime.errors import InputError
@@ -47,22 +46,17 @@ class Positions:
 NO_POSITIONS = Positions(np.empty((0, 0)))
 
 
-def read_positions(
-    source: str | os.PathLike[str] | ArrayLike, options: ReadOptions, notes: list[str]
-) -> Positions:
+def read_positions(source: FileOrArray, options: ReadOptions, notes: list[str]) -> Positions:
     if not isinstance(source, str | os.PathLike):
         return positions_from_array(real_array("sensors", source))
-    path = Path(source)
-    with naming(path):
+    with naming(path := Path(source)):
         if container_of(path):
             with open_variables(path) as variables:
                 positions = positions_in(variables)
                 if not positions and len(variables.names) == 1:
                     positions = positions_in(variables, variables.names[0])
                 if not positions:
-                    raise InputError(
-                        f"it has no array named sensors or positions, only {variables.listing()}"
-                    )
+                    raise InputError(f"no array is named sensors or positions, only {variables.listing()}")
                 with variables.optional():
                     positions = replace(positions, names=list(variables.strings("names", "sensor_names")))
         else:
@@ -82,14 +76,9 @@ def positions_in(variables: Variables, *spellings: str) -> Positions:
     if (coordinates := variables.numbers_at(name)) is None:
         spelt = {axis: (f"sensor_{axis}", f"sensors.{axis}", f"sensor.{axis}", axis) for axis in "xyz"}
         names = {axis: found for axis in "xyz" if (found := variables.find(*spelt[axis]))}
-        vectors = {
-            axis: v.squeeze() for axis in names if (v := variables.numbers_at(names[axis])) is not None
-        }
-        if (
-            len(vectors) < 2
-            or len({v.shape for v in vectors.values()}) > 1
-            or any(v.ndim != 1 for v in vectors.values())
-        ):
+        vectors = {a: v.squeeze() for a in names if (v := variables.numbers_at(names[a])) is not None}
+        shapes = {vector.shape for vector in vectors.values()}
+        if len(vectors) < 2 or len(shapes) > 1 or len(shapes.pop()) != 1:
             return NO_POSITIONS
         coordinates, axis_names = np.column_stack(list(vectors.values())), "".join(vectors)
         name = names[axis_names[0]]
@@ -110,9 +99,7 @@ def positions_from_array(array: np.ndarray, normals: np.ndarray | None = None) -
         return Positions(array[:, : columns // 2], array[:, columns // 2 :])
     if columns > 3:
         is_mask = np.isin(array, (0, 1)).all()
-        advice = (
-            "convert a k-Wave binary mask with grid2cart" if is_mask else "a sensor has 1 to 3 coordinates"
-        )
+        advice = "convert a k-Wave binary mask with grid2cart" if is_mask else "each has 1 to 3 coordinates"
         raise InputError(f"the positions have shape {array.shape}; {advice}")
     if normals is not None and normals.shape != array.shape and normals.ndim <= 2:
         normals = normals.reshape(-1, 1) if normals.ndim < 2 else normals.T

@@ -19,20 +19,15 @@ _LONGER, _SMOOTHER, _MORE_UNEVEN = 2.0, 1.25, 2.0
 
 def lay_out_probe(contents: Contents, options: ReadOptions) -> None:
     contents.layout = contents.layout or options.layout or _evident_layout(contents, options)
-    contents.positions = _positions(contents.pressure.shape[contents.layout == TIME_FIRST], options)
-    count = len(contents.positions)
-    where = "anticlockwise from +x" if options.line is None else "along x, looking towards positive z"
-    contents.notes.append(f"the {count} traces are taken to run {where}")
-
-
-def _positions(count: int, options: ReadOptions) -> Positions:
+    count = contents.pressure.shape[contents.layout == TIME_FIRST]
     if options.line is None:
-        radius, degrees = options.arc
-        return Positions(*ring_sensors(count, radius, degrees=degrees))
-    x = (np.arange(count) - (count - 1) / 2) * options.line
-    return Positions(
-        np.column_stack([x, np.zeros(count)]), np.tile([0.0, -1.0], (count, 1)), axis_names=("x", "z")
-    )
+        (radius, degrees), where = options.arc, "anticlockwise from +x"
+        contents.positions = Positions(*ring_sensors(count, radius, degrees=degrees))
+    else:
+        x, where = (np.arange(count) - (count - 1) / 2) * options.line, "along x, looking towards positive z"
+        sensors, normals = np.column_stack([x, np.zeros(count)]), np.tile([0.0, -1.0], (count, 1))
+        contents.positions = Positions(sensors, normals, axis_names=("x", "z"))
+    contents.notes.append(f"the {count} traces are taken to run {where}")
 
 
 def _evident_layout(contents: Contents, options: ReadOptions) -> str:
@@ -59,9 +54,8 @@ def _evident_layout(contents: Contents, options: ReadOptions) -> str:
         raise InputError(f"the traces have shape {shape}, and either axis could be time; {LAYOUT_ADVICE}")
     axis = int(lead > 0)
     reasons = ", ".join(reason for reason, weight in votes[axis].items() if weight)
-    contents.notes.append(
-        f"the axis of length {shape[axis]} is taken for time ({reasons}); `layout` overrides"
-    )
+    note = f"the axis of length {shape[axis]} is taken for time ({reasons}); `layout` overrides"
+    contents.notes.append(note)
     return layouts[axis]
 
 

@@ -70,19 +70,8 @@ def read(
     Raises:
         InputError: The file is damaged, incomplete or ambiguous. The message says which options settle it.
     """
-    options = ReadOptions(
-        wavelength,
-        frame,
-        sampling_rate,
-        layout,
-        length_unit,
-        time_unit,
-        encoding,
-        decimal,
-        variable,
-        ring,
-        line,
-    )
+    stack, units, text = (wavelength, frame), (length_unit, time_unit), (encoding, decimal)
+    options = ReadOptions(*stack, sampling_rate, layout, *units, *text, variable, ring, line)
     if sum(choice is not None for choice in (sensors, ring, line)) > 1:
         raise InputError("give only one of `sensors`, `ring` and `line`")
     notes: list[str] = []
@@ -114,9 +103,8 @@ def _contents(path: Path, positions: Positions, options: ReadOptions) -> Content
             raise InputError("`wavelength` and `frame` choose from a stack, but a table holds one recording")
         return read_trace_table(path, positions, options)
     with open_variables(path) as variables:
-        is_ipasc = variables.matches(IPASC_TRACES) and str(options.variable or IPASC_TRACES).endswith(
-            IPASC_TRACES
-        )
+        wanted = str(options.variable or IPASC_TRACES)
+        is_ipasc = variables.matches(IPASC_TRACES) and wanted.endswith(IPASC_TRACES)
         return (read_ipasc if is_ipasc else read_named_arrays)(variables, positions, options)
 
 

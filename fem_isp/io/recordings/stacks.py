@@ -9,6 +9,8 @@ from fem_isp.runtime.errors import InputError
 # Where two axes could each be time, the longer is taken only if it is this many times as long.
 _CLEARLY_LONGER = 2
 
+type Shape = tuple[int, ...]
+
 
 def choose(axis: str, chosen: int | None, count: int, notes: list[str]) -> int:
     """The index along the axis that the keyword ``axis`` names: the user's, or else the first."""
@@ -20,9 +22,7 @@ def choose(axis: str, chosen: int | None, count: int, notes: list[str]) -> int:
     return int(chosen or 0)
 
 
-def stack_index(
-    shape: tuple[int, ...], known: dict[str, int], options: ReadOptions, notes: list[str]
-) -> tuple[Any, ...]:
+def stack_index(shape: Shape, known: dict[str, int], options: ReadOptions, notes: list[str]) -> tuple:
     """The index that leaves only sensors and times. ``known`` has the lengths of axes, or 0 for unknown."""
     axes = [axis for axis, length in enumerate(shape) if length > 1]
     if len(axes) > 4:
@@ -33,9 +33,8 @@ def stack_index(
     rest.sort(key=lambda axis: shape[axis] != known["wavelength"])
     is_asked = bool(options.wavelength and not options.frame)
     is_spectral = bool(rest) and (shape[rest[0]] == known["wavelength"] if known["wavelength"] else is_asked)
-    roles = dict(
-        zip(("wavelength", "frame") if len(rest) == 2 or is_spectral else ("frame",), rest, strict=False)
-    )
+    names = ("wavelength", "frame") if len(rest) == 2 or is_spectral else ("frame",)
+    roles = dict(zip(names, rest, strict=False))
     if roles:
         described = " and ".join(f"{role}s along axis {axis}" for role, axis in roles.items())
         notes.append(f"the traces have shape {shape}, which is read with {described} (counting from 0)")
@@ -47,9 +46,7 @@ def stack_index(
     return tuple(index)
 
 
-def _trace_axes(
-    shape: tuple[int, ...], axes: list[int], known: dict[str, int], layout: str | None
-) -> list[int]:
+def _trace_axes(shape: Shape, axes: list[int], known: dict[str, int], layout: str | None) -> list[int]:
     """The axes of the sensors and of time: two that fit their counts, and if possible stand at one end."""
     pairs = {
         (min(sensor, time), max(sensor, time))

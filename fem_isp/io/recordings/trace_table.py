@@ -6,19 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from fem_isp.io.options import LAYOUT_ADVICE, SENSORS_FIRST, TIME_FIRST, ReadOptions
-from fem_isp.io.recordings.contents import SCALED, SHIFTED, Contents
+from fem_isp.io.recordings.contents import UNCLEAR, Contents
 from fem_isp.io.recordings.positions import Positions
 from fem_isp.io.tables.numerals import is_number
 from fem_isp.io.tables.table import Table, read_table
 from fem_isp.io.units import PASCALS, TIME, split_unit
 from fem_isp.runtime.errors import InputError
 
-_TIME_HEADING = re.compile(
-    r"t|t_array|times?|time[\W_].*|.*[\W_]time|zeit|temps|tiempo|tempo|tijd", re.IGNORECASE
-)
-_INDEX_HEADING = re.compile(
-    r"|index|samples?([\W_]*(index|number|no))?|n|no\.?|row|unnamed: 0", re.IGNORECASE
-)
+_TIME_HEADING = re.compile(r"t|t_array|times?|time[\W_].*|.*[\W_]time|zeit|temps|tiempo|tempo|tijd", re.I)
+_INDEX_HEADING = re.compile(r"|index|samples?([\W_]*(index|number|no))?|n|no\.?|row|unnamed: 0", re.I)
 
 
 def read_trace_table(path: Path, positions: Positions, options: ReadOptions) -> Contents:
@@ -29,7 +25,7 @@ def read_trace_table(path: Path, positions: Positions, options: ReadOptions) -> 
     contents = Contents(positions=positions, pressure=table.values, notes=notes)
     for line in table.title:
         key = re.sub(r"[\W_]", "", re.split(r"[=:]", line.lower())[0])
-        contents.unclear += [repr(line[:60])] if SHIFTED.fullmatch(key) or SCALED.fullmatch(key) else []
+        contents.unclear += [repr(line[:60])] if UNCLEAR.fullmatch(key) else []
     if not (layout := options.layout or _layout(table, len(positions), options)):
         return contents
     if layout == SENSORS_FIRST:
@@ -38,16 +34,12 @@ def read_trace_table(path: Path, positions: Positions, options: ReadOptions) -> 
     contents.pressure, contents.layout = table.values[:, columns].T, SENSORS_FIRST
     if table.headings:
         contents.channels = tuple(table.headings[column] for column in columns)
-        contents.pressure = _in_pascals(
-            contents.pressure, [split_unit(name)[1] for name in contents.channels], notes
-        )
+        contents.pressure = _in_pascals(contents.pressure, contents.channels, notes)
     if time_column is not None:
         name, unit = split_unit(table.headings[time_column] if table.headings else "")
         if (unit or "").lower() not in ("sample", "samples"):
-            contents.t, contents.time_unit = (
-                table.values[:, time_column],
-                unit or (name if TIME.size(name) else None),
-            )
+            contents.t = table.values[:, time_column]
+            contents.time_unit = unit or (name if TIME.size(name) else None)
     return contents
 
 
@@ -89,27 +81,21 @@ def _columns(table: Table, positions: Positions) -> tuple[int | None, list[int]]
     timed = [column for column in timed if headings[column] not in (positions.names or ())]
     numbers_rows = bool(headings and _INDEX_HEADING.fullmatch(headings[0]) and (np.diff(first) == 1).all())
     if len(timed) > 1:
-        raise InputError(
-            f"both {headings[timed[0]]!r} and {headings[timed[1]]!r} head a time column; keep one"
-        )
+        both = " and ".join(repr(headings[column]) for column in timed[:2])
+        raise InputError(f"both {both} head a time column; keep one")
     if not timed and any(is_number(heading) and not heading.isdigit() for heading in headings):
-        raise InputError(
-            f"the first row has numbers, but starts with {headings[0][:40]!r}; head the times 'time'"
-        )
-    time_column: int | None
-    if timed:
-        time_column = timed[0]
-    elif numbers_rows or (len(positions) in (0, len(columns)) and not _increases(first)):
-        time_column = None
-    else:
-        time_column = 0
+        start = headings[0][:40]
+        raise InputError(f"the first row has numbers, but starts with {start!r}; head the times 'time'")
+    is_untimed = numbers_rows or (len(positions) in (0, len(columns)) and not _increases(first))
+    time_column = timed[0] if timed else None if is_untimed else 0
     channels = [column for column in columns[numbers_rows:] if column != time_column]
     if not channels:
         raise InputError("it has no column of pressures beside the times")
     return time_column, channels
 
 
-def _in_pascals(pressure: np.ndarray, units: list[str | None], notes: list[str]) -> np.ndarray:
+def _in_pascals(pressure: np.ndarray, headings: tuple[str, ...], notes: list[str]) -> np.ndarray:
+    units = [split_unit(heading)[1] for heading in headings]
     stated = sorted({unit for unit in units if unit})
     if stated and stated != ["Pa"] and all(unit in PASCALS for unit in units):
         notes.append(f"pressures are converted from {', '.join(stated)} to Pa")

@@ -140,20 +140,14 @@ def _count_numbers(row: _Row, numeric: list[int]) -> int:
     return sum(is_number(_cell(row.cells, column)) for column in numeric)
 
 
-def _starts_with_number(row: _Row, numeric: list[int]) -> bool:
-    return is_number(_cell(row.cells, numeric[0]))
+def _first(row: _Row, numeric: list[int]) -> str:
+    return _cell(row.cells, numeric[0])
 
 
 def _split_at_data(rows: list[_Row], numeric: list[int]) -> tuple[list[_Row], list[_Row]]:
     """The rows above the data, and the data. A faulty first row stays with the data, to be reported."""
-    full = (
-        index
-        for index, row in enumerate(rows)
-        if not row.is_comment
-        and _starts_with_number(row, numeric)
-        and 2 * _count_numbers(row, numeric) > len(numeric)
-    )
-    start = next(full, None)
+    full = (i for i, row in enumerate(rows) if 2 * _count_numbers(row, numeric) > len(numeric))
+    start = next((i for i in full if not rows[i].is_comment and is_number(_first(rows[i], numeric))), None)
     if start is None:
         raise InputError("it holds no table of numbers")
     while start and not rows[start - 1].is_comment and _is_faulty_data(rows[:start], numeric):
@@ -163,10 +157,7 @@ def _split_at_data(rows: list[_Row], numeric: list[int]) -> tuple[list[_Row], li
 
 def _is_faulty_data(above: list[_Row], numeric: list[int]) -> bool:
     """Whether the last of these rows is data. A header may number its columns, but not under another."""
-    if _starts_with_number(above[-1], numeric) or _cell(above[-1].cells, numeric[0]).lower() in (
-        "nan",
-        "#n/a",
-    ):
+    if is_number(first := _first(above[-1], numeric)) or first.lower() in ("nan", "#n/a"):
         return True
     return _count_numbers(above[-1], numeric) > 0 and len(above) > 1 and _is_wide(above[-2], numeric)
 
@@ -207,8 +198,7 @@ def _without_footer(body: list[_Row], numeric: list[int], notes: list[str]) -> l
 
 def _is_footer(row: _Row, numeric: list[int]) -> bool:
     """A line of totals, or a closing remark."""
-    first = _cell(row.cells, numeric[0])
-    if is_number(first) or is_number(row.cells[0]):
+    if is_number(first := _first(row, numeric)) or is_number(row.cells[0]):
         return False
     is_remark = sum(map(bool, row.cells)) == 1 and " " in row.cells[0]
     return is_remark or (first[:1].isalpha() and not is_missing(first))
@@ -220,19 +210,11 @@ def _filled_columns(body: list[_Row], headings: list[str] | None, textual: list[
     for row in body:
         if any(row.cells[width:]):
             raise InputError(f"line {row.line} has {len(row.cells)} columns, where the others have {width}")
-    used = [
-        column
-        for column in range(width)
-        if _cell(headings or [], column) or any(_cell(row.cells, column) for row in body)
-    ]
-    columns = [
-        column for column in (used if headings else range(used[0], used[-1] + 1)) if column not in textual
-    ]
+    used = [i for i in range(width) if _cell(headings or [], i) or any(_cell(row.cells, i) for row in body)]
+    columns = [i for i in (used if headings else range(used[0], used[-1] + 1)) if i not in textual]
     if not columns:
         raise InputError("it holds no table of numbers")
-    for row in body:
-        if len(row.cells) <= columns[-1]:
-            raise InputError(
-                f"line {row.line} has {len(row.cells)} columns, not {width}; is the file truncated?"
-            )
+    for line, cells, _ in body:
+        if len(cells) <= columns[-1]:
+            raise InputError(f"line {line} has {len(cells)} columns, not {width}; is the file truncated?")
     return columns
