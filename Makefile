@@ -27,6 +27,10 @@ setup: $(INSTALLED)
 # The serial tests share the cores. Then each number of ranks starts once, for all the tests that want it.
 # Ranks stop at their first failure, after which they might be out of step.
 ON_RANKS := $(BIN)/pytest -x -m "parallel[match]"
+# Bytecode is kept between the tests' many processes, and MPICH's waiting ranks leave the cores to the others.
+test: export PYTHONDONTWRITEBYTECODE :=
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
+test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 30
 test: setup
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "parallel[1]"
 	$(BIN)/mpiexec -n 1 $(ON_RANKS) : -n 1 $(ON_RANKS) -qq

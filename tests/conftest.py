@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -23,6 +24,11 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """The manual's examples take longest, so they go first: no worker is left with them at the end."""
     items.sort(key=lambda item: item.path.name != "test_manual.py")
+
+
+def pytest_collection_finish():
+    """Modules and tests live to the end, so the garbage collector need not walk them again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -32,7 +32,7 @@ def errors(text):
     return [float(found) for found in re.findall(r"error ([\d.]+)%", text)]
 
 
-@pytest.mark.parametrize(("number", "published"), [(1, 5.4), (2, 7.07), (3, 34.5), (4, 36.0)])
+@pytest.mark.parametrize(("number", "published"), [(1, 5.4), (3, 34.5), (4, 36.0)])
 def test_paper_tests_beat_the_papers_errors(demo, shared_path, number, published):
     assert errors(demo("paper_tests", number))[0] < published
     assert (shared_path / f"test{number}/panels.png").exists()
@@ -49,8 +49,10 @@ def test_the_papers_recipe_gives_the_reference_traces(reference_data, number):
 
 
 @pytest.mark.parallel(2)
-def test_paper_tests_on_two_ranks(demo):
+def test_the_second_paper_test_on_two_ranks(demo, shared_path):
     assert errors(demo("paper_tests", 2, "--cells", 8))[0] < 7.07
+    MPI.COMM_WORLD.barrier()
+    assert (shared_path / "test2/panels.png").exists()
 
 
 @pytest.mark.parallel(2)
@@ -85,7 +87,7 @@ def test_own_solver(demo):
 
 
 def test_own_weight(demo, shared_path):
-    ours, theirs = errors(demo("own_weight", "--cells", 10))
+    ours, theirs = errors(demo("own_weight", "--cells", 9))
     assert max(ours, theirs) < 3
     assert (shared_path / "convergence.png").exists()
 

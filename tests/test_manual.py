@@ -3,12 +3,17 @@
 import dataclasses
 import itertools
 import re
+import shlex
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
 from commands import ROOT, run
 from exact import ring_recording
+
+import fem_isp
+from fem_isp.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -34,15 +39,35 @@ def write_a_users_files(folder):
     np.savetxt(folder / "positions.csv", scan.sensors, delimiter=",")
 
 
+def write_a_patato_scan(path):
+    """A few balls in an arc, as counts in PATATO's layout. They stand in for the tutorial's mouse."""
+    sensors, t = fem_isp.ring_sensors(128, radius=0.012, degrees=270)[0], np.arange(200) / 1e7
+    random = np.random.default_rng(0)
+    counts = random.normal(2048, 30, (128, 1)) + random.normal(0, 8, (128, 200))
+    for centre in [(0.003, 0.001), (-0.002, -0.004), (-0.001, 0.004)]:
+        ahead = (np.linalg.norm(sensors - centre, axis=1, keepdims=True) - 1510 * t) / 4e-4
+        counts += 800 * ahead * np.exp(-(ahead**2) / 2)
+    counts[:, 2:5] += (1500, -1200, 500)
+    with h5py.File(path, "w") as file:
+        file["raw_data"] = np.broadcast_to(counts.round().astype("u2"), (1, 2, 128, 200))
+        file["GEOMETRY"], file["wavelengths"] = np.c_[sensors, np.zeros(128)], [700.0, 730.0]
+        file.attrs.update(fs=1e7, speedofsound=1500.0)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
-def test_the_examples_run(page, tmp_path, request):
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "forms").symlink_to(ROOT / "forms")
     write_a_users_files(tmp_path)
-    for name in set(re.findall(r"\b(patato\.hdf5|mouse\.npz)", str(examples(page)))):
-        (tmp_path / name).symlink_to(request.getfixturevalue("reference_data") / "measured" / name)
+    write_a_patato_scan(tmp_path / "patato.hdf5")
     for language, code in examples(page):
-        done = run(*(("sh", "-ec") if language == "sh" else ("python", "-c")), code, cwd=tmp_path)
-        assert done.returncode == 0, code + done.stderr
+        for script in code.replace("\\\n", " ").splitlines() if language == "sh" else [code]:
+            # A new process would spend longer on its imports than on the example.
+            if language == "sh" and script.startswith("fem-isp "):
+                assert main(shlex.split(script, comments=True)[1:]) == 0, script
+            else:
+                done = run(*(("sh", "-ec") if language == "sh" else ("python", "-c")), script)
+                assert done.returncode == 0, script + done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
