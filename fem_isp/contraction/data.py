@@ -24,6 +24,8 @@ _FINEST_EXTERIOR = 1 / 8
 class Data:
     """A g that was not recorded is computed when it is first read, finely enough for ``cells``. Collective.
 
+    An open array has no exterior problem, so there g stays missing.
+
     Attributes:
         fading: The weight in time by which traces are compared.
         useful_for_f: How many of the cells resolve signal in f, rather than noise.
@@ -79,7 +81,7 @@ class Data:
 
     @functools.cached_property
     def _useful_for_g(self) -> int:
-        return self._useful_cells(self.traces[1])
+        return self._useful_cells(g) if np.isfinite(g := self.traces[1]).any() else self._cells
 
     def _useful_cells(self, part: np.ndarray) -> int:
         layout = self._layout
@@ -88,6 +90,8 @@ class Data:
     def _completed(self, traces: np.ndarray) -> np.ndarray:
         if self.has_derivative:
             return traces
+        if self._layout.enclosure:
+            return np.stack([traces[0], np.full_like(traces[0], np.nan)])
         return np.stack(
             [traces[0], self._layout.scaling.length * self._exterior.normal_derivative(traces[0])]
         )

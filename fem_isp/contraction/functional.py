@@ -1,7 +1,7 @@
 """The Carleman functional: the one definition that every way of assembling it uses.
 
     J(v) = ∫ W² |c v_tt − Δv − F(u_n)|²  +  ε Σ_{|α|≤2} ∫ W₀² |D^α v|²  +  w_q ∫ W₀² |v_t − q|² at t = 0
-           +  data terms,
+           +  data terms  +  for an open array, ``support`` and ``outgoing``,
 
 with W = exp(λ(|x − x₀|² − η t²)) and W₀ = W(·, 0). A *term* is a function of (u, v, on) that returns half
 the derivative of its part of J at u, in the direction v. Users write their own terms in just this way.
@@ -70,9 +70,10 @@ type Weight = Callable[..., Any]
 type TermFunction = Callable[[Jet, Jet, Frame], ufl.Form]
 
 
-def carleman_weight(x: Expr, t: Expr, lambda_: Any, *, x0: Any, eta: Any) -> Expr:
-    """W = exp(λ(|x − x₀|² − η t²))."""
-    return ufl.exp(lambda_ * (ufl.dot(x - x0, x - x0) - eta * t**2))
+def carleman_weight(x: Expr, t: Expr, lambda_: Any, *, x0: Any, eta: Any, reach: Any = None) -> Expr:
+    """W = exp(λ(|x − x₀|² − η t²)). Further than ``reach`` from x₀ it stays level."""
+    square = ufl.dot(x - x0, x - x0)
+    return ufl.exp(lambda_ * ((square if reach is None else ufl.min_value(square, reach**2)) - eta * t**2))
 
 
 def takes_strength(weight: Weight | None) -> bool:
@@ -106,3 +107,21 @@ def h2_regulariser(u: Jet, v: Jet, on: Frame) -> ufl.Form:
 def initial_velocity(u: Jet, v: Jet, on: Frame, *, q: Expr) -> ufl.Form:
     """∫ W₀² (u_t − q) v_t at t = 0."""
     return on.weight0**2 * (u.t - q) * v.t * on.dx0
+
+
+def support(u: Jet, v: Jet, on: Frame, *, outside: Expr) -> ufl.Form:
+    """∫ W₀² u v at t = 0, where ``outside`` is 1. It stands in for the data that an open array lacks."""
+    return on.weight0**2 * outside * u.value * v.value * on.dx0
+
+
+def outgoing(u: Jet, v: Jet, on: Frame, *, c: Expr, beyond: Expr) -> ufl.Form:
+    """∫ W² Bu Bv where ``beyond`` is 1, with Bu = √c u_t + u_r + (d − 1) u / 2r: Sommerfeld's condition.
+
+    It holds only roughly, but without it waves from outside could explain an open array's traces.
+    """
+    radius, dimension = ufl.sqrt(ufl.dot(on.x, on.x) + 1e-12), on.x.ufl_shape[0]
+
+    def incoming(w: Jet) -> Expr:
+        return ufl.sqrt(c) * w.t + (ufl.dot(on.x, w.grad) + (dimension - 1) / 2 * w.value) / radius
+
+    return on.weight**2 * beyond * incoming(u) * incoming(v) * on.dx(degree=COLLOCATION_DEGREE)

@@ -8,7 +8,6 @@ from scipy.ndimage import uniform_filter1d
 
 from fem_isp.contraction.plan import ContractionPlan
 from fem_isp.contraction.system import System
-from fem_isp.geometry.box import bounding_box
 from fem_isp.geometry.spline import Spline
 from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.sampling import record, resampling
@@ -42,7 +41,7 @@ class Replay:
     def __init__(self, plan: ContractionPlan, source: Spline) -> None:
         self._data, layout, sensors = plan.data, plan.layout, plan.layout.boundary.points
         t, spacing = layout.times * layout.scaling.duration, 2 * layout.scaling.length / plan.cells / 3
-        nodes = free_space_nodes(layout.wave, sensors, bounding_box(sensors), t[-1], spacing, layout.comm)
+        nodes = free_space_nodes(layout.wave, sensors, layout.box, t[-1], spacing, layout.comm)
         self._stepper = Stepper(nodes, layout.wave, t[-1], float(np.abs(source.coefficients).max()))
         self._inside = layout.boundary.signed_distance(nodes.points) < 1e-6 * spacing
         self._probe, self._to_samples = nodes.probe(sensors), resampling(self._stepper.times, t).T

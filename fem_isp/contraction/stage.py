@@ -79,7 +79,9 @@ class ContractionStage:
     def prepare(self, plan: ContractionPlan, timings: Timings) -> None:
         """Define the functional, from F and c as they now stand, without solving."""
         self.plan, self._solved, self._forms, layout = plan, None, None, plan.layout
-        if self._mesh_key != (key := (plan.cells, layout.scaling.duration, layout.slowness)):
+        if self._mesh_key != (
+            key := (plan.cells, layout.scaling.duration, layout.slowness, not layout.enclosure)
+        ):
             self.release()
             with timings.of("set_up"):
                 self.system: System = layout.system(plan.cells)
@@ -155,6 +157,7 @@ class ContractionStage:
         make = partial(
             Problem, layout.wave, layout.scaling, weights, settings, layout.comm, elliptic=elliptic
         )
+        make = partial(make, support=layout.support(weights.x0))
         with timings.of("assembly"):
             problem = together(layout.comm, make)
             require_same(layout.comm, problem.hooks())

@@ -12,22 +12,25 @@ from fem_isp.contraction.linear.cost import Size
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.system import System
 from fem_isp.contraction.terms.scaling import Scaling
-from fem_isp.contraction.terms.weights import WeightShape
+from fem_isp.contraction.terms.weights import Support, WeightShape
 from fem_isp.equation.wave import WaveEquation, coefficient_at
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.box import bounding_box, points_over
+from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
+from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.runtime.errors import InputError
 
 # The cells that the boundary cuts are kept whole, which widens a round domain by about this many.
 _CUT_CELLS = 2.5
-# Points spread over the sensors' box, at which c is surveyed.
-_SURVEY = 4000
+# Points spread over the sensors' box, at which c is sampled.
+_POINTS = 4000
 
 
 class UnitDomain:
     """Collective.
 
     Attributes:
+        enclosure: The boundary, if the sensors cover only a part of it. The grid then reaches beyond it.
+        box: That of the domain, in the user's units.
         inside: Points spread over the domain, in the user's units.
         slowness: The mean of 1 / speed on the unit domain.
         window: The samples that are used.
@@ -39,11 +42,18 @@ class UnitDomain:
     ) -> None:
         self.boundary, self.wave, self._settings, self.comm = boundary, wave, settings, comm
         self.dimension = boundary.points.shape[1]
-        points = points_over(bounding_box(boundary.points), _SURVEY)
-        within = boundary.signed_distance(points) <= 0
-        self.inside, self._share = np.concatenate([points[within], boundary.points]), float(within.mean())
+        self.enclosure = enclosure = boundary if isinstance(boundary, Enclosure) else None
+        self.box = enclosure.box if enclosure else bounding_box(boundary.points)
+        self._margin = tuning.MARGIN * longest_side(self.box) / 2 if enclosure else 0.0
+        points = points_over(widened(self.box, self._margin), _POINTS)
+        self._share, within = (
+            float(np.mean(self._to_grid(points) <= 0)),
+            boundary.signed_distance(points) <= 0,
+        )
+        self.inside = np.concatenate([points[within], boundary.points])
         c = coefficient_at(wave, self.inside, comm)
-        self.scaling = scaling = Scaling.of(boundary.points, c.min())
+        self.scaling = scaling = Scaling.of(self.box.T, c.min())
+        self._half = np.abs(scaling.to_unit(self.box.T)).max(axis=0) + self._margin / scaling.length
         self.slowness = float(np.sqrt(scaling.coefficient_to_unit(c)).mean())
 
         longest = tuning.DURATION * self.slowness * scaling.duration
@@ -80,18 +90,34 @@ class UnitDomain:
             tuple(self.x0.tolist()),
         )
 
+    def support(self, x0: tuple[float, ...]) -> Support | None:
+        if (enclosure := self.enclosure) is None:
+            return None
+        reach = np.linalg.norm(self.scaling.to_unit(self.inside) - x0, axis=1).max()
+        return Support(
+            lambda x: 1.0 * (enclosure.signed_distance(x) > 0),
+            lambda x: 1.0 * (enclosure.distance_to_domain(x) > 0),
+            (tuning.SUPPORT_WEIGHT, tuning.OUTGOING_WEIGHT),
+            float(reach),
+        )
+
     def size(self, cells: int) -> Size:
         """About how large the mesh would be."""
-        half = np.abs(self.scaling.to_unit(self.boundary.points)).max(axis=0)
-        counts = [*(half * cells), self.times[-1] * cells / (2 * self.slowness)]
+        counts = [*(self._half * cells), self.times[-1] * cells / (2 * self.slowness)]
         kept = min(1.0, self._share * (1 + _CUT_CELLS / cells))
         return Size(tuple(max(1, round(n)) + 1 for n in counts), kept)
 
     def system(self, cells: int) -> System:
         boundary, scaling = self.boundary, self.scaling
-        grid, sensor_cells = cover(boundary, scaling, cells)
+        grid, sensor_cells = cover(boundary, scaling, cells, self._half, self._to_grid)
         product = ProductSpace(grid, time_axis(self.times[-1], 2 * self.slowness / cells), self.comm)
         sensors = scaling.to_unit(boundary.points)
         observation = Observation(product, sensors, sensor_cells, boundary.normals, self.shares, self.times)
         points = scaling.to_user(product.space.gauss_points(COLLOCATION_DEGREE))
         return System(product, observation, scaling, boundary.signed_distance(points) <= 0)
+
+    def _to_grid(self, points: np.ndarray) -> np.ndarray:
+        """The signed distance to the part of space that the grid must cover."""
+        if self.enclosure is None:
+            return self.boundary.signed_distance(points)
+        return self.enclosure.distance_to_domain(points) - self._margin

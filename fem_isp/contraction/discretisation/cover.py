@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.enclosure import Distance
 from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.image import grid_points
 
@@ -13,17 +14,18 @@ from fem_isp.geometry.image import grid_points
 _NUDGE = 1e-6
 
 
-def cover(boundary: Boundary, scaling: Scaling, cells: int) -> tuple[Grid, np.ndarray]:
-    """The cells that meet the domain, on the unit scale, and the index of each sensor's cell."""
+def cover(
+    boundary: Boundary, scaling: Scaling, cells: int, half: np.ndarray, distance_to: Distance
+) -> tuple[Grid, np.ndarray]:
+    """The cells that meet a domain with these ``half`` sides on the unit scale, and each sensor's cell."""
     sensors = scaling.to_unit(boundary.points)
-    half = np.abs(sensors).max(axis=0)
     counts = np.maximum(np.ceil(half * cells - 0.25).astype(int), 1)
     grid = Grid.whole(*(np.linspace(-h, h, n + 1) for h, n in zip(half, counts, strict=True)))
 
     dimension = grid.dimension
     probes = np.array(list(itertools.product((0.1, 0.5, 0.9), repeat=dimension))) * 2 * half / counts
     points = grid_points(tuple(axis[:-1] for axis in grid.axes))[:, None] + probes
-    distance = boundary.signed_distance(scaling.to_user(points.reshape(-1, dimension)))
+    distance = distance_to(scaling.to_user(points.reshape(-1, dimension)))
     kept = (distance < -_NUDGE * scaling.length).reshape(*counts, -1).any(axis=-1)
     sensor_cells = grid.locate(sensors - _NUDGE * (boundary.normals + 0.1))
     kept[tuple(sensor_cells.T)] = True

@@ -20,7 +20,7 @@ from fem_isp.contraction.functional import EXACT_DEGREE, Frame, TermFunction
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.contraction.terms.symbols import Symbols
-from fem_isp.contraction.terms.weights import Weights
+from fem_isp.contraction.terms.weights import Support, Weights
 from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial_velocity_at
 from fem_isp.runtime.errors import InputError
 
@@ -61,11 +61,12 @@ class Problem:
         comm: MPI.Comm,
         *,
         elliptic: bool = False,
+        support: Support | None = None,
     ) -> None:
         self.weights, self.symbols = weights, Symbols(scaling)
         symbols = self.symbols
         self.has_own_weight = settings.weight is not None
-        self.weight = self._weight(settings.weight)
+        self.weight = self._weight(settings.weight, support)
         c = symbols.field(lambda x: scaling.coefficient_to_unit(coefficient_at(wave, x, comm)))
         q = symbols.field(lambda x: scaling.duration * initial_velocity_at(wave, x, comm))
         u_n, length = symbols.jet(symbols.previous), symbols.length
@@ -73,6 +74,7 @@ class Problem:
         force = symbols.adopted(length**2 * forcing(wave, symbols.user_x, symbols.user_t, *state))
         self.residual = functional.wave_operator(u_n, c) - force
         self.depends_on_iterate = holds(expand_derivatives(force), symbols.previous) and not elliptic
+        medium = c
         if elliptic:
             c, force = 0.0, 0.0
 
@@ -83,6 +85,11 @@ class Problem:
             *self._terms("`regulariser`", regulariser, weights.epsilon, is_users=bool(settings.regulariser)),
             *self._terms("the initial velocity", velocity, weights.initial_velocity),
         ]
+        if support:
+            held = partial(functional.support, outside=symbols.field(support.outside))
+            self.terms += self._terms("the source's support", held, support.weights[0])
+            leaving = partial(functional.outgoing, c=medium, beyond=symbols.field(support.beyond))
+            self.terms += self._terms("the outgoing waves", leaving, support.weights[1])
         for number, term in enumerate(settings.terms):
             name = f"`terms`[{number}] ({getattr(term, '__name__', type(term).__name__)})"
             self.terms += self._terms(name, term, is_users=True)
@@ -101,12 +108,12 @@ class Problem:
             found[name] = [found.get(name), (part * ufl.dx(domain=self.symbols.mesh)).signature(), values]
         return found
 
-    def _weight(self, hook: functional.Weight | None) -> Expr:
+    def _weight(self, hook: functional.Weight | None, support: Support | None) -> Expr:
         symbols, weights = self.symbols, self.weights
         if hook is None:
-            hook = partial(
-                functional.carleman_weight, x0=symbols.number(weights.x0), eta=symbols.number(weights.eta)
-            )
+            x0, eta = symbols.number(weights.x0), symbols.number(weights.eta)
+            reach = symbols.number(support.reach) if support else None
+            hook = partial(functional.carleman_weight, x0=x0, eta=eta, reach=reach)
         with blamed_on("`weight`"):
             strength = [symbols.number(weights.strength)] if functional.takes_strength(hook) else []
             weight = ufl.as_ufl(hook(symbols.x, symbols.t, *strength))

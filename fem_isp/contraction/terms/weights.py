@@ -1,7 +1,10 @@
 """The numbers in the functional."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 
 class WeightShape(NamedTuple):
@@ -23,3 +26,19 @@ class Weights:
     pressure: float
     normal_derivative: float
     initial_velocity: float
+
+
+class Support(NamedTuple):
+    """What J is told where the sensors do not surround the source.
+
+    Attributes:
+        outside, beyond: 1 at those of the user's positions (n, d) where p is zero, and where waves only
+            leave; otherwise 0.
+        weights: Those of the two terms that hold it so.
+        reach: The greatest distance from x₀ to a sensor, on the unit domain.
+    """
+
+    outside: Callable[[np.ndarray], np.ndarray]
+    beyond: Callable[[np.ndarray], np.ndarray]
+    weights: tuple[float, float]
+    reach: float

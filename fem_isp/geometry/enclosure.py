@@ -1,0 +1,116 @@
+"""Where the source is taken to lie, when the sensors do not surround it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import bounding_box, longest_side, widened
+from fem_isp.geometry.domain import Domain
+
+# Sensors stand on a box's faces if all are within this share of its side from one.
+_ON_FACE = 0.01
+# An array is flat if it is this much thinner than it is wide. An arc of 90° is 0.21 as thick.
+_FLAT = 0.2
+
+type Distance = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Enclosure(Boundary):
+    """A closed boundary, whose inside is where the source may lie. The sensors cover only a part of it.
+
+    Attributes:
+        support: The box of that inside, and ``description`` what it is.
+        box: One that holds the sensors too.
+        coverage: The working sensors' share of the circle, sphere or box on which they stand.
+    """
+
+    support: np.ndarray
+    description: str
+    box: np.ndarray
+    coverage: float
+    _to_stand: Distance
+    _to_support: Distance
+
+    def signed_distance(self, points: ArrayLike) -> np.ndarray:
+        """Negative where the source may lie, which is never behind the sensors."""
+        points = np.asarray(points, dtype=float)
+        nearest = KDTree(self.points).query(points)[1]
+        offsets = points - self.points[nearest]
+        behind = np.sum(offsets * self.normals[nearest], axis=1)
+        aside = np.sqrt(np.maximum(np.sum(offsets**2, axis=1) - behind**2, 0))
+        is_behind = (behind > 0) & (aside < self.spacing + behind)
+        return np.maximum(self._to_support(points), np.where(is_behind, behind, -np.inf))
+
+    def distance_to_domain(self, points: np.ndarray) -> np.ndarray:
+        """Negative inside the sensors' circle or box, and where the source may lie."""
+        return np.minimum(self._to_stand(points), self._to_support(points))
+
+
+def enclose(
+    boundary: Boundary, live: np.ndarray, faced: np.ndarray, given: np.ndarray | Domain | None
+) -> Enclosure:
+    """The source lies in the ``given`` box or mesh, or else inside the shape on which the sensors stand.
+
+    A flat array stands on none, so the box that it has ``faced`` serves.
+    """
+    description, stand, to_stand, area = _stand(boundary, faced)
+    support, to_support = stand, to_stand
+    if isinstance(given, Domain):
+        description, support, to_support = "the `domain`", given.bounds, partial(_to_mesh, given)
+    elif given is not None:
+        description, support, to_support = "the `region`", given, partial(_to_box, given)
+    return Enclosure(
+        **vars(boundary) | {"closed": True},
+        support=support,
+        description=description,
+        box=bounding_box(np.concatenate([stand.T, support.T, boundary.points])),
+        coverage=min(1.0, float(boundary.shares[live].sum() / area)),
+        _to_stand=to_stand,
+        _to_support=to_support,
+    )
+
+
+def _stand(boundary: Boundary, faced: np.ndarray) -> tuple[str, np.ndarray, Distance, float]:
+    """The closed shape through the sensors: its name, its box, the distance to it, and its area."""
+    points, box = boundary.points, bounding_box(boundary.points)
+    if boundary.closed:
+        return "the sensors' outline", box, boundary.signed_distance, float(boundary.shares.sum())
+    widths = np.ptp(points @ np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2].T, axis=0)
+    if widths.min() < _FLAT * widths.max():
+        box = bounding_box(np.concatenate([faced.T, points]))
+        return "the box that the sensors face", box, partial(_to_box, box), _area(box)
+    if (_to_box(box, points) > -_ON_FACE * longest_side(box)).all():
+        return "the box on which the sensors stand", box, partial(_to_box, box), _area(box)
+    # |x|² = 2 x·centre + constant is linear in its unknowns.
+    offsets = points - points.mean(axis=0)
+    design = np.column_stack([2 * offsets, np.full(len(points), longest_side(box))])
+    centre = points.mean(axis=0) + np.linalg.lstsq(design, np.sum(offsets**2, axis=1))[0][:-1]
+    radius = float(np.linalg.norm(points - centre, axis=1).max())
+    name, area = ("circle", 2 * np.pi * radius) if len(box) == 2 else ("sphere", 4 * np.pi * radius**2)
+    box = widened(np.column_stack([centre, centre]), radius)
+    return f"the {name} on which the sensors stand", box, partial(_to_ball, centre, radius), area
+
+
+def _area(box: np.ndarray) -> float:
+    sides = np.ptp(box, axis=1)
+    return 2 * float(sum(np.delete(sides, axis).prod() for axis in range(len(box))))
+
+
+def _to_box(box: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.maximum(box[:, 0] - points, points - box[:, 1]).max(axis=1)
+
+
+def _to_ball(centre: np.ndarray, radius: float, points: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(points - centre, axis=1) - radius
+
+
+def _to_mesh(domain: Domain, points: np.ndarray) -> np.ndarray:
+    """Only its sign is exact."""
+    distance, step = _to_box(domain.bounds, points), longest_side(domain.bounds) / 50
+    return np.where(domain.contains(points), np.minimum(distance, 0), np.maximum(distance, step))
