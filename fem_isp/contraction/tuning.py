@@ -15,7 +15,9 @@ STRENGTH, ETA = 2.1, 0.5
 DURATION = 2.5
 #: Round an open array the grid reaches this far beyond the sensors. There p is held to zero firmly, and
 #: waves are held to leave only loosely, since that condition is rough.
-MARGIN, SUPPORT_WEIGHT, OUTGOING_WEIGHT = 0.25, 1e4, 3.0
+MARGIN, SUPPORT_WEIGHT, OUTGOING_WEIGHT = 0.25, 1e4, 1.0
+#: Where the sensors see poorly, whole steps overshoot and wander. Half steps have the same fixed point.
+RELAXATION = 0.5
 #: λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
 GROWTH, RETRIES = 1.6, 4
 #: With more unknowns than this, λ is raised where the iteration is merely slow too, and fewer times: each

@@ -99,6 +99,7 @@ class UnitDomain:
             lambda x: 1.0 * (enclosure.distance_to_domain(x) > 0),
             (tuning.SUPPORT_WEIGHT, tuning.OUTGOING_WEIGHT),
             float(reach),
+            tuning.RELAXATION,
         )
 
     def size(self, cells: int) -> Size:

@@ -49,6 +49,7 @@ class Problem:
 
     Attributes:
         weight: W.
+        relaxation: The share of the way to J's minimiser that an iteration goes.
         residual: c u_tt − Δu − F, for the iterate.
     """
 
@@ -65,6 +66,7 @@ class Problem:
     ) -> None:
         self.weights, self.symbols = weights, Symbols(scaling)
         symbols = self.symbols
+        self.relaxation = support.relaxation if support else 1.0
         self.has_own_weight = settings.weight is not None
         self.weight = self._weight(settings.weight, support)
         c = symbols.field(lambda x: scaling.coefficient_to_unit(coefficient_at(wave, x, comm)))

@@ -36,9 +36,11 @@ class Support(NamedTuple):
             leave; otherwise 0.
         weights: Those of the two terms that hold it so.
         reach: The greatest distance from x₀ to a sensor, on the unit domain.
+        relaxation: The share of the way to J's minimiser that an iteration goes.
     """
 
     outside: Callable[[np.ndarray], np.ndarray]
     beyond: Callable[[np.ndarray], np.ndarray]
     weights: tuple[float, float]
     reach: float
+    relaxation: float
