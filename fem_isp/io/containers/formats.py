@@ -74,6 +74,7 @@ def open_variables(path: Path) -> Iterator[Variables]:
         if kind == "HDF5":
             from fem_isp.io.containers.hdf5 import open_hdf5  # h5py is slow to import.
 
-            yield Variables(stack.enter_context(open_hdf5(stream)), kind)
+            is_matlab = stream.read(6) == b"MATLAB"
+            yield Variables(stack.enter_context(open_hdf5(stream)), kind, is_matlab=is_matlab)
         else:
-            yield Variables(_LISTERS[kind](stream), kind)
+            yield Variables(_LISTERS[kind](stream), kind, is_matlab=kind.startswith("MATLAB"))

@@ -46,11 +46,11 @@ class Variables:
     Paths are spelt ``struct.field``, ``cell{1}``, ``group/dataset`` and ``dataset@attribute``.
     """
 
-    def __init__(self, listing: Listing, kind: str) -> None:
+    def __init__(self, listing: Listing, kind: str, *, is_matlab: bool = False) -> None:
         listed = list(islice(listing, _MAX_NAMES + 1))
         if len(listed) > _MAX_NAMES:
             raise InputError(f"it holds more than the limit of {_MAX_NAMES:,} arrays")
-        self.kind, self.arrays = kind, dict(listed)
+        self.kind, self.is_matlab, self.arrays = kind, is_matlab, dict(listed)
         self.names = [name for name in self.arrays if "@" not in name]
         #: What was found but could not be used, and why.
         self.ignored: list[str] = []

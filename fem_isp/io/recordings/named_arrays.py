@@ -10,6 +10,7 @@ import numpy as np
 from fem_isp.io.containers.variables import Variables, numbers_in
 from fem_isp.io.options import SENSORS_FIRST, ReadOptions
 from fem_isp.io.recordings.contents import UNCLEAR, Contents
+from fem_isp.io.recordings.grids import grid_axis
 from fem_isp.io.recordings.positions import POSITION_NAMES, Positions, positions_in
 from fem_isp.io.recordings.stacks import choose, stack_index
 from fem_isp.io.responses import RESPONSE_NAMES
@@ -112,22 +113,35 @@ def _read_our_fields(variables: Variables, contents: Contents, options: ReadOpti
     contents.saved_by_us = not (contents.positions or options.has_probe)
     contents.layout, contents.band = SENSORS_FIRST, variables.vector("band")
     contents.raw_counts = bool(variables.load("raw_counts").any())
-    contents.conditioned = variables.strings("conditioned")
+    contents.conditioned, contents.spike_time = (
+        variables.strings("conditioned"),
+        variables.scalar("spike_time"),
+    )
     contents.notes += variables.strings("notes")
 
 
 def _read_traces(variables: Variables, name: str, contents: Contents, options: ReadOptions) -> None:
     shape, listed = variables.arrays[name].shape, variables.matches("wavelengths", "wavelength")
+    axis = grid_axis(contents, shape, variables.is_matlab)
     known = {
         "sensor": len(contents.channels) or len(contents.positions),
         "time": 0 if contents.t is None else contents.t.size,
         "wavelength": math.prod(variables.arrays[listed[0]].shape) if listed else 0,
     }
-    index = stack_index(shape, known, options, contents.notes) or ...
-    contents.pressure = real_array(name, variables.load(name, index))
+    flat = shape if axis is None else (*shape[:axis], known["sensor"], *shape[axis + 2 :])
+    index = stack_index(flat, known, options, contents.notes)
+
+    def load(stored: str) -> np.ndarray:
+        if axis is None:
+            return real_array(stored, variables.load(stored, index or ...))
+        values = variables.load(stored, (*index[:axis], slice(None), *index[axis:]))
+        kept = [length for length, part in zip(flat, index, strict=True) if isinstance(part, slice)]
+        return real_array(stored, values).reshape(kept)
+
+    contents.pressure = load(name)
     derivative = variables.find("normal_derivative")
     if derivative and variables.arrays[derivative].shape == shape:
-        contents.normal_derivative = real_array(derivative, variables.load(derivative, index))
+        contents.normal_derivative = load(derivative)
     else:
         contents.normal_derivative = variables.numbers_at(derivative)
     if (size := PASCALS.get(unit := variables.unit_of(name) or "", 1)) != 1:

@@ -1,4 +1,4 @@
-"""Sensors that lie in one plane but are given in 3D make a 2D problem."""
+"""Sensors along a curve in one plane make a 2D problem, and sensors that cover an area a 3D one."""
 
 import itertools
 from dataclasses import replace
@@ -12,12 +12,15 @@ from fem_isp.io.recordings.contents import Contents
 _ROUNDING, _FLAT = 1e-3, 0.03
 # On a grid, a sensor and its six nearest are at least half as wide as they are long, except at the rim.
 _NEIGHBOURS, _LEAST_ASPECT, _INNER_SHARE, _FEWEST_IN_AN_AREA = 7, 0.5, 0.6, 16
+# An array is hollow if no sensor comes within this share of its radius from its middle.
+_HOLLOW = 0.4
 # A direction leaves a plane or a line when the sine of its angle to it exceeds this.
 _ASKEW = 0.1
 
 
 def settle_plane(contents: Contents) -> None:
     """Project planar sensors, their normals and the field of view onto their plane."""
+    _lift_planar_array(contents)
     positions = contents.positions
     sensors, normals = positions.coordinates, positions.normals
     if sensors.shape[1] != 3 or len(sensors) < 2 or not np.isfinite(np.ptp(sensors, axis=0) ** 2).all():
@@ -46,6 +49,23 @@ def settle_plane(contents: Contents) -> None:
     _project(contents, across, tilt)
     if (departure := np.abs(centred @ across).max()) > _ROUNDING * widths[0] / 2:
         contents.notes.append(f"they lie up to {departure:.2g} off that plane, which is neglected")
+
+
+def _lift_planar_array(contents: Contents) -> None:
+    """Give a third coordinate to sensors that fill an area: a 2D problem has them on its boundary."""
+    positions = contents.positions
+    sensors = positions.coordinates
+    is_bare = sensors.shape[1] == 2 and positions.normals is None and contents.normal_derivative is None
+    if not is_bare or not np.isfinite(sensors**2).all() or not _covers_an_area(sensors):
+        return
+    # Concentric rings are as dense, but leave the middle free for the source.
+    radii = np.linalg.norm(sensors - sensors.mean(axis=0), axis=1)
+    if radii.min() < _HOLLOW * radii.max():
+        names = positions.axis_names if len(positions.axis_names) == 2 else ("x", "y")
+        depth = next(name for name in "zyx" if name not in names)
+        lifted = np.pad(sensors, ((0, 0), (0, 1)))
+        contents.positions = replace(positions, coordinates=lifted, axis_names=(*names, depth))
+        contents.notes.append(f"the sensors have no third coordinate, and are put at {depth} = 0")
 
 
 def _is_layered(points: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_isp.geometry.sensors import as_points, unit_normals
+from fem_isp.geometry.sensors import MAX_SENSORS, as_points, unit_normals
 from fem_isp.io.containers.formats import container_of, open_variables
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.failures import naming
@@ -34,13 +34,15 @@ class Positions:
     names: list[str] | None = None
     unit: str | None = None
     axis_names: tuple[str, ...] = ()
+    # The shape in which they were given, if it was a grid's. They run through it row by row.
+    grid: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.coordinates)
 
     def selected(self, rows: list[int]) -> "Positions":
         normals = None if self.normals is None else self.normals[rows]
-        return replace(self, coordinates=self.coordinates[rows], normals=normals, names=None)
+        return replace(self, coordinates=self.coordinates[rows], normals=normals, names=None, grid=())
 
 
 NO_POSITIONS = Positions(np.empty((0, 0)))
@@ -77,19 +79,36 @@ def positions_in(variables: Variables, *spellings: str) -> Positions:
         spelt = {axis: (f"sensor_{axis}", f"sensors.{axis}", f"sensor.{axis}", axis) for axis in "xyz"}
         names = {axis: found for axis in "xyz" if (found := variables.find(*spelt[axis]))}
         vectors = {a: v.squeeze() for a in names if (v := variables.numbers_at(names[a])) is not None}
-        shapes = {vector.shape for vector in vectors.values()}
-        if len(vectors) < 2 or len(shapes) > 1 or len(shapes.pop()) != 1:
+        if (coordinates := _from_components(list(vectors.values()))) is None:
             return NO_POSITIONS
-        coordinates, axis_names = np.column_stack(list(vectors.values())), "".join(vectors)
+        axis_names = "".join(vectors)
         name = names[axis_names[0]]
     positions = positions_from_array(coordinates, variables.numbers("normals"))
     unit = variables.unit_of(name) or variables.text("length_unit")
     return replace(positions, unit=unit, axis_names=tuple(axis_names))
 
 
+def _from_components(vectors: list[np.ndarray]) -> np.ndarray | None:
+    """From x, y and perhaps z: each of the same shape, or the two ticks of a grid, or one number for all."""
+    varying = [vector for vector in vectors if vector.ndim]
+    if len(varying) < 2 or varying[0].ndim > 2:
+        return None
+    if len({vector.shape for vector in varying}) > 1:
+        if [vector.ndim for vector in varying] != [1, 1] or varying[0].size * varying[1].size > MAX_SENSORS:
+            return None
+        vectors = [vector[:, None] if vector is varying[0] else vector for vector in vectors]
+    return np.stack(np.broadcast_arrays(*vectors), axis=-1)
+
+
 def positions_from_array(array: np.ndarray, normals: np.ndarray | None = None) -> Positions:
-    """Positions from a row or a column a sensor, perhaps followed by unit normals."""
+    """Positions from a row or a column a sensor, perhaps followed by unit normals; or from a grid."""
     array = array.squeeze() if array.ndim > 2 else array
+    if array.ndim == 3 and array.size and {2, 3} & {array.shape[0], array.shape[2]}:
+        axis = 2 if array.shape[2] in (2, 3) else 0
+        grid = np.moveaxis(array, axis, 2)
+        if normals is not None and normals.shape == array.shape:
+            normals = np.moveaxis(normals, axis, 2).reshape(-1, grid.shape[2])
+        return Positions(grid.reshape(-1, grid.shape[2]), normals, grid=grid.shape[:2])
     if array.ndim > 2 or array.size == 0:
         raise InputError(f"the positions have shape {array.shape}; they must be a list of coordinates")
     array = array.reshape(len(np.atleast_1d(array)), -1)
