@@ -8,8 +8,10 @@ import contextlib
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from fem_isp.runtime.signals import handlers_kept as _handlers_kept
+
 # With MPI loaded, `import dolfinx` works after `import fem_isp` on any installation.
-with contextlib.suppress(ImportError, RuntimeError):
+with contextlib.suppress(ImportError, RuntimeError), _handlers_kept():
     import mpi4py.MPI
 
 if TYPE_CHECKING:

@@ -3,21 +3,21 @@
 An exception would not do: PETSc turns one into an error of its own, and other ranks would wait for ever.
 """
 
-import contextlib
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NoReturn
 
-from fem_isp.runtime.atomic import STOP_SIGNALS, discard_unfinished
+from fem_isp.runtime.atomic import discard_unfinished
+from fem_isp.runtime.signals import on_stop_signals
 
 # Rank 1 gives rank 0 this many seconds to end the job, and later ranks wait longer, so that one alone speaks.
 _GRACE = 2.0
 
 
-@contextlib.contextmanager
-def stopping_cleanly(comm: Any, say: Callable[[str], None]) -> Iterator[None]:
+def stopping_cleanly(comm: Any, say: Callable[[str], None]) -> AbstractContextManager[None]:
     """While this lasts, a signal to stop ends all ranks, with the status 128 plus its number."""
 
     def stop(number: int) -> None:
@@ -35,15 +35,7 @@ def stopping_cleanly(comm: Any, say: Callable[[str], None]) -> Iterator[None]:
         timer.daemon = True
         timer.start()
 
-    is_main = threading.current_thread() is threading.main_thread()
-    # What nohup has set to be ignored stays so, and Python cannot put back a handler set from C.
-    numbers = [n for n in STOP_SIGNALS if is_main and signal.getsignal(n) not in (signal.SIG_IGN, None)]
-    earlier = {number: signal.signal(number, on_signal) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
+    return on_stop_signals(on_signal)
 
 
 def end_all_ranks(comm: Any, status: int) -> NoReturn:

@@ -11,7 +11,7 @@ from fem_isp.diagnosis.finding import Finding
 from fem_isp.geometry.box import bounding_box
 from fem_isp.geometry.image import Image, grid_points
 from fem_isp.planning.survey import Survey
-from fem_isp.traces.faults import FEWEST_SENSORS, faults, is_array, listed, spike_end
+from fem_isp.traces.faults import FEWEST_SENSORS, faults, is_array, listed, spike
 from fem_isp.traces.neighbours import Neighbours
 from fem_isp.traces.recording import Recording
 
@@ -39,7 +39,8 @@ def faulty_samples(recording: Recording) -> Iterator[Finding]:
     if recording.dimension > 1 and (count := len(recording.sensors) - len(dead)) < FEWEST_SENSORS:
         evidence = f"There are too few sensors: {count} cannot fix a source in {recording.dimension}D."
         yield Finding("too-few-sensors", evidence, "Record with more.", is_brief=True)
-    if is_array(recording) and not recording.band and (end := spike_end(recording)) is not None:
+    if is_array(recording) and (burst := spike(recording)):
+        end = burst[1]
         yield Finding(
             "laser-spike",
             f"A burst in all channels, like a laser's spike, lasts until t = {end:.3g}. It can spoil the "

@@ -11,7 +11,7 @@ from fem_isp.runtime.errors import InputError
 class Image:
     """``values[i, j, k]`` at ``(axes[0][i], axes[1][j], axes[2][k])``, in one to three dimensions.
 
-    Not collective: each rank holds all of it.
+    It keeps copies of the arrays. Not collective: each rank holds all of it.
 
     Attributes:
         axes: An increasing vector of positions for each dimension, in the recording's unit of length.
@@ -25,8 +25,8 @@ class Image:
     values: np.ndarray
 
     def __post_init__(self) -> None:
-        axes = tuple(np.asarray(axis, dtype=float) for axis in self.axes)
-        values = np.asarray(self.values, dtype=float)
+        axes = tuple(np.array(axis, dtype=float) for axis in self.axes)
+        values = np.array(self.values, dtype=float)
         if any(axis.ndim != 1 or axis.size < 2 or not (np.diff(axis) > 0).all() for axis in axes):
             raise InputError("each axis of an image must be an increasing vector of at least two positions")
         lengths = tuple(axis.size for axis in axes)
@@ -34,6 +34,12 @@ class Image:
             raise InputError(f"the image has shape {values.shape}, but its axes have lengths {lengths}")
         object.__setattr__(self, "axes", axes)
         object.__setattr__(self, "values", values)
+
+    def __repr__(self) -> str:
+        spans = " by ".join(f"{axis[0]:.4g} to {axis[-1]:.4g}" for axis in self.axes)
+        low, high = (extreme.reduce(self.values, axis=None) for extreme in (np.fmin, np.fmax))
+        shape = " × ".join(map(str, self.values.shape))
+        return f"<Image: {shape} points over {spans}, with values from {low:.4g} to {high:.4g}>"
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Interpolate linearly. Beyond the grid, the edge values continue. Not collective.

@@ -9,8 +9,8 @@ import secrets
 import shutil
 import signal
 import socket
-import threading
 import time
+import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,9 +19,7 @@ from pathlib import Path
 import psutil
 
 from fem_isp.runtime.errors import InputError
-
-#: Ctrl-C, a closed terminal, and what batch schedulers send before they kill.
-STOP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
+from fem_isp.runtime.signals import on_stop_signals
 
 _PARTIAL_NAME = re.compile(r"\.partial-(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{8}(\.[^.]*)?")
 # We cannot see whether a run on another node of a cluster is alive, so its age must tell.
@@ -63,6 +61,24 @@ def check_writable(folder: str | os.PathLike[str]) -> None:
     with _staging(folder, Path(folder)) as staging:
         (staging / "probe").write_bytes(b"\0")
         _sync(staging / "probe")
+
+
+def require_ours(path: Path, is_ours: bool) -> None:
+    """Refuse to replace what someone else wrote. An empty file, as ``tempfile`` makes, holds nothing."""
+    if not is_ours and os.path.lexists(path) and not (path.is_file() and path.stat().st_size == 0):
+        raise InputError(
+            f"{path} is in the way, and is not an earlier output of this kind, so it is left as it is: "
+            "move it, or write somewhere else"
+        )
+
+
+def array_names(path: Path) -> set[str]:
+    """Those in an .npz file. Anything else has none."""
+    with suppress(OSError, zipfile.BadZipFile):
+        if path.is_file():
+            with zipfile.ZipFile(path) as archive:
+                return {name.removesuffix(".npy") for name in archive.namelist()}
+    return set()
 
 
 def discard_unfinished() -> None:
@@ -119,16 +135,10 @@ def _staging(name: str | os.PathLike[str], folder: Path) -> Iterator[Path]:
 def _interruptions_deferred() -> Iterator[None]:
     # A signal mask would not do: the signal would go to a thread of MPI or BLAS instead.
     received: list[int] = []
-    handlers = {}
-    if threading.current_thread() is threading.main_thread():
-        for number in STOP_SIGNALS:
-            if signal.getsignal(number) is not None:  # Python cannot put back a handler set from C
-                handlers[number] = signal.signal(number, lambda caught, _: received.append(caught))
     try:
-        yield
+        with on_stop_signals(lambda caught, _: received.append(caught)):
+            yield
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
         for caught in received:
             signal.raise_signal(caught)
 

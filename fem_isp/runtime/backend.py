@@ -2,11 +2,9 @@
 
 import importlib.util
 import os
-import signal
-import threading
 
-from fem_isp.runtime.atomic import STOP_SIGNALS
 from fem_isp.runtime.errors import FemIspError
+from fem_isp.runtime.signals import handlers_kept
 
 _VERSION = "0.11"
 _HOW_TO_INSTALL = (
@@ -22,18 +20,10 @@ def _load() -> None:
     if importlib.util.find_spec("dolfinx_solver") is not None:
         # The binary wheel must load its MPI ahead of DOLFINx and PETSc.
         importlib.import_module("dolfinx_solver")
-
-
-def _start_petsc() -> None:
-    """PETSc takes over the signals as it starts, and reports even a polite one as a crash: take them back."""
     if importlib.util.find_spec("petsc4py") is None:
         raise FemIspError("fem_isp needs DOLFINx with petsc4py, which is not installed.")
     importlib.import_module("mpi4py.MPI")
     importlib.import_module("petsc4py.PETSc")
-    if threading.current_thread() is threading.main_thread():
-        for number in (*STOP_SIGNALS, signal.SIGQUIT, signal.SIGPIPE):
-            if (handler := signal.getsignal(number)) is not None:
-                signal.signal(number, handler)
 
 
 def _require_supported() -> None:
@@ -57,7 +47,8 @@ def _share_cores() -> None:
         threadpoolctl.threadpool_limits(1)
 
 
-_load()
-_start_petsc()
-_require_supported()
+# PETSc takes over the signals as it starts, and would report even a polite one as a crash.
+with handlers_kept():
+    _load()
+    _require_supported()
 _share_cores()

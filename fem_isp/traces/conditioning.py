@@ -1,5 +1,6 @@
-"""Preparing a scanner's traces: muting, clipping, offsets and filtering."""
+"""Preparing a scanner's traces: muting, clipping, padding, offsets and filtering."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from fem_isp.runtime.validation import check_number
 from fem_isp.traces import faults
 from fem_isp.traces.filters import bandpass
 from fem_isp.traces.noise import bridged, recorded
+from fem_isp.traces.padding import padded_channels, padded_samples
 from fem_isp.traces.recording import Recording, checked_band
 
 
@@ -21,7 +23,7 @@ def condition(
     time_offset: float = 0.0,
     remove_offset: bool | None = None,
 ) -> Recording:
-    """Shift the times, mute, leave out clipped samples, remove offsets, and filter, in that order.
+    """In this order: shift the times, leave out padding, mute, leave out clipping, remove offsets, filter.
 
     ``reconstruct`` calls this with its defaults, so call it yourself only to override them. Times and
     frequencies are in the recording's units. Not collective.
@@ -45,16 +47,21 @@ def condition(
     if remove_offset not in (None, True, False):
         raise InputError(f"remove_offset must be True, False or None, not {remove_offset!r}")
     if time_offset:
-        recording = _noted(recording, f"{time_offset:g} is added to the times", t=recording.t + time_offset)
-    # A filter would hide or fake the signs that the defaults go by.
-    settled = {*recording.conditioned, *(("mute", "clipping", "offset") if recording.band else ())}
-    is_array = faults.is_array(recording)
+        spike_time = None if recording.spike_time is None else recording.spike_time + time_offset
+        note = f"{time_offset:g} is added to the times"
+        recording = _noted(recording, note, t=recording.t + time_offset, spike_time=spike_time)
+    settled, is_array = recording.conditioned, faults.is_array(recording)
+    if "padding" not in settled:
+        recording = _left_out(recording, "padding", "samples of constant padding", padded_samples)
+    if spike := faults.spike(recording) if is_array and "mute" not in settled else None:
+        recording = replace(recording, spike_time=spike[0])
     if mute is not None:
         recording = _muted(recording, mute, "are muted")
-    elif is_array and "mute" not in settled and (end := faults.spike_end(recording)) is not None:
-        recording = _muted(recording, end, "hold the laser's spike, and are muted (`mute` overrides)")
+    elif spike:
+        recording = _muted(recording, spike[1], "hold the laser's spike, and are muted (`mute` overrides)")
     if "clipping" not in settled:
-        recording = _without_clipping(recording)
+        t = recording.t if recording.dimension == 1 else None
+        recording = _left_out(recording, "clipping", "clipped samples", lambda part: faults.clipped(part, t))
     if remove_offset is False:
         recording = _noted(recording, "the channels' offsets are kept, as asked", "offset", raw_counts=False)
     elif remove_offset or recording.raw_counts or (is_array and "offset" not in settled):
@@ -65,15 +72,12 @@ def condition(
 
 
 def screen(recording: Recording) -> Recording:
-    """Mark dead channels as missing: those without a sample, and those stuck or deaf as the wave passes."""
-    pressure, derivative = recording.pressure, recording.normal_derivative
-    spans = np.fmax.reduce(pressure, axis=1) - np.fmin.reduce(pressure, axis=1)
-    stuck = faults.passed_by_the_wave(recording, np.flatnonzero(spans == 0), spans)
+    """Mark dead channels as missing: those without a sample, and those that are stuck, padded or deaf."""
+    empty, stuck = np.isnan(recording.pressure).all(axis=1), padded_channels(recording)
     if faults.is_array(recording):
-        stuck = np.union1d(stuck, faults.deaf(recording))
-    dead = np.isnan(spans)
-    dead[stuck] = True
-    if not stuck.size and (derivative is None or np.isnan(derivative[dead]).all()):
+        stuck[faults.deaf(recording)] = True
+    dead, derivative = empty | stuck, recording.normal_derivative
+    if not stuck.any() and (derivative is None or np.isnan(derivative[dead]).all()):
         return recording
     changes = {name: np.where(dead[:, None], np.nan, traces) for name, traces in recorded(recording).items()}
     listed = faults.listed(np.flatnonzero(dead).tolist())
@@ -86,15 +90,14 @@ def _noted(recording: Recording, note: str, *settled: str, **changes: Any) -> Re
     return replace(recording, notes=notes, conditioned=steps, **changes)
 
 
-def _without_clipping(recording: Recording) -> Recording:
+def _left_out(recording: Recording, step: str, what: str, find: Callable[..., np.ndarray]) -> Recording:
     parts = recorded(recording)
-    line_times = recording.t if recording.dimension == 1 else None
-    on_rails = np.array([faults.clipped(part, line_times) for part in parts.values()])
-    if not on_rails.any():
+    found = np.array([find(part) for part in parts.values()])
+    if not found.any():
         return recording
-    note = f"{on_rails.sum()} clipped samples ({on_rails.mean():.2%} of all) are left out"
-    kept = np.where(on_rails, np.nan, list(parts.values()))
-    return _noted(recording, note, "clipping", **dict(zip(parts, kept, strict=True)))
+    note = f"{found.sum()} {what} ({found.mean():.2%} of all) are left out"
+    kept = np.where(found, np.nan, list(parts.values()))
+    return _noted(recording, note, step, **dict(zip(parts, kept, strict=True)))
 
 
 def _muted(recording: Recording, mute: float, why: str) -> Recording:
@@ -137,4 +140,7 @@ def _filtered(recording: Recording, band: tuple[float, float]) -> Recording:
         for name, traces in recorded(recording).items()
     }
     note = f"the traces are filtered to the band from {low:g} to {high:g}"
-    return _noted(recording, note, band=common, raw_counts=False, **changes)
+    # The filter hides or fakes the signs that the other steps go by, so they are not taken again.
+    return _noted(
+        recording, note, "padding", "mute", "clipping", "offset", band=common, raw_counts=False, **changes
+    )

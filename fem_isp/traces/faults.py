@@ -22,6 +22,9 @@ FEWEST_SENSORS, FEWEST_SAMPLES = 8, 48
 _SPIKE_REACH, _SPIKE_REACH_IF_STRAIGHT = 0.15, 0.04
 # It is this many times as steep as the quiet that follows it.
 _SPIKE_OVER_QUIET = 8
+# A later one, up to this share, must be this many times as steep as any wave. The rim of a disc in the middle
+# of a ring is heard in all channels at once too, but its far side then follows, and is as steep.
+_LATE_REACH, _LATE_OVER_WAVES = 0.35, 3
 # Its tail is followed for at most this many times its own duration.
 _LONGEST_TAIL = 5
 # A record starts quiet if its first twentieth scatters less than this share of what the whole does;
@@ -32,12 +35,13 @@ _QUIET, _QUIET_IF_WHITE = 0.03, 0.3
 _CLEAR_OF_QUIET, _CLEAR_OF_WHITE, _CLEAR_OF_WAVE = 30, 5, 3
 # Clipping piles more samples on one value than lie within this share of the range below it.
 _NEAR_RAIL = 0.02
-# A wave has arrived once a trace has moved by this share of the loud channels' range.
-_ARRIVED = 0.02
 # A channel's contrast is the logarithm of its loudest over its quiet power, each in this share of the record.
 _STRETCHES = 16
-# It is deaf if that is below this share of the median among this many neighbours.
+# It is deaf if that is within chance, and below this share of the median among this many neighbours.
 _DEAF, _NEIGHBOURS = 0.4, 12
+# Straight vessels send little in some directions. So the neighbours' contrasts must also agree well enough to
+# rule out such a gap: in logarithm, noise must lie this many standard deviations below them and the nearest.
+_SURE = 3
 # Or if its noise is this many times the typical channel's, and swells by less than this.
 _NOISY, _STEADY = 4, 2.5
 # Noise reaches a contrast of this, over the root of the periods in a stretch; and never counts beyond this.
@@ -56,27 +60,38 @@ def likely_speed(recording: Recording) -> float:
     return recording.sound_speed or (WATER if too_short else 1.0)
 
 
-def spike_end(recording: Recording) -> float | None:
-    """When the laser's spike and its tail are over: a burst in most channels at once, before any wave."""
+def spike(recording: Recording) -> tuple[float, float] | None:
+    """When a laser's spike begins, and when its tail is over: a burst in most channels, before any wave."""
     t, sensors = recording.t, recording.sensors
     extents = np.linalg.svd(sensors - sensors.mean(axis=0), compute_uv=False)
-    share = _SPIKE_REACH_IF_STRAIGHT if extents[-1] < 0.01 * extents[0] else _SPIKE_REACH
-    reach = int(np.searchsorted(t, share * np.ptp(sensors, axis=0).max() / likely_speed(recording)))
+    crossing = np.ptp(sensors, axis=0).max() / likely_speed(recording)
+    is_straight = extents[-1] < 0.01 * extents[0]
+    reach = int(np.searchsorted(t, (_SPIKE_REACH_IF_STRAIGHT if is_straight else _SPIKE_REACH) * crossing))
     if not 0 < reach < t.size // 2:
         return None
     traces = bridged(recording.pressure, t, t)
-    steepness = uniform_filter1d(np.median(np.abs(np.diff(traces)), axis=0), 5)
-    peak = int(np.argmax(steepness[:reach]))
-    quiet = np.quantile(steepness[peak : 2 * reach], 0.25)
-    if steepness[peak] <= max(_SPIKE_OVER_QUIET * quiet, steepness[2 * reach :].max(initial=0) / 4):
+    steps = np.median(np.abs(np.diff(traces)), axis=0)
+    steepness = uniform_filter1d(steps, 5)
+    first, peak = 0, int(np.argmax(steepness))
+    is_late = not is_straight and peak >= reach and t[peak] < min(_LATE_REACH * crossing, t[t.size // 2])
+    others = np.delete(steepness, slice(max(peak - reach // 2, 0), peak + reach // 2 + 1)).max(initial=0)
+    if is_late and t[-1] + t[peak] > crossing and steepness[peak] > _LATE_OVER_WAVES * others:
+        first = peak - reach // 2
+    peak = first + int(np.argmax(steepness[first : first + reach]))
+    quiet = np.quantile(steepness[peak : first + 2 * reach], 0.25)
+    if steepness[peak] <= max(_SPIKE_OVER_QUIET * quiet, steepness[first + 2 * reach :].max(initial=0) / 4):
         return None
-    burst = peak + 1 + int(np.flatnonzero(steepness[peak : reach + 1] > 2 * quiet)[-1])
+    burst = peak + 1 + int(np.flatnonzero(steepness[peak : first + reach + 1] > 2 * quiet)[-1])
+    # A step leads from a sample to the next. One from the very first may be the spike's fall.
+    rise = int(np.argmax(steps[:burst] > steps[:burst].max() / _SPIKE_OVER_QUIET))
+    start = float(t[rise + 1 if rise else 0])
     # The tail is over once the channels' common level has settled to within the noise.
-    last = min(_LONGEST_TAIL * (burst - int(np.searchsorted(t, 0))), 2 * reach)
+    duration = burst - (rise if first else int(np.searchsorted(t, 0)))
+    last = min(first + min(_LONGEST_TAIL * duration, 2 * reach), t.size - 1)
     if last <= burst:
-        return float(t[burst])
+        return start, float(t[burst])
     common = np.median(traces[:, burst : last + 1] - traces[:, [last]], axis=0)
-    return float(t[burst + np.argmax(np.abs(common) <= quiet / 2)])
+    return start, float(t[burst + np.argmax(np.abs(common) <= quiet / 2)])
 
 
 def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
@@ -151,11 +166,17 @@ def deaf(recording: Recording) -> np.ndarray:
     quiet, loud = np.quantile(power, [0.25, 1], axis=1)
     contrast = np.log((loud + 1e-300) / (np.abs(quiet) + 1e-12 * loud + 1e-300))
     sensors = recording.sensors[live]
-    around = np.median(contrast[KDTree(sensors).query(sensors, _NEIGHBOURS + 1)[1]], axis=1)
+    nearest = KDTree(sensors).query(sensors, _NEIGHBOURS + 1)[1]
+    around = np.median(contrast[nearest], axis=1)
     # Noise in few independent samples swells and fades by chance.
     by_chance = _CHANCE / np.sqrt(top * np.ptp(t) / _STRETCHES)
-    is_flat = (contrast < min(by_chance, _MOST_BY_CHANCE)) & (contrast < _DEAF * around)
-    return live[is_noisy | (is_flat & (around > 1.5 * by_chance) & (np.ptp(traces, axis=1) > 0))]
+    flat = min(by_chance, _MOST_BY_CHANCE)
+    is_flat = (contrast < flat) & (contrast < _DEAF * around) & (np.ptp(traces, axis=1) > 0)
+    hearing = np.ma.log(np.ma.array(contrast[nearest], mask=is_flat[nearest]))
+    beside = hearing[:, 1 : 2 * recording.dimension - 1].mean(axis=1).filled(np.inf)
+    lowest = np.minimum(hearing.mean(axis=1), beside) - _SURE * hearing.std(axis=1)
+    is_sure = (lowest > np.log(flat)).filled(False) & (around > 1.5 * by_chance)
+    return live[is_noisy | (is_flat & is_sure)]
 
 
 def _excess_noise(traces: np.ndarray) -> np.ndarray:
@@ -180,22 +201,3 @@ def faults(recording: Recording) -> dict[str, Any]:
 
 def listed(channels: Sequence[int]) -> str:
     return "(counting from 0): " + ", ".join(map(str, channels[:12])) + (", ..." if channels[12:] else "")
-
-
-def passed_by_the_wave(recording: Recording, constant: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """Those constant channels whose neighbours heard the wave in time for it to have reached them too."""
-    moving = np.flatnonzero(spans > 0)
-    if not constant.size or not moving.size:
-        return constant[:0]
-    sensors, t, traces = recording.sensors, recording.t, recording.pressure[moving]
-    first = traces[np.arange(moving.size), np.argmin(np.isnan(traces), axis=1)]
-    loud = np.abs(traces - first[:, None]) > _ARRIVED * np.percentile(spans[moving], 90)
-    arrivals = np.where(loud.any(axis=1), t[loud.argmax(axis=1)], np.inf)
-    if recording.sound_speed:
-        slowness = 1 / recording.sound_speed
-    else:
-        # As if the first arrival had come from the middle of the array.
-        slowness = max(arrivals.min(), 0) / (np.ptp(sensors, axis=0).max() / 2 or 1)
-    distances, nearest = KDTree(sensors[moving]).query(sensors[constant], [1, 2][: moving.size])
-    due = (arrivals[nearest] + slowness * distances).max(axis=1)
-    return constant[due < t[-1] - 0.1 * (t[-1] - t[0])]

@@ -4,17 +4,19 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fem_isp.geometry.sensors import as_points, check_sensor_count, unit_normals
-from fem_isp.runtime.atomic import atomic_file
+from fem_isp.runtime.atomic import array_names, atomic_file, require_ours
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
 
-#: The last version of the file that ``Recording.save`` writes. 2 added impulse_response and conditioned.
-FORMAT_VERSION = 2
+#: The last version of the file that ``Recording.save`` writes. 2 added impulse_response and conditioned,
+#: and 3 added spike_time.
+FORMAT_VERSION = 3
 #: 2 GiB of doubles: no file's header can make us allocate more for one array.
 MAX_VALUES = 2**28
 
@@ -23,7 +25,7 @@ MAX_VALUES = 2**28
 class Recording:
     """Traces at n sensors in d = 1, 2 or 3 dimensions, in any consistent units.
 
-    Not collective: each rank holds all of it.
+    It keeps copies of the arrays. Not collective: each rank holds all of it.
 
     Attributes:
         sensors: Positions (n, d), in any order.
@@ -37,7 +39,9 @@ class Recording:
         axis_names: The user's name for each axis, such as ("x", "z") for a plane taken from 3D.
         raw_counts: Whether the file held a digitiser's integer counts.
         impulse_response: What a sensor records of one short pulse (m,), at the recording's sampling rate.
-            Its scale is arbitrary, and its largest magnitude marks zero delay.
+            Its scale is arbitrary. Zero delay is at its middle sample if its largest magnitude lies within 1%
+            of its length of there, as in PATATO's files; otherwise it is at that largest magnitude.
+        spike_time: When a laser's spike began, if ``condition`` found one.
         conditioned: The steps of ``condition`` that are settled, and are not chosen from the data again.
         notes: What was understood or assumed on the way here, one line each.
 
@@ -56,6 +60,7 @@ class Recording:
     axis_names: tuple[str, ...] = ()
     raw_counts: bool = False
     impulse_response: np.ndarray | None = None
+    spike_time: float | None = None
     conditioned: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -63,6 +68,7 @@ class Recording:
         sensors, t = as_points(real_array("sensors", self.sensors), "sensor"), _checked_times(self.t)
         count, dimension = sensors.shape
         check_sensor_count(count)
+        check_number("spike_time", self.spike_time)
         notes, shape = list(map(str, self.notes)), (count, t.size)
         names = tuple(map(str, self.axis_names)) or ("x", "y", "z")[:dimension]
         if len(names) != dimension:
@@ -81,6 +87,15 @@ class Recording:
         fields.update(sensors=sensors, t=t, axis_names=names, raw_counts=bool(self.raw_counts))
         fields.update(conditioned=tuple(map(str, self.conditioned)), notes=tuple(notes))
 
+    def __repr__(self) -> str:
+        held = "pressure" if self.normal_derivative is None else "pressure and its normal derivative"
+        speed = f", sound speed {self.sound_speed:.6g}" if self.sound_speed else ""
+        missing = f", {share:.2%} missing" if (share := np.isnan(self.pressure).mean()) else ""
+        return (
+            f"<Recording: {held} at {len(self.sensors)} sensors in {self.dimension}D, "
+            f"{self.t.size} samples from t = {self.t[0]:.4g} to {self.t[-1]:.4g}{missing}{speed}>"
+        )
+
     @property
     def dimension(self) -> int:
         """The number of coordinates of a sensor. Not collective."""
@@ -92,15 +107,17 @@ class Recording:
         Not collective: call it on one rank.
 
         Args:
-            path: The file, which is replaced if it exists.
+            path: The file. A recording that this method wrote there is replaced.
 
         Raises:
-            InputError: The file cannot be written.
+            InputError: The file cannot be written, or another kind of file is in the way.
         """
         # The oldest version that holds all the fields, so that older releases read what they can read whole.
-        version = 1 if self.impulse_response is None and not self.conditioned else FORMAT_VERSION
+        version = 1 if self.impulse_response is None and not self.conditioned else 2
+        version = version if self.spike_time is None else 3
         arrays = {name: value for name, value in vars(self).items() if value is not None}
         arrays |= {name: np.array(arrays[name], dtype=str) for name in ("conditioned", "notes")}
+        require_ours(Path(path), {"format_version", "pressure", "notes"} <= array_names(Path(path)))
         with atomic_file(path) as temporary, temporary.open("wb") as stream:
             np.savez(stream, format_version=version, **arrays)
 
@@ -116,7 +133,7 @@ def check_size(name: str, shape: tuple[int, ...], item_bytes: int = 8) -> None:
 
 
 def real_array(name: str, values: Any) -> np.ndarray:
-    """``values`` in float64. Text and complex numbers are refused, where NumPy would convert them."""
+    """A copy in float64. Text and complex numbers are refused, where NumPy would convert them."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -125,7 +142,7 @@ def real_array(name: str, values: Any) -> np.ndarray:
         raise InputError(f"{name} must hold real numbers, not {array.dtype.name}")
     check_size(name, array.shape)
     with np.errstate(all="ignore"):
-        converted = array.astype(np.float64, order="C", copy=False)
+        converted = array.astype(np.float64, order="C")
     return np.where(values.mask, np.nan, converted) if np.ma.isMA(values) else converted
 
 

@@ -29,13 +29,28 @@ def test_a_signal_ends_the_run_in_one_line_and_keeps_the_checkpoint(tmp_path, la
     assert np.load(checkpoint)["format_version"] == 1
 
 
-def test_a_script_keeps_its_own_handlers_and_gets_no_crash_report():
+def test_a_script_finds_its_process_as_it_left_it(tmp_path):
+    """With its own handlers, from Python and from C, and with no crash report for a polite signal."""
     script = """if True:
-        import signal
+        import faulthandler, logging, os, signal, sys
+        import numpy as np
+
+        def state():
+            signals = [line for line in open("/proc/self/status") if line.startswith(("SigIgn", "SigCgt"))]
+            masks = [int(line.split()[1], 16) % 2**31 for line in signals]
+            root, random = logging.getLogger(), np.random.get_state()[1].sum()
+            return masks, root.level, root.handlers[:], os.getcwd(), np.geterr(), random, sys.stdout
+
         signal.signal(signal.SIGHUP, lambda *_: print("handled", flush=True))
-        import fem_isp.runtime.backend
-        signal.raise_signal(signal.SIGHUP)
-        signal.raise_signal(signal.SIGTERM)
+        faulthandler.register(signal.SIGUSR1, sys.stdout, all_threads=False)
+        before = state()
+        import fem_isp
+        recording = fem_isp.simulate("exp(-15*x**2)", sensors=[[-1], [1]], t=np.linspace(0, 2, 41))
+        fem_isp.reconstruct(recording, contraction=fem_isp.Contraction(cells=8)).save("r", plot=False)
+        assert state() == before, (state(), before)
+        for number in (signal.SIGHUP, signal.SIGUSR1, signal.SIGTERM):
+            signal.raise_signal(number)
     """
-    done = run("python", "-c", script)
-    assert (done.stdout, done.stderr, done.returncode) == ("handled\n", "", -signal.SIGTERM)
+    done = run("python", "-c", script, cwd=tmp_path)
+    assert (done.stderr, done.returncode) == ("", -signal.SIGTERM)
+    assert done.stdout.startswith("handled\nStack (most recent call first)")

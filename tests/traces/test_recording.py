@@ -1,8 +1,12 @@
+import copy
+import dataclasses
+import pickle
 from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 
+import fem_isp
 from fem_isp.io.recordings.read import read
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import Recording
@@ -82,6 +86,29 @@ def test_saving_keeps_every_field_even_of_a_square_recording(tmp_path, complete)
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=3, **VALID)
-    with pytest.raises(InputError, match=r"version 3.*upgrade"):
+    np.savez(tmp_path / "new.npz", format_version=4, **VALID)
+    with pytest.raises(InputError, match=r"version 4.*upgrade"):
         read(tmp_path / "new.npz")
+
+
+def test_a_recording_and_an_image_share_no_memory_with_their_caller():
+    sensors, normals = fem_isp.ring_sensors(4)
+    arrays = {"sensors": sensors, "normals": normals, "t": np.arange(5.0), "impulse_response": np.ones(3)}
+    arrays |= {"pressure": np.ones((4, 5)), "normal_derivative": np.ones((4, 5))}
+    arrays["field_of_view"] = np.array([[0.0, 1], [0, 1]])
+    recording = Recording(**arrays)
+    for twin in (
+        recording,
+        dataclasses.replace(recording, sound_speed=2),
+        pickle.loads(pickle.dumps(recording)),
+    ):
+        for name, array in arrays.items():
+            np.testing.assert_array_equal(getattr(twin, name), array)
+            assert not np.shares_memory(getattr(twin, name), array)
+    image = fem_isp.Image([arrays["t"]], values := np.ones(5))
+    arrays["t"] *= 2
+    values *= 2
+    assert repr(copy.deepcopy(image)) == "<Image: 5 points over 0 to 4, with values from 1 to 1>"
+    assert repr(recording) == (
+        "<Recording: pressure and its normal derivative at 4 sensors in 2D, 5 samples from t = 0 to 4>"
+    )

@@ -42,6 +42,7 @@ class Contents:
     impulse_response: np.ndarray | None = None
     # None where only the values can tell.
     raw_counts: bool | None = None
+    spike_time: float | None = None
     conditioned: tuple[str, ...] = ()
     # Recording.save wrote the file, so nothing is left to interpret.
     saved_by_us: bool = False

@@ -35,6 +35,7 @@ def convert_units(contents: Contents, options: ReadOptions) -> None:
         notes.append(f"times are converted from {options.time_unit or contents.time_unit} to s")
     contents.positions = replace(contents.positions, coordinates=contents.positions.coordinates * metres)
     contents.t = contents.t * seconds
+    contents.spike_time = contents.spike_time and contents.spike_time * seconds
     if contents.band is not None:
         contents.band = contents.band / seconds
     if contents.field_of_view is not None:

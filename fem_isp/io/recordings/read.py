@@ -133,6 +133,7 @@ def _recording(contents: Contents) -> Recording:
         axis_names=contents.positions.axis_names,
         raw_counts=are_counts(contents.pressure) if contents.raw_counts is None else contents.raw_counts,
         impulse_response=contents.impulse_response,
+        spike_time=contents.spike_time,
         conditioned=contents.conditioned,
         notes=tuple(contents.notes),
     )

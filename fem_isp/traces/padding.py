@@ -1,0 +1,105 @@
+"""Samples that were filled in, and not recorded: the rest of a buffer, or channels that an array lacks."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_isp.geometry.vectors import components
+from fem_isp.traces.noise import estimate_noise
+from fem_isp.traces.recording import Recording
+
+# A constant run is judged by this many samples beside it.
+_WINDOW = 16
+# It is too long to be chance if noise would give it less often than this.
+_CHANCE = 1e-9
+# A wave fades into silence. Beside padding, the steps keep at least this share of their usual size.
+_ABRUPT = 0.2
+# White noise turns round at two samples in three, and a resolved wave at hardly any.
+_TURNS = 0.45
+# A buffer ends at the same sample in this share of the channels, and in at least this many.
+_TOGETHER, _FEWEST_TOGETHER = 0.9, 8
+# So does a wave from the centre of an array, but then the channels differ by less than this share.
+_SYMMETRIC = 0.4
+# Noise is more than a simulation's rounding beyond this share of the traces' range.
+_ROUNDING = 1e-4
+# A wave has arrived once a trace has moved by this share of the loud channels' range.
+_ARRIVED = 0.02
+# This many constant channels side by side are a part of the array, and not faults of its sensors.
+_STRETCH = 4
+# Beside them, a channel is faded if its noise, or else its range, is below this share of the usual.
+_FADED_NOISE, _FADED_RANGE = 0.7, 0.25
+
+
+def padded_samples(traces: np.ndarray) -> np.ndarray:
+    """Where the traces end on a constant, or begin with zeros, that is not the silence of a clean wave."""
+    return _padded_start(traces, traces[:, :1] == 0) | _padded_start(traces[:, ::-1], True)[:, ::-1]
+
+
+def _padded_start(traces: np.ndarray, may_be: np.ndarray | bool) -> np.ndarray:
+    runs = np.logical_and.accumulate((traces == traces[:, :1]) & may_be, axis=1)
+    lengths, samples = runs.sum(axis=1), traces.shape[1]
+    is_candidate = (lengths >= _WINDOW // 2) & (lengths <= samples - _WINDOW)
+    rows = np.flatnonzero(is_candidate)
+    beside = traces[rows[:, None], lengths[rows, None] + np.arange(_WINDOW)] - traces[rows, :1]
+    if not len(beside := beside[np.isfinite(beside).all(axis=1)]):
+        return np.zeros_like(runs)
+    steps = np.diff(beside)
+    usual = np.nanmedian(np.abs(np.diff(np.where(runs, np.nan, traces)[rows])))
+    is_abrupt = np.median(np.abs(steps[:, :4])) > _ABRUPT * usual
+    # Noise that is in proportion to a wave lies on that wave, and not about the constant.
+    is_centred = np.median(np.abs(beside.mean(axis=1)) - beside.std(axis=1)) < 0
+    is_noise = is_centred and np.mean(steps[:, 1:] * steps[:, :-1] < 0) > _TURNS
+    alike = np.bincount(lengths[rows]).max()
+    moving = np.count_nonzero(np.fmax.reduce(traces, axis=1) > np.fmin.reduce(traces, axis=1))
+    is_together = alike >= max(_TOGETHER * moving, _FEWEST_TOGETHER)
+    varying = beside - beside.mean(axis=1, keepdims=True)
+    is_buffer = is_together and np.std(varying - varying.mean(axis=0)) > _SYMMETRIC * np.std(varying)
+    # A coarse digitiser repeats its values by chance.
+    is_long = max(np.mean(steps == 0), 1 / _WINDOW) ** lengths < _CHANCE
+    return runs & (is_candidate & is_long & is_abrupt & (is_noise | is_buffer))[:, None]
+
+
+def padded_channels(recording: Recording) -> np.ndarray:
+    """Which channels are constant although they should have moved, or fade towards a stretch of such."""
+    traces, sensors = recording.pressure, recording.sensors
+    spans = np.fmax.reduce(traces, axis=1) - np.fmin.reduce(traces, axis=1)
+    constant, moving = spans == 0, spans > 0
+    if not constant.any() or not moving.any():
+        return np.zeros_like(constant)
+    # In 1D the two ends are no neighbours.
+    near = KDTree(sensors).query(sensors, range(1, min(2 * recording.dimension, len(sensors) + 1)))[1]
+
+    def groups(members: np.ndarray) -> np.ndarray:
+        starts, columns = np.nonzero(members[:, None] & members[near])
+        return components(starts, near[starts, columns], len(sensors))
+
+    group = groups(constant)
+    in_stretch = constant & (np.bincount(group)[group] >= _STRETCH)
+    if (derivative := recording.normal_derivative) is not None:
+        # On a wall where u = 0, its normal derivative holds the data.
+        is_heard = np.fmax.reduce(derivative, axis=1) > np.fmin.reduce(derivative, axis=1)
+        constant &= ~(is_heard & (in_stretch | (recording.dimension == 1)))
+    if estimate_noise(traces[moving], recording.t).additive > _ROUNDING * np.median(spans[moving]):
+        # A working channel would show the noise that the others do.
+        sizes = np.ma.median(np.ma.masked_invalid(np.abs(np.diff(traces, 2))), axis=1).filled(np.nan)
+        dead, share = constant, _FADED_NOISE
+    else:
+        dead = constant & np.isin(group, group[constant & _passed_by_the_wave(recording, spans)])
+        sizes, share = spans, _FADED_RANGE
+    group = groups(dead | (moving & (sizes < share * np.nanmedian(sizes[moving]))))
+    return dead | np.isin(group, group[dead & in_stretch])
+
+
+def _passed_by_the_wave(recording: Recording, spans: np.ndarray) -> np.ndarray:
+    """The channels whose neighbours heard the wave in time for it to have reached them too."""
+    sensors, t, traces = recording.sensors, recording.t, recording.pressure
+    first = traces[np.arange(len(traces)), np.argmin(np.isnan(traces), axis=1)]
+    loud = np.abs(traces - first[:, None]) > _ARRIVED * np.percentile(spans[spans > 0], 90)
+    heard = np.flatnonzero(loud.any(axis=1))
+    arrivals = t[loud[heard].argmax(axis=1)]
+    if recording.sound_speed:
+        slowness = 1 / recording.sound_speed
+    else:
+        # As if the first arrival had come from the middle of the array.
+        slowness = max(arrivals.min(), 0) / (np.ptp(sensors, axis=0).max() / 2 or 1)
+    distances, nearest = KDTree(sensors[heard]).query(sensors, [1, 2][: heard.size])
+    return (arrivals[nearest] + slowness * distances).max(axis=1) < t[-1] - 0.1 * (t[-1] - t[0])
