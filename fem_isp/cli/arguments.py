@@ -11,7 +11,7 @@ from fem_isp import __version__
 from fem_isp.cli.flags import conditioning, contraction, reading, refinement
 
 _FORMULA_FLAGS = {"--nonlinearity", "--coefficient", "--initial-velocity", "--source", "--start", "--petsc"}
-_NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 _SOUND_SPEED = "a number, a map file with x, y and sound_speed, or auto"
 _MOVIE = "also write the wave, as wave.pvd for ParaView to play (61 frames)"
@@ -22,7 +22,7 @@ _FORMULAS = (
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    return _parsers()[0].parse_args(_shielded(argv))
+    return _parsers()[0].parse_args(_shielded(_lists_last(argv)))
 
 
 def all_flags() -> set[str]:
@@ -61,8 +61,21 @@ def _shielded(argv: Sequence[str]) -> list[str]:
         if words and words[-1] in _FORMULA_FLAGS and not re.fullmatch(r"--[a-z][a-z-]+", word):
             words[-1] += f"={word}"
         else:
-            words.append(f" {word}" if _NEGATIVE_NUMBER.fullmatch(word) else word)
+            words.append(f" {word}" if word[:1] == "-" and _NUMBER.fullmatch(word) else word)
     return words
+
+
+def _lists_last(argv: Sequence[str]) -> list[str]:
+    """A flag with a varying count of numbers would swallow a file's name, as in --ring 0.04 scan.mat."""
+    words = list(argv)
+    moved: list[str] = []
+    actions = [action for action in _parsers()[1]._actions if action.nargs in ("+", "?")]
+    lists = {flag for action in actions for flag in action.option_strings}
+    for start in reversed([index for index, word in enumerate(words) if word in lists]):
+        end = next((i for i in range(start + 1, len(words)) if not _NUMBER.fullmatch(words[i])), None)
+        if end and not words[end].startswith("-") and (Path(words[end]).suffix or Path(words[end]).exists()):
+            moved, words[start:end] = words[start:end] + moved, []
+    return words + moved
 
 
 def _frames(text: str) -> int:

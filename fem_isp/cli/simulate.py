@@ -1,6 +1,8 @@
 """``fem-isp simulate``."""
 
+import os
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +14,10 @@ from fem_isp.geometry.image import Image, grid_points
 from fem_isp.geometry.sensors import box_sensors, ring_sensors, sphere_sensors
 from fem_isp.io.meshes import open_domain
 from fem_isp.io.options import ReadOptions
+from fem_isp.io.ownership import check_simulated
 from fem_isp.io.recordings.positions import read_positions
 from fem_isp.io.results import write_image
 from fem_isp.io.units import LENGTH
-from fem_isp.runtime.atomic import check_writable
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import on_root, together
 from fem_isp.runtime.validation import check_number
@@ -32,7 +34,10 @@ def run(arguments: Namespace) -> int:
     for path in given(arguments, ("out", "truth")).values():
         if path.suffix != ".npz":
             raise InputError(f"{path} must end in .npz")
-        on_root(COMM, lambda: check_writable(path.parent))  # noqa: B023
+        others = [v for v in vars(arguments).values() if isinstance(v, str | Path) and v is not path]
+        if any(os.path.realpath(other) == os.path.realpath(path) for other in others):
+            raise InputError(f"{path} is named twice, and would be overwritten: give each file its own name")
+    on_root(COMM, lambda: check_simulated(arguments.out, arguments.truth))
     equation = equation_from(arguments)
     source = equation.pop("source", None)
     if arguments.source is not None:

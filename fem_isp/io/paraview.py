@@ -34,6 +34,7 @@ def write_images(path: Path, images: Mapping[str, Image], dtype: str = "float64"
     grid.GetPointData().SetActiveScalars(shown)
     writer = vtkXMLImageDataWriter()
     writer.SetInputData(grid)
+    writer.SetCompressionLevel(1)
     writer.WriteToOutputStringOn()
     writer.Write()
     path.write_text(writer.GetOutputString(), encoding="ascii")

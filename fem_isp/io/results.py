@@ -16,7 +16,8 @@ from mpi4py import MPI
 from fem_isp.geometry.image import Image
 from fem_isp.io import paraview
 from fem_isp.io.maps import read_image
-from fem_isp.runtime.atomic import atomic_file, atomic_folder
+from fem_isp.io.ownership import STAGES, check_result_folder, mark_picture
+from fem_isp.runtime.atomic import atomic_file, atomic_folder, require_ours
 from fem_isp.runtime.errors import FemIspError, InputError
 from fem_isp.runtime.parallel import on_root
 
@@ -25,13 +26,8 @@ logger = logging.getLogger(__name__)
 #: Of source.npz and report.json.
 FORMAT_VERSION = 1
 
-_STAGES = ("backprojection", "contraction", "refinement")
-# All that an earlier result may have left beside its source.npz and report.json.
-_OPTIONAL = (
-    *(f"{stage}.npz" for stage in _STAGES),
-    *("source.png", "source_std.png", "source_3d.png"),
-    *("source.vti", "source.xdmf", "source.h5", "wave.pvd", "wave/frame_*.vti"),
-)
+#: The names in source.npz of the images that may accompany p.
+COMPANIONS = ("p_std", "visibility", "initial_velocity")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +35,7 @@ class StoredResult:
     """The numbers in a result's folder. ``report["source"]`` names the stage that is the answer."""
 
     stages: dict[str, Image]
-    std: Image | None
+    companions: dict[str, Image]
     report: dict[str, Any]
     sensors: np.ndarray
     axis_names: tuple[str, ...]
@@ -47,6 +43,12 @@ class StoredResult:
     @property
     def image(self) -> Image:
         return self.stages[self.report["source"]]
+
+    def draw(self, folder: Path) -> Any:
+        from fem_isp.io.pictures.result import draw_result
+
+        std = self.companions.get("p_std")
+        return draw_result(folder, self.stages, std, self.report, self.sensors, self.axis_names)
 
 
 def write_result(
@@ -59,8 +61,9 @@ def write_result(
     comm: MPI.Comm,
 ) -> None:
     """Collective. Whatever fails after the numbers is left out, with a warning."""
-    on_root(comm, lambda: _write_numbers(folder, stored))
-    images = {"p": stored.image} | ({"p_std": stored.std} if stored.std else {})
+    stages, images = stored.stages if len(stored.stages) > 1 else {}, {"p": stored.image} | stored.companions
+    check = functools.partial(check_result_folder, plot=plot, movie=frames, on_mesh=on_domain, stages=stages)
+    on_root(comm, lambda: _write_numbers(folder, stored, stages, check(folder)))
     _add("source.vti", folder, comm, lambda to: paraview.write_images(to / "source.vti", images))
     if on_domain:
         _add("source.xdmf", folder, comm, lambda to: _write_on_mesh(to, on_domain(), comm), collective=True)
@@ -79,12 +82,12 @@ def read_result(folder: Path) -> StoredResult:
         version, chosen = report.pop("format_version"), report["source"]
         if version > FORMAT_VERSION:
             raise InputError(f"{folder} is in format {version}, from a newer fem_isp: upgrade to read it")
-        files = {stage: file for stage in _STAGES if (file := folder / f"{stage}.npz").exists()}
+        files = {stage: file for stage in STAGES if (file := folder / f"{stage}.npz").exists()}
         stages = {stage: read_image(file, "p") for stage, file in (files | {chosen: path}).items()}
         with np.load(path, allow_pickle=False) as file:
-            std = read_image(path, "p_std") if "p_std" in file else None
+            companions = {name: read_image(path, name) for name in COMPANIONS if name in file}
             sensors = file.get("sensors", np.empty((0, len(stages[chosen].axes))))
-            return StoredResult(stages, std, report, sensors, tuple(map(str, file["axis_names"])))
+            return StoredResult(stages, companions, report, sensors, tuple(map(str, file["axis_names"])))
     except InputError:
         raise
     except OSError as error:
@@ -99,12 +102,11 @@ def write_image(path: Path, image: Image, axis_names: tuple[str, ...], **more: A
         np.savez(temporary, axis_names=np.array(axis_names), format_version=FORMAT_VERSION, **arrays)
 
 
-def _write_numbers(folder: Path, stored: StoredResult) -> None:
-    earlier = [str(p.relative_to(folder)) for name in _OPTIONAL for p in folder.glob(name) if p.is_file()]
+def _write_numbers(folder: Path, stored: StoredResult, stages: dict[str, Image], earlier: list[str]) -> None:
     with atomic_folder(folder, replaces=earlier) as staging:
-        std = {"p_std": stored.std.values} if stored.std else {}
-        write_image(staging / "source.npz", stored.image, stored.axis_names, sensors=stored.sensors, **std)
-        for name, stage in stored.stages.items() if len(stored.stages) > 1 else ():
+        more = {name: image.values for name, image in stored.companions.items()}
+        write_image(staging / "source.npz", stored.image, stored.axis_names, sensors=stored.sensors, **more)
+        for name, stage in stages.items():
             write_image(staging / f"{name}.npz", stage, stored.axis_names)
         text = json.dumps({"format_version": FORMAT_VERSION, **stored.report}, indent=2, default=_plain)
         (staging / "report.json").write_text(text + "\n", encoding="utf-8")
@@ -137,13 +139,20 @@ def _add(name: str, folder: Path, comm: MPI.Comm, write: Callable, *, collective
         with contextlib.ExitStack() as stack:
             staging = on_root(comm, lambda: stack.enter_context(atomic_folder(folder)))
             write(staging) if collective else on_root(comm, lambda: write(staging))
+            on_root(comm, lambda: _require_room(staging, folder))
             on_root(comm, stack.close)
     except Exception as error:
         cause = error if isinstance(error, FemIspError) else f"{type(error).__name__}: {error}"
         logger.warning("The result is saved, but without %s: %s", name, cause)
 
 
-def _draw(folder: Path, stored: StoredResult) -> None:
-    from fem_isp.io.pictures.result import draw_result
+def _require_room(staging: Path, folder: Path) -> None:
+    """The earlier result has gone by now, so whatever is in the way is the user's."""
+    for path in staging.iterdir():
+        require_ours(folder / path.name, path.is_dir())
 
-    draw_result(folder, stored.stages, stored.std, stored.report, stored.sensors, stored.axis_names)
+
+def _draw(folder: Path, stored: StoredResult) -> None:
+    stored.draw(folder)
+    for path in folder.glob("*.png"):
+        mark_picture(path)

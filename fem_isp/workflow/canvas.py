@@ -1,5 +1,6 @@
 """Where a source is shown: the grid of its image, and the meshes of its Functions."""
 
+import copy
 import functools
 from collections.abc import Callable
 
@@ -11,17 +12,19 @@ from mpi4py import MPI
 from scipy.interpolate import make_interp_spline
 
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.box import longest_side
+from fem_isp.geometry.box import longest_side, widened
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.image import Image, filled, grid_points
 from fem_isp.geometry.spline import Spline
 from fem_isp.runtime.errors import InputError
 
-#: The fewest and the most points along an axis of an image, by dimension.
+#: By dimension: the fewest points along an axis of an image, and the most unless more were solved for.
 POINTS = {1: (401, 8001), 2: (201, 1201), 3: (65, 129)}
 # A cubic cell is cut into this many linear ones along each axis, which keeps its number of nodes.
 _CUTS = 3
+# The distance from the boundary is found first at every so many points of an image, then only near it.
+_STRIDE = 4
 
 
 class Canvas:
@@ -29,16 +32,32 @@ class Canvas:
 
     Args:
         detail: The length of the smallest feature to show.
+        unknowns: How many the source has in that length: 1 for a spline, and 2 for a Hermite cell.
     """
 
     def __init__(
-        self, box: np.ndarray, detail: float, boundary: Boundary, domain: Domain | None, comm: MPI.Comm
+        self,
+        box: np.ndarray,
+        detail: float,
+        boundary: Boundary,
+        domain: Domain | None,
+        comm: MPI.Comm,
+        unknowns: int = 1,
     ) -> None:
         self.box, self.detail, self._boundary, self.domain, self.comm = box, detail, boundary, domain, comm
-        shown = box if domain is None else domain.bounds
-        steps = np.ceil(2 * np.ptp(shown, axis=1) / detail - 1e-6).astype(int)
-        counts = np.clip(steps + 1, *POINTS[len(box)])
+        shown, (fewest, most) = box if domain is None else domain.bounds, POINTS[len(box)]
+        wanted, solved = (
+            np.ceil(density * np.ptp(sides, axis=1) / detail - 1e-6).astype(int) + 1
+            for density, sides in ((2, shown), (unknowns, box))
+        )
+        counts = np.clip(wanted, fewest, np.maximum(most, solved))
         self.axes = tuple(np.linspace(a, b, count) for (a, b), count in zip(shown, counts, strict=True))
+
+    def detached(self) -> "Canvas":
+        """The same images, for one process and with no mesh of the user's, as pickle can carry them."""
+        twin = copy.copy(self)
+        twin._shown, twin.domain, twin.comm = self._shown, None, MPI.COMM_SELF
+        return twin
 
     def image(self, source: Spline) -> Image:
         return self.masked(source.on_axes(self.axes))
@@ -79,19 +98,35 @@ class Canvas:
 
     @functools.cached_property
     def _shown(self) -> np.ndarray:
-        points = grid_points(self.axes)
-        shown = self._within(points, 0.0)
-        if self.domain is not None:
-            shown &= self.domain.contains(points)
-        return shown.reshape([axis.size for axis in self.axes])
+        margin = self._margin()
+        sides = zip(self.axes, widened(self.box, margin), strict=True)
+        shown = functools.reduce(np.logical_and.outer, [(a >= low) & (a <= high) for a, (low, high) in sides])
 
-    def _within(self, points: np.ndarray, margin: float) -> np.ndarray:
-        boundary, side = self._boundary, longest_side(self.box)
-        # The polygon through the sensors cuts a little off the curve that they stand on.
-        margin += min(boundary.spacing / 4, side / 200) if len(self.box) > 1 else 1e-9 * side
-        if self.domain is not None:
-            # The mesh knows the boundary better, corners too.
-            margin += boundary.spacing * (len(self.box) > 1)
+        def points(where: np.ndarray) -> np.ndarray:
+            return np.column_stack([a[i] for a, i in zip(self.axes, np.nonzero(where), strict=True)])
+
+        if self._boundary.closed:
+            coarse = tuple(axis[::_STRIDE] for axis in self.axes)
+            rough = self._boundary.signed_distance(grid_points(coarse)).reshape([a.size for a in coarse])
+            distance = rough[np.ix_(*(np.arange(axis.size) // _STRIDE for axis in self.axes))]
+            near = np.abs(distance - margin) <= _STRIDE * np.linalg.norm([a[1] - a[0] for a in self.axes])
+            if near.any():
+                distance[near] = self._boundary.signed_distance(points(near))
+            shown &= distance <= margin
+        if self.domain is not None and shown.any():
+            shown[shown.copy()] = self.domain.contains(points(shown))
+        return shown
+
+    def _margin(self) -> float:
+        """The polygon through the sensors cuts a little off the curve that they stand on."""
+        spacing, side = self._boundary.spacing, longest_side(self.box)
+        if len(self.box) == 1:
+            return 1e-9 * side
+        # A mesh knows the boundary better, corners too.
+        return min(spacing / 4, side / 200) + (0.0 if self.domain is None else spacing)
+
+    def _within(self, points: np.ndarray, reach: float) -> np.ndarray:
+        boundary, margin = self._boundary, reach + self._margin()
         within = ((points >= self.box[:, 0] - margin) & (points <= self.box[:, 1] + margin)).all(axis=1)
         return within & (boundary.signed_distance(points) <= margin) if boundary.closed else within
 

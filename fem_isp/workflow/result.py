@@ -1,10 +1,12 @@
 """What a reconstruction returns."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
@@ -12,9 +14,9 @@ from mpi4py import MPI
 
 from fem_isp.contraction.solution import Solution
 from fem_isp.equation.wave import WaveEquation
-from fem_isp.geometry.image import Image
+from fem_isp.geometry.image import Image, padded
 from fem_isp.geometry.spline import Spline
-from fem_isp.io.results import StoredResult, read_result, write_result
+from fem_isp.io.results import COMPANIONS, StoredResult, read_result, write_result
 from fem_isp.runtime import communicators
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import fingerprint, on_root, require_same
@@ -25,6 +27,7 @@ from fem_isp.workflow.simulation import trial_values, wave_frames
 
 # A few seconds of smooth play.
 _FRAMES = 61
+_FUNCTIONS = ("source", "solution", "nodal_source", "nodal_solution")
 
 
 class Result:
@@ -33,9 +36,14 @@ class Result:
     ``reconstruct`` and ``Solver.solve`` make one, and ``Result.load`` reads one back. Reading the attributes
     below is not collective, and raises nothing. The Functions are made when they are first read.
 
+    A pickled result belongs to the one process that unpickles it. It leaves behind what pickle cannot carry:
+    a ``domain``, an equation that holds functions, and a ``solution`` that several ranks share.
+
     Attributes:
         image: p on a regular grid, NaN outside the domain. Every rank has it whole.
         std: The standard deviation that noise causes in the contraction's p, on that grid, if asked for.
+        visibility: The share of edge directions that the array hears at each point of that grid, if known.
+        initial_velocity: u_t at t = 0 on that grid, if it was solved for.
         stages: The image of each stage that ran, under ``"contraction"``, ``"refinement"`` and, for a scan,
             ``"backprojection"``. If a scan passed over the contraction, asking for it runs it, collectively.
         report: What ``report.json`` holds: the settings and why, the history, misfits, timings, warnings.
@@ -52,32 +60,51 @@ class Result:
         *,
         wave: WaveEquation | None = None,
         deferred: Callable[[], tuple[Solution, Spline]] | None = None,
+        visibility: np.ndarray | None = None,
+        initial_velocity: np.ndarray | None = None,
     ) -> None:
-        self._sensors, self._axis_names = recording.sensors, recording.axis_names
+        self._sensors, self._axis_names = recording.sensors.copy(), recording.axis_names
         self._duration = float(recording.t[-1]) if isinstance(recording, Recording) else 0.0
         self._canvas, self._chosen, self._source = canvas, report["source"], sources[report["source"]]
-        self._solution, self._wave = solution, wave
-        sensors, solved_with = self._sensors, wave and fingerprint(trial_values(wave, self._sensors))
-
-        def require_unchanged() -> None:
-            if wave and fingerprint(trial_values(wave, sensors)) != solved_with:
-                raise InputError(
-                    "a Constant or Function in the equation has changed since this result was solved"
-                )
-
-        def contract() -> tuple[Solution, Spline]:
-            assert deferred is not None
-            require_unchanged()
-            return deferred()
-
-        self._require_unchanged, self._deferred = require_unchanged, deferred and contract
+        self._solution, self._equation = solution, _Equation(wave, self._sensors) if wave else None
+        self._absence = "the contraction did not run"
+        # No reference leads back to the result, so it and its meshes are freed as soon as it is dropped.
+        self._deferred = functools.partial(_contract, deferred, self._equation) if deferred else None
         stages = _Stages({name: canvas.image(source) for name, source in sources.items()})
-        if deferred:
+        if contract := self._deferred:
             stages.contraction = lambda: canvas.image(contract()[1])
         self.stages: dict[str, Image] = stages
         self.image: Image = stages[self._chosen]
-        self.std: Image | None = None if std is None else canvas.masked(std)
+        self.std, self.visibility, self.initial_velocity = (
+            None if each is None else canvas.masked(each) for each in (std, visibility, initial_velocity)
+        )
         self.report = report
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        misfit = f", misfit {self.report['misfit']:.1%}" if self.report.get("misfit") is not None else ""
+        lines = [f"<Result: from the {self._chosen}, {state} after {self.iterations} iteration(s){misfit}"]
+        lines += [f"image: {repr(self.image).removeprefix('<Image: ')[:-1]}"]
+        return "\n  ".join([*lines, *(f"warning: {warning}" for warning in self.warnings)]) + ">"
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name not in _FUNCTIONS}
+        state |= {"stages": dict(self.stages), "_canvas": self._canvas.detached(), "_deferred": None}
+        if self._solution and self._canvas.comm.size == 1:
+            state["_solution"] = replace(self._solution, comm=MPI.COMM_SELF)
+        elif self._solution or self._deferred:
+            state |= {"_solution": None, "_absence": "the result was pickled"}
+        if self._equation and any(map(callable, vars(self._equation.wave).values())):
+            state["_equation"] = None
+        return state
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The images and the report are copied. The domain, the ranks and the equation stay the same ones."""
+        twin = object.__new__(type(self))
+        for name in vars(self).keys() - _FUNCTIONS:
+            value = getattr(self, name)
+            setattr(twin, name, value if name.startswith("_") else copy.deepcopy(value, memo))
+        return twin
 
     @classmethod
     def load(cls, folder: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Result":
@@ -97,7 +124,8 @@ class Result:
         stored = on_root(comm, lambda: read_result(Path(folder)))
         canvas = StoredCanvas(stored.image, comm)
         result = cls(stored, canvas, {stored.report["source"]: canvas.spline}, stored.report, None, None)
-        result.stages, result.image, result.std = stored.stages, stored.image, stored.std
+        result.stages, result.image, result._absence = stored.stages, stored.image, "the result was loaded"
+        result.std, result.visibility, result.initial_velocity = map(stored.companions.get, COMPANIONS)
         return result
 
     @property
@@ -151,7 +179,8 @@ class Result:
         """Write ``source.npz``, ``report.json``, pictures and files for ParaView. Collective.
 
         The numbers, in the recording's units, replace an earlier result's all together or not at all. If a
-        picture or another file then fails, it is left out, and a warning is logged.
+        picture or another file then fails, it is left out, and a warning is logged. Files that no earlier
+        result wrote are never replaced or removed.
 
         Args:
             folder: Where to write. It is made if need be.
@@ -160,8 +189,8 @@ class Result:
                 show the contraction's u if it gave the source. Otherwise the source is marched in free space.
 
         Raises:
-            InputError: If the numbers cannot be written, or a movie must be marched, and the result was
-                loaded or its equation has since changed.
+            InputError: If the numbers cannot be written; if another file is in the way; or if a movie must
+                be marched, and the result has lost its equation, or that has since changed.
         """
         comm = self._canvas.comm
         require_same(comm, {"`plot`": bool(plot), "`movie`": movie})
@@ -169,28 +198,34 @@ class Result:
         check_number("`movie`", count or None, least=2, whole=True)
         write_result(
             Path(folder),
-            StoredResult(self.stages, self.std, self.report, self._sensors, self._axis_names),
+            self._stored(),
             plot=plot,
             on_domain=(lambda: self.source) if self._canvas.domain else None,
             frames=self._frames(count) if count else None,
             comm=comm,
         )
 
+    def _stored(self) -> StoredResult:
+        images = zip(COMPANIONS, (self.std, self.visibility, self.initial_velocity), strict=True)
+        companions = {name: image for name, image in images if image is not None}
+        return StoredResult(self.stages, companions, self.report, self._sensors, self._axis_names)
+
     def _frames(self, count: int) -> Iterator[tuple[float, Image]]:
         canvas, solution = self._canvas, self._solution
         if self._chosen == "contraction" and solution is not None:
             return ((t, canvas.image(solution.at(t))) for t in np.linspace(0, solution.times[-1], count))
-        if self._wave is None:
-            raise InputError("a result's folder does not hold the equation, so a loaded one makes no `movie`")
-        self._require_unchanged()
-        return wave_frames(self._source, self._wave, canvas, self._duration, count)
+        if self._equation is None:
+            raise InputError("this result was loaded or pickled without its equation, so it makes no `movie`")
+        wave = self._equation.unchanged()
+        if self.initial_velocity is not None:
+            wave = replace(wave, initial_velocity=padded(self.initial_velocity))
+        return wave_frames(self._source, wave, canvas, self._duration, count)
 
     def _contracted(self) -> Solution:
         if self._solution is None and self._deferred:
             self._solution = self._deferred()[0]
         if self._solution is None:
-            cause = "the result was loaded" if self._duration == 0 else "the contraction did not run"
-            raise InputError(f"{cause}, so there is no space-time solution")
+            raise InputError(f"{self._absence}, so there is no space-time solution")
         return self._solution
 
     def _kept(self, make: Callable[[], fem.Function]) -> fem.Function:
@@ -213,8 +248,26 @@ class Result:
         return function
 
     def _forget_functions(self) -> None:
-        for name in ("source", "solution", "nodal_source", "nodal_solution"):
+        for name in _FUNCTIONS:
             vars(self).pop(name, None)
+
+
+class _Equation:
+    """The equation that was solved. Its Constants and Functions are the user's, who may change them."""
+
+    def __init__(self, wave: WaveEquation, sensors: np.ndarray) -> None:
+        self.wave, self._sensors, self._solved_with = wave, sensors, fingerprint(trial_values(wave, sensors))
+
+    def unchanged(self) -> WaveEquation:
+        if fingerprint(trial_values(self.wave, self._sensors)) != self._solved_with:
+            raise InputError("a Constant or Function in the equation has changed since this was solved")
+        return self.wave
+
+
+def _contract[T](deferred: Callable[[], T], equation: _Equation | None) -> T:
+    if equation:
+        equation.unchanged()
+    return deferred()
 
 
 class _Stages(dict[str, Image]):

@@ -1,6 +1,8 @@
 import dataclasses
 import json
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from exact import distance, ring_recording
 
 import fem_isp
 from fem_isp.cli import main
+from fem_isp.cli.arguments import parse
 
 
 @pytest.fixture
@@ -74,6 +77,22 @@ def test_flags_reach_the_solver_even_with_a_minus_sign(data, tmp_path):
     assert settings["petsc_options"]["ksp_rtol"] == "1e-9"
 
 
+@pytest.mark.parametrize(
+    ("flags", "name", "value"),
+    [
+        ("--ring 0.04", "ring", [0.04]),
+        ("--ring 4e-2 270", "ring", [0.04, 270]),
+        ("--region -1 1 -2e-1 .5", "region", [-1, 1, -0.2, 0.5]),
+        ("--x0 -1 0 --ring 1", "x0", [-1, 0]),
+        ("--movie", "movie", True),
+        ("--movie 5", "movie", 5),
+    ],
+)
+def test_a_file_may_follow_a_list_of_numbers(flags, name, value):
+    arguments = parse(["reconstruct", *flags.split(), "a.mat", "b.mat", "--out", "r"])
+    assert (getattr(arguments, name), arguments.data) == (value, [Path("a.mat"), Path("b.mat")])
+
+
 def test_refine_keeps_both_results_the_movie_and_no_checkpoint(data, tmp_path):
     flags = "--cells 4 --refine --resolution 0.1 --refine-iterations 10 --region -0.9 0.9 -9e-1 0.9 --no-plot"
     flags += " --movie 3"
@@ -115,13 +134,13 @@ def test_a_batch_shares_a_factorisation_and_survives_a_bad_file(data, tmp_path, 
     ],
 )
 def test_a_fault_gives_one_message_and_keeps_the_earlier_result(data, tmp_path, capsys, flags, message):
-    (tmp_path / "source.npz").write_text("earlier")
+    earlier = Path(shutil.copy(ROOT / "tests/released/ff8c1f5/result/source.npz", tmp_path)).read_bytes()
     assert command("reconstruct", data, "--out", tmp_path, "--cells", 4, "--quiet", *flags.split()) == 1
     text = capsys.readouterr().err
     assert re.search(message, text)
     assert text.count("error:") == 1
     assert {path.name for path in tmp_path.iterdir()} == {"source.npz", "data.npz"}
-    assert (tmp_path / "source.npz").read_text() == "earlier"
+    assert (tmp_path / "source.npz").read_bytes() == earlier
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,6 @@
+import copy
 import json
+import pickle
 import subprocess
 import sys
 
@@ -13,8 +15,10 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Contraction, InputError, Refinement, Result, reconstruct
+from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.io import paraview, results
 from fem_isp.runtime.parallel import on_root
+from fem_isp.workflow.canvas import Canvas
 
 COMM = MPI.COMM_WORLD
 CENTRE = np.array([0.15, -0.1, 0.05])
@@ -74,6 +78,71 @@ def test_a_folder_loads_back_and_saves_again(result, shared_path):
         with pytest.raises(InputError, match="loaded"):
             attempt()
     assert not (shared_path / "c").exists()
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
+def test_a_copy_is_whole_and_independent(result, duplicate, tmp_path):
+    source = fem_isp.sample(result.source, result.image.axes).values
+    twin = duplicate(result)
+    assert (twin.report, repr(twin)) == (result.report, repr(result))
+    assert twin.stages["contraction"] is twin.image
+    np.testing.assert_array_equal(twin.std.values, result.std.values)
+    np.testing.assert_allclose(fem_isp.sample(twin.source, twin.image.axes).values, source, atol=1e-12)
+    if COMM.size == 1:
+        np.testing.assert_array_equal(twin.solution.x.array, result.solution.x.array)
+        twin.save(tmp_path, plot=False, movie=2)
+        np.testing.assert_array_equal(Result.load(tmp_path).image.values, result.image.values)
+    elif duplicate is not copy.deepcopy:
+        with pytest.raises(InputError, match="pickled"):
+            twin.solution  # noqa: B018
+    twin.image.values[:] = 0
+    twin.warnings.append("mine")
+    assert np.nanmax(result.image.values) > 0.9 and "mine" not in result.warnings
+
+
+def test_a_result_with_a_mesh_and_a_function_in_its_equation_is_pickled_without_them(tmp_path):
+    recording = gaussian_recording(*fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 61), (0.15,), 0.25)
+    wave, domain = (
+        fem_isp.WaveEquation(coefficient=lambda x: 1 + 0 * x[0]),
+        mesh.create_interval(COMM, 8, [-1, 1]),
+    )
+    solved = reconstruct(recording, wave, contraction=Contraction(cells=8), domain=domain)
+    assert solved.source.function_space.mesh is copy.deepcopy(solved).source.function_space.mesh is domain
+    twin = pickle.loads(pickle.dumps(solved))
+    assert distance(fem_isp.sample(twin.source, twin.image.axes).values, solved.image.values) < 1e-9
+
+
+def test_the_further_images_are_saved_loaded_and_pickled(result, tmp_path):
+    x, y = np.meshgrid(*result.image.axes, indexing="ij")
+    sources = {"contraction": result._source}
+    both = Result(
+        ring_recording()[0],
+        result._canvas,
+        sources,
+        result.report,
+        None,
+        None,
+        visibility=x**2,
+        initial_velocity=y,
+    )
+    assert result.visibility is result.initial_velocity is None
+    both.save(tmp_path, plot=False)
+    grid, outside = pyvista.read(tmp_path / "source.vti"), 0 * result.image.values
+    for name, expected in {"visibility": x**2 + outside, "initial_velocity": y + outside}.items():
+        np.testing.assert_array_equal(grid[name], expected.ravel(order="F"))
+        for twin in (both, Result.load(tmp_path), pickle.loads(pickle.dumps(both))):
+            np.testing.assert_array_equal(getattr(twin, name).values, expected)
+
+
+@pytest.mark.parametrize(("unknowns", "points"), [(1, 151), (2, 301)])
+def test_a_fine_volume_keeps_a_point_for_each_unknown(unknowns, points):
+    box = np.array([[-1.0, 1.0], [-0.2, 0.2], [-0.2, 0.2]])
+    canvas = Canvas(box, 2 / 150, infer_boundary(*fem_isp.sphere_sensors(400, 0.8)), None, COMM, unknowns)
+    assert [axis.size for axis in canvas.axes] == [points, 65, 65]
+    radii = np.sqrt(sum(x**2 for x in np.ix_(*canvas.axes)))
+    shown = np.isfinite(canvas.masked(radii).values)
+    assert shown[radii < 0.79].all() and not shown[radii > 0.82].any()
 
 
 @pytest.mark.parametrize(

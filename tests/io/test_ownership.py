@@ -1,0 +1,137 @@
+"""Only what an earlier result of ours wrote is ever replaced or removed."""
+
+import shutil
+
+import numpy as np
+import pytest
+from commands import ROOT
+from dolfinx import io, mesh
+from matplotlib.figure import Figure
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp.cli import main
+
+RELEASED = ROOT / "tests/released"
+NAMES = ["source.npz", "report.json", "source.vti", "source.png", "source_std.png", "source_3d.png"]
+NAMES += [
+    "contraction.npz",
+    "source.xdmf",
+    "source.h5",
+    "wave.pvd",
+    "wave/frame_0001.vti",
+    "wave/frame_0007.vti",
+]
+SIMULATE = ["simulate", "--source", "exp(-20*x**2)", "--shape", "interval", "--samples", "11", "--quiet"]
+
+
+@pytest.fixture(scope="module")
+def recording():
+    return fem_isp.read(RELEASED / "ff8c1f5/recording.npz")
+
+
+@pytest.fixture(scope="module")
+def plain(recording):
+    return fem_isp.reconstruct(recording, contraction=fem_isp.Contraction(cells=8))
+
+
+@pytest.fixture(scope="module")
+def full(recording, tmp_path_factory):
+    """A result that writes every kind of file, and its folder."""
+    result = fem_isp.reconstruct(
+        recording,
+        contraction=fem_isp.Contraction(cells=8),
+        refinement=fem_isp.Refinement(resolution=0.1, iterations=2),
+        domain=mesh.create_interval(MPI.COMM_WORLD, 8, [-1, 1]),
+        uncertainty=2,
+    )
+    result.save(folder := tmp_path_factory.mktemp("full"), movie=2)
+    return result, folder
+
+
+def files(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def put(path, content=b"mine"):
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize("beside_a_result", [False, True])
+@pytest.mark.parametrize("name", NAMES)
+def test_a_users_file_is_refused_if_it_is_in_the_way_and_else_kept(
+    plain, full, tmp_path, name, beside_a_result
+):
+    if beside_a_result:
+        shutil.copytree(full[1], tmp_path, dirs_exist_ok=True)
+    put(tmp_path / name)
+    before = files(tmp_path)
+    with pytest.raises(fem_isp.InputError, match="is in the way") as refusal:
+        full[0].save(tmp_path, movie=2)
+    assert files(tmp_path) == before
+    if name not in NAMES[:3]:
+        assert beside_a_result or name in str(refusal.value)
+        plain.save(tmp_path, plot=False)
+        assert files(tmp_path)[name] == b"mine"
+
+
+def test_a_result_replaces_all_of_the_last_but_no_look_alike(plain, full, tmp_path):
+    shutil.copytree(full[1], tmp_path, dirs_exist_ok=True)
+    shutil.copy(tmp_path / "source.png", tmp_path / "best.png")
+    plain.save(tmp_path, plot=False)
+    assert {path.name for path in tmp_path.iterdir()} == {*NAMES[:3], "best.png"}
+    full[0].save(tmp_path, plot=False)
+    Figure((1, 1), dpi=130).savefig(tmp_path / "source.png")
+    with io.XDMFFile(MPI.COMM_WORLD, tmp_path / "source.xdmf", "w") as file:
+        file.write_mesh(full[0].nodal_source.function_space.mesh)
+        file.write_function(full[0].nodal_source)
+    plain.save(tmp_path, plot=False)
+    assert set(files(tmp_path)) == {*NAMES[:3], "best.png", "source.png", "source.xdmf", "source.h5"}
+
+
+@pytest.mark.parametrize("release", ["5b3eee7", "ff8c1f5"])
+def test_a_releases_result_counts_as_ours(plain, tmp_path, release):
+    shutil.copytree(RELEASED / release / "result", tmp_path, dirs_exist_ok=True)
+    # They drew with Matplotlib at 130 dots an inch, and a user draws at 100.
+    Figure((1, 1), dpi=130).savefig(tmp_path / "source.png")
+    Figure((1, 1)).savefig(tmp_path / "source_std.png")
+    plain.save(tmp_path, plot=False)
+    assert set(files(tmp_path)) == {*NAMES[:3], "source_std.png"}
+
+
+def test_a_link_is_the_users(plain, full, tmp_path):
+    (tmp_path / "source.npz").symlink_to(full[1] / "source.npz")
+    with pytest.raises(fem_isp.InputError, match="in the way"):
+        plain.save(tmp_path, plot=False)
+
+
+def test_a_recording_replaces_only_a_recording(recording, tmp_path):
+    (tmp_path / "scan.npz").touch()
+    for _ in range(2):
+        recording.save(tmp_path / "scan.npz")
+    np.savez(tmp_path / "scan.npz", pressure=recording.pressure, notes=["mine"])
+    with pytest.raises(fem_isp.InputError, match=r"scan\.npz is in the way"):
+        recording.save(tmp_path / "scan.npz")
+
+
+def test_a_simulation_replaces_only_a_simulation(recording, full, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(RELEASED / "5b3eee7/recording.npz", "data.npz")
+    for _ in range(2):
+        assert main([*SIMULATE, "--out", "data.npz", "--truth", "truth.npz"]) == 0
+    shutil.copy(RELEASED / "ff8c1f5/every_field.npz", "scan.npz")
+    shutil.copytree(full[1], "result")
+    np.savez("map.npz", x=[0, 1], p=[1, 1])
+    before = files(tmp_path)
+    for flags in (
+        "--out scan.npz",
+        "--out truth.npz",
+        "--out new.npz --truth map.npz",
+        "--out new.npz --truth new.npz",
+        "--out new.npz --truth result/contraction.npz",
+        "--out new.npz --truth truth.npz --source ./truth.npz",
+    ):
+        assert main([*SIMULATE, *flags.split()]) == 1, flags
+        assert flags.split()[-1].removeprefix("./") in capsys.readouterr().err
+    assert files(tmp_path) == before
