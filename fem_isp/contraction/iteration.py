@@ -95,12 +95,13 @@ def iterate(
     u: PETSc.Vec,
     tolerance: float,
     iterations: int,
-    observe: Callable[[History], None] = lambda history: None,
+    observe: Callable[[History], bool | None] = lambda history: None,
     progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> History:
-    """Iterate ``u`` in place until it settles, or for this many iterations. Collective."""
+    """Iterate ``u`` in place until it settles, ``observe`` returns True, or the count is up. Collective."""
     history, fixed, previous = History(), system.fixed_load(traces), system.previous
     is_linear, reduction = not system.problem.depends_on_iterate, _LOOSE
+    relaxation = system.problem.relaxation
 
     def within_solve(share: float) -> None:
         total = 1 if is_linear else min(history.expected_length(tolerance), iterations)
@@ -111,22 +112,25 @@ def iterate(
         if not right.norm() < 1e150:
             raise NoContractionError(f"F is not finite on iterate {len(history.steps)}")
         u.copy(previous)
-        system.solve(right, u, reduction if u.norm() else _FIRST, within_solve)
+        is_from_zero = not u.norm()
+        system.solve(right, u, _FIRST if is_from_zero else reduction, within_solve)
         step = _step(system, previous, u)
         if is_linear or step.is_below(tolerance):
             _finish_solve(system, right, u, tolerance * (_LINEAR_MARGIN if is_linear else 1))
             step = step if system.is_exact else _step(system, previous, u)
+        if relaxation < 1 and not (is_linear or is_from_zero):
+            u.axpby(1 - relaxation, relaxation, previous)
         history.steps.append(step)
-        observe(history)
-        if is_linear or step.is_below(tolerance):
-            history.converged = True
+        is_stopped = observe(history)
+        history.converged = is_linear or step.is_below(tolerance)
+        if history.converged or is_stopped:
             break
         if not step.size < _BLOW_UP * history.steps[0].size:
             raise NoContractionError(f"the iterates grew without bound in {len(history.steps)} iterations")
         if len(history.steps) > _WINDOW and step.size > history.steps[-2].size:
             # Loose solves must not be mistaken for a failure to contract.
             reduction = max(reduction / 2, _FURTHER)
-        if history.has_stalled:
+        if history.has_stalled and relaxation == 1:
             raise NoContractionError(f"the changes had stopped falling after {len(history.steps)} iterations")
     return history
 
