@@ -40,10 +40,11 @@ def _require_supported() -> None:
 def _share_cores() -> None:
     """Keep each rank to one BLAS thread, unless the user chose a number: the default is one per core."""
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
-    import threadpoolctl
     from mpi4py import MPI
 
     if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & os.environ.keys():
+        import threadpoolctl
+
         threadpoolctl.threadpool_limits(1)
 
 

@@ -24,3 +24,13 @@ def test_a_lock_left_by_a_killed_run_is_cleared(tmp_path, monkeypatch):
     marker.unlink()
     assert fem.assemble_scalar(compile_form(form)) == 3
     assert marker.exists()
+
+
+def test_the_compiler_prints_no_warning(tmp_path, monkeypatch, capfd):
+    # Only some large forms have unused tables, but every kernel has an unused parameter.
+    for name, value in (("cache_dir", tmp_path), ("cffi_extra_compile_args", ["-Wunused-parameter"])):
+        monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, name, (value, ""))
+    compile_form(form := 3 * ufl.dx(mesh.create_unit_interval(MPI.COMM_SELF, 2)))
+    assert not capfd.readouterr().err
+    fem.form(form)
+    assert "warning" in capfd.readouterr().err
