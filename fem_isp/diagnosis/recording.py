@@ -107,7 +107,7 @@ def miswired_channels(neighbours: Neighbours | None) -> Iterator[Finding]:
     """Of channels that no wave could have given, whatever the model."""
     if neighbours is None:
         return
-    if len(unlike := neighbours.strangers.tolist()) >= _OUT_OF_ORDER:
+    if len(unlike := neighbours.out_of_order.tolist()) >= _OUT_OF_ORDER:
         yield Finding(
             "channels-out-of-order",
             "The traces seem to be in another order than the sensors: neighbours differ more than a wave "

@@ -16,8 +16,8 @@ from fem_isp.traces.recording import Recording
 _SPACINGS, _BAND_RATIO = 6, 6
 # Traces are alike if they correlate this well, and quiet below this share of the typical size.
 _ALIKE, _QUIET = 0.8, 0.05
-# Neighbours are strangers if each resembles others this many times as closely, and if they differ this many
-# times as much as a wave along the boundary could make them, plus this much.
+# Neighbours are out of order if each resembles others this many times as closely, and if they differ this
+# many times as much as a wave along the boundary could make them, plus this much.
 _CLOSER, _OVER_WAVE, _LEAST_DIFFERENCE = 5, 1.5, 0.02
 # Beyond this many sensors, only a sample of them is searched for a likeness.
 _MOST_SEARCHED = 2000
@@ -65,7 +65,7 @@ class Neighbours:
         self._loud = loud[:, None] & loud[self._near]
 
     @cached_property
-    def strangers(self) -> np.ndarray:
+    def out_of_order(self) -> np.ndarray:
         """The channels that differ from a neighbour more than any wave could make them."""
         elsewhere = np.maximum(self._unlikeness[:, None], self._unlikeness[self._near])
         rates = np.sum(np.gradient(self._shapes, self._t, axis=1) ** 2, axis=1)

@@ -25,15 +25,15 @@ def compared(recording, pressure=None):
 )
 def test_a_true_wave_shows_no_fault(count, centre, noise):
     neighbours = compared(heard(count, centre=centre, noise=noise))
-    assert neighbours.strangers.size == neighbours.inverted.size == 0
+    assert neighbours.out_of_order.size == neighbours.inverted.size == 0
 
 
 def test_channels_out_of_order_are_found():
     recording = heard()
     swapped = np.r_[16:32, :16, 32:64]
-    assert set(compared(recording, recording.pressure[swapped]).strangers) >= {0, 15, 16, 63}
+    assert set(compared(recording, recording.pressure[swapped]).out_of_order) >= {0, 15, 16, 63}
     by_columns = np.lexsort(recording.sensors.T)
-    assert compared(recording, recording.pressure[by_columns]).strangers.size > 32
+    assert compared(recording, recording.pressure[by_columns]).out_of_order.size > 32
 
 
 @pytest.mark.parametrize("channels", [[7], [3, 40, 41], list(range(10, 35))])
@@ -41,7 +41,7 @@ def test_inverted_channels_are_named(channels):
     recording = heard()
     recording.pressure[channels] *= -1
     neighbours = compared(recording)
-    assert neighbours.inverted.tolist() == channels and neighbours.strangers.size == 0
+    assert neighbours.inverted.tolist() == channels and neighbours.out_of_order.size == 0
 
 
 def test_a_channels_gain_is_measured():
