@@ -84,6 +84,11 @@ class Operator:
         # Stored, because a product by rows is much faster than a transposed one.
         return self.matrix.transpose(PETSc.Mat())
 
+    def scale_rows(self, factors: np.ndarray) -> None:
+        self._out.array_w[:] = factors
+        self._transpose.diagonalScale(R=self._out)
+        self.matrix.diagonalScale(L=self._out)
+
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return self._multiply(self.matrix, values)
 

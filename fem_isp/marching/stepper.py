@@ -47,6 +47,9 @@ class Stepper:
         duration: The time to cover.
         amplitude: The size of u to expect, which bounds the step where F is stiff.
         multiple_of: What the number of steps must be a multiple of.
+
+    Attributes:
+        taped_arrays: How many arrays of each step ``step_back`` needs.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class Stepper:
         self.nodes, comm = nodes, nodes.comm
         self._fourth_order = nodes.lines[0].degree > 1
         self.forcing = NodalForcing(wave, nodes.points)
+        self.taped_arrays = 0 if self.forcing.is_linear else sum(self.forcing.uses)
         self._speed_squared = 1 / coefficient_at(wave, nodes.points, comm)
         self._top_speed = np.sqrt(comm.allreduce(self._speed_squared.max(initial=0.0), op=MPI.MAX))
         self._velocity = initial_velocity_at(wave, nodes.points, comm)
@@ -95,15 +99,15 @@ class Stepper:
             yield (state := self.step(n, state))
 
     def step(self, n: int, state: State, tape: list[Any] | None = None) -> State:
-        """From step n to n + 1. F's arguments, all that ``step_back`` needs, are appended to ``tape``."""
+        """From step n to n + 1. All that ``step_back`` needs is appended to ``tape``."""
         with np.errstate(all="ignore"):
             push, memory = _with_memory(self._stretched, state.u, state.memory)
+            arguments = [state.u, state.rate, *(g(state.u) if g else None for g in self._gradient)]
             if not self.forcing.is_zero:
-                arguments = [state.u, state.rate, *(g(state.u) if g else None for g in self._gradient)]
                 push += self._gain * self._force(n, arguments)
-                if tape is not None:
-                    tape.append(arguments)
             increment = self._corrected(push, self._wave)
+            if tape is not None:
+                tape.append(self._tape_entry(arguments, push, increment))
             if n == 0:
                 increment *= 0.5
             increment += state.increment
@@ -113,7 +117,7 @@ class Stepper:
                 rate = new * increment + old * state.increment
             return State(state.u + increment, increment, rate, memory)
 
-    def step_back(self, n: int, arguments: list[Any], dual: State) -> State:
+    def step_back(self, n: int, entry: list[Any], dual: State) -> State:
         """The transpose of step n's derivative: from ∂J/∂(state n + 1) to ∂J/∂(state n)."""
         with np.errstate(all="ignore"):
             total = dual.increment + dual.u
@@ -123,12 +127,13 @@ class Stepper:
             push = self._corrected(total, self._wave.transposed)
             if n == 0:
                 push *= 0.5
+            self._add_to_gradient(n, entry, total, push)
             u, memory = _with_memory(self._stretched.transposed, push, dual.memory)
             u += dual.u
             uses, rate = self.forcing.uses, None
             if any(uses):
                 push *= self._gain
-                slopes = self.forcing.slopes(self.times[n], arguments)
+                slopes = self.forcing.slopes(self.times[n], entry[: len(uses)])
                 if uses[0]:
                     u += slopes[0] * push
                 if uses[1]:
@@ -140,6 +145,14 @@ class Stepper:
 
     def _force(self, n: int, arguments: list[Any]) -> Any:
         return self.forcing.value(self.times[n], arguments)
+
+    def _tape_entry(self, arguments: list[Any], push: np.ndarray, corrected: np.ndarray) -> list[Any]:
+        return arguments
+
+    def _add_to_gradient(
+        self, n: int, entry: list[Any], by_corrected: np.ndarray, by_push: np.ndarray
+    ) -> None:
+        """A step's part of the gradient with respect to constants of the equation, if any are unknown."""
 
     def _corrected(self, push: np.ndarray, wave: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         if not self._fourth_order:
