@@ -1,6 +1,8 @@
 """The saved iterate from which a killed refinement resumes."""
 
+import itertools
 import logging
+import os
 import zipfile
 from os import PathLike
 from pathlib import Path
@@ -18,20 +20,36 @@ FORMAT_VERSION = 1
 _ROUNDING = 1e-5
 
 
+def is_checkpoint(path: Path) -> bool:
+    """Whether we wrote this file. Ours are never half written, so a damaged one is someone else's."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {"format_version.npy", "job.npy", "held_out.npy"} <= set(archive.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
 def remove_checkpoints(folder: Path) -> None:
     for variant in ("", "-3d", "-open"):
-        (folder / f"checkpoint{variant}.npz").unlink(missing_ok=True)
+        _path(folder, variant).unlink(missing_ok=True)
+
+
+def _path(folder: Path, variant: str) -> Path:
+    """The first of a checkpoint's names that no file of someone else's has taken."""
+    others = (f"checkpoint{variant}.fem_isp-{number}.npz" for number in itertools.count(2))
+    paths = (folder / name for name in itertools.chain([f"checkpoint{variant}.npz"], others))
+    return next(path for path in paths if not os.path.lexists(path) or is_checkpoint(path))
 
 
 class Checkpoint:
     """A file of named arrays, tied to one job by a vector of numbers that only that job gives. Collective."""
 
     def __init__(self, folder: str | PathLike[str], variant: str, comm: MPI.Comm) -> None:
-        self._path, self._comm = Path(folder) / f"checkpoint{variant}.npz", comm
+        self._folder, self._variant, self._comm = Path(folder), variant, comm
 
     def save(self, job: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
         def write() -> None:
-            with atomic_file(self._path) as temporary, temporary.open("wb") as file:
+            with atomic_file(_path(self._folder, self._variant)) as temporary, temporary.open("wb") as file:
                 np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, job=job, **arrays)
 
         on_root(self._comm, write)
@@ -41,16 +59,16 @@ class Checkpoint:
         return on_root(self._comm, lambda: self._read(job))
 
     def _read(self, job: np.ndarray) -> dict[str, np.ndarray] | None:
-        if not self._path.exists():
+        if not (path := _path(self._folder, self._variant)).exists():
             return None
         try:
-            with np.load(self._path, allow_pickle=False) as file:
+            with np.load(path, allow_pickle=False) as file:
                 arrays = dict(file)
             version, saved = arrays.pop("format_version"), arrays.pop("job")
             is_comparable = version == FORMAT_VERSION and saved.shape == job.shape
             if is_comparable and np.allclose(saved, job, rtol=_ROUNDING, atol=0):
                 return arrays
-            logger.info("%s belongs to another job; starting afresh", self._path)
+            logger.info("%s belongs to another job; starting afresh", path)
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-            logger.warning("%s is not a readable checkpoint; starting afresh", self._path)
+            logger.warning("%s is not a readable checkpoint; starting afresh", path)
         return None
