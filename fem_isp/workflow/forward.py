@@ -80,8 +80,11 @@ class ForwardModel:
         self._model = _model(recording, wave, Refinement(**given), comm)  # type: ignore[arg-type]
         lattice = self._model.lattice
         self._core = tuple(slice(at.min(), at.max() + 1) for at in np.nonzero(lattice.free))
-        self.axes: tuple[np.ndarray, ...] = tuple(a[c] for a, c in zip(lattice.axes, self._core, strict=True))
-        self.inside: np.ndarray = lattice.free[self._core].copy()
+        self.axes: tuple[np.ndarray, ...] = tuple(
+            a[c].copy() for a, c in zip(lattice.axes, self._core, strict=True)
+        )
+        self._inside = lattice.free[self._core]
+        self.inside: np.ndarray = self._inside.copy()
         traces = (recording.pressure, recording.normal_derivative)
         self.data: np.ndarray = np.array([each for each in traces if each is not None])
         self._last: tuple[np.ndarray, _Model] | None = None
@@ -124,7 +127,7 @@ class ForwardModel:
                 between ranks.
             DivergenceError: If the wave blows up.
         """
-        source = np.zeros(self.inside.shape) if source is None else source
+        source = np.zeros(self._inside.shape) if source is None else source
         coefficients = self._coefficients(source, "the source")
         if self._last is None or not np.array_equal(self._last[0], coefficients):
             self(source)
@@ -142,13 +145,13 @@ class ForwardModel:
         def backwards(traces: np.ndarray) -> np.ndarray:
             traces = self._checked(traces, self.data.shape, "the array of traces")
             gradient = _finite(model.gradient(traces.reshape(-1, traces.shape[-1])))
-            return (self._sharpened(model.lattice.expand(gradient)[self._core]) * self.inside).ravel()
+            return (self._sharpened(model.lattice.expand(gradient)[self._core]) * self._inside).ravel()
 
-        return LinearOperator((self.data.size, self.inside.size), forwards, backwards, dtype=float)
+        return LinearOperator((self.data.size, self._inside.size), forwards, backwards, dtype=float)
 
     def _coefficients(self, source: ArrayLike, name: str) -> np.ndarray:
-        values = self._checked(source, self.inside.shape, name, self.inside)
-        return self._sharpened(values)[self.inside]
+        values = self._checked(source, self._inside.shape, name, self._inside)
+        return self._sharpened(values)[self._inside]
 
     def _checked(
         self, given: ArrayLike, shape: tuple[int, ...], name: str, used: ArrayLike = True

@@ -78,6 +78,20 @@ def test_scipy_inverts_it():
     assert error(fem_isp.Image(model.axes, p.reshape(model.inside.shape)), source) < 0.01
 
 
+def test_nothing_that_it_was_given_or_hands_out_can_change_it():
+    recording, region, speed = recording_in(1), np.array([-0.8, 0.8]), np.ones(5)
+    wave = WaveEquation("-u**3", sound_speed=fem_isp.Image((np.linspace(-1, 1, 5),), speed))
+    model = ForwardModel(recording, wave, resolution=0.1, region=region)
+    p = np.cos(model.axes[0])
+    traces, jacobian, pressure = model(p), model.linearised(p), recording.pressure.copy()
+    expected, gradient, same = traces.copy(), jacobian.T @ traces.ravel(), p.copy()
+    for array in (region, speed, p, traces, model.inside, model.data, model.axes[0]):
+        array[:] = 0
+    assert np.array_equal(model(same), expected) and np.array_equal(recording.pressure, pressure)
+    for each in (jacobian, model.linearised(same)):
+        assert np.array_equal(each.T @ expected.ravel(), gradient)
+
+
 def test_bad_input_names_its_cause():
     model = ForwardModel(recording_in(1), WaveEquation(nonlinearity="u**3"), resolution=0.05)
     ones = np.ones(model.inside.shape)
