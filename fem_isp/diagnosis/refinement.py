@@ -10,6 +10,7 @@ from fem_isp.diagnosis.causes import Refit
 from fem_isp.diagnosis.finding import MESH_ERROR, Finding, is_far_above
 from fem_isp.diagnosis.misfit import Symptom
 from fem_isp.refinement.plan import RefinementPlan
+from fem_isp.refinement.priors import GRADIENT_TOLERANCE
 from fem_isp.refinement.region import TOO_COARSE
 from fem_isp.refinement.stage import Refined
 from fem_isp.traces.noise import recorded, rms
@@ -43,6 +44,13 @@ def symptom(refined: Refined) -> Symptom:
 
 
 def findings(refined: Refined) -> Iterator[Finding]:
+    if (error := refined.plan.prior_gradient_error) > GRADIENT_TOLERANCE:
+        yield Finding(
+            "prior-gradient-wrong",
+            f"The gradient that the `prior` returns is {error:.0%} away from differences of its value, so "
+            "the source is not the minimiser.",
+            "Return the value's derivative with respect to each entry of the image's values.",
+        )
     if not refined.improved:
         evidence = "The refinement did no better on held-out samples: the contraction's source is kept."
         yield Finding("refinement-no-better", evidence, "Check F outside the sensors.", is_brief=True)
@@ -50,8 +58,8 @@ def findings(refined: Refined) -> Iterator[Finding]:
         yield Finding(
             "refinement-gave-up",
             f"The refinement gave up after {refined.progress.iterations} steps: its misfit, "
-            f"{refined.misfit:.0%} of the signal, is far above the noise and hardly falls. Do not trust the "
-            "source.",
+            f"{refined.misfit:.0%} of the signal, is far above the noise and no longer falls. Do not trust "
+            "the source.",
             "F or the sound speed may be wrong, or F too strong for a fit from this start.",
         )
     if _is_coarse(refined.plan):
@@ -66,19 +74,18 @@ def _is_coarse(plan: RefinementPlan) -> bool:
 def _lags(refined: Refined) -> bool:
     """Whether the model's waves come early or late."""
     recording = refined.plan.problem.recording
-    fitted = refined.traces[: len(recording.sensors)]
-    residual, slope = recording.pressure - fitted, np.gradient(fitted, recording.t, axis=1)
+    judged, measured = refined.chi_squared.judged, list(recorded(recording).values())
+    fitted = np.split(refined.traces, len(measured))[judged]
+    residual, slope = measured[judged] - fitted, np.gradient(fitted, recording.t, axis=1)
     along = abs(np.nanmean(residual * slope)) / max(rms(slope), 1e-300)
-    return bool(along > max(_LIKE_SLOPE * rms(residual), _LEAST_LAG * rms(recording.pressure)))
+    return bool(along > max(_LIKE_SLOPE * rms(residual), _LEAST_LAG * rms(measured[judged])))
 
 
 def _refit(refined: Refined) -> Refit:
     """Plain least squares from the fitted unknowns. Collective."""
-    recording, model, unknowns = refined.plan.problem.recording, refined.model, refined.progress.best
+    recording, model, unknowns = refined.plan.problem.recording, refined.model, refined.progress.current
     traces, t = np.array(list(recorded(recording).values())), recording.t
-    scales = np.array(
-        [w / max(rms(part), 1e-300) for part, w in zip(traces, (1, _WEIGHT_OF_G), strict=False)]
-    )
+    scales = (1, _WEIGHT_OF_G)[: len(traces)] / refined.chi_squared.sizes.clip(1e-300)
     weights = np.concatenate(scales[:, None, None] * np.isfinite(traces) * (t <= t[-1] - _END * np.ptp(t)))
     steps = int(np.clip(refined.progress.iterations / _REFITS, *_STEPS))
     stride = _FIRST_STEP * np.linalg.norm(unknowns)

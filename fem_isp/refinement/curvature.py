@@ -5,8 +5,9 @@ strongly the data hold each wavenumber.
 """
 
 import numpy as np
-import scipy.fft
-from scipy.ndimage import gaussian_filter, gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d
+
+from fem_isp.refinement.slabs import Slabs
 
 # Rings of wavenumbers over which the power is averaged: more would show the draw's own noise.
 _BANDS = 48
@@ -16,34 +17,42 @@ _NEIGHBOURHOOD, _LOOSEST = 0.04, 0.1
 
 
 class Curvature:
-    """The Hessian as a filter by wavenumber.
+    """The Hessian as a filter by wavenumber. Collective; arrays are this rank's part of ``slabs``.
 
     Attributes:
         diagonal: Its mean diagonal entry.
-        symbol: The filter, on the wavenumbers of the lattice's FFT.
+        symbol: The filter, on the wavenumbers of the lattice's cosine transform.
+        midband: The filter at a third of the lattice's band.
         laplacian: The symbol of −Δ on the lattice.
         roughness: That of the smooth prior.
         local: The root of the diagonal at each place, over that of its mean; 1 unless ``by_place``.
     """
 
-    def __init__(self, noise_gradient: np.ndarray, free: np.ndarray, *, by_place: bool = False) -> None:
-        self._count = int(free.sum())
-        self.diagonal = float(np.mean(noise_gradient[free] ** 2))
-        self.local = np.ones(free.shape)
+    def __init__(self, noise_gradient: np.ndarray, slabs: Slabs, *, by_place: bool = False) -> None:
+        self.slabs, longest = slabs, max(slabs.shape)
+        self.diagonal = slabs.sum(noise_gradient**2) / slabs.total
+        radius = np.sqrt(sum(c**2 for c in slabs.cycles))
+        self.local: np.ndarray | float = 1.0
         if by_place:
-            width = _NEIGHBOURHOOD * max(free.shape)
-            squares, weights = (gaussian_filter(a, width) for a in (noise_gradient**2, 1.0 * free))
-            self.local = np.sqrt(squares / np.maximum(weights, 1e-300) / self.diagonal).clip(_LOOSEST)
-        cycles = np.meshgrid(*map(scipy.fft.fftfreq, free.shape), indexing="ij", sparse=True)
-        self.laplacian = sum(4 * np.sin(np.pi * c) ** 2 for c in cycles)
+            blur = np.exp(-0.5 * (2 * np.pi * radius * _NEIGHBOURHOOD * longest) ** 2)
+            squares, weights = (slabs.filtered(a, blur) for a in (noise_gradient**2, 1.0 * slabs.free))
+            # Far from any free coefficient, both are rounding error.
+            self.local = np.sqrt((squares / np.maximum(weights, 1e-6) / self.diagonal).clip(_LOOSEST**2))
+        self.laplacian = sum(4 * np.sin(np.pi * c) ** 2 for c in slabs.cycles)
         self.roughness = self.laplacian**3
-        power = np.abs(scipy.fft.fftn(noise_gradient / self.local)) ** 2 / self._count
-        radius = np.sqrt(sum(c**2 for c in cycles)) * min(2 * _BANDS, max(free.shape))
-        bands = np.rint(radius).astype(int).ravel()
-        by_band = np.bincount(bands, power.ravel()) / np.maximum(np.bincount(bands), 1)
-        smooth = gaussian_filter1d(np.log(by_band + 1e-6 * self.diagonal), 1.0)
-        self.symbol = np.exp(np.interp(radius, np.arange(smooth.size), smooth))
+
+        power = slabs.transform(noise_gradient / self.local) ** 2 * (np.prod(slabs.shape) / slabs.total)
+        per_cycle = min(2 * _BANDS, longest)
+        bands = np.rint(radius * per_cycle).astype(int).ravel()
+        sums, counts = slabs.comm.allreduce(
+            np.array([np.bincount(bands, weights, per_cycle + 1) for weights in (power.ravel(), None)], float)
+        )
+        present = np.flatnonzero(counts)
+        smooth = gaussian_filter1d(np.log(sums[present] / counts[present] + 1e-6 * self.diagonal), 1.0)
+        self.symbol = np.exp(np.interp(radius * per_cycle, present, smooth))
+        self.midband = float(np.exp(np.interp(per_cycle / 6, present, smooth)))
 
     def determined(self, prior_symbol: np.ndarray) -> float:
         """How many coefficients the data decide, rather than a prior with this symbol."""
-        return float(np.mean(self.symbol / (self.symbol + prior_symbol)) * self._count)
+        slabs = self.slabs
+        return slabs.sum(self.symbol / (self.symbol + prior_symbol)) * slabs.total / int(np.prod(slabs.shape))

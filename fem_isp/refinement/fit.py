@@ -1,98 +1,89 @@
 """The fit, from coarse to fine, in rounds.
 
-Each round counts what is still unexplained as noise. That makes the prior strong and the weights even
-at first, so early rounds are well conditioned and find the broad features; later ones add the detail.
+Each round minimises χ²/2 plus the prior with fixed weights, and counts what is still unexplained as noise.
+That makes the prior strong and the weights even at first, so early rounds are well conditioned and find
+the broad features. Once new weights gain nothing, the round goes on to a stationary point and is the last.
+
+A user's prior has its weight beside the noise alone, so its last round counts nothing else as noise.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
-import scipy.fft
 from mpi4py import MPI
 
+from fem_isp.marching.constants import Bounded, assign
+from fem_isp.refinement.covariance import covariance
 from fem_isp.refinement.curvature import Curvature
-from fem_isp.refinement.minimiser import minimise
 from fem_isp.refinement.misfit import Misfit
-from fem_isp.refinement.models.lattice import Lattice
+from fem_isp.refinement.objective import BLOWN_UP, Model, Objective, SharedModel
 from fem_isp.refinement.priors import PRIORS, OwnPrior, Prior, Smooth
 from fem_isp.refinement.settings import Refinement, prior_name
+from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.errors import DivergenceError
 
 logger = logging.getLogger(__name__)
 
-# The most steps in each round. The early ones are short, since their weights are soon out of date.
+# The steps in each round but the last. The early ones are short, since their weights are soon out of date.
 _ROUNDS = (5, 10, 15, 20, 30, 40)
+# These many rounds only prepare the weights, and so many if a nonlinear fit has not explained the data: the
+# prior of an earlier round may be all that holds it there.
+_PREPARING, _PREPARING_IF_UNEXPLAINED = 2, 4
 # A round that lowers the held-out misfit by less than this share for each of its steps is the last.
 _WORTHWHILE = 5e-4
-# For a fit that seeks the minimum, it is one that moves p by less than this share for each step.
+# For a measured scan, it is one that moves p by less than this share for each step.
 _MOVING = 3e-3
-# A round ends early once three steps lower χ² by less than this, for each sample.
-_STALLED = 5e-4
+# A point is stationary once three steps lower χ² by less than this, for each sample. Our priors' weights
+# are estimates, which deserve no more; a user's is exact.
+_STATIONARY, _STATIONARY_IF_OWN = 5e-4, 1e-5
 # A fit that is cut short still counts as settled if its last five steps gained less than this share.
 _SETTLED = 0.1
 # While the misfit dwarfs the noise, each round divides the prior's weight by this.
 _RELAXATION = 8.0
-# The Hessian's symbol is an average over the lattice, too rough to trust below this share of its mean.
-_LEAST_CURVATURE = 0.01
-# A fit's pace is taken over this many steps: a single one can be lucky or wasted.
-_PACE_STEPS = 4
-# A misfit beyond this, or NaN, means that the wave blew up.
-_BLOWN_UP = 1e30
-
-
-class Model(Protocol):
-    """Takes the unknowns (the lattice's free coefficients, then any others) to traces, and back."""
-
-    lattice: Lattice
-    size: int
-
-    def traces(self, unknowns: np.ndarray) -> np.ndarray: ...
-
-    def gradient(self, sensitivity: np.ndarray) -> np.ndarray: ...
+# A constant's effect on the traces is measured over this share of its range.
+_SHIFT = 1e-4
+_SAVED = ("held_out", "round_ends", "prior_weight", "converged")
 
 
 @dataclass
 class FitState:
-    """All that a fit needs in order to go on. ``held_out`` has the start's misfit, then each iterate's."""
+    """All that a fit needs in order to go on. ``held_out`` has the start's misfit, then each iterate's.
+
+    ``is_settled`` says whether more steps would gain little, once the fit has run.
+    """
 
     current: np.ndarray
-    best: np.ndarray
     held_out: list[float]
     round_ends: list[int] = field(default_factory=list)
     prior_weight: float = 0.0
     converged: bool = False
+    is_settled: bool = False
 
     @property
     def iterations(self) -> int:
         return len(self.held_out) - 1
 
-    @property
-    def is_settled(self) -> bool:
-        """Whether more steps would gain little on the held-out samples."""
-        earlier = min(self.held_out[:-5], default=np.inf)
-        return self.converged or min(self.held_out) > (1 - _SETTLED) * earlier
-
     def arrays(self) -> dict[str, np.ndarray]:
-        return {name: np.asarray(value) for name, value in vars(self).items()}
+        # The format has a place for the best iterate so far, which is always the current one.
+        return {name: np.asarray(getattr(self, name)) for name in ("current", *_SAVED)} | {
+            "best": self.current
+        }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "FitState":
-        small = {
-            name: arrays[name].tolist() for name in ("held_out", "round_ends", "prior_weight", "converged")
-        }
-        return cls(arrays["current"], arrays["best"], **small)
+        return cls(arrays["current"], **{name: arrays[name].tolist() for name in _SAVED})
 
 
 class Fit:
-    """Collective. ``save`` is called after each step.
+    """Collective. Arguments and states are whole on every rank. ``save`` is called after each step.
 
     Args:
-        patience: Give up if, at its recent pace, this many more steps would not explain the data.
-        is_measured: The traces hold echoes and other clutter, which no sample can predict of another.
-            So held-out samples could not judge an iterate, and the fit goes on to the minimum instead.
+        is_linear: The traces are affine in the unknowns, so there is no false minimum.
+        is_measured: The traces hold echoes and other clutter, which no sample can predict of another. So
+            held-out samples could not judge a round, and the change in p does instead.
+        constants: The equation's, which are the last of the model's unknowns.
     """
 
     def __init__(
@@ -102,145 +93,183 @@ class Fit:
         settings: Refinement,
         comm: MPI.Comm,
         *,
-        patience: int | None,
+        is_linear: bool,
         is_measured: bool,
+        constants: Sequence[Bounded] = (),
     ) -> None:
-        self._comm, self._patience, self._is_measured, self.gave_up = comm, patience, is_measured, False
-        # The user's own prior is theirs to weigh, so there too the minimum is the answer.
-        self._seeks_minimum = is_measured or callable(settings.prior)
-        self._residuals: list[float] = []
-        self._model, self._misfit, self._settings = model, misfit, settings
-        self._point, self._traces = np.empty(0), np.empty(0)
-        self._lower = np.full(model.size, -np.inf)
-        if settings.nonnegative:
-            self._lower[: model.lattice.size] = 0.0
+        self._misfit, self._settings, self._constants = misfit, settings, constants
+        self._is_linear, self._is_measured, self._is_own = is_linear, is_measured, callable(settings.prior)
+        self._lattice, self._size = model.lattice, model.size
+        self._slabs = Slabs(model.lattice.free, comm, model.size - model.lattice.size)
+        self._model = SharedModel(model, self._slabs)
+        self._bounds = (
+            self._vector(0.0 if settings.nonnegative else -np.inf, -np.inf, [c.lower for c in constants]),
+            self._vector(np.inf, np.inf, [c.upper for c in constants]),
+        )
         self.save: Callable[[FitState], None] = lambda state: None
 
     def traces(self, unknowns: np.ndarray) -> np.ndarray:
-        """The model's traces, remembered: a round starts where the last one ended."""
-        if unknowns.shape != self._point.shape or not np.allclose(unknowns, self._point, rtol=1e-13, atol=0):
-            self._point, self._traces = unknowns, self._model.traces(unknowns)
-        return self._traces
+        return self._model.traces(self._slabs.part(unknowns))
 
     def begin(self, start: np.ndarray) -> FitState:
-        start = np.maximum(start, self._lower)
+        start = self._slabs.whole(np.clip(self._slabs.part(start), *self._bounds))
         held_out = self._misfit.held_out(self.traces(start))
-        if not held_out < _BLOWN_UP:
+        if not held_out < BLOWN_UP:
             raise DivergenceError(
                 "the wave from the refinement's starting guess blew up: check F, or set `cutoff`"
             )
-        return FitState(start, start, [held_out])
+        return FitState(start, [held_out])
 
     def run(self, state: FitState, limit: int) -> None:
-        """Go on until a round gains too little, or until ``limit`` iterations in all."""
-        while not (state.converged or self.gave_up) and state.iterations < limit:
-            number, start = len(state.round_ends), state.current
-            first = state.round_ends[-1] if number else 0
-            self.round(state, min(limit, first + _ROUNDS[min(number, len(_ROUNDS) - 1)]))
-            before, steps = min(state.held_out[: first + 1]), state.iterations - first
-            has_stalled = before - min(state.held_out) <= _WORTHWHILE * steps * before
-            if self._seeks_minimum:
-                has_stalled = np.linalg.norm(state.current - start) <= _MOVING * steps * np.linalg.norm(start)
-            finished = not self.gave_up and (state.iterations < limit or steps >= _ROUNDS[0])
-            state.converged = bool(finished and number >= 2 and has_stalled)
+        """Go on until the last round is at a stationary point, or until ``limit`` iterations in all."""
+        while not state.converged and state.iterations < limit:
+            (self._own_round if self._is_own else self._round)(state, limit)
             self.save(state)
+        earlier = min(state.held_out[:-5], default=np.inf)
+        has_levelled = not self._is_own and min(state.held_out) > (1 - _SETTLED) * earlier
+        state.is_settled = state.is_settled or state.converged or has_levelled
 
-    def round(self, state: FitState, until: int, moving: np.ndarray | bool = True) -> None:
-        """Step with fixed weights, up to iteration ``until``. Only the unknowns in ``moving`` change."""
-        misfit, lattice, start = self._misfit, self._model.lattice, state.current
-        best_traces = self.traces(state.best)
-        unexplained = misfit.allow_for(self.traces(start))
-        noise_gradient = self._model.gradient(misfit.white_noise())
-        if noise_gradient[: lattice.size].any() and not self.gave_up:
-            curvature = Curvature(lattice.expand(noise_gradient), lattice.free, by_place=self._is_measured)
-            prior = self._prior(state, curvature, unexplained)
-            # A filter would turn the bound on each coefficient into one on many.
-            filters = not self._settings.nonnegative and (isinstance(prior, Smooth) or self._is_measured)
-            symbol = curvature.symbol + prior.symbol(curvature) if filters else None
-            precondition = _preconditioner(lattice, noise_gradient, symbol, curvature.local)
+    def prepare(self, state: FitState, until: int, moving: np.ndarray) -> None:
+        """One round, up to iteration ``until``, in which only the unknowns that are ``moving`` change."""
 
-            def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
-                value, gradient = self._objective(start + moving * precondition(step), prior)
-                return value, precondition(moving * gradient)
+        def is_over(values: list[float]) -> bool:
+            return state.iterations >= until or self._is_stationary(values)
 
-            lower = (self._lower - start) * np.sqrt(curvature.diagonal)
-            minimise(objective, lower, self._monitor(state, until, best_traces))
-        state.round_ends.append(state.iterations)
+        self._descend(state, self._objective(state), is_over, self._slabs.part(moving))
 
-    def _prior(self, state: FitState, curvature: Curvature, unexplained: bool) -> Prior:
-        """The prior for the round that starts now, weighted against the residual as if that were noise."""
-        lattice, settings, start = self._model.lattice, self._settings, state.current
-        if callable(settings.prior):
-            state.prior_weight = settings.prior_weight / curvature.diagonal
-            return OwnPrior(settings.prior, settings.prior_weight, lattice, self._comm)
-        residual_gradient = self._model.gradient(self._misfit.resampled_residual(self.traces(start)))[
-            : lattice.size
-        ]
-        noise = max(1.0, np.mean(residual_gradient**2) / curvature.diagonal)
-        prior = PRIORS[prior_name(settings)](curvature, noise, lattice.expand(start), settings.prior_weight)
-        if unexplained and not self._is_measured:
-            # Such a residual is no noise to average away, so the held-out samples decide on the detail.
-            prior.weight = min(prior.weight, prior.coarse / _RELAXATION ** len(state.round_ends))
-        state.prior_weight = prior.weight / curvature.diagonal
-        return prior
+    def gave_up(self, state: FitState) -> bool:
+        """Whether it has settled in what may be a false minimum. A user's prior may rightly keep it there."""
+        return not self._is_own and state.is_settled and self._is_unexplained(state)
 
-    def _objective(self, unknowns: np.ndarray, prior: Prior) -> tuple[float, np.ndarray]:
-        """χ²/2 plus the prior, and its gradient. It is infinite where the wave blows up."""
-        lattice, unknowns = self._model.lattice, np.maximum(unknowns, self._lower)
-        value, sensitivity = self._misfit.value(self.traces(unknowns))
-        if not value < _BLOWN_UP:
-            return np.inf, np.zeros(unknowns.size)
-        penalty, slope = prior.value(lattice.expand(unknowns))
-        gradient = self._model.gradient(sensitivity)
-        gradient[: lattice.size] += slope[lattice.free]
-        return value + penalty, gradient
+    def covariance(self, state: FitState) -> np.ndarray:
+        """That of the constants, whose symbols are left at their fitted values."""
+        objective, sizes = self._objective(state, is_exact=self._is_own), self._shift_sizes(state)
+        shifts = [self._vector(0.0, 0.0, shift) for shift in np.diag(sizes)]
+        found = covariance(objective, self._slabs.part(state.current), shifts, sizes) if objective else None
+        assign(self._constants, state.current[-len(sizes) :])
+        return np.diag(np.full(len(sizes), np.inf)) if found is None else found
 
-    def _monitor(self, state: FitState, until: int, best_traces: np.ndarray) -> Callable[[list[float]], bool]:
-        """What follows each step: it keeps the iterate, and says whether the round is over."""
-        # Iterates are judged as they are fitted: with a wrong speed, strict weights would favour p = 0.
-        scores = [self._misfit.held_out(best_traces, lenient=True)]
+    def _round(self, state: FitState, limit: int) -> None:
+        number, start = len(state.round_ends), state.current
+        first = state.round_ends[-1] if number else 0
+        until, before = first + _ROUNDS[min(number, len(_ROUNDS) - 1)], min(state.held_out[: first + 1])
+        is_stationary = False
+
+        def is_last() -> bool:
+            steps = state.iterations - first
+            if number < (_PREPARING_IF_UNEXPLAINED if self._is_unexplained(state) else _PREPARING):
+                return False
+            if self._is_measured:
+                return bool(np.linalg.norm(state.current - start) <= _MOVING * steps * np.linalg.norm(start))
+            return before - min(state.held_out) <= _WORTHWHILE * steps * before
+
+        def is_over(values: list[float]) -> bool:
+            nonlocal is_stationary
+            is_due = state.iterations >= until
+            # A scan's p is stationary when it stops moving, whatever the clutter does to χ².
+            is_stationary = self._is_stationary(values) or (is_due and self._is_measured)
+            return is_stationary or state.iterations >= limit or (is_due and not is_last())
+
+        is_stuck = self._descend(state, self._objective(state), is_over)
+        state.converged = self._slabs.comm.bcast((is_stuck or is_stationary) and is_last())
+
+    def _own_round(self, state: FitState, limit: int) -> None:
+        # Far from the answer, even weights converge faster, and to a false minimum less often.
+        number, is_far = len(state.round_ends), self._misfit.allow_for(self.traces(state.current))
+        if number <= _PREPARING and is_far and (until := sum(_ROUNDS[: number + 1])) <= limit // 2:
+            return self.prepare(state, until, np.ones(self._size, bool))
+
+        def is_over(values: list[float]) -> bool:
+            state.is_settled = self._is_stationary(values)
+            state.converged = self._is_stationary(values, _STATIONARY_IF_OWN)
+            return state.converged or state.iterations >= limit
+
+        is_stuck = self._descend(state, self._objective(state, is_exact=True), is_over)
+        state.converged = state.converged or is_stuck
+
+    def _is_stationary(self, values: list[float], tolerance: float = _STATIONARY) -> bool:
+        # Data with no noise are fitted well below the model's assumed error.
+        size = self._misfit.count / 2 if self._is_own else min(values[-1], self._misfit.count / 2)
+        return len(values) > 4 and values[-4] - values[-1] < tolerance * size
+
+    def _is_unexplained(self, state: FitState) -> bool:
+        return (
+            not self._is_linear and self._misfit.relative(self.traces(state.current)) > self._misfit.tolerable
+        )
+
+    def _descend(
+        self,
+        state: FitState,
+        objective: Objective | None,
+        is_over: Callable[[list[float]], bool],
+        moving: np.ndarray | bool = True,
+    ) -> bool:
+        """Step until the round ``is_over``. Returns whether it ended sooner, since no step helps."""
 
         def after_step(values: list[float]) -> bool:
-            state.current = self._point
-            scores.append(self._misfit.held_out(self._traces, lenient=True))
-            if scores[-1] == min(scores) or self._seeks_minimum:
-                state.best = self._point
-            state.held_out.append(self._misfit.held_out(self._traces))
-            name = "misfit" if self._is_measured else "held-out misfit"
+            state.current = self._slabs.whole(self._model.point)
+            state.held_out.append(self._misfit.held_out(self._model.traces(self._model.point)))
+            name = "misfit" if self._is_measured or self._is_own else "held-out misfit"
             logger.info("  step %d: %s %.4g", state.iterations, name, state.held_out[-1])
             self.save(state)
-            if self._patience and self._is_stuck(self._patience):
-                self.gave_up = True
-                return True
-            least_gain = _STALLED * min(values[-1], self._misfit.count / 2)
-            return state.iterations >= until or (len(values) > 3 and values[-4] - values[-1] < least_gain)
+            return is_over(values)
 
-        return after_step
+        start = self._slabs.part(state.current)
+        is_stuck = objective is None or objective.descend(objective, start, self._bounds, moving, after_step)
+        state.round_ends.append(state.iterations)
+        return is_stuck
 
-    def _is_stuck(self, patience: int) -> bool:
-        """Whether, at its pace of late, the residual would stay far above the noise for long."""
-        self._residuals.append(now := self._misfit.relative(self._traces))
-        if len(self._residuals) <= _PACE_STEPS:
-            return False
-        pace = (now / max(self._residuals[-1 - _PACE_STEPS], 1e-300)) ** (1 / _PACE_STEPS)
-        return now * min(pace, 1) ** patience > self._misfit.tolerable
+    def _objective(self, state: FitState, *, is_exact: bool = False) -> Objective | None:
+        """That of a round which starts now; None if the data do not feel p."""
+        misfit, model, slabs = self._misfit, self._model, self._slabs
+        traces = self.traces(state.current)
+        is_far = misfit.allow_for(None if is_exact else traces)
+        noise_gradient = model.gradient(misfit.white_noise())
+        if not slabs.sum(noise_gradient[: slabs.size] != 0):
+            return None
+        curvature = Curvature(slabs.expand(noise_gradient), slabs, by_place=self._is_measured)
+        prior = self._prior(state, curvature, is_far)
+        state.prior_weight = prior.weight / curvature.diagonal
 
+        is_incoming = self._vector(0.0, 1.0, np.zeros(len(self._constants)))
+        incoming = slabs.sum(is_incoming * noise_gradient**2) / max(slabs.sum(is_incoming), 1)
+        scale = np.sqrt(self._vector(curvature.diagonal, incoming, self._constants_curvature(state, traces)))
+        filters = not self._settings.nonnegative and (isinstance(prior, Smooth) or self._is_measured)
+        return Objective(model, misfit, prior, curvature, scale, filters=filters)
 
-def _preconditioner(
-    lattice: Lattice, noise_gradient: np.ndarray, symbol: np.ndarray | None, local: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """About the Hessian to the power −½: by wavenumber if its ``symbol`` is given, otherwise by a number."""
-    sizes = [
-        np.sqrt(np.mean(part**2)) if part.size else 1.0 for part in np.split(noise_gradient, [lattice.size])
-    ]
-    scale = np.repeat(sizes, [lattice.size, noise_gradient.size - lattice.size])
-    if symbol is None:
-        return lambda step: step / scale
-    gain = (symbol + _LEAST_CURVATURE * sizes[0] ** 2) ** -0.5
-    root = np.sqrt(local)
+    def _prior(self, state: FitState, curvature: Curvature, is_far: bool) -> Prior:
+        """Ours are weighted against the residual, as if that were noise."""
+        misfit, settings, slabs = self._misfit, self._settings, self._slabs
+        if callable(settings.prior):
+            # It weakens as the data's weights do, or it would swamp them.
+            return OwnPrior(settings.prior, settings.prior_weight * misfit.leniency, self._lattice, slabs)
+        gradient = self._model.gradient(misfit.resampled_residual(self.traces(state.current)))
+        noise = max(1.0, slabs.sum(gradient[: slabs.size] ** 2) / slabs.total / curvature.diagonal)
+        current = slabs.expand(slabs.part(state.current))
+        prior = PRIORS[prior_name(settings)](curvature, noise, current, settings.prior_weight)
+        if is_far and not self._is_measured:
+            # Such a residual is no noise to average away, so the held-out samples decide on the detail.
+            prior.weight = min(prior.weight, prior.coarse / _RELAXATION ** len(state.round_ends))
+        return prior
 
-    def precondition(step: np.ndarray) -> np.ndarray:
-        filtered = scipy.fft.ifftn(gain * scipy.fft.fftn(lattice.expand(step) / root)).real / root
-        return np.append(filtered[lattice.free], (step / scale)[lattice.size :])
+    def _constants_curvature(self, state: FitState, traces: np.ndarray) -> np.ndarray:
+        """The Gauss–Newton Hessian's diagonal. One draw of noise would give too rough an estimate of it."""
+        sizes, point = self._shift_sizes(state), self._slabs.part(state.current)
+        changes = (
+            self._model.traces(point + self._vector(0.0, 0.0, shift)) - traces for shift in np.diag(sizes)
+        )
+        squares = np.array([np.vdot(change, self._misfit.weights * change) for change in changes])
+        # A constant that the data hardly feel may move by its whole range.
+        return np.maximum(squares, _SHIFT**2) / sizes**2
 
-    return precondition
+    def _shift_sizes(self, state: FitState) -> np.ndarray:
+        """A small change in each constant, towards the middle of its range."""
+        pairs = zip(self._constants, state.current[self._size - len(self._constants) :], strict=True)
+        return np.array(
+            [np.copysign(_SHIFT * (c.upper - c.lower), c.lower + c.upper - 2 * v) for c, v in pairs]
+        )
+
+    def _vector(self, source: float, incoming: float, constants: Sequence[float] | np.ndarray) -> np.ndarray:
+        """This rank's part of a vector with these values for each kind of unknown."""
+        counts = self._lattice.size, self._size - self._lattice.size - len(constants)
+        return self._slabs.part(np.append(np.repeat([source, incoming], counts), constants))

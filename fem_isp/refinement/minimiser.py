@@ -1,8 +1,9 @@
-"""Limited-memory quasi-Newton steps with lower bounds, by PETSc TAO."""
+"""Limited-memory quasi-Newton steps within bounds, by PETSc TAO."""
 
 from collections.abc import Callable
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_isp.runtime.petsc_options import new_prefix, options_set
@@ -17,41 +18,45 @@ _OPTIONS = {
 
 def minimise(
     objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    lower: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
     after_step: Callable[[list[float]], bool],
-) -> None:
-    """Step from zero until no step helps, or ``after_step`` returns true for the steps' values so far.
+    comm: MPI.Comm,
+) -> bool:
+    """Step from zero until ``after_step`` returns true for the values so far, the start's included.
 
-    The work lies in the objective, which is parallel and the same on all ranks. So each rank takes the
-    same steps by itself.
+    Collective: vectors are this rank's part, and so is TAO's history.
+
+    Returns:
+        Whether it ended sooner, at a point from which no step helps.
     """
     tried: list[float] = []
     accepted: list[float] = []
+    was_stopped = False
 
     def evaluate(tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         value, gradient.array_w[:] = objective(x.array_r)
-        tried.append(value)
+        # Ranks on unlike processors round differently, but must take the same branches.
+        tried.append(value := comm.bcast(value))
         # The line search steps back from a large value, but gives up at an infinite one.
-        return value if value < np.inf else 1e6 * tried[0]
-
-    def is_over() -> bool:
-        if tried[-1] > (accepted or tried[:1])[-1]:
-            return True
-        accepted.append(tried[-1])
-        return after_step(accepted)
+        return value if value < np.inf else 1e6 * abs(tried[0])
 
     def test(tao: PETSc.TAO) -> None:
+        nonlocal was_stopped
         _, _, gradient_norm, *_ = tao.getSolutionStatus()
-        if (tao.getIterationNumber() > 0 and is_over()) or gradient_norm == 0:
+        is_lower = not accepted or tried[-1] < accepted[-1]
+        if is_lower:
+            accepted.append(tried[-1])
+            was_stopped = len(accepted) > 1 and comm.bcast(after_step(accepted))
+        if was_stopped or not is_lower or gradient_norm == 0:
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
 
-    arrays = np.zeros(lower.size), np.maximum(lower, PETSc.NINFINITY), np.full(lower.size, PETSc.INFINITY)
-    x, least, most = (PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF) for values in arrays)
-    tao, prefix = PETSc.TAO().create(PETSc.COMM_SELF), new_prefix()
+    arrays = np.zeros(bounds[0].size), *(each.clip(PETSc.NINFINITY, PETSc.INFINITY) for each in bounds)
+    x, least, most = (PETSc.Vec().createWithArray(values, comm=comm) for values in arrays)
+    tao, prefix, gradient = PETSc.TAO().create(comm), new_prefix(), x.duplicate()
     tao.setOptionsPrefix(prefix)
     tao.setType("bqnls")
     tao.setSolution(x)
-    tao.setObjectiveGradient(evaluate, x.duplicate())
+    tao.setObjectiveGradient(evaluate, gradient)
     tao.setVariableBounds((least, most))
     tao.setConvergenceTest(test)
     try:
@@ -62,4 +67,6 @@ def minimise(
         # PETSc wraps whatever a callback raises.
         raise error.__cause__ or error from None
     finally:
-        tao.destroy()
+        for each in (tao, x, least, most, gradient):
+            each.destroy()
+    return not was_stopped

@@ -14,6 +14,8 @@ _STRETCHES = 8
 _MODEL_ERROR = (0.005, 0.05)
 # Nor is a quiet sample trusted beyond this share of the typical noise: such weights would stall the fit.
 _QUIETEST = 0.3
+# A wave in free space has f of at least half g times the shortest length. Below this share, it is at a wall.
+_WALL = 0.05
 # What is unexplained dwarfs the noise once its variance is this many times as large.
 _DWARFS = 10
 # A residual is far above the noise if it is this share of the signal, and this many times the noise.
@@ -23,14 +25,34 @@ _LARGE, _FAR_ABOVE = 0.3, 3
 class Misfit:
     """χ² for traces stacked as (f, then g if it was recorded; samples).
 
-    Unless it ``holds_out`` some samples, all of them are fitted, and all of them judge the fit.
+    Args:
+        length: About the shortest over which the wave changes.
+        holds_out: Whether only some samples judge the fit, rather than all.
+        fits_all: Whether those are fitted too.
+
+    Attributes:
+        sizes: Those of f and g. On a wall, where f vanishes, it is the size that f has a ``length`` away.
+        judged: Which of the two the relative misfit is of: f, but g on a wall.
+        leniency: The weights over those that the noise alone gives, on average.
     """
 
-    def __init__(self, recording: Recording, noise: Sequence[Noise], *, holds_out: bool = True) -> None:
+    def __init__(
+        self,
+        recording: Recording,
+        noise: Sequence[Noise],
+        length: float,
+        *,
+        holds_out: bool = True,
+        fits_all: bool = False,
+    ) -> None:
         parts = list(recorded(recording).values())
         t, count = recording.t, len(recording.sensors)
         self._noise = np.array([model.std(part, t) ** 2 for model, part in zip(noise, parts, strict=True)])
-        model_error = [(share * rms(part)) ** 2 for part, share in zip(parts, _MODEL_ERROR, strict=False)]
+        self.sizes, self.judged = np.array([rms(part) for part in parts]), 0
+        if len(parts) == 2 and self.sizes[0] < _WALL * length * self.sizes[1]:
+            self.sizes[0], self.judged = length * self.sizes[1], 1
+        self._judged = slice(self.judged * count, (self.judged + 1) * count)
+        model_error = (self.sizes * _MODEL_ERROR[: len(parts)]) ** 2
         early_noise = self._noise[:, :, : (t.size + 1) // 2].mean(axis=(1, 2))
         self._least_error = np.maximum(model_error, _QUIETEST**2 * early_noise)
         self.traces = np.nan_to_num(np.concatenate(parts))
@@ -41,17 +63,21 @@ class Misfit:
             np.random.default_rng(0).permutation(count * stretches).reshape(count, stretches) % _HELD_OUT == 0
         )
         held_out = np.tile(chosen[:, np.arange(t.size) * stretches // t.size], (len(parts), 1))
-        self._fitted = present & ~(held_out & holds_out)
+        self._fitted = present & ~(held_out & (holds_out and not fits_all))
         self._held_out = present & (held_out | (not holds_out))
         self.count = int(np.count_nonzero(self._fitted))
+        self._strict = self._weights(self._least_error) * self._held_out
         self._set_weights(self._least_error)
-        self._strict = self._lenient
 
-    def allow_for(self, traces: np.ndarray) -> bool:
+    def allow_for(self, traces: np.ndarray | None) -> bool:
         """Count what these traces leave unexplained, beyond the noise, as noise too; say if it dwarfs it.
 
-        Far from the answer, this evens out the weights, and the fit converges much faster.
+        Far from the answer, this evens out the weights, and the fit converges much faster. With None,
+        nothing more counts as noise.
         """
+        if traces is None:
+            self._set_weights(self._least_error)
+            return False
         squares, fitted = (a.reshape(self._noise.shape) for a in ((traces - self.traces) ** 2, self._fitted))
         error = np.sum(squares * fitted, axis=(1, 2)) / np.maximum(fitted.sum(axis=(1, 2)), 1)
         for _ in range(10):
@@ -62,11 +88,14 @@ class Misfit:
             )
             error = np.maximum(excess, self._least_error)
         self._set_weights(error)
-        return bool(error[0] > _DWARFS * (self._noise[0].mean() + self._least_error[0]))
+        return self.leniency * _DWARFS < 1
 
     def _set_weights(self, error: np.ndarray) -> None:
-        weights = self._weights(error)
-        self.weights, self._lenient = weights * self._fitted, weights * self._held_out
+        self._error, self.weights = error, self._weights(error) * self._fitted
+        typical = self._noise[self.judged].mean()
+        self.leniency = float(
+            (typical + self._least_error[self.judged]) / max(typical + error[self.judged], 1e-300)
+        )
 
     def _weights(self, error: np.ndarray) -> np.ndarray:
         variance = np.concatenate(self._noise + error[:, None, None])
@@ -83,19 +112,19 @@ class Misfit:
         ``lenient`` counts as noise what ``allow_for`` last found unexplained.
         """
         part = tuple(map(slice, traces.shape))
-        weights = (self._lenient if lenient else self._strict)[part]
+        weights = (self._weights(self._error) * self._held_out if lenient else self._strict)[part]
         with np.errstate(all="ignore"):
             return float(
                 np.vdot(weights, (traces - self.traces[part]) ** 2) / max(1, np.count_nonzero(weights))
             )
 
     def relative(self, traces: np.ndarray) -> float:
-        """The residual in f over f itself."""
-        return self._over_signal((traces - self.traces)[: self._noise.shape[1]] ** 2)
+        """The residual over the signal."""
+        return self._over_signal((traces[self._judged] - self.traces[self._judged]) ** 2)
 
     @property
     def relative_noise(self) -> float:
-        return self._over_signal(self._noise[0])
+        return self._over_signal(self._noise[self.judged])
 
     @property
     def tolerable(self) -> float:
@@ -103,8 +132,8 @@ class Misfit:
         return max(_LARGE, _FAR_ABOVE * self.relative_noise)
 
     def _over_signal(self, squares: np.ndarray) -> float:
-        fitted, pressure = self._fitted[: len(squares)], self.traces[: len(squares)]
-        return float(np.sqrt(squares[fitted].sum() / max(np.sum(pressure[fitted] ** 2), 1e-300)))
+        fitted, signal = self._fitted[self._judged], self.traces[self._judged]
+        return float(np.sqrt(squares[fitted].sum() / max(np.sum(signal[fitted] ** 2), 1e-300)))
 
     def white_noise(self) -> np.ndarray:
         """The derivative that noise of the assumed size would give by itself."""

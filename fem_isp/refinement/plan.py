@@ -8,11 +8,14 @@ from mpi4py import MPI
 from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import gap_to_box, points_over
+from fem_isp.geometry.enclosure import Enclosure
+from fem_isp.marching.constants import Bounded
 from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.refinement.priors import OwnPrior
 from fem_isp.refinement.problem import FitProblem
 from fem_isp.refinement.region import default_resolution, source_region
 from fem_isp.refinement.settings import Refinement, prior_name
+from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.filters import Gain
@@ -35,10 +38,13 @@ class RefinementPlan:
         response: Takes the model's pressure to the traces of a measured scan.
         has_start: Whether the contraction runs first.
         is_free_space: Whether the traces may be those of a source inside the sensors, in free space.
+        constants: The equation's unknown ones, which are fitted too.
 
     Attributes:
+        is_partial: Whether the sensors cover only a part of the ``boundary``.
         wanted: The resolution that the data ask for.
         outsides: What the models that may be tried, in turn, take to lie outside the sensors.
+        prior_gradient_error: How far the gradient of a user's prior is from differences of its value.
         seconds, memory: On one core, and in bytes on all ranks.
     """
 
@@ -54,6 +60,7 @@ class RefinementPlan:
         has_start: bool,
         is_free_space: bool,
         comm: MPI.Comm,
+        constants: tuple[Bounded, ...] = (),
     ) -> None:
         region = source_region(recording, boundary, settings)
         slowest, fastest = speeds(wave, points_over(region), comm)
@@ -63,22 +70,30 @@ class RefinementPlan:
             )
         resolution, self.wanted = default_resolution(recording, region, slowest)
         self.settings, self.noise, spacing = settings, noise, settings.resolution or resolution
-        self.problem = problem = FitProblem(recording, boundary, wave, region, spacing, comm, response)
+        self.problem = problem = FitProblem(
+            recording, boundary, wave, region, spacing, comm, response, constants
+        )
         self.in_3d = settings.spreading == "3d" and recording.dimension < 3
         if self.in_3d and not problem.is_plain_scan:
             raise InputError(
                 "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
             )
-        self.outsides = ["free space"]
-        if boundary.closed and recording.normal_derivative is not None:
+        self.outsides, self.is_partial = ["free space"], isinstance(boundary, Enclosure)
+        if boundary.closed and not self.is_partial and recording.normal_derivative is not None:
             if not is_free_space:
                 self.outsides = ["unknown"]
             elif has_start:
                 self.outsides.append("unknown")
         # A prior of the user's own is tried at once, so that a bad one costs no solve.
         self.prior_signature: list[float] = []
+        self.prior_gradient_error = 0.0
         if callable(settings.prior):
-            self.prior_signature = OwnPrior(settings.prior, 1.0, problem.lattice(), comm).signature()
+            lattice = problem.lattice()
+            prior = OwnPrior(settings.prior, 1.0, lattice, Slabs(lattice.free, comm))
+            self.prior_signature = prior.signature()
+            self.prior_gradient_error = prior.gradient_error(
+                float(np.nanmax(np.abs(recording.pressure))) or 1.0
+            )
         self.seconds, self.memory = self._cost(fastest)
 
     @property

@@ -1,24 +1,29 @@
 """The priors on the lattice's coefficients, with weights that come from the noise.
 
 Ours take the misfit's curvature, the ratio of the true noise variance to the assumed one, the current
-coefficients, and the user's factor. ``coarse`` is a weight that leaves only broad features.
+coefficients, and the user's factor. ``coarse`` is a weight that leaves only broad features. All are
+collective: coefficients and gradients are this rank's slab, and a penalty is that of the whole lattice.
 """
 
 import numpy as np
-from mpi4py import MPI
 from scipy.ndimage import convolve1d
 
 from fem_isp.geometry.image import Image
 from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.settings import Penalty
+from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.errors import InputError
-from fem_isp.runtime.parallel import on_root
+from fem_isp.runtime.parallel import any_size, on_root
 
 # Total variation's weight, in standard deviations that noise causes in one entry of the gradient.
 _EDGE_WEIGHT = 0.5
 # Slopes below this share of the peak are penalised as squares, which keeps the penalty differentiable.
 _CORNER = 0.01
+#: A user's gradient is wrong if it is this far from differences of their value, at each of the steps below.
+GRADIENT_TOLERANCE = 0.02
+# Short steps suit a penalty with kinks, and long ones a penalty in single precision.
+_DIFFERENCE_STEPS = (1e-5, 1e-7, 1e-3, 1e-2)
 
 
 class Smooth:
@@ -26,9 +31,9 @@ class Smooth:
 
     def __init__(self, curvature: Curvature, noise: float, current: np.ndarray, factor: float) -> None:
         # From nothing, start coarse: the prior takes over from the data at a third of the lattice's band.
-        self.weight = float(np.median(curvature.symbol[abs(curvature.laplacian - 1) < 0.5]))
+        self.weight, self._slabs = curvature.midband, curvature.slabs
         self.coarse = factor * self.weight
-        if (penalty := float(np.vdot(current, Lattice.roughness(current)))) > 0:
+        if (penalty := self._slabs.sum(current * self._slabs.roughness(current))) > 0:
             coarse = self.weight
             for _ in range(20):
                 self.weight = min(
@@ -38,8 +43,8 @@ class Smooth:
 
     def value(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient."""
-        gradient = self.weight * Lattice.roughness(coefficients)
-        return float(np.vdot(gradient, coefficients)) / 2, gradient
+        gradient = self.weight * self._slabs.roughness(coefficients)
+        return self._slabs.sum(gradient * coefficients) / 2, gradient
 
     def symbol(self, curvature: Curvature) -> np.ndarray:
         """Its Hessian, by wavenumber."""
@@ -51,16 +56,18 @@ class TotalVariation:
 
     def __init__(self, curvature: Curvature, noise: float, current: np.ndarray, factor: float) -> None:
         self.weight = factor * _EDGE_WEIGHT * float(np.sqrt(noise * curvature.diagonal))
-        self.coarse, self._local = np.inf, curvature.local
-        self._corner = _CORNER * float(np.abs(current).max()) or float(np.sqrt(noise / curvature.diagonal))
+        self.coarse, self._local, self._slabs = np.inf, curvature.local, curvature.slabs
+        peak = self._slabs.comm.allreduce(float(np.abs(current).max(initial=0.0)), op=max)
+        self._corner = _CORNER * peak or float(np.sqrt(noise / curvature.diagonal))
 
     def value(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient."""
-        slopes = [np.roll(coefficients, -1, axis) - coefficients for axis in range(coefficients.ndim)]
+        slabs = self._slabs
+        slopes = [slabs.shifted(coefficients, axis, -1) - coefficients for axis in range(coefficients.ndim)]
         size = np.sqrt(sum(slope**2 for slope in slopes) + self._corner**2)
         fluxes = [self._local * slope / size for slope in slopes]
-        gradient = sum(np.roll(flux, 1, axis) - flux for axis, flux in enumerate(fluxes))
-        return self.weight * float(np.sum(self._local * (size - self._corner))), self.weight * np.asarray(
+        gradient = sum(slabs.shifted(flux, axis, 1) - flux for axis, flux in enumerate(fluxes))
+        return self.weight * slabs.sum(self._local * (size - self._corner)), self.weight * np.asarray(
             gradient
         )
 
@@ -70,17 +77,16 @@ class TotalVariation:
 
 
 class OwnPrior:
-    """The user's penalty on the values of p at the lattice's points, times their ``weight``. Collective."""
+    """The user's penalty on the values of p at the lattice's points, times their ``weight``."""
 
-    def __init__(self, penalty: Penalty, weight: float, lattice: Lattice, comm: MPI.Comm) -> None:
-        self._penalty, self.weight, self._lattice, self._comm = penalty, weight, lattice, comm
+    def __init__(self, penalty: Penalty, weight: float, lattice: Lattice, slabs: Slabs) -> None:
+        self._penalty, self.weight, self._lattice, self._slabs = penalty, weight, lattice, slabs
 
     def value(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient."""
-        image = Image(tuple(axis.copy() for axis in self._lattice.axes), _at_points(coefficients))
-        # On one rank alone, so that all take the same steps even if the penalty draws random numbers.
-        value, gradient = on_root(self._comm, lambda: self._checked(image))
-        return self.weight * value, self.weight * _at_points(gradient)
+        parts = any_size(self._slabs.comm).gather(coefficients) or []
+        value, gradient = on_root(self._slabs.comm, lambda: self._whole(np.concatenate(parts)))
+        return self.weight * value, self.weight * gradient[self._slabs.rows]
 
     def symbol(self, curvature: Curvature) -> np.ndarray:
         """Nothing is known of its Hessian."""
@@ -88,9 +94,43 @@ class OwnPrior:
 
     def signature(self) -> list[float]:
         """Numbers that tell this penalty from another: what it makes of one fixed source."""
-        source, probe = np.random.default_rng(0).uniform(-1, 1, (2, *self._lattice.shape))
-        value, gradient = self.value(source * self._lattice.free)
-        return [value, float(np.vdot(gradient, probe))]
+
+        def on_one_source() -> list[float]:
+            source, probe = np.random.default_rng(0).uniform(-1, 1, (2, *self._lattice.shape))
+            value, gradient = self._whole(source * self._lattice.free)
+            return [value, float(np.vdot(gradient, probe))]
+
+        return on_root(self._slabs.comm, on_one_source)
+
+    def gradient_error(self, amplitude: float) -> float:
+        """How far its gradient is from central differences of its value, as a share of the larger."""
+        return on_root(self._slabs.comm, lambda: self._gradient_error(amplitude))
+
+    def _gradient_error(self, amplitude: float) -> float:
+        free = self._lattice.free
+        source, *others = amplitude * free * np.random.default_rng(0).uniform(-1, 1, (3, *free.shape))
+        gradient, least = self._whole(source)[1], np.inf
+        directions = (source, *others)
+        claimed = np.array([np.vdot(gradient, direction) for direction in directions])
+        # Along a random direction the slope may vanish by chance; this is its usual size.
+        usual = max(float(np.linalg.norm(gradient * others[0])), 1e-300)
+        for step in _DIFFERENCE_STEPS:
+            ahead, behind = (
+                np.array([self._whole(source + shift * direction)[0] for direction in directions])
+                for shift in (step, -step)
+            )
+            if np.array_equal(ahead, behind):  # The value is constant, or the step was lost in its rounding.
+                continue
+            measured = (ahead - behind) / (2 * step)
+            sizes = np.maximum(abs(measured), abs(claimed)).clip(usual)
+            if (least := min(least, np.max(abs(measured - claimed) / sizes))) < GRADIENT_TOLERANCE:
+                break
+        return float(least if least < np.inf else claimed.any())
+
+    def _whole(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        image = Image(tuple(axis.copy() for axis in self._lattice.axes), _at_points(coefficients))
+        value, gradient = self._checked(image)
+        return value, _at_points(gradient)
 
     def _checked(self, image: Image) -> tuple[float, np.ndarray]:
         name = f"the `prior` {getattr(self._penalty, '__name__', type(self._penalty).__name__)}"

@@ -10,10 +10,10 @@ from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, points_over, widened
-from fem_isp.geometry.image import grid_points
+from fem_isp.marching.constants import Bounded, ParametrisedStepper
 from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.stepper import Stepper
-from fem_isp.refinement.models.incoming import Incoming
+from fem_isp.refinement.models.incoming import Incoming, signal_size
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.readout import readout
@@ -28,8 +28,9 @@ from fem_isp.traces.recording import Recording
 _SHELL = (3.0, 4.5)
 # How far beyond the sensors such a source may go on, so that it can fade smoothly.
 _FADE = 8.0
-# The optimiser's history and the priors' work arrays.
-_BYTES_PER_COEFFICIENT = 800
+# For each unknown: the optimiser's history and the priors' work arrays, which the ranks share; and the few
+# whole vectors that each rank needs for a march and for the checkpoint.
+_SHARED_BYTES, _REPEATED_BYTES = 800, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,8 @@ class FitProblem:
     comm: MPI.Comm
     #: The filter between the pressure and the traces, beside the recording's band.
     response: Gain | None = None
+    #: The equation's unknown constants. They are fitted too, from the values that they now have.
+    constants: tuple[Bounded, ...] = ()
 
     def distance(self, points: np.ndarray) -> np.ndarray:
         """Negative where the source may lie: in the region and, if they close, inside the sensors."""
@@ -52,15 +55,17 @@ class FitProblem:
             distance = np.maximum(distance, self.boundary.signed_distance(points))
         return distance
 
+    def require_memory(self, unknowns: float) -> None:
+        needed = unknowns * (_SHARED_BYTES + _REPEATED_BYTES * self.comm.size)
+        task = f"the fit of {unknowns:.2g} unknowns"
+        memory.require(needed, self.comm, task, "raise `resolution` or narrow `region`")
+
     def lattice(self, reach: float = 0.0) -> Lattice:
         """Coefficients are free out to ``reach`` spacings beyond where the source may lie."""
-        count = np.prod(np.ptp(self.region, axis=1) / self.resolution + 10) * self.comm.size
-        memory.require(
-            count * _BYTES_PER_COEFFICIENT, self.comm, "the fit", "raise `resolution` or narrow `region`"
-        )
+        self.require_memory(np.prod(np.ptp(self.region, axis=1) / self.resolution + 2 * reach + 10))
         margin = (reach + 1e-3) * self.resolution
         box = widened(self.region, reach * self.resolution)
-        lattice = Lattice(box, self.resolution, lambda points: self.distance(points) < margin)
+        lattice = Lattice(box, self.resolution, lambda points: self.distance(points) < margin, self.comm)
         if lattice.size < 2:
             raise InputError(
                 "the region holds no grid points inside the sensors: check `region` and `resolution`"
@@ -77,12 +82,12 @@ class FitProblem:
 
     @property
     def is_linear(self) -> bool:
-        return NodalForcing(self.wave, self.recording.sensors).is_linear
+        return not self.constants and NodalForcing(self.wave, self.recording.sensors).is_linear
 
     @functools.cached_property
     def uniform_speed(self) -> float | None:
         """The sound speed, if the closed-form model applies."""
-        if not self.is_plain_scan:
+        if self.constants or not self.is_plain_scan:
             return None
         slowest, fastest = speeds(self.wave, points_over(self.whole_box), self.comm)
         return fastest if slowest == fastest else None
@@ -109,12 +114,15 @@ class FitProblem:
             finest=spacing / 2,
             echoes=not open_outside,
         )
-        stepper = Stepper(nodes, self.wave, duration, amplitude)
+        march = nodes, self.wave, duration, amplitude
+        stepper = ParametrisedStepper(*march, self.constants) if self.constants else Stepper(*march)
         speed = float(np.mean(speeds(self.wave, recording.sensors, self.comm)))
         incoming = None
         if open_outside:
-            distance = self.distance(grid_points(lattice.axes)) / spacing - 1e-3
-            incoming = Incoming(stepper, lattice, (distance >= _SHELL[0]) & (distance < _SHELL[1]), speed)
+            distance = lattice.at_centres(self.distance) / spacing - 1e-3
+            shell = (distance >= _SHELL[0]) & (distance < _SHELL[1])
+            self.require_memory(lattice.free.size + int(shell.sum()) * signal_size(duration, spacing / speed))
+            incoming = Incoming(stepper, lattice, shell, speed)
         probe = nodes.probe_traces(
             recording.sensors, None if recording.normal_derivative is None else self.boundary.normals
         )

@@ -16,14 +16,16 @@ type Penalty = Callable[[Image], tuple[float, np.ndarray]]
 class Refinement:
     """Settings of the fit, which minimises χ²/2 plus a prior. Lengths are in the user's units.
 
-    χ² is the sum of (residual / noise)² over the samples. Not collective.
+    χ² is the sum of (residual / noise)² over the samples. With our priors, the noise includes whatever the
+    model cannot explain, and a sixteenth of the samples is held out. Not collective.
 
     Args:
         prior: ``"smooth"``, or ``"tv"`` (total variation) for a source with sharp edges. By default, ``"tv"``
             for a measured scan and ``"smooth"`` otherwise. Or a function of your own, which takes an
             ``Image`` of p and returns a penalty and its gradient with respect to ``Image.values``. The
             image's axes are ``resolution`` apart and reach a few points beyond the region, where p is zero.
-            It is called on rank 0 alone, so it must not communicate.
+            It is called on rank 0 alone, so it must not communicate. Its gradient is checked against its
+            value once, and the result warns of a mismatch.
         nonnegative: Keep p ≥ 0.
         resolution: The spacing of the grid that carries p.
         region: Where the source lies: (xmin, xmax, ymin, ymax, ...).
@@ -66,6 +68,8 @@ class Refinement:
                 raise InputError(
                     "`region` must be XMIN XMAX YMIN YMAX (ZMIN ZMAX), each maximum above its minimum"
                 )
+            rows = np.array(self.region, dtype=float).tolist()
+            object.__setattr__(self, "region", tuple(tuple(row) if np.ndim(row) else row for row in rows))
 
 
 def prior_name(settings: Refinement) -> str:

@@ -8,20 +8,24 @@ from typing import Protocol
 
 import numpy as np
 
-from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.spline import Spline
-from fem_isp.refinement.fit import Fit, FitState, Model
+from fem_isp.marching.constants import assign, values_of
+from fem_isp.refinement.fit import Fit, FitState
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.marched import MarchedModel
+from fem_isp.refinement.objective import Model
 from fem_isp.refinement.plan import RefinementPlan
 from fem_isp.refinement.settings import prior_name
 from fem_isp.runtime.errors import DivergenceError
+from fem_isp.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)
 
 # The default limit on the iterations falls with the cost of each, in node-steps, between these bounds.
 _WORK, _FEWEST, _MOST = 3.5e8, 25, 160
-# Likewise for a measured scan, whose picture soon stops changing, in pairs of a point and a sensor.
+# A nonlinear fit has further to go from zero, or with sensors on an open arc. It may take this many at least.
+_FEWEST_IF_FAR = 100
+# The limit for a measured scan, whose picture soon stops changing, falls with its pairs of point and sensor.
 _WORK_IF_MEASURED, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED = 6e8, 50, 120
 # The iterations, in two rounds, in which incoming waves alone are fitted to the contraction's source.
 _INCOMING_ROUNDS = (10, 30)
@@ -57,12 +61,16 @@ class Variant:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Refined:
-    """The outcome. Misfits in f are relative to the signal; the held-out ones, to the noise."""
+    """The outcome. Misfits in f are relative to the signal; the held-out ones, to the noise.
+
+    ``constants`` are the equation's unknown ones. Their covariance allows for what a change in p can mimic.
+    """
 
     plan: RefinementPlan
     model: Model
     source: Spline
     traces: np.ndarray
+    chi_squared: Misfit
     variant: Variant
     progress: FitState
     misfit: float
@@ -70,6 +78,8 @@ class Refined:
     held_out_at_start: float
     held_out: float
     gave_up: bool
+    constants: np.ndarray
+    constants_covariance: np.ndarray
     improved: bool = True
 
 
@@ -78,29 +88,42 @@ class RefinementStage:
 
     def __init__(self, plan: RefinementPlan, store_for: Callable[[str], Store] | None) -> None:
         self._plan, self._problem, self._settings = plan, plan.problem, plan.settings
-        self._store_for = store_for
-        self._misfit = Misfit(plan.problem.recording, plan.noise, holds_out=plan.problem.response is None)
+        self._store_for, self._first_constants = store_for, values_of(plan.problem.constants)
+        self._is_own, self._is_measured = callable(plan.settings.prior), plan.problem.response is not None
+        self._misfit = Misfit(
+            plan.problem.recording,
+            plan.noise,
+            plan.problem.resolution,
+            holds_out=not self._is_measured,
+            fits_all=self._is_own,
+        )
 
     def run(self, start: Start | None) -> Refined:
         first, *others = self._plan.outsides
         attempt = self._attempt(start, first)
         if start is None:
-            if attempt.misfit > _NOTHING_EXPLAINED and not callable(self._settings.prior):
+            if attempt.misfit > _NOTHING_EXPLAINED and not self._is_own:
                 raise DivergenceError(
                     "no source explains the data: check the sound speed, F, `region` and the sensors' "
                     "positions"
                 )
             return attempt
-        if others and not self._rivals(attempt, start):
+        # A user's prior may rightly draw the fit away from the data, so the start may vouch for the model.
+        is_vouched_for = self._is_own and attempt.held_out_at_start < self._rivalling(start)
+        if others and not (self._rivals(attempt, start) or is_vouched_for):
             logger.info("Free space does not explain the data; letting waves come in from outside")
             attempt = min(attempt, self._attempt(start, others[0]), key=lambda a: a.held_out)
+            assign(self._problem.constants, attempt.constants)
         improved = attempt.held_out < attempt.held_out_at_start and self._rivals(attempt, start)
-        return replace(attempt, improved=improved)
+        return replace(attempt, improved=improved or self._is_own or self._plan.is_partial)
 
     def _rivals(self, attempt: Refined, start: Start) -> bool:
-        """Whether the fit matches f about as well as the contraction, which saw the held-out samples too."""
         same_samples = attempt.traces[tuple(map(slice, start.pressure.shape))]
-        return self._misfit.held_out(same_samples) < 2 * self._misfit.held_out(start.pressure) + 1
+        return self._misfit.held_out(same_samples) < self._rivalling(start)
+
+    def _rivalling(self, start: Start) -> float:
+        """A misfit that is about as good as the contraction's, which saw the held-out samples too."""
+        return 2 * self._misfit.held_out(start.pressure) + 1
 
     def _model(self, start: Start | None, *, in_3d: bool, open_outside: bool) -> Model:
         problem, recording = self._problem, self._problem.recording
@@ -113,77 +136,101 @@ class RefinementStage:
         return problem.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
 
     def _attempt(self, start: Start | None, outside: str) -> Refined:
-        in_3d, open_outside = self._plan.in_3d, outside == "unknown"
-        problem, recording = self._problem, self._problem.recording
+        problem, in_3d, open_outside = self._problem, self._plan.in_3d, outside == "unknown"
+        assign(problem.constants, self._first_constants)
         model = self._model(start, in_3d=in_3d, open_outside=open_outside)
-        limit, marched = _MOST, None
-        if isinstance(model, MarchedModel):
-            marched = (model.stepper.nodes.shape, model.stepper.steps)
-            limit = int(np.clip(_WORK / (np.prod(marched[0]) * marched[1]), _FEWEST, _MOST))
-        elif problem.response is not None:
-            pairs = model.size * len(recording.sensors)
-            limit = int(np.clip(_WORK_IF_MEASURED / pairs, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED))
+        marched = (
+            (model.stepper.nodes.shape, model.stepper.steps) if isinstance(model, MarchedModel) else None
+        )
         kind = "marching" if marched else "closed form"
         logger.info("Refining %d unknowns at a resolution of %.3g (%s)", model.size, problem.resolution, kind)
+        fit = Fit(
+            model,
+            self._misfit,
+            self._settings,
+            problem.comm,
+            is_linear=problem.is_linear,
+            is_measured=self._is_measured,
+            constants=problem.constants,
+        )
 
-        lattice, unknowns = model.lattice, np.zeros(model.size)
-        inside = (
-            problem.distance(grid_points(lattice.axes))[lattice.free.ravel()] < 0.499 * problem.resolution
+        lattice, first_constant = model.lattice, model.size - len(problem.constants)
+        unknowns, moving = (
+            np.append(np.zeros(first_constant), self._first_constants),
+            np.zeros(model.size, bool),
         )
         if start is not None and not in_3d:
-            unknowns[: lattice.size] = lattice.continued(lattice.approximate(start.source), inside)
-        # Only a nonlinear fit can be stuck far from the answer.
-        patience, is_measured = None if problem.is_linear else limit, problem.response is not None
-        fit = Fit(
-            model, self._misfit, self._settings, problem.comm, patience=patience, is_measured=is_measured
-        )
+            unknowns[: lattice.size] = lattice.approximate(start.source)
+        if start is not None and open_outside:
+            inside = lattice.at_centres(problem.distance)[lattice.free] < 0.499 * problem.resolution
+            unknowns[: lattice.size] = on_root(
+                problem.comm, lambda: lattice.continued(unknowns[: lattice.size], inside)
+            )
+            moving[: lattice.size], moving[lattice.size : first_constant] = ~inside, True
         progress = fit.begin(unknowns)
         if self._store_for is not None:
             suffix = "-3d" if in_3d else "-open" if open_outside else ""
             progress = self._resume(progress, fit, self._store_for(suffix))
+        limit = self._settings.iterations or self._limit(model, start)
         variant = Variant(
-            outside=outside,
-            marched=marched,
-            iteration_limit=self._settings.iterations or limit,
-            resumed_at=progress.iterations,
+            outside=outside, marched=marched, iteration_limit=limit, resumed_at=progress.iterations
         )
 
-        settling = _INCOMING_ROUNDS if open_outside and start is not None else ()
+        settling = _INCOMING_ROUNDS if moving.any() else ()
         for until in settling[len(progress.round_ends) :]:
-            fit.round(progress, until, moving=np.append(~inside, np.ones(model.size - lattice.size, bool)))
+            fit.prepare(progress, until, moving)
         settled = progress.round_ends[len(settling) - 1] if settling else 0
-        fit.run(progress, settled + variant.iteration_limit)
-        traces = fit.traces(progress.best)
+        fit.run(progress, settled + limit)
+        traces, gave_up = fit.traces(progress.current), fit.gave_up(progress)
         return Refined(
-            source=lattice.spline(progress.best),
+            source=lattice.spline(progress.current),
             traces=traces,
+            chi_squared=self._misfit,
             plan=self._plan,
             model=model,
             variant=variant,
             progress=progress,
             misfit=self._misfit.relative(traces),
             noise=self._misfit.relative_noise,
-            gave_up=fit.gave_up,
+            gave_up=gave_up,
+            constants=progress.current[first_constant:],
+            constants_covariance=fit.covariance(progress) if problem.constants else np.empty((0, 0)),
             held_out_at_start=min(progress.held_out[: settled + 1]),
             held_out=self._misfit.held_out(traces),
         )
 
+    def _limit(self, model: Model, start: Start | None) -> int:
+        problem = self._problem
+        if isinstance(model, MarchedModel):
+            work = np.prod(model.stepper.nodes.shape) * model.stepper.steps
+            is_far = not problem.is_linear and (start is None or self._plan.is_partial)
+            return int(np.clip(_WORK / work, _FEWEST_IF_FAR if is_far else _FEWEST, _MOST))
+        if self._is_measured:
+            pairs = model.size * len(problem.recording.sensors)
+            return int(np.clip(_WORK_IF_MEASURED / pairs, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED))
+        return _MOST
+
     def _resume(self, fresh: FitState, fit: Fit, checkpoint: Store) -> FitState:
         """The saved progress of this very job, if there is one. From now on, the fit saves its own."""
-        settings = self._settings
+        settings, constants = self._settings, self._problem.constants
         # F and c cannot be compared, but the wave that they make of a test source can.
         choices = repr(
             (prior_name(settings), settings.nonnegative, float(settings.prior_weight), fresh.current.size)
         )
         digest = hashlib.sha256(choices.encode() + self._misfit.traces.tobytes()).digest()
-        size = 0.01 * np.abs(self._misfit.traces).max()
-        heard = fit.traces(fresh.current + size * np.random.default_rng(0).random(fresh.current.size))
+        change = (
+            0.01 * np.abs(self._misfit.traces).max() * np.random.default_rng(0).random(fresh.current.size)
+        )
+        change[change.size - len(constants) :] = 0.0
+        heard = fit.traces(fresh.current + change)
         job = np.array(
             [*digest, self._problem.resolution, np.linalg.norm(heard), self._misfit.held_out(heard)]
         )
-        job = np.append(job, self._plan.prior_signature)
+        job = np.concatenate([job, self._plan.prior_signature, *([c.lower, c.upper] for c in constants)])
         if (saved := checkpoint.load(job)) is not None:
             fresh = FitState.from_arrays(saved)
+            # An earlier release may have stopped short of the minimum, and a few steps will tell.
+            fresh.converged = fresh.converged and not self._is_own
             logger.info("Resuming from the checkpoint, after step %d", fresh.iterations)
         fit.save = lambda progress: checkpoint.save(job, progress.arrays())
         return fresh

@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
+import scipy.fft
+from mpi4py import MPI
 
 from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.priors import PRIORS, Smooth, TotalVariation
+from fem_isp.refinement.slabs import Slabs
 
 SHAPE = (20, 24)
+SLABS = Slabs(np.ones(SHAPE, dtype=bool), MPI.COMM_SELF)
 
 
 def spike(height):
@@ -13,8 +17,8 @@ def spike(height):
     return values
 
 
-# A spike has a flat spectrum: this is a Hessian of 9 times the identity.
-CURVATURE = Curvature(spike(3 * np.sqrt(np.prod(SHAPE))), np.ones(SHAPE, dtype=bool))
+# A flat spectrum: this is a Hessian of 9 times the identity.
+CURVATURE = Curvature(scipy.fft.idctn(np.full(SHAPE, 3.0), norm="ortho"), SLABS)
 
 
 def test_the_smooth_prior_of_a_spike():
@@ -26,7 +30,7 @@ def test_the_smooth_prior_of_a_spike():
 def test_the_smooth_priors_weight_is_the_likeliest():
     """β Σ |∇Δp|² is then the number of coefficients that the data decide, times the noise's variance."""
     weight = Smooth(CURVATURE, 2.0, spike(3), 1.0).weight
-    cosines = (np.cos(2 * np.pi * np.arange(n) / n) for n in SHAPE)
+    cosines = (np.cos(np.pi * np.arange(n) / n) for n in SHAPE)
     decided = np.sum(9 / (9 + weight * (4 - 2 * np.add.outer(*cosines)) ** 3))
     assert weight * 112 * 3**2 == pytest.approx(2 * decided, rel=1e-4)
 
@@ -40,7 +44,7 @@ def test_the_total_variation_of_a_spike():
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_gradients_are_exact(name):
     point, direction = np.random.default_rng(0).standard_normal((2, *SHAPE))
-    uneven = Curvature(point * np.arange(SHAPE[1]), np.ones(SHAPE, dtype=bool), by_place=True)
+    uneven = Curvature(point * np.arange(SHAPE[1]), SLABS, by_place=True)
     value = PRIORS[name](uneven, 1.0, point, 1.0).value
     slope = (value(point + 1e-6 * direction)[0] - value(point - 1e-6 * direction)[0]) / 2e-6
     assert np.vdot(value(point)[1], direction) == pytest.approx(slope, rel=1e-6)

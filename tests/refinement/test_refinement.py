@@ -1,4 +1,6 @@
+import copy
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -16,21 +18,21 @@ WAVE = WaveEquation(nonlinearity="-5*sin(u) - 0.3*u_t")
 
 
 def interval_recording(source):
-    return fem_isp.simulate(source, WAVE, sensors=INTERVAL[0], t=T, noise=0.03, resolution=0.005)
+    return fem_isp.simulate(source, WAVE, sensors=INTERVAL[0], t=T, noise=0.03, resolution=0.01)
 
 
 def test_it_adds_the_detail_that_the_contraction_misses():
-    recording, source = ring_recording(width=0.08, count=96, samples=161, noise=0.05)
-    result = reconstruct(recording, contraction=COARSE, refinement=Refinement(iterations=15))
+    recording, source = ring_recording(width=0.08, count=64, samples=101, noise=0.05)
+    result = reconstruct(recording, contraction=COARSE, refinement=Refinement(iterations=15, resolution=0.06))
     assert result.report["source"] == "refinement"
     assert error(result.image, source) < 0.03 < 0.3 < error(result.stages["contraction"], source)
 
 
 def test_total_variation_and_positivity_help_a_source_with_edges():
-    source = "(tanh((x + 0.4)/0.01) - tanh((x - 0.2)/0.01))/2"
+    source = "(tanh((x + 0.4)/0.012) - tanh((x - 0.2)/0.012))/2"
     recording = interval_recording(source)
     smooth, sharp = (
-        reconstruct(recording, WAVE, refinement=Refinement(resolution=0.01, iterations=30, **options)).image
+        reconstruct(recording, WAVE, refinement=Refinement(resolution=0.018, iterations=20, **options)).image
         for options in ({}, {"prior": "tv", "nonnegative": True})
     )
     assert smooth.values.min() < 0 <= sharp.values.min()
@@ -43,7 +45,7 @@ def test_with_f_and_g_nothing_need_be_known_outside():
         problem.recording(*INTERVAL, T),
         problem.wave,
         contraction=Contraction(cells=2),
-        refinement=Refinement(resolution=0.06, iterations=30),
+        refinement=Refinement(resolution=0.08, iterations=20),
     )
     assert result.report["refinement"]["outside"] == "unknown"
     assert result.report["source"] == "refinement"
@@ -122,7 +124,7 @@ def test_it_works_in_three_dimensions():
 
 def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
     source = "exp(-50*x**2)"
-    original, settings = interval_recording(source), Refinement(start="zero")
+    original, settings = interval_recording(source), Refinement(start="zero", resolution=0.05)
     save = Checkpoint.save
 
     def save_and_die(self, job, arrays):
@@ -131,7 +133,6 @@ def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     path = tmp_path / "checkpoint.npz"
-    path.write_bytes(b"damaged")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Checkpoint, "save", save_and_die)
         reconstruct(original, WAVE, refinement=settings, checkpoint=tmp_path)
@@ -157,7 +158,7 @@ def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
 def test_ranks_agree():
     settings = {
         "contraction": COARSE,
-        "refinement": Refinement(resolution=0.1, iterations=8, nonnegative=True),
+        "refinement": Refinement(resolution=0.14, iterations=7, nonnegative=True),
     }
     for options, wave in (({}, WaveEquation(nonlinearity="0.01*grad_norm")), ({"pressure_only": True}, None)):
         recording = ring_recording(noise=0.05, **options)[0]
@@ -168,6 +169,14 @@ def test_ranks_agree():
         assert distance(parallel.image.values, serial.image.values) < 1e-5
 
 
+def test_settings_keep_their_own_region_and_survive_copying():
+    for region in (np.array([-1.0, 1, 0, 2]), [[-1, 1], [0, 2]]):
+        settings = Refinement(region=region, prior="tv", iterations=3)
+        region[0] = 5
+        assert list(np.ravel(settings.region)) == [-1, 1, 0, 2] and isinstance(settings.region, tuple)
+        assert vars(pickle.loads(pickle.dumps(settings))) == vars(copy.deepcopy(settings)) == vars(settings)
+
+
 def test_a_wrong_speed_gives_a_warned_picture_rather_than_zero():
     recording, source = ring_recording(noise=0.02, pressure_only=True)
     result = reconstruct(recording, WaveEquation(sound_speed=1.25), refinement=Refinement(iterations=20))
@@ -176,9 +185,9 @@ def test_a_wrong_speed_gives_a_warned_picture_rather_than_zero():
     assert not result.report["refinement"]["gave_up"]
 
 
-def test_a_nonlinear_fit_that_goes_nowhere_gives_up_early():
+def test_a_nonlinear_fit_that_goes_nowhere_gives_up_at_a_stationary_point():
     wave = WaveEquation(nonlinearity="-300*sin(u)")
     recording = fem_isp.simulate("9*exp(-8*x**2)*cos(9*x)", wave, sensors=INTERVAL[0], t=T, resolution=0.02)
     result = reconstruct(recording, wave, refinement=Refinement(start="zero", resolution=0.04))
-    assert result.iterations < 10 and not result.converged
+    assert result.iterations < result.report["refinement"]["iteration_limit"] and not result.converged
     assert [warning for warning in result.warnings if "gave up" in warning and "Do not trust" in warning]

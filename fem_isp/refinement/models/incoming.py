@@ -20,17 +20,17 @@ class Incoming:
     def __init__(self, stepper: Stepper, lattice: Lattice, shell: np.ndarray, speed: float) -> None:
         to_nodes = functools.reduce(scipy.sparse.kron, lattice.evaluation(stepper.nodes.axes)).tocsc()
         shapes = to_nodes[:, np.flatnonzero(shell)].tocsr()
-        self._nodes = np.flatnonzero(np.diff(shapes.indptr))
-        self._shapes = shapes[self._nodes]
+        self._nodes, self._mine = np.flatnonzero(np.diff(shapes.indptr)), np.unique(shapes.indices)
+        self._shapes = shapes[self._nodes][:, self._mine]
         interval = lattice.spacing / speed
-        knots = interval * np.arange(-3, np.ceil(stepper.times[-1] / interval - 1e-6) + 4)
+        knots = interval * np.arange(-3, signal_size(stepper.times[-1], interval) + 1)
         # A shell that is pushed by da/dt sends out a wave in proportion to a.
         self._pushes = np.diff(basis(knots, stepper.times).toarray(), axis=0) * stepper.dt / interval
         self._shape = (self._pushes.shape[1], shapes.shape[1])
         self.size = self._shape[0] * self._shape[1]
 
     def set_signals(self, unknowns: np.ndarray) -> None:
-        self._signals = self._pushes @ unknowns.reshape(self._shape)
+        self._signals = self._pushes @ unknowns.reshape(self._shape)[:, self._mine]
         self._duals = np.zeros_like(self._signals)
 
     def push(self, n: int, state: State) -> None:
@@ -45,4 +45,11 @@ class Incoming:
 
     def gradient(self) -> np.ndarray:
         """This rank's contribution, once every step has been pulled."""
-        return (self._pushes.T @ self._duals).ravel()
+        gradient = np.zeros(self._shape)
+        gradient[:, self._mine] = self._pushes.T @ self._duals
+        return gradient.ravel()
+
+
+def signal_size(duration: float, interval: float) -> int:
+    """The unknowns of each emitter: the cubic B-splines, ``interval`` apart, that cover the record."""
+    return int(np.ceil(duration / interval - 1e-6)) + 3

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
+from mpi4py import MPI
+from scipy.ndimage import laplace
 from scipy.sparse.linalg import LinearOperator, cg
 
 from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.spline import Spline, basis
 from fem_isp.marching.line import Sparse
+from fem_isp.refinement.slabs import Slabs
+from fem_isp.runtime.parallel import any_size
 
 
 class Lattice:
@@ -16,8 +20,14 @@ class Lattice:
     B-splines are non-negative, so non-negative coefficients give a non-negative source.
     """
 
-    def __init__(self, box: np.ndarray, spacing: float, allowed: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.spacing = spacing
+    def __init__(
+        self,
+        box: np.ndarray,
+        spacing: float,
+        allowed: Callable[[np.ndarray], np.ndarray],
+        comm: MPI.Comm = MPI.COMM_SELF,
+    ) -> None:
+        self.spacing, self._comm = spacing, comm
         halves = np.ceil(np.ptp(box, axis=1) / (2 * spacing) - 1e-6).astype(int)
         # The outermost rows are never free, so that p falls smoothly to zero within the knots.
         self.axes = tuple(
@@ -27,8 +37,16 @@ class Lattice:
         self.shape = tuple(axis.size for axis in self.axes)
         self.free = np.zeros(self.shape, dtype=bool)
         core = (slice(3, -3),) * len(box)
-        self.free[core] = allowed(grid_points(self.axes)).reshape(self.shape)[core]
+        self.free[core] = self.at_centres(allowed)[core]
         self.size = int(self.free.sum())
+
+    def at_centres(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A function of points, at every B-spline's centre. Collective: the ranks share the work."""
+        mine = np.array_split(self.axes[0], self._comm.size)[self._comm.rank]
+        parts = [function(grid_points((mine, *self.axes[1:])))] if mine.size else []
+        return np.concatenate(
+            [part for each in any_size(self._comm).allgather(parts) for part in each]
+        ).reshape(self.shape)
 
     def expand(self, unknowns: np.ndarray) -> np.ndarray:
         """All the coefficients, from a vector that starts with the free ones."""
@@ -50,19 +68,14 @@ class Lattice:
 
     def continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Free coefficients that keep the ``known`` ones, and fade from them as smoothly as can be."""
+        whole = Slabs(self.free, MPI.COMM_SELF)
 
         def stiffness(unknowns: np.ndarray) -> np.ndarray:
-            return self.roughness(self.expand(unknowns))[self.free] * ~known
+            return whole.roughness(self.expand(unknowns))[self.free] * ~known
 
         operator = LinearOperator((self.size, self.size), lambda v: stiffness(v * ~known), dtype=float)
         return values * known + cg(operator, -stiffness(values * known), rtol=1e-10, maxiter=5000)[0]
 
-    @classmethod
-    def roughness(cls, values: np.ndarray) -> np.ndarray:
-        """The gradient of ½ Σ |∇Δp|²."""
-        return -cls.laplacian(cls.laplacian(cls.laplacian(values)))
-
     @staticmethod
     def laplacian(values: np.ndarray) -> np.ndarray:
-        """Second differences, with the lattice wrapped round: nothing is free at its ends."""
-        return sum(np.roll(values, 1, k) + np.roll(values, -1, k) - 2 * values for k in range(values.ndim))
+        return laplace(values)

@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem, mesh
 from exact import distance, gaussian_recording, ring_recording
 from mpi4py import MPI
 
 import fem_isp
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.image import grid_points
+from fem_isp.marching.constants import Bounded
 from fem_isp.refinement.models import marched
 from fem_isp.refinement.problem import FitProblem
 
@@ -16,9 +19,11 @@ WAVE = fem_isp.WaveEquation(
 )
 
 
-def plan(recording, wave, resolution, half=1.0):
+def plan(recording, wave, resolution, half=1.0, **options):
     region = np.tile([-half, half], (recording.dimension, 1))
-    return FitProblem(recording, infer_boundary(recording.sensors), wave, region, resolution, MPI.COMM_WORLD)
+    return FitProblem(
+        recording, infer_boundary(recording.sensors), wave, region, resolution, MPI.COMM_WORLD, **options
+    )
 
 
 def gaussian_coefficients(lattice, centre, width):
@@ -45,6 +50,41 @@ def test_the_gradient_is_exact_with_and_without_checkpoints(monkeypatch):
         step = 1e-6 * np.random.default_rng(1).standard_normal(model.size)
         ahead, behind = (np.sum(model.traces(point + sign * step) ** 2) / 2 for sign in (1, -1))
         assert np.vdot(gradients[0], step) == pytest.approx((ahead - behind) / 2, rel=1e-7)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("case", ["F", "c and F", "speed", "linear F"])
+def test_the_gradient_in_the_constants_leaves_second_order_remainders(case, monkeypatch):
+    a, b = (fem.Constant(mesh.create_unit_interval(MPI.COMM_SELF, 1), value) for value in (1.3, 0.4))
+
+    def force(x, t, u, u_t, grad_u):
+        return a**2 * ufl.sin(3 * b * u) - b * u_t + a * t * grad_u[0]
+
+    wave = {
+        "F": fem_isp.WaveEquation(force),
+        "c and F": fem_isp.WaveEquation(force, coefficient=lambda x: a + b * x[0] ** 2, initial_velocity="x"),
+        "speed": fem_isp.WaveEquation(sound_speed=lambda x: 1 / a + b * ufl.exp(-9 * x[0] ** 2)),
+        "linear F": fem_isp.WaveEquation(lambda x, t, u, u_t, grad_u: b * x[0] - a * u),
+    }[case]
+    recording = gaussian_recording(*fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 21), (0.0,), 0.2)
+    monkeypatch.setattr(marched, "TAPE_BYTES", 20_000)
+    problem = plan(recording, wave, 0.2, constants=(Bounded(a, 1, 2), Bounded(b, 0, 1)))
+    model = problem.marched_model(1.0, open_outside=case == "c and F")
+    point = np.append(0.3 * np.random.default_rng(0).standard_normal(model.size - 2), [1.4, 0.3])
+    traces = model.traces(point)
+    gradient = model.gradient(traces)
+    for step in np.eye(model.size)[-2:]:
+        values = {h: np.sum(model.traces(point + h * step) ** 2) / 2 for h in (2e-4, 1e-4, 1e-5, -1e-5)}
+        long, short = (values[h] - np.sum(traces**2) / 2 - h * gradient @ step for h in (2e-4, 1e-4))
+        assert np.log2(long / short) == pytest.approx(2, abs=0.02)
+        assert gradient @ step == pytest.approx((values[1e-5] - values[-1e-5]) / 2e-5, rel=1e-6)
+
+
+def test_the_memory_check_counts_the_incoming_waves(monkeypatch):
+    counted = []
+    monkeypatch.setattr(FitProblem, "require_memory", lambda self, unknowns: counted.append(unknowns))
+    model = plan(ring_recording(count=16, samples=21)[0], WAVE, 0.2).marched_model(1.0, open_outside=True)
+    assert 2 * model.lattice.size < model.size <= max(counted) < 1.5 * model.size
 
 
 @pytest.mark.parametrize("in_3d", [False, True])
