@@ -8,7 +8,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_isp.geometry.image import Image, padded
+from fem_isp.equation.unknowns import checked_ranges
+from fem_isp.geometry.image import Image
 from fem_isp.io.maps import read_image
 from fem_isp.io.models import read_model
 from fem_isp.io.recordings.read import read
@@ -41,27 +42,38 @@ def recording_from(path: Path, arguments: Namespace) -> Recording:
 def equation_from(arguments: Namespace) -> dict[str, Any]:
     """``WaveEquation``'s arguments and any ``source``: the model file's, overridden by the flags."""
     flags = given(arguments, ("nonlinearity", "coefficient", "initial_velocity", "cutoff"))
-    if arguments.sound_speed is not None:
-        flags["sound_speed"] = _sound_speed(arguments.sound_speed)
     model = together(COMM, lambda: read_model(arguments.model)) if getattr(arguments, "model", None) else {}
+    if ranges := _ranges(getattr(arguments, "unknown", [])):
+        flags["unknowns"] = checked_ranges(model.get("unknowns", {})) | ranges
+    if arguments.sound_speed is not None:
+        flags["sound_speed"] = _sound_speed(arguments.sound_speed, "unknowns" in model | flags)
     for name in ("coefficient", "sound_speed") if flags.keys() & {"coefficient", "sound_speed"} else ():
         model.pop(name, None)
     return model | flags
 
 
 def formula_or_map(text: str) -> str | Image:
-    """A formula as it stands, or the source in a map file, with zero where the map has no value."""
+    """A formula as it stands, or the source in a map file."""
     if Path(text).suffix.lower() not in (".npz", ".mat"):
         return text
-    return padded(together(COMM, lambda: read_image(text, "p")))
+    return together(COMM, lambda: read_image(text, "p"))
 
 
-def _sound_speed(text: str) -> float | str | Image:
+def _ranges(triples: list[list[str]]) -> dict[str, list[str]]:
+    names = [name for name, *_ in triples]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"--unknown {twice[0]} is given twice")
+    return {name: [end.strip() for end in ends] for name, *ends in triples}
+
+
+def _sound_speed(text: str, has_unknowns: bool) -> float | str | Image:
     if text == "auto":
         return text
     try:
         return float(text)
     except ValueError:
+        if has_unknowns and Path(text).suffix.lower() not in (".npz", ".mat"):
+            return text
         if not Path(text).is_file():
             raise InputError(f"--sound-speed {text!r} is not a number, a file or auto") from None
     return together(COMM, lambda: read_image(text, "sound_speed"))

@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from fem_isp.equation.formula import parse_field
 from fem_isp.equation.pointwise import Pointwise, placeholder_mesh
+from fem_isp.equation.unknowns import Unknown
 from fem_isp.geometry.image import Image
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import any_size, together
@@ -47,7 +48,7 @@ def terminal_values(terminal: ufl.core.expr.Expr, points: np.ndarray) -> np.ndar
     """A coordinate, Constant or Function of the user's at ``points``, with its components first."""
     if isinstance(terminal, ufl.SpatialCoordinate):
         return _in_3d(points).T
-    if isinstance(terminal, fem.Constant):
+    if isinstance(terminal, fem.Constant | Unknown):
         return np.array(terminal.value, dtype=float)
     if isinstance(terminal, fem.Function):
         return _evaluate(terminal, points).T.reshape(*terminal.ufl_shape, len(points))

@@ -10,7 +10,7 @@ import math
 import operator
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn
 
 import ufl
@@ -32,23 +32,23 @@ type _Value = float | Expr
 type _Operation = tuple[Callable[..., Any], Callable[..., Any]]
 
 
-def parse_nonlinearity(text: str) -> Callable[[Expr, Expr, Expr, Expr, Expr], Expr]:
-    """F(x, t, u, u_t, grad_u) from a formula in ``x y z t u u_t u_x u_y u_z grad_norm pi``."""
-    formula = _Formula(text, _VARIABLES)
+def parse_nonlinearity(text: str, constants: Iterable[str] = ()) -> Callable[..., Expr]:
+    """F(x, t, u, u_t, grad_u, **constants) from a formula in ``x y z t u u_t u_x u_y u_z grad_norm pi``."""
+    formula = _Formula(text, (*_VARIABLES, *constants))
 
-    def nonlinearity(x: Expr, t: Expr, u: Expr, u_t: Expr, grad_u: Expr) -> Expr:
-        values = {"t": t, "u": u, "u_t": u_t, "grad_norm": ufl.sqrt(ufl.inner(grad_u, grad_u))}
+    def nonlinearity(x: Expr, t: Expr, u: Expr, u_t: Expr, grad_u: Expr, **values: Expr) -> Expr:
+        values |= {"t": t, "u": u, "u_t": u_t, "grad_norm": ufl.sqrt(ufl.inner(grad_u, grad_u))}
         return formula.to_ufl(values | _components(_COORDINATES, x) | _components(_DERIVATIVES, grad_u))
 
     return nonlinearity
 
 
-def parse_field(text: str) -> Callable[[Expr], Expr]:
-    """A function of position from a formula in ``x y z pi``."""
-    formula = _Formula(text, _COORDINATES)
+def parse_field(text: str, constants: Iterable[str] = ()) -> Callable[..., Expr]:
+    """A function (x, **constants) from a formula in ``x y z pi``."""
+    formula = _Formula(text, (*_COORDINATES, *constants))
 
-    def field(x: Expr) -> Expr:
-        return formula.to_ufl(_components(_COORDINATES, x))
+    def field(x: Expr, **values: Expr) -> Expr:
+        return formula.to_ufl(values | _components(_COORDINATES, x))
 
     return field
 
@@ -132,6 +132,8 @@ _FUNCTIONS: dict[str, _Operation] = {
 _SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 _ARGUMENT_COUNTS = {"atan2": 2, "hypot": 2, "pow": 2, "where": 3}
 _VARIADIC = ("min", "max")
+#: The names that mean something in every formula.
+RESERVED = frozenset([*_VARIABLES, "pi", "grad_u", "auto", *_FUNCTIONS, *_SYNONYMS])
 
 # Typeset mathematics, as it comes when pasted from a paper.
 _SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "π": " pi "}
@@ -263,7 +265,7 @@ class _Formula:
         """The function's name in the table."""
         name = _SYNONYMS.get(spelling, spelling)
         expected = _ARGUMENT_COUNTS.get(name, 1)
-        if name in (*_VARIABLES, "pi"):
+        if name in (*_VARIABLES, *self._variables, "pi"):
             problem = f"{name} is not a function; to multiply, write {name}*(...)"
         elif name not in _FUNCTIONS:
             known = sorted([*_FUNCTIONS, *_SYNONYMS])

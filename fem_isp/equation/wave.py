@@ -1,9 +1,11 @@
 """The equation c u_tt = Δu + F(x, t, u, u_t, ∇u), with u_t = q at t = 0, in the user's units."""
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -11,11 +13,17 @@ from mpi4py import MPI
 
 from fem_isp.equation.fields import Field, sample
 from fem_isp.equation.formula import parse_field, parse_nonlinearity
+from fem_isp.equation.mistakes import advice
+from fem_isp.equation.pointwise import placeholder_mesh
+from fem_isp.equation.unknowns import Unknown, checked_ranges, spoken, taken_by
 from fem_isp.geometry.image import Image, filled
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
 
-type Nonlinearity = Callable[[Any, Any, Any, Any, Any], Any]
+type Nonlinearity = Callable[..., Any]
+
+# What may hold unknown constants, and how many arguments come before them if it is a function.
+_HOLDERS = {"nonlinearity": 5, "coefficient": 1, "sound_speed": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +41,15 @@ class WaveEquation:
             plane.
         initial_velocity: q; zero by default.
         cutoff: M. F is multiplied by a smooth step, 1 where ‖(u, u_t, ∇u)‖ ≤ M and 0 beyond 2M.
+        unknowns: Constants in F, c or the speed that are to be found with the source, each with its range:
+            ``{"a": (0, 150)}``. A formula uses them by name. A function takes those that it needs as further
+            parameters of the same names: F as UFL symbols, c and the speed as numbers.
+        on_iterate: For an F that is not local. It is called on all ranks before the contraction evaluates F,
+            with the iterate as a ``Function`` of space and time, and may change F's Functions and Constants.
 
     Raises:
-        InputError: If a formula is faulty, the cut-off is not positive, or both c and the speed are given.
+        InputError: If a formula is faulty, the cut-off is not positive, both c and the speed are given, or
+            an unknown has an empty range or is not in the equation.
     """
 
     nonlinearity: Nonlinearity | str | None = None
@@ -44,24 +58,94 @@ class WaveEquation:
     sound_speed: Field | None = None
     initial_velocity: Field | None = None
     cutoff: float | None = None
+    unknowns: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    on_iterate: Callable[[Any], object] | None = None
 
     def __post_init__(self) -> None:
         if self.coefficient is not None and self.sound_speed is not None:
             raise InputError("give the coefficient c or the sound speed, not both: c = 1 / speed²")
         if self.cutoff is not None and not 0 < self.cutoff < np.inf:
             raise InputError(f"the cut-off must be a positive number, not {self.cutoff}")
+        object.__setattr__(self, "unknowns", checked_ranges(self.unknowns or {}))
+        if self.on_iterate is not None and not callable(self.on_iterate):
+            raise InputError("`on_iterate` must be a function of the iterate")
         if isinstance(self.nonlinearity, str):
-            parse_nonlinearity(self.nonlinearity)
+            parse_nonlinearity(self.nonlinearity, self.unknowns)
         elif self.nonlinearity is not None and (
             not callable(self.nonlinearity) or isinstance(self.nonlinearity, ufl.core.expr.Expr)
         ):
             raise InputError("the nonlinearity must be a formula or a function (x, t, u, u_t, grad_u)")
-        for name in ("coefficient", "sound_speed"):
-            if isinstance(field := getattr(self, name), Image) and 0 < np.isnan(field.values).mean() < 1:
-                object.__setattr__(self, name, filled(field))
-        for field in (self.coefficient, None if _is_auto(self) else self.sound_speed, self.initial_velocity):
-            if isinstance(field, str):
-                parse_field(field)
+        for name in ("coefficient", "sound_speed", "initial_velocity"):
+            field, is_medium = getattr(self, name), name != "initial_velocity"
+            if isinstance(field, Image):
+                has_gaps = is_medium and 0 < np.isnan(field.values).mean() < 1
+                object.__setattr__(self, name, filled(field) if has_gaps else replace(field))
+            elif isinstance(field, str) and not (name == "sound_speed" and _is_auto(self)):
+                parse_field(field, self.unknowns if is_medium else ())
+        if absent := [name for name in self.unknowns if name not in unknowns_in(self, *_HOLDERS)]:
+            raise InputError(
+                f"the unknown {absent[0]} is not in F, c or the sound speed: a formula must use it, or a "
+                "function must take it as a further parameter"
+            )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # DOLFINx's Constants and Functions cannot be copied, and the rest is copied by any new equation.
+        return replace(self)
+
+
+def unknowns_in(wave: WaveEquation, *parts: str) -> list[str]:
+    """The names of those that these of its arguments hold."""
+    return [name for part in parts for name in taken_by(getattr(wave, part), wave.unknowns, _HOLDERS[part])]
+
+
+def guessed(wave: WaveEquation, values: Mapping[str, float] | None = None) -> WaveEquation:
+    """With a new ``Unknown`` in place of each range: at these values, or else in the middle."""
+    unknowns = {
+        name: Unknown(lower, upper, values[name] if values else (lower + upper) / 2)
+        for name, (lower, upper) in wave.unknowns.items()
+    }
+    return replace(wave, unknowns=unknowns) if unknowns else wave
+
+
+def field_of(wave: WaveEquation, name: str) -> Any:
+    """c, the speed or q, with the unknowns that it holds at their present values."""
+    field = getattr(wave, name)
+    if name not in _HOLDERS or not (values := _values(wave, name)):
+        return field
+    return partial(parse_field(field, values) if isinstance(field, str) else field, **values)
+
+
+def is_local(wave: WaveEquation, dimension: int) -> bool:
+    """Whether F at a point follows from the wave there and then, as a march needs."""
+    x = ufl.SpatialCoordinate(mesh := placeholder_mesh(dimension))
+    t, u, u_t = (ufl.Constant(mesh) for _ in range(3))
+    value = forcing(wave, x, t, u, u_t, ufl.Constant(mesh, (dimension,)))
+    terminals = ufl.corealg.traversal.traverse_unique_terminals(value)
+    domains = [domain for each in terminals for domain in ufl.domain.extract_domains(each)]
+    return wave.on_iterate is None and all(each.topological_dimension <= dimension for each in domains)
+
+
+def require_local(wave: WaveEquation, dimension: int) -> None:
+    if not is_local(wave, dimension):
+        cause = "has an `on_iterate` hook" if wave.on_iterate else "holds a Function of space and time"
+        raise InputError(
+            f"the equation {cause}, so it cannot be marched in time. That rules out `simulate`, "
+            "`refinement`, `unknowns`, open arrays and pressure alone: the contraction takes such an F "
+            "with the pressure and its normal derivative all round."
+        )
+
+
+def _symbols(wave: WaveEquation, part: str) -> dict[str, Unknown]:
+    symbols = {name: wave.unknowns[name] for name in unknowns_in(wave, part)}
+    if not all(isinstance(each, Unknown) for each in symbols.values()):
+        raise InputError(
+            f"only a reconstruction takes `unknowns`: here, put a number in place of {' and '.join(symbols)}"
+        )
+    return symbols
+
+
+def _values(wave: WaveEquation, part: str) -> dict[str, float]:
+    return {name: float(each.value) for name, each in _symbols(wave, part).items()}
 
 
 def _is_auto(wave: WaveEquation) -> bool:
@@ -73,17 +157,19 @@ def forcing(wave: WaveEquation, x: Any, t: Any, u: Any, u_t: Any, grad_u: Any) -
     function = wave.nonlinearity
     if function is None:
         return ufl.zero()
+    constants = _symbols(wave, "nonlinearity")
     if isinstance(function, str):
-        function = parse_nonlinearity(function)
+        function = parse_nonlinearity(function, constants)
     try:
-        value = ufl.as_ufl(function(x, t, u, u_t, grad_u))
+        value = ufl.as_ufl(function(x, t, u, u_t, grad_u, **constants))
     except InputError:
         raise
     except Exception as error:
-        raise InputError(
-            f"the nonlinearity failed with {type(error).__name__}: {error}. It is called with UFL "
-            "expressions (x, t, u, u_t, grad_u) and must return one: use ufl.sin, ufl.min_value and the like."
-        ) from error
+        remedy = advice(error) or (
+            " It is called with UFL expressions (x, t, u, u_t, grad_u) and must return one: use ufl.sin, "
+            "ufl.min_value and the like."
+        )
+        raise InputError(f"the nonlinearity failed with {type(error).__name__}: {error}.{remedy}") from error
     if value.ufl_shape != ():
         raise InputError(f"the nonlinearity must be a scalar, but has shape {value.ufl_shape}")
     if wave.cutoff is None:
@@ -100,10 +186,13 @@ def coefficient_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np
             "`sound_speed='auto'` needs a recording of pressure alone, from sensors in a plane, "
             "and no F or initial velocity"
         )
-    if wave.sound_speed is not None:
-        return finite_sample(wave.sound_speed, points, "the sound speed", comm, positive=True) ** -2.0
-    field = 1.0 if wave.coefficient is None else wave.coefficient
-    return finite_sample(field, points, "the coefficient c", comm, positive=True)
+    is_speed = wave.sound_speed is not None
+    part, name = ("sound_speed", "the sound speed") if is_speed else ("coefficient", "the coefficient c")
+    if values := _values(wave, part):
+        name = f"with {spoken(values)}, which `unknowns` allows, {name}"
+    field = field_of(wave, part)
+    sampled = finite_sample(1.0 if field is None else field, points, name, comm, positive=True)
+    return sampled**-2.0 if is_speed else sampled
 
 
 def initial_velocity_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:

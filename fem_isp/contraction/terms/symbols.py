@@ -14,6 +14,7 @@ from fem_isp.contraction.functional import Jet
 from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.equation.fields import terminal_values
 from fem_isp.equation.pointwise import Pointwise, placeholder_mesh
+from fem_isp.equation.unknowns import Unknown
 
 
 class Symbols:
@@ -29,6 +30,7 @@ class Symbols:
         d = self.dimension
         self.mesh = placeholder_mesh(d)
         self._numbers: dict[Expr, np.ndarray] = {}
+        self._originals: dict[Expr, Any] = {}
         self._fields: dict[Expr, Callable[[np.ndarray], np.ndarray]] = {}
         self.orders = np.array([0, 1, 2, *[0] * d, *[1] * d, *[0] * d**2])
         self.u, self.v, self.previous = (self._coefficient(self.orders.shape) for _ in range(3))
@@ -62,12 +64,17 @@ class Symbols:
         """With our own symbols for the coordinates and Constants of the user's meshes."""
         ours = {}
         for terminal in traverse_unique_terminals(expression):
-            if isinstance(terminal, fem.Constant):
-                ours[terminal] = self.number(terminal.value)
+            if isinstance(terminal, fem.Constant | Unknown):
+                ours[terminal] = symbol = self.number(terminal.value)
+                self._originals[symbol] = terminal
             elif isinstance(terminal, ufl.SpatialCoordinate) and terminal != self.x:
                 beyond = [self.user_t if self.is_timed(terminal) else 0, 0]
                 ours[terminal] = ufl.as_vector([*self.user_x, *beyond][: terminal.ufl_shape[0]])
         return ufl.replace(expression, ours)
+
+    def reread(self) -> None:
+        """Take the present values of the user's Constants."""
+        self._numbers |= {ours: np.array(theirs.value, float) for ours, theirs in self._originals.items()}
 
     def is_timed(self, terminal: Expr) -> bool:
         """Whether it is t, or lives on a mesh of the user's that has time as its last axis."""
