@@ -54,6 +54,7 @@ class Frame:
         weight0: W₀.
         dx: The measure over space and time.
         dx0: The measure over space, at t = 0.
+        length, duration: The unit domain's units of length and time, in the user's.
     """
 
     x: Expr
@@ -64,6 +65,14 @@ class Frame:
     weight0: Expr
     dx: ufl.Measure
     dx0: ufl.Measure
+    length: Expr
+    duration: Expr
+
+    def user(self, u: Jet) -> Jet:
+        """u, with its derivatives in the user's units."""
+        length, duration = self.length, self.duration
+        units = 1, duration, duration**2, length, length * duration, length**2
+        return Jet(*(part / unit for part, unit in zip(u, units, strict=True)))
 
 
 type Weight = Callable[..., Any]

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -53,7 +53,10 @@ class Contraction:
         terms: Further terms of the functional. Each is a function ``(u, v, on)`` that returns a UFL form,
             linear in v and affine in u. u and v have ``value``, ``t``, ``tt``, ``grad``, ``grad_t`` and
             ``hessian``. ``on`` has ``x``, ``t``, ``user_x``, ``user_t``, ``weight``, ``weight0`` (W at
-            t = 0), and the measures ``dx`` (space and time) and ``dx0`` (space at t = 0).
+            t = 0), and the measures ``dx`` (space and time) and ``dx0`` (space at t = 0). ``on.user(u)`` has
+            the derivatives in the user's units, by the scales ``on.length`` and ``on.duration``.
+        initial_velocity_weight: The weight on u_t = q at t = 0, which is 1e4 by default. With 0, q is
+            unknown, and ``Result.initial_velocity`` is what the data give.
 
     Raises:
         InputError: A setting is out of range or of the wrong kind.
@@ -79,6 +82,7 @@ class Contraction:
     weight: Weight | None = None
     regulariser: TermFunction | None = None
     terms: Sequence[TermFunction] = ()
+    initial_velocity_weight: float | None = None
 
     def __post_init__(self) -> None:
         check_number("`cells`", self.cells, least=2, whole=True)
@@ -87,6 +91,7 @@ class Contraction:
         check_number("`epsilon`", self.epsilon, above=0)
         check_number("`pressure_weight`", self.pressure_weight, above=0)
         check_number("`derivative_weight`", self.derivative_weight, above=0)
+        check_number("`initial_velocity_weight`", self.initial_velocity_weight, least=0)
         check_number("`duration`", self.duration, above=0)
         check_number("`tolerance`", self.tolerance, least=0)
         check_number("`iterations`", self.iterations, least=1, whole=True)
@@ -118,3 +123,15 @@ class Contraction:
                     )
         for coordinate in () if self.x0 is None else np.ravel(self.x0):
             check_number("each coordinate of `x0`", coordinate)
+        copies = {
+            "x0": None if self.x0 is None else tuple(np.ravel(self.x0).tolist()),
+            "start": replace(self.start) if isinstance(self.start, Image) else self.start,
+            "petsc_options": dict(self.petsc_options),
+            "terms": tuple(self.terms),
+        }
+        for name, copy in copies.items():
+            object.__setattr__(self, name, copy)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # A Function given as the start cannot be copied, and the rest is copied by any new settings.
+        return replace(self)

@@ -47,22 +47,31 @@ class Solution:
             product.comm,
         )
 
-    def at(self, t: float) -> Spline:
-        """u(·, t), on every rank. Collective."""
+    def at(self, t: float, derivative: int = 0) -> Spline:
+        """u(·, t) or a derivative of it in time, on every rank. Collective."""
         position = np.clip(t / self.times[1], 0, self.times.size - 1)
         cell = min(int(position), self.times.size - 2)
-        shapes = CubicHermiteSpline([0, 1], np.eye(4)[::2], np.eye(4)[1::2])(position - cell)
+        basis = CubicHermiteSpline([0, 1], np.eye(4)[::2], np.eye(4)[1::2])
+        shapes = basis(position - cell, derivative) / self.times[1] ** derivative
         local = np.einsum("vekc,ek->vc", self.coefficients[:, cell : cell + 2], shapes.reshape(2, 2))
         whole = np.full((np.prod(self.grid.vertex_shape), local.shape[1]), np.nan)
         for vertices, values in self.comm.allgather((self.vertices, local)):
             whole[vertices] = values
         return Spline.from_hermite(self.grid.axes, whole.reshape(*self.grid.vertex_shape, -1))
 
-    def function(self) -> fem.Function:
-        """u on a new mesh with time as its last axis. Collective."""
+    def initial_velocity(self) -> Spline:
+        """u_t(·, 0), on every rank. Collective."""
+        return self.at(0.0, 1)
+
+    def space(self) -> HermiteSpace:
+        """On a new mesh with time as its last axis. Collective."""
         if self.grid.dimension == 3:
             raise InputError("DOLFINx has no 4D cell, so there is no space-time mesh for a 3D problem")
-        space = HermiteSpace(self.grid.extruded(self.times), self.comm)
+        return HermiteSpace(self.grid.extruded(self.times), self.comm)
+
+    def function(self, space: HermiteSpace | None = None) -> fem.Function:
+        """u in such a space, which is new by default. Collective."""
+        space = space or self.space()
         function = fem.Function(space.function_space, name="u")
         # The space-time mesh is shared out in its own way, so each rank's share visits the others in turn.
         vertices, times = np.divmod(space.vertices, self.times.size)

@@ -23,6 +23,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="W",
         help="the weight on the misfit in its normal derivative",
     )
+    add(
+        "--initial-velocity-weight",
+        type=float,
+        metavar="W",
+        help="the weight on u_t at t = 0; with 0 it is unknown, and is recovered too (1e4)",
+    )
     add("--duration", type=float, metavar="TIME", help="how much of the record to use")
     add("--start", metavar="GUESS", help="zero, paper, a formula in x y z, or an earlier source.npz")
     add("--tolerance", type=float, metavar="TOL", help="stop at this relative change (1e-3)")

@@ -2,13 +2,14 @@
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
@@ -16,16 +17,22 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_isp.contraction import functional
+from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.contraction.functional import EXACT_DEGREE, Frame, TermFunction
 from fem_isp.contraction.settings import Contraction
+from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.contraction.terms.weights import Support, Weights
+from fem_isp.equation.mistakes import advice
 from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial_velocity_at
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import together
 
 # The subdomain number that marks the measure at t = 0.
 _START = 1
+# What Python's errors say when u or v, which are tuples, are taken for UFL.
+_SIGNS_OF_A_JET = ("Jet", "can't multiply sequence", "can only concatenate tuple")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +58,8 @@ class Problem:
         weight: W.
         relaxation: The share of the way to J's minimiser that an iteration goes.
         residual: c u_tt − Δu − F, for the iterate.
+        on_iterate: The user's hook, which must be shown each iterate before F is evaluated there.
+        empty: The names of the user's terms that UFL found to be zero.
     """
 
     def __init__(
@@ -74,6 +83,14 @@ class Problem:
         u_n, length = symbols.jet(symbols.previous), symbols.length
         state = u_n.value, u_n.t / symbols.duration, u_n.grad / length
         force = symbols.adopted(length**2 * forcing(wave, symbols.user_x, symbols.user_t, *state))
+        self.on_iterate: Callable[[fem.Function], object] | None = None if elliptic else wave.on_iterate
+        self._space: HermiteSpace | None = None
+        self.empty: list[str] = []
+        if self.on_iterate:
+            if symbols.dimension == 3:
+                raise InputError("DOLFINx has no 4D cell, so there is no iterate for `on_iterate` in 3D")
+            # Through the hook F depends on the iterate, even where its formula does not.
+            force += symbols.number(0.0) * u_n.value
         self.residual = functional.wave_operator(u_n, c) - force
         self.depends_on_iterate = holds(expand_derivatives(force), symbols.previous) and not elliptic
         medium = c
@@ -110,6 +127,19 @@ class Problem:
             found[name] = [found.get(name), (part * ufl.dx(domain=self.symbols.mesh)).signature(), values]
         return found
 
+    def show(self, iterate: Solution) -> None:
+        """Call ``on_iterate``. Forms that were made before hold F's old values. Collective."""
+        self._space = self._space or iterate.space()
+        hook, shown = self.on_iterate, iterate.function(self._space)
+
+        def call() -> None:
+            assert hook is not None
+            with blamed_on("`on_iterate`"):
+                hook(shown)
+
+        together(iterate.comm, call)
+        self.symbols.reread()
+
     def _weight(self, hook: functional.Weight | None, support: Support | None) -> Expr:
         symbols, weights = self.symbols, self.weights
         if hook is None:
@@ -142,9 +172,13 @@ class Problem:
             weight0=ufl.replace(self.weight, {symbols.t: symbols.number(0.0)}),
             dx=dx,
             dx0=dx(_START, metadata=dx.metadata()),
+            length=symbols.length,
+            duration=symbols.duration,
         )
         with blamed_on(name) if is_users else contextlib.nullcontext():
             integrands = _by_measure(function(symbols.jet(u), symbols.jet(symbols.v), frame))
+            if not integrands:
+                self.empty.append(name)
             for (degree, at_start), integrand in integrands.items():
                 integrand = symbols.number(factor) * symbols.adopted(expand_derivatives(integrand))
                 if is_users and has_type(integrand, ufl.classes.Grad):
@@ -172,7 +206,13 @@ def blamed_on(name: str) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{name} cannot be used: {error}") from error
     except Exception as error:
-        raise InputError(f"{name} failed with {type(error).__name__}: {error}") from error
+        if any(sign in str(error) for sign in _SIGNS_OF_A_JET):
+            raise InputError(
+                f"{name} cannot be used: u and v hold a function with its derivatives. Write u.value for u, "
+                "and u.grad for ufl.grad(u); the others are u.t, u.tt, u.grad_t and u.hessian."
+            ) from error
+        cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
+        raise InputError(f"{name} failed with {cause}.{advice(error)}") from error
 
 
 def _by_measure(form: Any) -> dict[tuple[int, bool], Expr]:
