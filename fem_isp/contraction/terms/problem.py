@@ -17,10 +17,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_isp.contraction import functional
-from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.contraction.functional import EXACT_DEGREE, Frame, TermFunction
 from fem_isp.contraction.settings import Contraction
-from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.contraction.terms.weights import Support, Weights
@@ -84,7 +82,6 @@ class Problem:
         state = u_n.value, u_n.t / symbols.duration, u_n.grad / length
         force = symbols.adopted(length**2 * forcing(wave, symbols.user_x, symbols.user_t, *state))
         self.on_iterate: Callable[[fem.Function], object] | None = None if elliptic else wave.on_iterate
-        self._space: HermiteSpace | None = None
         self.empty: list[str] = []
         if self.on_iterate:
             if symbols.dimension == 3:
@@ -127,17 +124,15 @@ class Problem:
             found[name] = [found.get(name), (part * ufl.dx(domain=self.symbols.mesh)).signature(), values]
         return found
 
-    def show(self, iterate: Solution) -> None:
+    def show(self, iterate: fem.Function) -> None:
         """Call ``on_iterate``. Forms that were made before hold F's old values. Collective."""
-        self._space = self._space or iterate.space()
-        hook, shown = self.on_iterate, iterate.function(self._space)
 
         def call() -> None:
-            assert hook is not None
+            assert self.on_iterate is not None
             with blamed_on("`on_iterate`"):
-                hook(shown)
+                self.on_iterate(iterate)
 
-        together(iterate.comm, call)
+        together(iterate.function_space.mesh.comm, call)
         self.symbols.reread()
 
     def _weight(self, hook: functional.Weight | None, support: Support | None) -> Expr:
