@@ -10,7 +10,7 @@ from fem_isp.cli.inputs import COMM, equation_from, formula_or_map, given
 from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.box import bounding_box
-from fem_isp.geometry.image import Image, grid_points
+from fem_isp.geometry.image import Image, grid_points, padded
 from fem_isp.geometry.sensors import box_sensors, ring_sensors, sphere_sensors
 from fem_isp.io.meshes import open_domain
 from fem_isp.io.options import ReadOptions
@@ -97,6 +97,7 @@ def _truth(source: object, sensors: np.ndarray) -> Image:
     box, boundary = bounding_box(sensors), infer_boundary(sensors)
     sides = np.ptp(box, axis=1)
     box[sides == 0, 1] += sides.max()
+    source = padded(source) if isinstance(source, Image) else source
     image = sample(source, tuple(np.linspace(a, b, POINTS[max(2, len(box))][0]) for a, b in box))
     if boundary.closed:
         image.values.reshape(-1)[boundary.signed_distance(grid_points(image.axes)) > 0] = np.nan

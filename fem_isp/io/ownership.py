@@ -18,7 +18,7 @@ from fem_isp.runtime.atomic import array_names, check_writable, require_ours
 from fem_isp.runtime.errors import InputError
 
 STAGES = ("backprojection", "contraction", "refinement")
-PICTURES = ("source.png", "source_std.png", "source_3d.png")
+PICTURES = ("source.png", "source_std.png", "source_3d.png", "unknowns.png")
 _IMAGE_KEYS = {"format_version", "axis_names", "x", "p"}
 _FRAME = re.compile(rb'<DataSet timestep="[^"]+" file="(wave/frame_\d{4,}\.vti)"/>')
 # Where a PNG's header chunk ends.
@@ -27,6 +27,7 @@ _PNG_HEADER = 33
 # of the 3D view.
 _FLAT_PICTURE = b"pHYs" + struct.pack(">II", 5118, 5118)
 _VOLUME_PICTURE = b"IHDR" + struct.pack(">II", 1500, 760)
+_UNMARKED = {"source.png": _FLAT_PICTURE, "source_std.png": _FLAT_PICTURE, "source_3d.png": _VOLUME_PICTURE}
 
 
 def check_result_folder(
@@ -97,7 +98,7 @@ def _earlier_result(folder: Path) -> list[str]:
         is_xdmf = b"source.h5:/Function/p/0" in text and (b'"http://www.w3' in text or "sensors" not in keys)
         ours |= {"source.xdmf": is_xdmf, "source.h5": is_xdmf and _holds_only_p(folder / "source.h5")}
     if report and "plan" not in report:
-        for name, sign in zip(PICTURES, (_FLAT_PICTURE, _FLAT_PICTURE, _VOLUME_PICTURE), strict=True):
+        for name, sign in _UNMARKED.items():
             ours[name] = ours.get(name) or sign in _start(folder / name)
     return [name for name, is_ours in ours.items() if is_ours and not (folder / name).is_symlink()]
 
