@@ -11,6 +11,7 @@ from fem_isp.cli.keywords import with_flags
 from fem_isp.cli.solving import solver_from
 from fem_isp.diagnosis.diagnose import before_solving
 from fem_isp.diagnosis.recording import faulty_samples
+from fem_isp.io.ownership import check_picture
 from fem_isp.io.pictures.units import Units
 from fem_isp.planning.plan import Plan
 from fem_isp.planning.survey import TraceFacts, trace_facts
@@ -31,6 +32,9 @@ def run(arguments: Namespace) -> int:
 
 
 def _inspect(solver: Solver, path: Path, arguments: Namespace) -> None:
+    picture = arguments.out / f"{path.stem}.inspect.png"
+    if not arguments.no_plot:
+        on_root(COMM, lambda: check_picture(picture))
     facts = trace_facts(screen(recording_from(path, arguments)))
     try:
         plan = planned(solver, facts)
@@ -46,7 +50,6 @@ def _inspect(solver: Solver, path: Path, arguments: Namespace) -> None:
     for warning in warnings:
         print(with_flags(f"warning: {warning}"))
     if not arguments.no_plot:
-        picture = arguments.out / f"{path.stem}.inspect.png"
         _draw(picture, facts, plan)
         print(f"picture: {picture}")
 

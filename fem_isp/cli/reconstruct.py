@@ -9,8 +9,8 @@ from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
 from fem_isp.cli.solving import solver_from
 from fem_isp.io.checkpoints import remove_checkpoints
-from fem_isp.runtime.atomic import check_writable
-from fem_isp.runtime.errors import FemIspError, InputError
+from fem_isp.io.ownership import check_result_folder
+from fem_isp.runtime.errors import FemIspError
 from fem_isp.runtime.parallel import on_root
 from fem_isp.workflow.solver import Solver
 
@@ -19,7 +19,8 @@ logger = logging.getLogger(__name__)
 
 def run(arguments: Namespace) -> int:
     folders = _folders(arguments.data, arguments.out)
-    on_root(COMM, lambda: _check_paths(arguments.data, folders))
+    written = {"plot": not arguments.no_plot, "movie": arguments.movie, "on_mesh": arguments.domain}
+    on_root(COMM, lambda: [check_result_folder(folder, **written) for folder in folders])
     solver = solver_from(arguments)
     failures = 0
     for path, folder in zip(arguments.data, folders, strict=True):
@@ -86,14 +87,3 @@ def _folders(paths: list[Path], out: Path) -> list[Path]:
         if len({name.lower() for name in names}) == len(names):
             break
     return [out / name for name in names]
-
-
-def _check_paths(paths: list[Path], folders: list[Path]) -> None:
-    for path, folder in zip(paths, folders, strict=True):
-        check_writable(folder)
-        if path.resolve().parent == folder.resolve() and path.name in (
-            "source.npz",
-            "contraction.npz",
-            "refinement.npz",
-        ):
-            raise InputError(f"the result would overwrite the recording {path}: choose another --out")

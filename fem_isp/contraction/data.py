@@ -3,6 +3,7 @@
 import functools
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,20 @@ logger = logging.getLogger(__name__)
 _EXTERIOR_SPACING = {1: 1 / 400, 2: 1 / 80, 3: 1 / 24}
 # Any finer than this share of the sensors' spacing, and its grid would see the corners of their polygon.
 _FINEST_EXTERIOR = 1 / 8
+# In a wave, f over g is 1 / its wavenumber, and no mesh carries one of 1000. So a part below this share of
+# the other holds only noise.
+_SILENT = 1e-3
+
+
+def scaled_traces(recording: Recording, layout: UnitDomain) -> np.ndarray:
+    """f, and g if it was recorded."""
+    parts = [part[:, layout.window] for part in recorded(recording).values()]
+    return np.array([parts[0], *(layout.scaling.length * g for g in parts[1:])])
+
+
+def leading_part(traces: np.ndarray) -> int:
+    """0 for f; or 1 for g, where f is silent, as on a soft wall."""
+    return int(len(traces) == 2 and rms(traces[0]) < _SILENT * rms(traces[1]))
 
 
 class Data:
@@ -28,6 +43,7 @@ class Data:
 
     Attributes:
         fading: The weight in time by which traces are compared.
+        leading: The part that holds the signal.
         useful_for_f: How many of the cells resolve signal in f, rather than noise.
     """
 
@@ -35,16 +51,16 @@ class Data:
         self, layout: UnitDomain, recording: Recording, noise: Sequence[Noise], cells: int, needed: int
     ) -> None:
         self._layout, self._cells, self._needed, t = layout, cells, needed, layout.times
-        parts, units = list(recorded(recording).values()), np.array([1, layout.scaling.length])[:, None, None]
-        self.has_derivative, self.fading = len(parts) == 2, tuning.fading(t / layout.slowness)
-        traces = np.array(parts)[..., layout.window]
-        self._recorded = traces * units[: len(parts)]
-        self._std = (
-            np.array([n.std(part, t) for n, part in zip(noise, traces, strict=True)]) * units[: len(parts)]
+        self._recorded = traces = scaled_traces(recording, layout)
+        self.has_derivative, self.fading = len(traces) == 2, tuning.fading(t / layout.slowness)
+        self.leading = leading = leading_part(traces)
+        noise = [noise[0], *(replace(n, additive=layout.scaling.length * n.additive) for n in noise[1:])]
+        self._std = np.array([each.std(part, t) for each, part in zip(noise, traces, strict=True)])
+        self.level = tuning.noise_level(traces, self._std, t, layout.shares.sum(), layout.dimension, leading)
+        self.relative_noise = rms(self._std[leading] * self.fading) / max(
+            rms(traces[leading] * self.fading), 1e-300
         )
-        self.level = tuning.noise_level(self._recorded, self._std, t, layout.shares.sum(), layout.dimension)
-        self.relative_noise = rms(self._std[0] * self.fading) / max(rms(traces[0] * self.fading), 1e-300)
-        useful = self._useful_cells(self._recorded[0])
+        useful = self._useful_cells(traces[leading])
         # On so fine a mesh ε damps those frequencies already, and smoothing would only lose faint detail.
         self.useful_for_f = cells if useful >= tuning.FULL_FINENESS * needed else useful
 
@@ -62,8 +78,10 @@ class Data:
         return np.array([self._std[0], estimate_noise(g, t).std(g, t)])
 
     def relative(self, values: np.ndarray, part: int) -> float:
-        """Their size over that of f (part 0) or of g (part 1)."""
-        return rms(values * self.fading) / max(rms(self.traces[part] * self.fading), 1e-300)
+        """Their size over that of f (part 0) or of g (part 1); over the other's if that one is silent."""
+        sizes = [rms(each * self.fading) for each in self.traces]
+        size = sizes[part] if sizes[part] > _SILENT * max(sizes) else max(sizes)
+        return rms(values * self.fading) / max(size, 1e-300)
 
     def denoised(self, traces: np.ndarray) -> np.ndarray:
         """What J is given: on a mesh finer than is useful, (f, g) without what is only noise."""

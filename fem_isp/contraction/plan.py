@@ -1,13 +1,14 @@
 """The contraction's choices for one recording, made before any mesh is."""
 
 import logging
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_isp.contraction import theorem, tuning
-from fem_isp.contraction.data import Data
+from fem_isp.contraction.data import Data, leading_part, scaled_traces
 from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.planning import Planner
 from fem_isp.contraction.settings import Contraction
@@ -27,11 +28,13 @@ class ContractionPlan:
     """Collective.
 
     Args:
-        recordings: How many sets of traces the one matrix will serve.
+        draws: Those of noise for error bars, which the one matrix will serve too.
+        can_march: Whether a march in free space could give the traces, and so judge an iterate.
         free_memory: In bytes, on all ranks together.
 
     Attributes:
         needed: The cells that the data need.
+        hands_on: Whether to stop once a source is a good enough start for the refinement.
         weights: Those of the first attempt. If it does not contract, λ is raised.
         seconds, memory: On one core, and in bytes on all ranks, for a mild F.
     """
@@ -44,7 +47,8 @@ class ContractionPlan:
         wave: WaveEquation,
         settings: Contraction,
         *,
-        recordings: int,
+        draws: int,
+        can_march: bool,
         free_memory: float,
         comm: MPI.Comm,
     ) -> None:
@@ -52,9 +56,11 @@ class ContractionPlan:
             raise InputError("DOLFINx has no 4D cell, so a 3D problem needs the separated assembly")
         self.settings = settings
         self.layout = layout = UnitDomain(boundary, recording.t, wave, settings, comm)
+        self.hands_on = bool(layout.enclosure and can_march and not draws and settings.iterations is None)
+        recordings = (1 + draws) * (tuning.OPEN_ITERATIONS if layout.enclosure else 1)
         self.planner = Planner(layout, settings, recordings, free_memory)
-        pressure = recording.pressure[:, layout.window]
-        self.needed = tuning.cells_needed(pressure, layout.times, layout.slowness, layout.dimension)
+        signal = (traces := scaled_traces(recording, layout))[leading_part(traces)]
+        self.needed = tuning.cells_needed(signal, layout.times, layout.slowness, layout.dimension)
         self.cells = settings.cells or self._default_cells()
         # A mesh that cannot fit is refused before any work that grows with it.
         self.planner.fitting(self.cells)
@@ -111,4 +117,5 @@ class ContractionPlan:
         cells = max(self.planner.most_cells(wanted), tuning.CELLS[layout.dimension][0])
         if cells < wanted:
             logger.info("The data call for %d cells, but only %d fit in memory", wanted, cells)
-        return cells
+        # An open array's source need only start the refinement, so the same cells cover its wider grid.
+        return math.ceil(cells / (1 + tuning.MARGIN)) if layout.enclosure else cells

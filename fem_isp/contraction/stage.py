@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from fem_isp.contraction import tuning
 from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.functional import takes_strength
+from fem_isp.contraction.handover import Handover
 from fem_isp.contraction.iteration import (
     MOST_ITERATIONS,
     History,
@@ -80,7 +81,13 @@ class ContractionStage:
         """Define the functional, from F and c as they now stand, without solving."""
         self.plan, self._solved, self._forms, layout = plan, None, None, plan.layout
         if self._mesh_key != (
-            key := (plan.cells, layout.scaling.duration, layout.slowness, not layout.enclosure)
+            key := (
+                plan.cells,
+                layout.times[-1],
+                layout.scaling.duration,
+                layout.slowness,
+                not layout.enclosure,
+            )
         ):
             self.release()
             with timings.of("set_up"):
@@ -100,10 +107,13 @@ class ContractionStage:
         """Solve the problem that ``prepare`` defined."""
         plan, system, earlier, u = self.plan, self.system, self.system.solver, None
         attempts: list[tuple[float, str]] = []
+        self._handover = Handover(plan) if plan.hands_on and system.problem.depends_on_iterate else None
         if earlier:
             earlier.iterations.clear()
         is_free = plan.settings.lambda_ is None and takes_strength(plan.settings.weight)
         retries = tuning.COSTLY_RETRIES if system.product.size > tuning.COSTLY else tuning.RETRIES
+        # The refinement may still succeed from a poor start, and is the better use of the time.
+        retries = 1 if self._handover else retries
         while True:
             strength, can_raise = system.problem.weights.strength, is_free and len(attempts) < retries
             try:
@@ -170,21 +180,24 @@ class ContractionStage:
         settings, system = self.plan.settings, self.system
         self.plan.planner.set_up(system, self.plan.cells, timings)
 
-        def observe(history: History) -> None:
+        def observe(history: History) -> bool:
             number, change = len(history.steps), history.steps[-1].change
             ratio = f", ratio {history.ratios[-1]:.2g}" if history.ratios else ""
             logger.info("  iteration %d: change %.2e%s", number, change, ratio)
             if monitor:
                 monitor(number, change, system.source(u))
-            if can_raise and system.product.size > tuning.COSTLY and history.is_slow:
+            if can_raise and not self._handover and system.product.size > tuning.COSTLY and history.is_slow:
                 raise SlowContractionError(f"the changes were falling too slowly after {number} iterations")
+            return bool(self._handover and self._handover.is_due(system, u, history))
 
         if monitor:
             monitor(0, float("nan"), system.source(u))
         limit = settings.iterations or MOST_ITERATIONS
         with timings.of("iteration"), progress_of("iterating") as progress:
             history = iterate(system, self._traces, u, settings.tolerance, limit, observe, progress)
-        if not history.converged and (settings.iterations is None or (history.ratio or 0) >= 1):
+        if self._handover:
+            self._handover.finish(system, u, can_raise=can_raise)
+        elif not history.converged and (settings.iterations is None or (history.ratio or 0) >= 1):
             raise NoContractionError(f"the changes were not dying out after {len(history.steps)} iterations")
         return history
 
@@ -209,7 +222,8 @@ class ContractionStage:
                 f"the solution misses the data by {in_f:.2g} times their size, because the weight "
                 "ignores most of them: lower `lambda_` or `eta`, or move `x0` nearer the centre"
             )
-        return Misfits(in_f, in_g, data.relative_noise, equation_misfit(self.system, u))
+        replayed = self._handover.misfit if self._handover else None
+        return Misfits(in_f, in_g, data.relative_noise, equation_misfit(self.system, u), replayed=replayed)
 
     def _advice(self, error: NoContractionError, strength: float) -> str:
         settings = self.plan.settings

@@ -28,6 +28,7 @@ _USUAL, _TINY, _HUGE = (-12, 12), (-50, -40), (40, 50)
 _GROWTH = 3.0
 
 _BROKEN = {
+    "data_on_whole_boundary": "it does not cover partial data, from sensors that leave a gap",
     "x0_outside_domain": "`x0` lies inside the domain",
     "lambda_above_one": "`lambda_` is not above 1",
     "c_nondecreasing_away_from_x0": "c falls somewhere along a ray from x₀, where (x − x₀)·∇c ≥ 0 is needed",
@@ -68,6 +69,7 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
     found = {
         **{name: None if settings.weight else value for name, value in on_weight.items()},
         "noise": noise,
+        "data_on_whole_boundary": layout.enclosure is None,
         "bounded_derivatives_of_F": _has_bounded_slopes(layout),
         "c_at_least_one": True,
         "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
@@ -75,6 +77,7 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
         "papers_functional": False,
         "departures": _DEPARTURES + (["a weight, regulariser or terms of your own"] if has_hooks else []),
         "unchecked": _UNCHECKED,
+        **({"note_on_data": "the theorem does not cover partial data"} if layout.enclosure else {}),
     }
     if settings.theorem and (broken := [why for name, why in _BROKEN.items() if found[name] is False]):
         raise InputError(f"the `theorem` cannot apply: {'; '.join(broken)}")

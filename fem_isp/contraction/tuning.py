@@ -15,9 +15,11 @@ STRENGTH, ETA = 2.1, 0.5
 DURATION = 2.5
 #: Round an open array the grid reaches this far beyond the sensors. There p is held to zero firmly, and
 #: waves are held to leave only loosely, since that condition is rough.
-MARGIN, SUPPORT_WEIGHT, OUTGOING_WEIGHT = 0.25, 1e4, 1.0
+MARGIN, SUPPORT_WEIGHT, OUTGOING_WEIGHT = 0.4, 1e4, 1.0
 #: Where the sensors see poorly, whole steps overshoot and wander. Half steps have the same fixed point.
 RELAXATION = 0.5
+#: It then takes about this many times as many iterations.
+OPEN_ITERATIONS = 4
 #: λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
 GROWTH, RETRIES = 1.6, 4
 #: With more unknowns than this, λ is raised where the iteration is merely slow too, and fewer times: each
@@ -73,18 +75,21 @@ def fading(t: np.ndarray) -> np.ndarray:
 
 
 def noise_level(
-    traces: np.ndarray, std: np.ndarray, t: np.ndarray, area: float, dimension: int
+    traces: np.ndarray, std: np.ndarray, t: np.ndarray, area: float, dimension: int, leading: int
 ) -> NoiseLevel:
-    """From what was recorded of (f, g) and its noise's size, on a boundary of this area."""
+    """From what was recorded of (f, g) and its noise's size, on a boundary of this area.
+
+    ``leading`` is the part that holds the signal.
+    """
     weight = fading(t)
     noises = [rms(part * weight) for part in std]
     # More samples average more of the noise away.
     samples = np.isfinite(traces[0]).sum() / (area * np.ptp(t)) * _PATCH**dimension
-    level = noises[0] / max(rms(traces[0] * weight), 1e-300) * np.sqrt(_SAMPLES / samples)
+    level = noises[leading] / max(rms(traces[leading] * weight), 1e-300) * np.sqrt(_SAMPLES / samples)
     if len(traces) == 1:
         # A g that is computed repeats f's noise, and so adds little.
         return NoiseLevel(float(level), 0.0)
-    return NoiseLevel(float(level), (noises[0] / noises[1]) ** 2 if noises[1] > 0 else 1.0)
+    return NoiseLevel(float(level), (noises[0] / noises[1]) ** 2 if noises[1] > 0 and not leading else 1.0)
 
 
 def cells_needed(pressure: np.ndarray, t: np.ndarray, slowness: float, dimension: int) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from fem_isp.diagnosis import contraction, recording, refinement, scan
+from fem_isp.diagnosis import contraction, recording, refinement, scan, support
 from fem_isp.diagnosis.causes import Budget
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.diagnosis.misfit import Diagnosis, explain
@@ -37,6 +37,13 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
         findings += scan.findings(survey.scan, is_explained=misfit.is_explained)
     if contracted:
         findings += contraction.unused_options(contracted)
+    if outcome.no_start:
+        evidence = (
+            f"The contraction gave no start ({outcome.no_start.rstrip('.')}), so the fit began from zero."
+        )
+        findings.append(Finding("no-start", evidence, "Trust it only if its misfit is near the noise."))
+    if refined and plan.enclosure:
+        findings += support.source_at_edge(refined.source, plan.enclosure)
     if refined:
         findings += refinement.findings(refined)
     if contracted and outcome.chosen == "contraction":
@@ -48,7 +55,10 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
 def _of_input(plan: Plan) -> Iterator[Finding]:
     survey, job = plan.survey, plan.job
     yield from recording.faulty_samples(survey.given)
-    yield from recording.missed_waves(survey, job.contraction.duration)
+    # A term of the user's own may supply what the record lacks.
+    is_supplied = plan.contraction and job.contraction.terms and not plan.refinement
+    missed = recording.missed_waves(survey, job.contraction.duration)
+    yield from (each for each in missed if not (is_supplied and each.code.startswith("record-")))
     if not plan.contraction and (unused := ", ".join(f"`{n}`" for n in given_settings(job.contraction))):
         evidence = f"The contraction did not run, so it did not use {unused}: {plan.stages.reason}."
         yield Finding("settings-unused", evidence, "Leave them out.", is_brief=True)
@@ -68,7 +78,8 @@ def _of_misfit(outcome: Outcome, budget: Budget) -> Diagnosis:
     survey, diagnosis = outcome.plan.survey, Diagnosis()
     if miswired := list(recording.miswired_channels(survey.neighbours)):
         return Diagnosis(miswired, is_explained=True)
-    if outcome.contracted:
+    # On an open array the contraction is only a start, and may miss the data by much.
+    if outcome.contracted and not outcome.contracted.plan.layout.enclosure:
         diagnosis = explain(contraction.symptom(outcome.contracted, survey), survey, budget)
     if outcome.refined and outcome.chosen == "refinement" and not diagnosis.causes:
         diagnosis = explain(

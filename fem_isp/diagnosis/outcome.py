@@ -5,17 +5,32 @@ from dataclasses import dataclass
 from fem_isp.contraction.stage import Contracted
 from fem_isp.geometry.spline import Spline
 from fem_isp.planning.plan import Plan
-from fem_isp.refinement.stage import Refined
+from fem_isp.refinement.stage import Refined, Start
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """``failure`` says why a scan's fit failed, which leaves its backprojection."""
+    """A stage that did not run, or failed, has None.
+
+    Attributes:
+        failure: Why a scan's fit failed, which leaves its backprojection.
+        no_start: Why an open array's contraction gave the refinement no start.
+    """
 
     plan: Plan
     contracted: Contracted | None = None
     refined: Refined | None = None
     failure: str | None = None
+    no_start: str | None = None
+
+    @property
+    def start(self) -> Start | None:
+        """That of the refinement."""
+        return (
+            Start(self.contracted.source, self.contracted.fitted[0])
+            if self.contracted and not self.no_start
+            else None
+        )
 
     @property
     def sources(self) -> dict[str, Spline]:

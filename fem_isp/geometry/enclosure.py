@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.box import bounding_box, longest_side, widened
+from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.geometry.domain import Domain
 
-# Sensors stand on a box's faces if all are within this share of its side from one.
-_ON_FACE = 0.01
+# Sensors stand on a shape if all are within this share of its width from it.
+_ON_SHAPE = 0.01
 # An array is flat if it is this much thinner than it is wide. An arc of 90° is 0.21 as thick.
 _FLAT = 0.2
 
@@ -28,24 +28,28 @@ class Enclosure(Boundary):
         support: The box of that inside, and ``description`` what it is.
         box: One that holds the sensors too.
         coverage: The working sensors' share of the circle, sphere or box on which they stand.
+        gap: About the width of the largest part that they leave.
     """
 
     support: np.ndarray
     description: str
     box: np.ndarray
     coverage: float
+    gap: float
     _to_stand: Distance
     _to_support: Distance
 
     def signed_distance(self, points: ArrayLike) -> np.ndarray:
-        """Negative where the source may lie, which is never behind the sensors."""
-        points = np.asarray(points, dtype=float)
+        """Negative where the source may lie. That is not behind the sensors, unless its centre is."""
+        points = np.concatenate([np.asarray(points, dtype=float), self.support.mean(axis=1)[None]])
         nearest = KDTree(self.points).query(points)[1]
         offsets = points - self.points[nearest]
         behind = np.sum(offsets * self.normals[nearest], axis=1)
         aside = np.sqrt(np.maximum(np.sum(offsets**2, axis=1) - behind**2, 0))
         is_behind = (behind > 0) & (aside < self.spacing + behind)
-        return np.maximum(self._to_support(points), np.where(is_behind, behind, -np.inf))
+        return np.maximum(self._to_support(points), np.where(is_behind & ~is_behind[-1], behind, -np.inf))[
+            :-1
+        ]
 
     def distance_to_domain(self, points: np.ndarray) -> np.ndarray:
         """Negative inside the sensors' circle or box, and where the source may lie."""
@@ -59,47 +63,45 @@ def enclose(
 
     A flat array stands on none, so the box that it has ``faced`` serves.
     """
-    description, stand, to_stand, area = _stand(boundary, faced)
+    description, stand, to_stand = _stand(boundary, faced)
     support, to_support = stand, to_stand
     if isinstance(given, Domain):
         description, support, to_support = "the `domain`", given.bounds, partial(_to_mesh, given)
     elif given is not None:
         description, support, to_support = "the `region`", given, partial(_to_box, given)
+    points = points_over(stand)
+    step = longest_side(stand) / (len(points) ** (1 / len(stand)) - 1)
+    to_sensors = KDTree(boundary.points[live]).query(points[np.abs(to_stand(points)) < step / 2])[0]
     return Enclosure(
         **vars(boundary) | {"closed": True},
         support=support,
         description=description,
         box=bounding_box(np.concatenate([stand.T, support.T, boundary.points])),
-        coverage=min(1.0, float(boundary.shares[live].sum() / area)),
+        coverage=float(np.mean(to_sensors < np.hypot(boundary.spacing, step))),
+        gap=2 * float(to_sensors.max()),
         _to_stand=to_stand,
         _to_support=to_support,
     )
 
 
-def _stand(boundary: Boundary, faced: np.ndarray) -> tuple[str, np.ndarray, Distance, float]:
-    """The closed shape through the sensors: its name, its box, the distance to it, and its area."""
+def _stand(boundary: Boundary, faced: np.ndarray) -> tuple[str, np.ndarray, Distance]:
+    """The closed shape through the sensors: its name, its box, and the distance to it."""
     points, box = boundary.points, bounding_box(boundary.points)
-    if boundary.closed:
-        return "the sensors' outline", box, boundary.signed_distance, float(boundary.shares.sum())
-    widths = np.ptp(points @ np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2].T, axis=0)
-    if widths.min() < _FLAT * widths.max():
+    offsets, slack = points - points.mean(axis=0), _ON_SHAPE * longest_side(box)
+    widths = np.ptp(offsets @ np.linalg.svd(offsets, full_matrices=False)[2].T, axis=0)
+    if not boundary.closed and widths.min() < _FLAT * widths.max():
         box = bounding_box(np.concatenate([faced.T, points]))
-        return "the box that the sensors face", box, partial(_to_box, box), _area(box)
-    if (_to_box(box, points) > -_ON_FACE * longest_side(box)).all():
-        return "the box on which the sensors stand", box, partial(_to_box, box), _area(box)
+        return "the box that the sensors face", box, partial(_to_box, box)
+    if (_to_box(box, points) > -slack).all():
+        return "the box on which the sensors stand", box, partial(_to_box, box)
     # |x|² = 2 x·centre + constant is linear in its unknowns.
-    offsets = points - points.mean(axis=0)
     design = np.column_stack([2 * offsets, np.full(len(points), longest_side(box))])
     centre = points.mean(axis=0) + np.linalg.lstsq(design, np.sum(offsets**2, axis=1))[0][:-1]
-    radius = float(np.linalg.norm(points - centre, axis=1).max())
-    name, area = ("circle", 2 * np.pi * radius) if len(box) == 2 else ("sphere", 4 * np.pi * radius**2)
-    box = widened(np.column_stack([centre, centre]), radius)
-    return f"the {name} on which the sensors stand", box, partial(_to_ball, centre, radius), area
-
-
-def _area(box: np.ndarray) -> float:
-    sides = np.ptp(box, axis=1)
-    return 2 * float(sum(np.delete(sides, axis).prod() for axis in range(len(box))))
+    radii = np.linalg.norm(points - centre, axis=1)
+    if boundary.closed and np.ptp(radii) > 2 * slack:
+        return "the sensors' outline", box, boundary.signed_distance
+    name, box = "circle" if len(box) == 2 else "sphere", widened(np.column_stack([centre] * 2), radii.max())
+    return f"the {name} on which the sensors stand", box, partial(_to_ball, centre, radii.max())
 
 
 def _to_box(box: np.ndarray, points: np.ndarray) -> np.ndarray:

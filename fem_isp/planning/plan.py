@@ -1,24 +1,28 @@
 """Every choice of a run, each with its reason, and what the run will cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.checks import has_speed
 from fem_isp.planning.job import Job
-from fem_isp.planning.stages import Stages, choose_stages
+from fem_isp.planning.stages import Stages, choose_stages, given_settings
+from fem_isp.planning.support import assumed_enclosure
 from fem_isp.planning.survey import Survey
 from fem_isp.refinement.plan import RefinementPlan
 from fem_isp.runtime.choice import Choice, Choices
+from fem_isp.runtime.errors import MemoryLimitError
 from fem_isp.scans import summary
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A stage that will not run has no plan."""
+    """A stage that will not run has no plan. ``enclosure`` is where an open array's source may lie."""
 
     job: Job
     survey: Survey
     stages: Stages
+    enclosure: Enclosure | None
     contraction: ContractionPlan | None
     refinement: RefinementPlan | None
 
@@ -30,12 +34,16 @@ class Plan:
     @property
     def choices(self) -> Choices:
         """Those that belong to no one stage."""
-        survey = self.survey
+        survey, enclosure = (
+            self.survey,
+            self.contraction.layout.enclosure if self.contraction else self.enclosure,
+        )
         origin = "from the file" if has_speed(survey.wave) else "neither given nor in the file"
         origin = "given" if has_speed(self.job.wave) else f"{origin} (`sound_speed` overrides)"
         return {
             "stages": Choice(list(self.parts), self.stages.reason),
             "sound speed": Choice(survey.speed, origin),
+            **(_assumption(enclosure) if enclosure else {}),
             **(summary.choices(survey.scan) if survey.scan else {}),
         }
 
@@ -51,40 +59,60 @@ class Plan:
 
 def make_plan(survey: Survey, job: Job, free_memory: float) -> Plan:
     """It refuses settings that cannot work, before any work is spent. Collective."""
-    stages = choose_stages(survey, job)
-    contraction = plan_contraction(survey, job, free_memory) if stages.contracts else None
-    return Plan(job, survey, stages, contraction, _plan_refinement(survey, job, stages))
+    enclosure = assumed_enclosure(survey, job)
+    stages, contraction = choose_stages(survey, job, enclosure), None
+    try:
+        contraction = plan_contraction(survey, job, enclosure, free_memory) if stages.contracts else None
+    except MemoryLimitError as error:
+        if not enclosure or job.draws or given_settings(job.contraction):
+            raise
+        stages = Stages(False, True, str(error))
+    # A scan has found a region of its own.
+    enclosure = None if survey.scan else enclosure
+    return Plan(job, survey, stages, enclosure, contraction, _plan_refinement(survey, job, stages, enclosure))
 
 
-def plan_contraction(survey: Survey, job: Job, free_memory: float) -> ContractionPlan:
+def _assumption(enclosure: Enclosure) -> Choices:
+    reason = f"the source is assumed to lie inside {enclosure.description} (`region` or `domain` overrides)"
+    return {"support": Choice(enclosure.support.ravel().tolist(), reason)}
+
+
+def plan_contraction(
+    survey: Survey, job: Job, enclosure: Enclosure | None, free_memory: float
+) -> ContractionPlan:
     return ContractionPlan(
         survey.recording,
         survey.noise,
-        survey.boundary,
+        enclosure or survey.boundary,
         survey.wave,
         job.contraction,
-        recordings=1 + job.draws,
+        draws=job.draws,
+        can_march=survey.can_march and not survey.is_measured,
         free_memory=free_memory,
         comm=job.comm,
     )
 
 
-def _plan_refinement(survey: Survey, job: Job, stages: Stages) -> RefinementPlan | None:
+def _plan_refinement(
+    survey: Survey, job: Job, stages: Stages, enclosure: Enclosure | None
+) -> RefinementPlan | None:
     if not stages.refines:
         return None
     recording, noise, settings, response = survey.recording, survey.noise, job.refinement, None
-    if scan := survey.scan:
+    if enclosure:
+        settings = replace(settings, region=enclosure.support.ravel().tolist())
+    elif scan := survey.scan:
         settings = scan.settings_for(settings)
         if prepared := scan.prepared:
             recording, noise, response = prepared.recording, (prepared.noise,), prepared.response
     return RefinementPlan(
         recording,
         noise,
-        survey.boundary,
+        enclosure or survey.boundary,
         survey.wave,
         settings,
         response=response,
         has_start=stages.contracts,
-        is_free_space=not survey.reaches_boundary,
+        is_free_space=survey.is_free_space,
         comm=job.comm,
     )

@@ -4,6 +4,7 @@ from numbers import Real
 from typing import NamedTuple
 
 from fem_isp.contraction.settings import Contraction
+from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.job import Job
 from fem_isp.planning.survey import Survey
 from fem_isp.runtime.errors import InputError
@@ -13,7 +14,11 @@ from fem_isp.scans.scan import Scan
 # closed-form fit gets there in a fraction of the time.
 _FINE_DETAIL = 12
 
-NOT_SURROUNDED = "the working sensors do not surround the source, so the contraction does not apply"
+# The contraction needs sensors on this share of their circle or box. It helped on an arc of 120°.
+_LEAST_COVERAGE = 0.3
+
+_FROM_ZERO = "the refinement was asked to start from zero"
+TOO_OPEN = "the working sensors surround too little of the source for the contraction"
 
 
 class Stages(NamedTuple):
@@ -25,17 +30,19 @@ class Stages(NamedTuple):
     defers: bool = False
 
 
-def choose_stages(survey: Survey, job: Job) -> Stages:
+def choose_stages(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stages:
     """The first rule that applies decides."""
     refines, scan = job.asks_for_refinement, survey.scan
-    if not survey.surrounds:
-        if job.draws:
-            raise InputError(f"`uncertainty` covers the contraction alone, and {NOT_SURROUNDED}")
-        return Stages(False, True, NOT_SURROUNDED)
+    if job.draws and survey.is_measured:
+        raise InputError(
+            "`uncertainty` covers the contraction alone, which cannot model a measured scan: leave it out"
+        )
+    if enclosure or not survey.surrounds:
+        return _for_open_array(survey, job, enclosure)
     if job.draws:
         return Stages(True, refines, "`uncertainty` needs the contraction")
     if job.refinement.start == "zero":
-        return Stages(False, True, "the refinement was asked to start from zero")
+        return Stages(False, True, _FROM_ZERO)
     if refines and survey.recording.normal_derivative is None and survey.forcing.is_zero:
         return Stages(False, True, "the equation is linear, so the refinement needs no starting guess")
     if refines:
@@ -44,6 +51,25 @@ def choose_stages(survey: Survey, job: Job) -> Stages:
         reason = "the equation is linear, and the scan is beyond what a quick contraction can model"
         return Stages(False, True, reason, defers=True)
     return Stages(True, False, "the sensors surround the source; `refinement` adds fine detail")
+
+
+def _for_open_array(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stages:
+    if enclosure and (job.draws or given_settings(job.contraction)) and job.refinement.start != "zero":
+        return Stages(True, True, "the contraction was asked for, and an open array needs the refinement too")
+    if job.draws:
+        reason = _FROM_ZERO if enclosure else TOO_OPEN
+        raise InputError(f"`uncertainty` covers the contraction alone, and {reason}")
+    if job.refinement.start == "zero":
+        return Stages(False, True, _FROM_ZERO)
+    if survey.forcing.is_linear:
+        return Stages(
+            False, True, "the array is open and the equation linear, so no starting guess is needed"
+        )
+    if enclosure is None or enclosure.coverage < _LEAST_COVERAGE:
+        return Stages(False, True, TOO_OPEN)
+    return Stages(
+        True, True, "the array is open, so the contraction gives a start that the refinement completes"
+    )
 
 
 def _is_beyond_contraction(scan: Scan) -> bool:

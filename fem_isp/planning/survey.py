@@ -16,12 +16,15 @@ from fem_isp.planning.job import Job
 from fem_isp.planning.scan import SCAN, asks_for_speed, survey_scan, with_speed_of
 from fem_isp.runtime.errors import InputError
 from fem_isp.scans.scan import Scan
+from fem_isp.traces.filters import bandpass
 from fem_isp.traces.neighbours import Neighbours
-from fem_isp.traces.noise import Noise, recording_noise, rms
+from fem_isp.traces.noise import Noise, bandwidth, bridged, recording_noise, rms
 from fem_isp.traces.recording import Recording
 
 # The sensors hear the wave if they show this share of what soon follows, beyond twice the noise.
 _LOUD = 0.15
+# The flux of energy is −f_t g. Those two correlate by nearly 1 in waves that leave, and by 0 at a wall.
+_LEAST_FLUX = 0.3
 # Sensors are sorted by their positions, rounded to this many steps across so that the units cannot matter.
 # It is not whole, or regular layouts would sit on the ties. Stored checkpoints depend on the order.
 _SORTING_STEPS = 9973.1
@@ -36,6 +39,7 @@ class TraceFacts:
         recording: From t = 0 on, with its sensors in ``order``. So seeded draws fall on the same sensors,
             whatever order they came in.
         noise: In f, and in g if that was recorded.
+        has_walls: Whether f and g show that no energy leaves, as where either is held to zero.
     """
 
     given: Recording
@@ -43,11 +47,17 @@ class TraceFacts:
     order: np.ndarray
     boundary: Boundary
     noise: Sequence[Noise]
+    has_walls: bool
+
+    @property
+    def live(self) -> np.ndarray:
+        """Which of the sensors work."""
+        return np.isfinite(self.recording.pressure).any(axis=1)
 
     @property
     def surrounds(self) -> bool:
         """Whether the working sensors close round a domain."""
-        return self.boundary.covered_by(np.isfinite(self.recording.pressure).any(axis=1))
+        return self.boundary.covered_by(self.live)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,12 +92,15 @@ class Survey(TraceFacts):
         return not self.is_high_passed and self.is_loud_at(0.0)
 
     @property
+    def is_free_space(self) -> bool:
+        """Whether the traces may be those of a source inside the sensors, whose waves leave."""
+        return not (self.reaches_boundary or self.has_walls)
+
+    @property
     def can_march(self) -> bool:
-        """Whether a march in free space, from a source inside the sensors, could give these traces."""
+        """Whether a march in free space could give these traces."""
         # A Function of space and time has no values for a march.
-        return not self.reaches_boundary and not holds_space_time_function(
-            self.wave, self.recording.dimension
-        )
+        return self.is_free_space and not holds_space_time_function(self.wave, self.recording.dimension)
 
     def is_loud_at(self, time: float) -> bool:
         """Whether the sensors hear the wave at this time, against the noise and against what follows."""
@@ -99,10 +112,12 @@ class Survey(TraceFacts):
 
 def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFacts:
     """``earlier`` are those of a recording with the same sensors, whose boundary serves again."""
-    if given.t[-1] <= 0:
-        raise InputError("the record ends before the source fires at t = 0: check `time_offset`")
     order = earlier.order if earlier else _order(given)
-    fired = given.t >= 0
+    # A buffer's padding is missing in all channels, and need not be meshed.
+    end = given.t[np.isfinite(given.pressure).any(axis=0)].max(initial=-np.inf)
+    fired = (given.t >= 0) & (given.t <= end)
+    if np.count_nonzero(fired) < 2:
+        raise InputError("the record ends before the source fires at t = 0: check `time_offset` and `mute`")
 
     def in_order(values: np.ndarray | None, columns: Any = slice(None)) -> Any:
         return None if values is None else values[order][:, columns]
@@ -116,8 +131,10 @@ def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFac
         normal_derivative=in_order(given.normal_derivative, fired),
     )
     boundary = earlier.boundary if earlier else infer_boundary(recording.sensors, recording.normals)
-    noise = recording_noise(recording)
-    return TraceFacts(given=given, recording=recording, order=order, boundary=boundary, noise=noise)
+    noise, has_walls = recording_noise(recording), _has_walls(recording)
+    return TraceFacts(
+        given=given, recording=recording, order=order, boundary=boundary, noise=noise, has_walls=has_walls
+    )
 
 
 def survey(facts: TraceFacts, job: Job) -> Survey:
@@ -143,7 +160,10 @@ def survey(facts: TraceFacts, job: Job) -> Survey:
         forcing=NodalForcing(wave, recording.sensors),
         speed=speed,
         scan=scan,
-        neighbours=Neighbours.of(facts.given, speed, scan.lowest if scan else 0.0),
+        # Standing waves change sign from one sensor to the next, as travelling ones cannot.
+        neighbours=None
+        if facts.has_walls
+        else Neighbours.of(facts.given, speed, scan.lowest if scan else 0.0),
     )
 
 
@@ -154,6 +174,18 @@ def holds_space_time_function(wave: WaveEquation, dimension: int) -> bool:
         forcing(wave, x, t, u, u_t, ufl.Constant(mesh, (dimension,)))
     )
     return any(ufl.domain.extract_unique_domain(each).topological_dimension > dimension for each in functions)
+
+
+def _has_walls(recording: Recording) -> bool:
+    if recording.normal_derivative is None:
+        return False
+    t = recording.t
+    f, g = (bridged(part, t, t) for part in (recording.pressure, recording.normal_derivative))
+    if not (f.any() and g.any()):
+        return bool(f.any() or g.any())
+    band = (0, max(bandwidth(part, t, 1e-2) for part in (f, g)))
+    rate, g = np.gradient(bandpass(f, t, band), t, axis=1), bandpass(g, t, band)
+    return bool(abs(np.mean(rate * g)) < _LEAST_FLUX * rms(rate) * rms(g))
 
 
 def _order(recording: Recording) -> np.ndarray:

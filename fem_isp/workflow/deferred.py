@@ -30,7 +30,7 @@ class DeferredContraction:
         if self._answer is None:
             stage = next(iter(self._stage), None) or ContractionStage()
             stage.prepare(
-                plan_contraction(self._survey, self._job, memory.available(self._job.comm)), Timings()
+                plan_contraction(self._survey, self._job, None, memory.available(self._job.comm)), Timings()
             )
             contracted = stage.run(Timings())
             self._answer = contracted.solution, contracted.source

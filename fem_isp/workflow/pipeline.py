@@ -2,26 +2,30 @@
 
 import logging
 import time
+from dataclasses import replace
 from functools import partial
 from os import PathLike
+from typing import Any
 
 import numpy as np
 
 from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.plan import ContractionPlan
-from fem_isp.contraction.stage import Contracted, ContractionStage
+from fem_isp.contraction.stage import ContractionStage
 from fem_isp.contraction.uncertainty import standard_deviation
 from fem_isp.diagnosis.diagnose import diagnose, known_faults
 from fem_isp.diagnosis.misfit import Diagnosis
 from fem_isp.diagnosis.outcome import Outcome
-from fem_isp.geometry.box import bounding_box
+from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.spline import Spline
+from fem_isp.geometry.visibility import visibility
 from fem_isp.io.checkpoints import Checkpoint
 from fem_isp.planning.job import Job
 from fem_isp.planning.plan import Plan, make_plan, plan_contraction
-from fem_isp.planning.stages import NOT_SURROUNDED
+from fem_isp.planning.stages import TOO_OPEN
+from fem_isp.planning.support import assumed_enclosure
 from fem_isp.planning.survey import Survey, TraceFacts, survey, trace_facts
-from fem_isp.refinement.stage import RefinementStage, Start
+from fem_isp.refinement.stage import RefinementStage
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
 from fem_isp.runtime.timing import Timings
@@ -43,13 +47,13 @@ class Pipeline:
     """
 
     def __init__(self, job: Job, first: Recording) -> None:
-        self._job, self._first = job, first
+        self._job, self._first = job, replace(first)
         # Measured once, since factors that are kept must not count against the next recording.
         self._free_memory = memory.available(job.comm)
         self.stage = ContractionStage()
         self._facts: TraceFacts | None = None
         self._deferred: DeferredContraction | None = None
-        self._last_canvas: Canvas | None = None
+        self._last_canvas: tuple[object, Any] = None, None
 
     def run(self, recording: Recording, timings: Timings, checkpoint: Folder | None) -> Result:
         started = time.thread_time()
@@ -75,9 +79,10 @@ class Pipeline:
 
     def linear_problem(self, recording: Recording) -> Forms:
         """Define the contraction's problem, as ``run`` would, without solving it."""
-        if not (facts := self._survey(recording)).surrounds:
-            raise InputError(NOT_SURROUNDED)
-        self.stage.prepare(plan_contraction(facts, self._job, self._free_memory), Timings())
+        facts = self._survey(recording)
+        if not (enclosure := assumed_enclosure(facts, self._job)) and not facts.surrounds:
+            raise InputError(TOO_OPEN)
+        self.stage.prepare(plan_contraction(facts, self._job, enclosure, self._free_memory), Timings())
         return self.forms()
 
     def has_contracted(self) -> bool:
@@ -99,71 +104,88 @@ class Pipeline:
         return survey(self._facts, self._job)
 
     def _solve(self, plan: Plan, timings: Timings, checkpoint: Folder | None) -> Outcome:
-        job, contracted = self._job, None
         if plan.contraction:
-            contracted = self._contract(plan.contraction, timings)
+            outcome = self._contract(plan, plan.contraction, timings)
         else:
             self.stage.release()
             self._deferred = DeferredContraction(plan, self.stage) if plan.stages.defers else None
+            outcome = Outcome(plan)
         if not plan.refinement:
-            return Outcome(plan, contracted)
-        store_for = None if checkpoint is None else partial(Checkpoint, checkpoint, comm=job.comm)
-        start = Start(contracted.source, contracted.fitted[0]) if contracted else None
+            return outcome
+        store_for = None if checkpoint is None else partial(Checkpoint, checkpoint, comm=self._job.comm)
         try:
             with timings.of("refinement"):
-                return Outcome(plan, contracted, RefinementStage(plan.refinement, store_for).run(start))
+                return replace(
+                    outcome, refined=RefinementStage(plan.refinement, store_for).run(outcome.start)
+                )
         except (DivergenceError, MemoryLimitError) as error:
             # A grid that the user chose and that does not fit is theirs to change.
-            is_own = isinstance(error, MemoryLimitError) and job.refinement.resolution
-            if plan.survey.scan is None or contracted or is_own:
+            is_own = isinstance(error, MemoryLimitError) and self._job.refinement.resolution
+            if plan.survey.scan is None or outcome.contracted or is_own:
                 raise
-            return Outcome(plan, failure=str(error))
+            return replace(outcome, failure=str(error))
 
-    def _contract(self, plan: ContractionPlan, timings: Timings) -> Contracted:
+    def _contract(self, plan: Plan, part: ContractionPlan, timings: Timings) -> Outcome:
         def monitor(number: int, change: float, source: Spline) -> None:
-            assert plan.settings.monitor is not None
-            plan.settings.monitor(number, change, self._mesh_canvas(plan).image(source))
+            assert part.settings.monitor is not None
+            part.settings.monitor(number, change, self._mesh_canvas(part).image(source))
 
-        self.stage.prepare(plan, timings)
-        return self.stage.run(timings, monitor if plan.settings.monitor else None)
+        self.stage.prepare(part, timings)
+        try:
+            contracted = self.stage.run(timings, monitor if part.settings.monitor else None)
+        except DivergenceError as error:
+            if not part.hands_on:
+                raise
+            return Outcome(plan, no_start=str(error))
+        if (contracted.misfits.replayed or 0) > 1:
+            return Outcome(plan, contracted, no_start="its source explains the data less well than zero does")
+        return Outcome(plan, contracted)
 
     def _result(self, outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> Result:
         facts, contracted, refined = outcome.plan.survey, outcome.contracted, outcome.refined
         if refined:
             problem = refined.plan.problem
-            canvas = self._canvas((facts.scan or problem).region, problem.resolution)
+            canvas = self._canvas((facts.scan or problem).region, problem.resolution, problem.boundary)
         elif contracted:
             canvas = self._mesh_canvas(contracted.plan)
         else:
             assert facts.scan is not None
-            canvas = self._canvas(facts.scan.region, facts.scan.resolution)
+            canvas = self._canvas(facts.scan.region, facts.scan.resolution, facts.boundary)
         std = None
         if contracted and self._job.draws:
             with timings.of("uncertainty"):
                 std = standard_deviation(contracted, self._job.draws, canvas.axes)
         with timings.of("survey"):
-            sources = outcome.sources
+            sources, seen = outcome.sources, None
+            if (outcome.plan.enclosure or not facts.surrounds) and len(canvas.axes) > 1:
+                seen = visibility(
+                    facts.boundary, facts.live, facts.speed * facts.recording.t[-1], canvas.axes
+                )
         report, solution = (
             write_report(outcome, diagnosis, timings),
             contracted.solution if contracted else None,
         )
         return Result(
-            facts.given, canvas, sources, report, std, solution, wave=facts.wave, deferred=self._deferred
+            facts.given,
+            canvas,
+            sources,
+            report,
+            std,
+            solution,
+            wave=facts.wave,
+            deferred=self._deferred,
+            visibility=seen,
         )
 
     def _mesh_canvas(self, plan: ContractionPlan) -> Canvas:
-        return self._canvas(
-            bounding_box(plan.layout.boundary.points), plan.layout.scaling.length / plan.cells
-        )
+        layout = plan.layout
+        return self._canvas(layout.box, layout.scaling.length / plan.cells, layout.boundary, unknowns=2)
 
-    def _canvas(self, box: np.ndarray, detail: float) -> Canvas:
+    def _canvas(self, box: np.ndarray, detail: float, boundary: Boundary, unknowns: int = 1) -> Canvas:
         """The last one if it serves, since finding what it shows takes time."""
-        assert self._facts is not None
-        last = self._last_canvas
-        if last is None or last.detail != detail or not np.array_equal(last.box, box):
-            last = Canvas(box, detail, self._facts.boundary, self._job.domain, self._job.comm)
-        self._last_canvas = last
-        return last
+        if self._last_canvas[0] != (key := (box.tolist(), detail, id(boundary), unknowns)):
+            self._last_canvas = key, Canvas(box, detail, boundary, self._job.domain, self._job.comm, unknowns)
+        return self._last_canvas[1]
 
     def _leave_deferred(self) -> None:
         if self._deferred:

@@ -41,7 +41,7 @@ def write_report(outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> di
             "ranks": job.comm.size,
         },
         "hypotheses": contracted and contracted.plan.hypotheses,
-        "contraction_skipped": None if contracted else plan.stages.reason,
+        "contraction_skipped": None if contracted else outcome.no_start or plan.stages.reason,
         **stages,
         "scan": scan and summary.scan_report(scan),
         **faults(recording),
@@ -109,7 +109,11 @@ def _contraction(contracted: Contracted) -> dict[str, Any]:
         "linear_iterations": contracted.linear_iterations,
         "fell_back_to_exact_factor": system.solver.fell_back,
         "factorisation_reused": contracted.reused,
-        "normal_derivative": "recorded" if plan.data.has_derivative else "exterior problem",
+        "normal_derivative": "recorded"
+        if plan.data.has_derivative
+        else "not used"
+        if plan.layout.enclosure
+        else "exterior problem",
         "misfit": {name: value for name, value in vars(contracted.misfits).items() if value is not None},
     }
 
@@ -128,7 +132,7 @@ def _refinement(refined: Refined, outcome: Outcome) -> dict[str, Any]:
         "nonnegative": settings.nonnegative,
         "resolution": problem.resolution,
         "region": problem.region.ravel().tolist(),
-        "start": "contraction" if outcome.contracted else "zero",
+        "start": "contraction" if outcome.start else "zero",
         "model": "marching" if variant.marched else "closed form",
         "spreading": "3d" if refined.plan.in_3d else f"{problem.recording.dimension}d",
         "outside": variant.outside,

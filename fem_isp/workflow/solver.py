@@ -137,8 +137,8 @@ class Solver:
             those that ``solve`` would begin with: λ is not raised.
 
         Raises:
-            InputError: Where ``solve`` does; if the sensors do not close; or in 3D, since DOLFINx has no 4D
-                cell.
+            InputError: Where ``solve`` does; if the sensors stand at one place; or in 3D, since DOLFINx
+                has no 4D cell.
             MemoryLimitError: If the job would not fit.
         """
         pipeline, recording = self._ready_for(recording)

@@ -13,13 +13,20 @@ from fem_isp.planning.survey import trace_facts
 from fem_isp.workflow.solver import planned
 
 SINE, BOTH = {"wave": WaveEquation("-sin(u)")}, ["contraction", "refinement"]
+
+
+def arc(degrees):
+    sensors = fem_isp.ring_sensors(64, degrees=degrees)
+    return gaussian_recording(*sensors, np.linspace(0, 2, 81), (0.2, 0), 0.2, pressure_only=True)
+
+
 RECORDINGS = {
     "ring": lambda: ring_recording()[0],
     "pressure": lambda: ring_recording(pressure_only=True)[0],
     "fine": lambda: ring_recording(width=0.04, count=64, samples=161, pressure_only=True)[0],
-    "arc": lambda: gaussian_recording(
-        *fem_isp.ring_sensors(48, degrees=270), np.linspace(0, 2, 81), (0.2, 0), 0.2, pressure_only=True
-    ),
+    "arc": lambda: arc(270),
+    "nearly closed": lambda: arc(315),
+    "narrow": lambda: arc(95),
 }
 
 
@@ -36,6 +43,13 @@ RECORDINGS = {
         ("fine", {}, ["refinement"]),
         ("fine", {"contraction": Contraction(cells=8)}, ["contraction"]),
         ("arc", {}, ["refinement"]),
+        ("arc", SINE, BOTH),
+        ("arc", {"contraction": Contraction(cells=8)}, BOTH),
+        ("arc", {"uncertainty": 4}, BOTH),
+        ("arc", {"refinement": Refinement(start="zero"), **SINE}, ["refinement"]),
+        ("nearly closed", {}, ["contraction"]),
+        ("nearly closed", SINE, BOTH),
+        ("narrow", SINE, ["refinement"]),
     ],
 )
 def test_the_stages_follow_the_table(recording, job, stages):

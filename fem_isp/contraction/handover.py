@@ -1,0 +1,59 @@
+"""When an open array's iterate goes on to the refinement. It need not settle, only be a good start."""
+
+import logging
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_isp.contraction.iteration import History, NoContractionError
+from fem_isp.contraction.misfits import Replay
+from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.system import System
+
+logger = logging.getLogger(__name__)
+
+# A march costs about as much as this many iterations, so it judges one in as many.
+_EVERY = 4
+# A source whose march misses by less than the first share is a good start. One that misses by over the second
+# is worth another try, with a larger λ.
+_GOOD, _POOR = 0.1, 0.4
+# The iteration ends once p changes by less than this, or after this many with no gain of a tenth.
+_SETTLED, _PATIENCE, _GAIN = 5e-3, 20, 0.9
+
+
+class Handover:
+    """Keeps the iterate whose fresh march best explains the data, and its ``misfit``. Collective."""
+
+    def __init__(self, plan: ContractionPlan) -> None:
+        self._plan, self.misfit, self._last_gain = plan, np.inf, 0
+        self._replay: Replay | None = None
+        self._best: PETSc.Vec | None = None
+
+    def is_due(self, system: System, u: PETSc.Vec, history: History) -> bool:
+        count = len(history.steps)
+        self._last_gain = min(self._last_gain, count)
+        if history.steps[-1].source_change < _SETTLED:
+            return True
+        if count % _EVERY:
+            return False
+        before = self.misfit
+        logger.info("  a fresh march from it misses by %.0f%%", 100 * self._judge(system, u))
+        self._last_gain = count if self.misfit < _GAIN * before else self._last_gain
+        return self.misfit < _GOOD or count - self._last_gain >= _PATIENCE
+
+    def finish(self, system: System, u: PETSc.Vec, *, can_raise: bool) -> None:
+        """Set ``u`` to the best iterate, of this λ or an earlier one."""
+        if self.misfit >= _GOOD:
+            self._judge(system, u)
+        if can_raise and self.misfit > _POOR:
+            raise NoContractionError(f"a march from the best iterate missed by {self.misfit:.0%}")
+        assert self._best is not None
+        self._best.copy(u)
+
+    def _judge(self, system: System, u: PETSc.Vec) -> float:
+        source = system.source(u)
+        self._replay = self._replay or Replay(self._plan, source)
+        misfit = float(np.linalg.norm(self._replay.residual(source, self._plan.data.traces[0])))
+        if misfit < self.misfit:
+            self.misfit, self._best = misfit, u.copy(self._best)
+        return misfit

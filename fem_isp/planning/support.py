@@ -1,0 +1,34 @@
+"""Where the source is assumed to lie, if the array has a gap."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_isp.geometry.box import longest_side
+from fem_isp.geometry.enclosure import Enclosure, enclose
+from fem_isp.planning.job import Job
+from fem_isp.planning.survey import Survey
+from fem_isp.refinement.region import source_region
+from fem_isp.refinement.settings import Refinement
+
+# Under a nonlinear F, an array that nearly closes still counts as open if a gap is this share of its width
+# (23° of a ring), and more than this many spacings: sparse sensors leave no gap to speak of.
+_WIDE_GAP, _SPACINGS = 0.2, 5
+
+
+def assumed_enclosure(survey: Survey, job: Job) -> Enclosure | None:
+    """None if the sensors surround the source, or lie at too few places to say where it is."""
+    recording, boundary, surrounds = survey.recording, survey.boundary, survey.surrounds
+    if recording.dimension == 1 or not boundary.spacing:
+        return None
+    if surrounds and (survey.forcing.is_linear or not survey.can_march or job.contraction.theorem):
+        return None
+    given = job.domain
+    if job.refinement.region is not None or (given is None and recording.field_of_view is not None):
+        given = source_region(recording, boundary, job.refinement)  # type: ignore[assignment]
+    faced = source_region(replace(recording, field_of_view=None), boundary, Refinement())
+    enclosure = enclose(boundary, survey.live, faced, given)
+    is_wide = enclosure.gap > np.maximum(
+        _WIDE_GAP * longest_side(enclosure.box), _SPACINGS * boundary.spacing
+    )
+    return enclosure if is_wide or not surrounds else None
