@@ -2,6 +2,7 @@
 
 import inspect
 import keyword
+import math
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -55,6 +56,14 @@ def taken_by(definition: Any, names: Collection[str], positional: int) -> list[s
 
 def spoken(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+
+
+def with_error(value: float, error: float | None) -> str:
+    """To two digits of the standard error, which is None if the data leave the constant free."""
+    if error is None:
+        return f"{value:.4g} (undetermined)"
+    digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) if value and error else 4
+    return f"{value:#.{min(max(digits, 2), 7)}g} ± {error:#.2g} ".replace(". ", " ").rstrip()
 
 
 def _checked_range(name: Any, ends: Any) -> tuple[float, float]:

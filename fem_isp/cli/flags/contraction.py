@@ -4,6 +4,14 @@ import argparse
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument_group("unknown constants").add_argument(
+        "--unknown",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("NAME", "LOW", "HIGH"),
+        help="find this constant of F, c or the sound speed too; give it once for each",
+    )
     add = parser.add_argument_group("contraction (defaults come from the data)").add_argument
     add("--cells", type=int, metavar="N", help="cells across the domain's longest side")
     add(

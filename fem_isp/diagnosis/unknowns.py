@@ -1,0 +1,83 @@
+"""Whether the constants that were found can be trusted."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from fem_isp.diagnosis.finding import Finding, is_far_above
+from fem_isp.equation.unknowns import spoken
+from fem_isp.estimation.estimate import Estimate
+
+# Two standard errors each way then span the range, so the data add little to it.
+_VAGUE = 0.25
+# A value within this share of its range from an end lies at that end.
+_AT_END = 1e-4
+# Two constants that correlate by more than this are known only in combination.
+_TIED = 0.95
+# A march from a right but noisy source may miss by the first share, and from a blurred one by the second.
+_NOISY, _BLURRED = 0.1, 0.2
+
+
+def findings(estimate: Estimate, codes: Collection[str]) -> Iterator[Finding]:
+    """``codes`` are those of the run's other findings."""
+    has_misfit, is_blurred = "misfit" in codes, "mesh-too-coarse" in codes
+    names, searched = list(estimate.wave.unknowns), estimate.searched
+    if searched and not estimate.refined:
+        noise = searched.plan.contraction.data.relative_noise
+        has_misfit |= is_far_above(searched.misfit, noise, _BLURRED if is_blurred else _NOISY)
+    if has_misfit:
+        misfit = estimate.refined.misfit if estimate.refined else searched.misfit if searched else 1.0
+        yield Finding(
+            "unknowns-explain-nothing",
+            f"No value of {_listed(names)} that was tried explains the data: the best leaves {misfit:.0%} "
+            "of them, so it and its standard error mean little.",
+            "Check F, and the ranges in `unknowns`: one that is far too wide can hide the value.",
+        )
+    vague = [] if has_misfit else _vague(estimate)
+    for k, (name, symbol) in enumerate(estimate.wave.unknowns.items()):
+        share = (estimate.values[k] - symbol.lower) / (symbol.upper - symbol.lower)
+        if k not in vague and not _AT_END < share < 1 - _AT_END:
+            yield Finding(
+                "unknown-at-end",
+                f"The best value of {name}, {estimate.values[k]:.4g}, lies at the "
+                f"{'lower' if share < 0.5 else 'upper'} end of its range",
+                "widen the range in `unknowns`, unless no value lies beyond.",
+            )
+    if vague:
+        yield _undetermined(estimate, vague)
+    elif searched and searched.rival is not None and not has_misfit:
+        rival = spoken(dict(zip(names, searched.rival, strict=True)))
+        evidence = f"The data do not tell the values that were found from {rival}, which fits about as well"
+        yield Finding("unknowns-undetermined", evidence, "narrow the ranges in `unknowns` to one of the two.")
+
+
+def _vague(estimate: Estimate) -> list[int]:
+    """The constants that noise, or the misfit that is left, could move across their range."""
+    widths = np.array([each.upper - each.lower for each in estimate.wave.unknowns.values()])
+    is_vague = estimate.standard_errors > _VAGUE * widths
+    if estimate.leeway is not None:
+        is_vague |= estimate.leeway > widths
+    return np.flatnonzero(is_vague).tolist()
+
+
+def _undetermined(estimate: Estimate, vague: list[int]) -> Finding:
+    names = list(estimate.wave.unknowns)
+    ties = np.abs(np.nan_to_num(estimate.correlations)) > _TIED
+    if estimate.searched and estimate.searched.ties is not None:
+        ties |= estimate.searched.ties
+    tied = [k for k in range(len(names)) if any(ties[k, j] and ties[j].sum() > 1 for j in vague)]
+    alone, parts = [names[k] for k in vague if k not in tied], []
+    if tied:
+        parts.append(f"The data determine only a combination of {_listed([names[k] for k in tied])}.")
+    if alone:
+        parts.append(
+            f"The data do not determine {_listed(alone)}: any value in the range fits about as well."
+        )
+    remedy = (
+        "Put a number in place of one of them." if len(vague) > 1 or tied else "Do not rely on its value."
+    )
+    return Finding("unknowns-undetermined", " ".join(parts), remedy)
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)

@@ -1,0 +1,182 @@
+"""Carries out a plan of the search: guess, descend, and draw noise for the standard errors."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_isp.contraction import tuning
+from fem_isp.contraction.functional import takes_strength
+from fem_isp.contraction.stage import ContractionStage
+from fem_isp.equation.unknowns import spoken
+from fem_isp.estimation.minima import GUESSES, Minimiser, Minimum, gauss_newton, pseudo_inverse, spread
+from fem_isp.estimation.plan import DRAWS, SearchPlan
+from fem_isp.estimation.trials import Trials
+from fem_isp.marching.constants import assign
+from fem_isp.runtime.errors import DivergenceError
+from fem_isp.runtime.progress import progress_of
+
+logger = logging.getLogger(__name__)
+
+_ROUNDS = 3
+# By whether the array is open, where residuals are rough: the misfit below which a minimum ends the search,
+# the change that a difference should make, and the gain for which a step is taken.
+_ENOUGH, _CHANGE, _LEAST_GAIN = {False: 0.1, True: 0.25}, {False: 0.01, True: 0.1}, {False: 1e-3, True: 0.05}
+# A second minimum rivals the best if its misfit is within this factor, and it lies this far away.
+_RIVAL, _APART = 1.2, 0.05
+# Steps on the last solve's mesh.
+_LAST_STEPS = 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Searched:
+    """The outcome, in the user's units. Misfits are those of a fresh march, relative to the signal.
+
+    Attributes:
+        guesses: Each one's values and misfit, which is infinite if it diverged.
+        rival: Other values that fit about as well.
+        covariance: From noise. A constant that others can stand in for has an infinite variance. An open
+            array has None, since its refinement gives one.
+        ties: Whether each two constants are in a combination that has no effect.
+        leeway: The change in each constant that would account for the misfit which noise does not.
+    """
+
+    plan: SearchPlan
+    values: np.ndarray
+    misfit: float
+    strength: float
+    guesses: list[tuple[np.ndarray, float]]
+    rival: np.ndarray | None
+    covariance: np.ndarray | None = None
+    ties: np.ndarray | None = None
+    leeway: np.ndarray | None = None
+
+    @property
+    def by_name(self) -> dict[str, float]:
+        return dict(zip(self.plan.wave.unknowns, self.values.tolist(), strict=True))
+
+
+class SearchStage:
+    """Collective. The contraction's ``stage`` is left with its factor, which the last solve may reuse."""
+
+    def __init__(self, plan: SearchPlan, stage: ContractionStage) -> None:
+        self._plan, self._stage, self._trials = plan, stage, Trials(plan, plan.contraction, stage)
+        self._size, self._guesses = len(plan.constants), list[tuple[np.ndarray, float]]()
+        rules = {"change": _CHANGE[plan.is_open], "least_gain": _LEAST_GAIN[plan.is_open]}
+        self._minimiser = Minimiser(self._residual, self._size, **rules)
+        self._done, self._expected = 0, plan.solves
+        self._progress: Callable[[float, float], None]
+
+    def run(self) -> Searched:
+        plan = self._plan
+        logger.info("Searching for %s on %d cells", " and ".join(plan.wave.unknowns), plan.contraction.cells)
+        with progress_of("searching") as self._progress:
+            strengths = self._minima()
+            best, *others = sorted(strengths, key=lambda each: each.misfit)
+            self._trials.strength = strengths[best]
+            rivals = [
+                plan.values_at(each.point)
+                for each in others
+                if each.misfit < _RIVAL * best.misfit and np.abs(each.point - best.point).max() > _APART
+            ]
+            found = Searched(
+                plan=plan,
+                values=plan.values_at(best.point),
+                misfit=best.misfit,
+                strength=strengths[best],
+                guesses=self._guesses,
+                rival=rivals[0] if rivals else None,
+            )
+            found = found if plan.is_open else self._finished(found, best.point)
+        logger.info("Found %s; a fresh march misses by %.1f%%", spoken(found.by_name), 100 * found.misfit)
+        return found
+
+    def _minima(self) -> dict[Minimum, float]:
+        """Each with its λ. While none explains the data, guess more finely, and raise λ if any diverged."""
+        plan, trials, found = self._plan, self._trials, dict[Minimum, float]()
+        can_raise = plan.settings.lambda_ is None and takes_strength(plan.settings.weight)
+        enough = max(_ENOUGH[plan.is_open], plan.contraction.data.relative_noise)
+        misfits = np.empty(0)
+        for count in (GUESSES * 2**n for n in range(_ROUNDS)):
+            if trials.failure and can_raise:
+                trials.strength, trials.failure = round(tuning.GROWTH * trials.strength, 1), ""
+                misfits[np.isinf(misfits)] = np.nan
+                logger.info("Some guesses diverged; raising λ to %g", trials.strength)
+            guesses, misfits = (
+                spread(self._size, count),
+                np.append(misfits, [np.nan] * (count - misfits.size)),
+            )
+            self._expected = self._done + np.isnan(misfits).sum() + plan.solves - GUESSES
+            for k in np.flatnonzero(np.isnan(misfits)):
+                misfits[k] = self._minimiser.misfit(guesses[k])
+            known = [each for each in found if not each.is_blocked]
+            found |= dict.fromkeys(self._minimiser.minima(guesses, misfits, known), trials.strength)
+            if any(each.misfit < enough and not (each.is_blocked and can_raise) for each in found):
+                break
+        if not found:
+            raise DivergenceError(
+                "the contraction failed for every guess at the constants, "
+                f"so check the ranges in `unknowns`. For the last, {trials.failure}"
+            )
+        return found
+
+    def _finished(self, found: Searched, point: np.ndarray) -> Searched:
+        """With the spread that noise causes, and without the bias of the search's own mesh."""
+        plan, widths = self._plan, np.array([each.upper - each.lower for each in self._plan.constants])
+        if (residual := self._residual(point, False)) is None:
+            return found
+        random, changes = np.random.default_rng(0), []
+        for _ in range(DRAWS):
+            changes.append(self._trials.noisier(random).astype(np.float32))
+            self._advance()
+        jacobian = self._minimiser.slopes(point, residual, central=True)
+        inverse, ties = pseudo_inverse(jacobian)
+        covariance = np.atleast_2d(np.cov(inverse @ np.transpose(changes))) * np.outer(widths, widths)
+        covariance[np.diag(np.diag(ties))] = np.inf
+        # Twice the noise's part, since its size is only an estimate.
+        beyond_noise = max(residual @ residual - 2 * np.var(changes, axis=0, ddof=1).sum(), 0.0)
+        point, misfit = self._on_last_mesh(point, residual, jacobian)
+        return replace(
+            found,
+            values=plan.values_at(point),
+            misfit=misfit,
+            covariance=covariance,
+            ties=ties,
+            leeway=np.sqrt(beyond_noise) * np.linalg.norm(inverse, axis=1) * widths,
+        )
+
+    def _on_last_mesh(
+        self, point: np.ndarray, residual: np.ndarray, jacobian: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Steps with the slopes in hand, on a mesh that is finer, or that suits the speed now found."""
+        plan, strength, misfit = self._plan, self._trials.strength, float(np.linalg.norm(residual))
+        best = (
+            (point + gauss_newton(jacobian, residual, point)).clip(0, 1) if misfit < _ENOUGH[False] else point
+        )
+        if plan.cells == plan.contraction.cells and plan.shares_factor:
+            return best, misfit
+        assign(plan.constants, plan.values_at(point := best))
+        trials = Trials(plan, plan.planner(plan.settings, 0), self._stage)
+        trials.strength, least = strength, np.inf
+        for _ in range(_LAST_STEPS):
+            there = trials.residual(point, False)
+            self._advance()
+            if there is None or np.linalg.norm(there) >= least:
+                break
+            best, misfit = point, (least := float(np.linalg.norm(there)))
+            point = (point + gauss_newton(jacobian, there, point)).clip(0, 1)
+        return best, misfit
+
+    def _residual(self, point: np.ndarray, is_rough: bool) -> np.ndarray | None:
+        residual, values = self._trials.residual(point, is_rough), self._plan.values_at(point)
+        misfit = np.inf if residual is None else float(np.linalg.norm(residual))
+        self._guesses.append((values, misfit))
+        outcome = "diverged" if residual is None else f"misfit {misfit:.2%}"
+        logger.info("  %s: %s", spoken(dict(zip(self._plan.wave.unknowns, values, strict=True))), outcome)
+        self._advance()
+        return residual
+
+    def _advance(self) -> None:
+        self._done += 1
+        self._progress(self._done, max(self._expected, self._done + 1))

@@ -1,0 +1,104 @@
+"""One guess at the constants: contract, march that source afresh, and compare with the data.
+
+The functional is no judge of a guess. It holds the data so firmly that a wrong F hardly shows in it.
+"""
+
+import contextlib
+import copy
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_isp.contraction.data import Data
+from fem_isp.contraction.functional import takes_strength
+from fem_isp.contraction.iteration import iterate
+from fem_isp.contraction.misfits import Replay
+from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.stage import Contracted, ContractionStage
+from fem_isp.estimation.plan import SearchPlan
+from fem_isp.marching.constants import assign
+from fem_isp.runtime import communicators
+from fem_isp.runtime.errors import DivergenceError
+from fem_isp.runtime.timing import Timings
+
+# The tolerance and the most iterations for a rough guess, and for one whose differences are taken.
+_ROUGH, _ACCURATE = (1e-2, 20), (1e-4, 60)
+# For a draw of noise, the iteration's own error stays below this share of the noise, within these bounds.
+_ERROR_OVER_NOISE, _TOLERANCES = 0.03, (1e-6, 1e-3)
+
+
+class Trials:
+    """Solves ``plan`` for one guess after another, each from the best solution so far. Collective.
+
+    Attributes:
+        strength: λ. A guess that diverges does not raise it.
+        failure: Why the last guess that diverged did so.
+    """
+
+    def __init__(self, search: SearchPlan, plan: ContractionPlan, stage: ContractionStage) -> None:
+        self._search, self._plan, self._stage = search, plan, stage
+        self.strength, self.failure = plan.weights.strength, ""
+        self._best: PETSc.Vec | None = None
+        self._least = np.inf
+
+    def residual(self, point: np.ndarray, is_rough: bool) -> np.ndarray | None:
+        """Of the march, relative to the data, or None if the contraction diverges."""
+        assign(self._search.constants, self._search.values_at(point))
+        try:
+            with quietly():
+                self._last = contracted = self._contract(*(_ROUGH if is_rough else _ACCURATE))
+        except DivergenceError as error:
+            self.failure = str(error)
+            return None
+        if not (is_rough or contracted.history.converged or self._search.is_open):
+            self.failure = "the iteration did not settle"
+            return None
+        self._replay = Replay(self._search.contraction, contracted.source)
+        residual = self._replay.residual(contracted.source, self._pressure).ravel()
+        # An open array's iterates do not settle, so their start would show in the differences.
+        if (misfit := np.linalg.norm(residual)) < self._least and not self._search.is_open:
+            self._best, self._least = contracted.u, misfit
+        return residual
+
+    def noisier(self, random: np.random.Generator) -> np.ndarray:
+        """The last guess's residual, with a fresh draw of noise added to the recording."""
+        system, data, u = self._last.system, self._last.plan.data, self._last.u.copy()
+        traces = data.noisier(random)
+        tolerance = float(np.clip(_ERROR_OVER_NOISE * data.relative_noise, *_TOLERANCES))
+        iterate(system, traces, u, tolerance, _ACCURATE[1])
+        return self._replay.residual(system.source(u), traces[0]).ravel()
+
+    @property
+    def _pressure(self) -> np.ndarray:
+        return self._search.recording.pressure[:, self._search.contraction.layout.window]
+
+    def _contract(self, tolerance: float, iterations: int) -> Contracted:
+        search, plan, timings = self._search, copy.copy(self._plan), Timings()
+        changes: dict[str, Any] = {"lambda_": self.strength} if takes_strength(plan.settings.weight) else {}
+        if not search.is_open:
+            changes |= {"tolerance": tolerance, "iterations": iterations}
+        plan.settings, plan.weights = replace(plan.settings, **changes), plan.weights_at(self.strength)
+        if not plan.data.has_derivative and not search.is_open:
+            # g comes from a march outside the sensors, which feels the constants too.
+            plan.data = Data(plan.layout, search.recording, search.noise, plan.cells, plan.needed)
+        communicators.make_room(plan.layout.comm)
+        self._stage.prepare(plan, timings)
+        return self._stage.run(timings, start=None if self._best is None else self._best.copy())
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Without the lines and the bars of a single solve."""
+    loggers = [logging.getLogger(name) for name in ("fem_isp.contraction", "fem_isp.runtime.progress")]
+    levels = [each.level for each in loggers]
+    for each in loggers:
+        each.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        for each, level in zip(loggers, levels, strict=True):
+            each.setLevel(level)
