@@ -81,11 +81,14 @@ class ContractionPlan:
         """In the user's units where a setting has any."""
         settings, scaling, is_ours = self.settings, self.layout.scaling, self.settings.weight is None
         from_noise = f"from the noise, {self.data.level.pressure:.2g} of the signal"
+        first_strength = "the paper's value" + (
+            ", raised once for an open array" if self.layout.enclosure else ""
+        )
         choices = {
             "cells": Choice(self.cells, "from the data's bandwidth, within what sensors and memory allow"),
             "lambda_": Choice(
                 weights.strength if takes_strength(settings.weight) else None,
-                "the paper's value" if weights == self.weights else "raised until the iteration contracted",
+                first_strength if weights == self.weights else "raised until the iteration contracted",
             ),
             "eta": Choice(weights.eta if is_ours else None, "the paper's value, for the mean sound speed"),
             "x0": Choice(scaling.to_user(np.array(weights.x0)).tolist() if is_ours else None, "the centre"),

@@ -13,15 +13,17 @@ from fem_isp.traces.smoothing import DEGREE, leverage, smoothed
 STRENGTH, ETA = 2.1, 0.5
 #: Every wave has reached the boundary by this time, and the weight has fallen by 10⁴ and more.
 DURATION = 2.5
+#: λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
+GROWTH, RETRIES = 1.6, 4
 #: Round an open array the grid reaches this far beyond the sensors. There p is held to zero firmly, and
 #: waves are held to leave only loosely, since that condition is rough.
 MARGIN, SUPPORT_WEIGHT, OUTGOING_WEIGHT = 0.4, 1e4, 1.0
 #: Where the sensors see poorly, whole steps overshoot and wander. Half steps have the same fixed point.
 RELAXATION = 0.5
+#: Half steps contract half as fast, so λ starts one step up.
+OPEN_STRENGTH = round(GROWTH * STRENGTH, 1)
 #: It then takes about this many times as many iterations.
-OPEN_ITERATIONS = 4
-#: λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
-GROWTH, RETRIES = 1.6, 4
+OPEN_ITERATIONS = 3
 #: With more unknowns than this, λ is raised where the iteration is merely slow too, and fewer times: each
 #: try takes a minute, and a user can ask for a larger λ.
 COSTLY, COSTLY_RETRIES = 400_000, 2

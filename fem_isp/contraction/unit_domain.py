@@ -84,8 +84,9 @@ class UnitDomain:
     def weight_shape(self) -> WeightShape:
         """The user's λ, η and x₀ where given; else the paper's λ and η, about the centre."""
         strength, eta = self._settings.lambda_, self._settings.eta
+        default = tuning.OPEN_STRENGTH if self.enclosure else tuning.STRENGTH
         return WeightShape(
-            tuning.STRENGTH if strength is None else strength,
+            default if strength is None else strength,
             float(f"{tuning.ETA / self.slowness**2:.2g}") if eta is None else eta,
             tuple(self.x0.tolist()),
         )

@@ -14,8 +14,9 @@ from fem_isp.scans.scan import Scan
 # closed-form fit gets there in a fraction of the time.
 _FINE_DETAIL = 12
 
-# The contraction needs sensors on this share of their circle or box. It helped on an arc of 120°.
-_LEAST_COVERAGE = 0.3
+# The contraction needs sensors on this share of their circle or box. It still helps with a line, which is one
+# side of the box that it faces.
+_LEAST_COVERAGE = 0.2
 
 _FROM_ZERO = "the refinement was asked to start from zero"
 TOO_OPEN = "the working sensors surround too little of the source for the contraction"

@@ -112,7 +112,7 @@ def test_hooks_forms_and_error_bars_work_there():
     one = fem.Function(forms.iterate.function_space)
     one.interpolate(lambda x: np.ones(x.shape[1]))
     ring_of_zeros = fem.assemble_scalar(fem.form(ufl.action(ufl.action(forms.a, one), one)))
-    assert ring_of_zeros > 1e4 * np.exp(2 * 2.1) * np.pi * (1.4**2 - 1)
+    assert ring_of_zeros > 1e4 * np.exp(2 * 3.4) * np.pi * (1.4**2 - 1)
     with pytest.raises(fem_isp.InputError, match="partial data"):
         contracted(arc(), theorem=True)
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -26,7 +27,10 @@ RECORDINGS = {
     "fine": lambda: ring_recording(width=0.04, count=64, samples=161, pressure_only=True)[0],
     "arc": lambda: arc(270),
     "nearly closed": lambda: arc(315),
-    "narrow": lambda: arc(95),
+    "narrow": lambda: arc(60),
+    "mostly dead": lambda: replace(
+        ring := arc(360), pressure=np.where(ring.sensors[:, :1] > 0.9, ring.pressure, np.nan)
+    ),
 }
 
 
@@ -49,7 +53,8 @@ RECORDINGS = {
         ("arc", {"refinement": Refinement(start="zero"), **SINE}, ["refinement"]),
         ("nearly closed", {}, ["contraction"]),
         ("nearly closed", SINE, BOTH),
-        ("narrow", SINE, ["refinement"]),
+        ("narrow", SINE, BOTH),
+        ("mostly dead", SINE, ["refinement"]),
     ],
 )
 def test_the_stages_follow_the_table(recording, job, stages):
