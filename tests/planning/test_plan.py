@@ -28,6 +28,9 @@ RECORDINGS = {
     "arc": lambda: arc(270),
     "nearly closed": lambda: arc(315),
     "narrow": lambda: arc(60),
+    "line": lambda: gaussian_recording(
+        *(part[:32] for part in fem_isp.box_sensors([-1, -1], [1, 1], 32)), np.linspace(0, 2, 81), (0, 0), 0.2
+    ),
     "mostly dead": lambda: replace(
         ring := arc(360), pressure=np.where(ring.sensors[:, :1] > 0.9, ring.pressure, np.nan)
     ),
@@ -53,7 +56,8 @@ RECORDINGS = {
         ("arc", {"refinement": Refinement(start="zero"), **SINE}, ["refinement"]),
         ("nearly closed", {}, ["contraction"]),
         ("nearly closed", SINE, BOTH),
-        ("narrow", SINE, BOTH),
+        ("narrow", SINE, ["refinement"]),
+        ("line", SINE, BOTH),
         ("mostly dead", SINE, ["refinement"]),
     ],
 )

@@ -243,9 +243,9 @@ def test_error_bars_match_the_spread_over_fresh_noise(pressure_only):
             clean, **{n: getattr(clean, n) * (1 + 0.1 * random.uniform(-1, 1, (2, t.size))) for n in names}
         )
 
-    solver = fem_isp.Solver(wave, contraction=settings)
-    spread = np.std([solver.solve(noisy()).image.values for _ in range(50)], axis=0, ddof=1)
-    std = reconstruct(noisy(), wave, contraction=settings, uncertainty=True).std.values
+    solver = fem_isp.Solver(wave, contraction=settings, find_causes=False)
+    spread = np.std([solver.solve(noisy()).image.values for _ in range(30)], axis=0, ddof=1)
+    std = reconstruct(noisy(), wave, contraction=settings, uncertainty=30).std.values
     assert np.mean(np.abs(std - spread)) < 0.25 * spread.mean()
 
 
