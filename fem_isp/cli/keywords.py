@@ -10,6 +10,7 @@ _RENAMED = {
     "lambda_": "lambda",
     "petsc_options": "petsc",
     "refinement": "refine",
+    "unknowns": "unknown",
     "Refinement.iterations": "refine_iterations",
     "Refinement.start": "refine_start",
 }

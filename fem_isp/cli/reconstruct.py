@@ -8,6 +8,7 @@ from typing import Any
 from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
 from fem_isp.cli.solving import solver_from
+from fem_isp.estimation.estimate import summary as of_unknowns
 from fem_isp.io.checkpoints import remove_checkpoints
 from fem_isp.io.ownership import check_result_folder
 from fem_isp.runtime.errors import FemIspError
@@ -68,6 +69,7 @@ def _summary(report: dict[str, Any]) -> str:
             f"source from the {source}, {state} after {report[source]['iterations']} iteration(s), "
             f"misfit {report['misfit']:.1%}, {seconds:.1f} s"
         )
+    text += of_unknowns(report["unknowns"])
     model = report["scan"] if source == "backprojection" else report[source]
     if report["scan"] and model.get("spreading") == "3d":
         text += "\n  The waves spread in 3D: p is integrated through the slab's thickness, "

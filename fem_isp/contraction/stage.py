@@ -103,9 +103,11 @@ class ContractionStage:
                 raise InputError(f"{cause}, as it must be in 3D, where DOLFINx has no space-time cell")
             logger.info(f"{cause}, so the matrix is assembled on the space-time mesh, which is slower")
 
-    def run(self, timings: Timings, monitor: Monitor | None = None) -> Contracted:
-        """Solve the problem that ``prepare`` defined."""
-        plan, system, earlier, u = self.plan, self.system, self.system.solver, None
+    def run(
+        self, timings: Timings, monitor: Monitor | None = None, start: PETSc.Vec | None = None
+    ) -> Contracted:
+        """Solve the problem that ``prepare`` defined; in place from ``start``, if one is given."""
+        plan, system, earlier, u = self.plan, self.system, self.system.solver, start
         attempts: list[tuple[float, str]] = []
         self._handover = Handover(plan) if plan.hands_on and system.problem.depends_on_iterate else None
         if earlier:

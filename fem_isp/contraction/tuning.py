@@ -45,7 +45,7 @@ _SAME_VARIANCE = 0.03
 _SAMPLES, _PATCH = 40, 1 / 8
 
 # The rest were tuned against sweeps of the weights, whose optimum is flat. ν is the noise level.
-_VELOCITY_WEIGHT = 1e4
+VELOCITY_WEIGHT = 1e4
 # w_f is this over ν², within these bounds; w_g is a share of w_f, within these.
 _DATA_WEIGHT, _DATA_BOUNDS, _DERIVATIVE_SHARES = 30.0, (10.0, 1e4), (0.1, 1.0)
 # ε is ν² times the first number for weak noise, and the second for strong. Between them it stays on a
@@ -149,12 +149,13 @@ def choose_weights(
     # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
     # wave takes from the centre to the boundary.
     epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - shape.strength * shape.eta * slowness**2), -25, 0))
+    velocity = settings.initial_velocity_weight
     return Weights(
         **shape._asdict(),
         epsilon=settings.epsilon or _rounded(epsilon),
         pressure=pressure,
         normal_derivative=settings.derivative_weight or _rounded(pressure * share),
-        initial_velocity=_VELOCITY_WEIGHT,
+        initial_velocity=VELOCITY_WEIGHT if velocity is None else velocity,
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from fem_isp.diagnosis import contraction, recording, refinement, scan, support
+from fem_isp.diagnosis import contraction, recording, refinement, scan, support, unknowns
 from fem_isp.diagnosis.causes import Budget
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.diagnosis.misfit import Diagnosis, explain
@@ -49,6 +49,8 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
     if contracted and outcome.chosen == "contraction":
         findings += () if misfit.is_explained else contraction.blurred_source(contracted, survey)
         findings += contraction.unmodelled_response(survey)
+    if outcome.estimate:
+        findings += unknowns.findings(outcome.estimate, {each.code for each in findings})
     return replace(misfit, findings=[*findings, *_unfinished(outcome)])
 
 

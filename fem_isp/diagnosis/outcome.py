@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from fem_isp.contraction.stage import Contracted
+from fem_isp.estimation.estimate import Estimate
 from fem_isp.geometry.spline import Spline
 from fem_isp.planning.plan import Plan
 from fem_isp.refinement.stage import Refined, Start
@@ -15,6 +16,7 @@ class Outcome:
     Attributes:
         failure: Why a scan's fit failed, which leaves its backprojection.
         no_start: Why an open array's contraction gave the refinement no start.
+        estimate: The equation's unknown constants, if it has any.
     """
 
     plan: Plan
@@ -22,6 +24,7 @@ class Outcome:
     refined: Refined | None = None
     failure: str | None = None
     no_start: str | None = None
+    estimate: Estimate | None = None
 
     @property
     def start(self) -> Start | None:

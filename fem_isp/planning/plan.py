@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 
 from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.settings import Contraction
+from fem_isp.equation.wave import require_local
+from fem_isp.estimation.plan import SearchPlan, constants_of
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.checks import has_speed
 from fem_isp.planning.job import Job
@@ -11,7 +14,7 @@ from fem_isp.planning.support import assumed_enclosure
 from fem_isp.planning.survey import Survey
 from fem_isp.refinement.plan import RefinementPlan
 from fem_isp.runtime.choice import Choice, Choices
-from fem_isp.runtime.errors import MemoryLimitError
+from fem_isp.runtime.errors import InputError, MemoryLimitError
 from fem_isp.scans import summary
 
 
@@ -25,11 +28,12 @@ class Plan:
     enclosure: Enclosure | None
     contraction: ContractionPlan | None
     refinement: RefinementPlan | None
+    search: SearchPlan | None = None
 
     @property
-    def parts(self) -> dict[str, ContractionPlan | RefinementPlan]:
-        both = {"contraction": self.contraction, "refinement": self.refinement}
-        return {name: part for name, part in both.items() if part}
+    def parts(self) -> dict[str, SearchPlan | ContractionPlan | RefinementPlan]:
+        each = {"search": self.search, "contraction": self.contraction, "refinement": self.refinement}
+        return {name: part for name, part in each.items() if part}
 
     @property
     def choices(self) -> Choices:
@@ -40,9 +44,10 @@ class Plan:
         )
         origin = "from the file" if has_speed(survey.wave) else "neither given nor in the file"
         origin = "given" if has_speed(self.job.wave) else f"{origin} (`sound_speed` overrides)"
+        is_known = self.search is None or self.search.shares_factor
         return {
             "stages": Choice(list(self.parts), self.stages.reason),
-            "sound speed": Choice(survey.speed, origin),
+            "sound speed": Choice(survey.speed, origin if is_known else "it depends on the unknowns"),
             **(_assumption(enclosure) if enclosure else {}),
             **(summary.choices(survey.scan) if survey.scan else {}),
         }
@@ -57,9 +62,13 @@ class Plan:
         return sum(part.memory for part in self.parts.values())
 
 
-def make_plan(survey: Survey, job: Job, free_memory: float) -> Plan:
-    """It refuses settings that cannot work, before any work is spent. Collective."""
+def make_plan(survey: Survey, job: Job, free_memory: float, search: SearchPlan | None = None) -> Plan:
+    """It refuses settings that cannot work, before any work is spent. Collective.
+
+    ``search`` is the plan of a search for the unknowns that has already run.
+    """
     enclosure = assumed_enclosure(survey, job)
+    search = search or _plan_search(survey, job, enclosure, free_memory)
     stages, contraction = choose_stages(survey, job, enclosure), None
     try:
         contraction = plan_contraction(survey, job, enclosure, free_memory) if stages.contracts else None
@@ -69,7 +78,28 @@ def make_plan(survey: Survey, job: Job, free_memory: float) -> Plan:
         stages = Stages(False, True, str(error))
     # A scan has found a region of its own.
     enclosure = None if survey.scan else enclosure
-    return Plan(job, survey, stages, enclosure, contraction, _plan_refinement(survey, job, stages, enclosure))
+    refinement = _plan_refinement(survey, job, stages, enclosure)
+    return Plan(job, survey, stages, enclosure, contraction, refinement, search)
+
+
+def _plan_search(
+    survey: Survey, job: Job, enclosure: Enclosure | None, free_memory: float
+) -> SearchPlan | None:
+    """With no contraction to search by, the refinement fits the unknowns from the middle of their ranges."""
+    if not survey.wave.unknowns or not (enclosure or survey.surrounds):
+        return None
+    require_local(survey.wave, survey.recording.dimension)
+    if not survey.can_march:
+        cause = "`initial_velocity_weight` leaves q unknown"
+        cause = "these traces show walls, or a source at the sensors" if survey.knows_velocity else cause
+        raise InputError(f"`unknowns` are judged by a march in free space from the source, but {cause}")
+
+    def planner(settings: Contraction, draws: int) -> ContractionPlan:
+        return plan_contraction(
+            survey, replace(job, contraction=settings, draws=draws), enclosure, free_memory
+        )
+
+    return SearchPlan(survey.recording, survey.noise, survey.wave, job.contraction, planner)
 
 
 def _assumption(enclosure: Enclosure) -> Choices:
@@ -98,6 +128,8 @@ def _plan_refinement(
 ) -> RefinementPlan | None:
     if not stages.refines:
         return None
+    if job.contraction.initial_velocity_weight == 0:
+        raise InputError("the refinement takes q as known, so it cannot go with `initial_velocity_weight=0`")
     recording, noise, settings, response = survey.recording, survey.noise, job.refinement, None
     if enclosure:
         settings = replace(settings, region=enclosure.support.ravel().tolist())
@@ -112,6 +144,7 @@ def _plan_refinement(
         survey.wave,
         settings,
         response=response,
+        constants=constants_of(survey.wave),
         has_start=stages.contracts,
         is_free_space=survey.is_free_space,
         comm=job.comm,

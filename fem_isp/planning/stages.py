@@ -44,7 +44,12 @@ def choose_stages(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stag
         return Stages(True, refines, "`uncertainty` needs the contraction")
     if job.refinement.start == "zero":
         return Stages(False, True, _FROM_ZERO)
-    if refines and survey.recording.normal_derivative is None and survey.forcing.is_zero:
+    if (
+        refines
+        and survey.recording.normal_derivative is None
+        and survey.forcing.is_zero
+        and not job.wave.unknowns
+    ):
         return Stages(False, True, "the equation is linear, so the refinement needs no starting guess")
     if refines:
         return Stages(True, True, "the refinement was asked for, and the contraction gives its start")
@@ -62,7 +67,7 @@ def _for_open_array(survey: Survey, job: Job, enclosure: Enclosure | None) -> St
         raise InputError(f"`uncertainty` covers the contraction alone, and {reason}")
     if job.refinement.start == "zero":
         return Stages(False, True, _FROM_ZERO)
-    if survey.forcing.is_linear:
+    if survey.forcing.is_linear and not job.wave.unknowns:
         return Stages(
             False, True, "the array is open and the equation linear, so no starting guess is needed"
         )

@@ -1,15 +1,14 @@
 """The facts about a recording, found once. Nothing here chooses or warns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import ufl
 
+from fem_isp.contraction.tuning import VELOCITY_WEIGHT
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.pointwise import placeholder_mesh
-from fem_isp.equation.wave import WaveEquation, forcing
+from fem_isp.equation.wave import WaveEquation, guessed, is_local
 from fem_isp.geometry.boundary import Boundary, infer_boundary
 from fem_isp.planning import checks
 from fem_isp.planning.job import Job
@@ -68,11 +67,13 @@ class Survey(TraceFacts):
         wave: The equation, at the speed that was given, recorded or found.
         forcing: F at the sensors, which says whether it is zero or linear.
         speed: The mean at the sensors.
+        knows_velocity: Whether u_t is held firmly to q at t = 0.
     """
 
     wave: WaveEquation
     forcing: NodalForcing
     speed: float
+    knows_velocity: bool
     scan: Scan | None
     neighbours: Neighbours | None
 
@@ -99,8 +100,7 @@ class Survey(TraceFacts):
     @property
     def can_march(self) -> bool:
         """Whether a march in free space could give these traces."""
-        # A Function of space and time has no values for a march.
-        return self.is_free_space and not holds_space_time_function(self.wave, self.recording.dimension)
+        return self.is_free_space and self.knows_velocity and is_local(self.wave, self.recording.dimension)
 
     def is_loud_at(self, time: float) -> bool:
         """Whether the sensors hear the wave at this time, against the noise and against what follows."""
@@ -137,13 +137,13 @@ def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFac
     )
 
 
-def survey(facts: TraceFacts, job: Job) -> Survey:
-    """Collective."""
-    recording, noise = facts.recording, facts.noise
+def survey(facts: TraceFacts, job: Job, values: Mapping[str, float] | None = None) -> Survey:
+    """With the equation's unknowns at these ``values``, or else in the middle of their ranges. Collective."""
+    recording, noise, weight = facts.recording, facts.noise, job.contraction.initial_velocity_weight
     if job.domain is not None:
         checks.require_matching_domain(job.domain, recording.sensors)
-    wave = checks.with_recorded_speed(job.wave, recording)
-    scan = survey_scan(recording, facts.boundary, wave, job.refinement, job.comm)
+    wave = checks.with_recorded_speed(guessed(job.wave, values), recording)
+    scan = None if wave.unknowns else survey_scan(recording, facts.boundary, wave, job.refinement, job.comm)
     if scan is None and (job.refinement.phase or asks_for_speed(wave)):
         keyword = "`phase`" if job.refinement.phase else "`sound_speed='auto'`"
         raise InputError(f"{keyword} needs {SCAN}")
@@ -159,21 +159,13 @@ def survey(facts: TraceFacts, job: Job) -> Survey:
         wave=wave,
         forcing=NodalForcing(wave, recording.sensors),
         speed=speed,
+        knows_velocity=weight is None or weight >= VELOCITY_WEIGHT,
         scan=scan,
         # Standing waves change sign from one sensor to the next, as travelling ones cannot.
         neighbours=None
         if facts.has_walls
         else Neighbours.of(facts.given, speed, scan.lowest if scan else 0.0),
     )
-
-
-def holds_space_time_function(wave: WaveEquation, dimension: int) -> bool:
-    x = ufl.SpatialCoordinate(mesh := placeholder_mesh(dimension))
-    t, u, u_t = (ufl.Constant(mesh) for _ in range(3))
-    functions = ufl.algorithms.extract_coefficients(
-        forcing(wave, x, t, u, u_t, ufl.Constant(mesh, (dimension,)))
-    )
-    return any(ufl.domain.extract_unique_domain(each).topological_dimension > dimension for each in functions)
 
 
 def _has_walls(recording: Recording) -> bool:

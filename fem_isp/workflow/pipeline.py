@@ -16,6 +16,8 @@ from fem_isp.contraction.uncertainty import standard_deviation
 from fem_isp.diagnosis.diagnose import diagnose, known_faults
 from fem_isp.diagnosis.misfit import Diagnosis
 from fem_isp.diagnosis.outcome import Outcome
+from fem_isp.estimation.estimate import Estimate
+from fem_isp.estimation.stage import SearchStage
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.spline import Spline
 from fem_isp.geometry.visibility import visibility
@@ -64,7 +66,9 @@ class Pipeline:
         for name, choice in plan.choices.items():
             logger.info("  %s: %s", name, choice)
         try:
-            outcome = self._solve(plan, timings, checkpoint)
+            outcome = (self._solve_for_unknowns if facts.wave.unknowns else self._solve)(
+                plan, timings, checkpoint
+            )
         except DivergenceError as error:
             if not (known := [finding.warning for finding in known_faults(plan)]):
                 raise
@@ -79,6 +83,8 @@ class Pipeline:
 
     def linear_problem(self, recording: Recording) -> Forms:
         """Define the contraction's problem, as ``run`` would, without solving it."""
+        if self._job.wave.unknowns:
+            raise InputError("one iteration's linear problem needs numbers in place of the `unknowns`")
         facts = self._survey(recording)
         if not (enclosure := assumed_enclosure(facts, self._job)) and not facts.surrounds:
             raise InputError(TOO_OPEN)
@@ -102,6 +108,18 @@ class Pipeline:
         self._leave_deferred()
         self._facts = trace_facts(recording, self._facts)
         return survey(self._facts, self._job)
+
+    def _solve_for_unknowns(self, plan: Plan, timings: Timings, checkpoint: Folder | None) -> Outcome:
+        """Search for the equation's constants, and plan again with them."""
+        searched = None
+        if plan.search:
+            assert self._facts is not None
+            with timings.of("search"):
+                searched = SearchStage(plan.search, self.stage).run()
+                facts = survey(self._facts, self._job, searched.by_name)
+                plan = make_plan(facts, self._job, self._free_memory, plan.search)
+        outcome = self._solve(plan, timings, checkpoint)
+        return replace(outcome, estimate=Estimate.of(plan.survey.wave, searched, outcome.refined))
 
     def _solve(self, plan: Plan, timings: Timings, checkpoint: Folder | None) -> Outcome:
         if plan.contraction:
@@ -165,6 +183,9 @@ class Pipeline:
             write_report(outcome, diagnosis, timings),
             contracted.solution if contracted else None,
         )
+        velocity = None
+        if solution and self._job.contraction.initial_velocity_weight is not None:
+            velocity = solution.initial_velocity().on_axes(canvas.axes)
         return Result(
             facts.given,
             canvas,
@@ -175,6 +196,7 @@ class Pipeline:
             wave=facts.wave,
             deferred=self._deferred,
             visibility=seen,
+            initial_velocity=velocity,
         )
 
     def _mesh_canvas(self, plan: ContractionPlan) -> Canvas:

@@ -34,6 +34,7 @@ def write_report(outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> di
         "plan": _plan(plan),
         "settings": {
             **{name: _described(value) for name, value in vars(plan.survey.wave).items()},
+            "unknowns": {name: list(ends) for name, ends in job.wave.unknowns.items()},
             **(_settings(contracted) if contracted else {}),
             "band": recording.band and list(recording.band),
             "domain": job.domain is not None,
@@ -43,6 +44,7 @@ def write_report(outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> di
         "hypotheses": contracted and contracted.plan.hypotheses,
         "contraction_skipped": None if contracted else outcome.no_start or plan.stages.reason,
         **stages,
+        **(outcome.estimate.report() if outcome.estimate else {"unknowns": {}, "search": None}),
         "scan": scan and summary.scan_report(scan),
         **faults(recording),
         "notes": [*recording.notes, *(f"{name}: {choice}" for name, choice in choices.items())],

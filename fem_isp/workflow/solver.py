@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.settings import Contraction
-from fem_isp.equation.wave import WaveEquation
+from fem_isp.equation.wave import WaveEquation, guessed
 from fem_isp.geometry.domain import Domain
 from fem_isp.io.meshes import DomainLike, open_domain
 from fem_isp.planning.job import Job
@@ -177,7 +177,7 @@ class Solver:
         job = self._job
         require_same(job.comm, {"the recording": recording})
         check_kind("the recording", recording, Recording)
-        require_same_equation(job.wave, recording.sensors, job.comm)
+        require_same_equation(guessed(job.wave), recording.sensors, job.comm)
         communicators.release_if_short(job.comm, self.close)
         communicators.make_room(job.comm)
         recording = screen(condition(recording))
