@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial import KDTree
 
 from fem_isp.traces.filters import bandpass
-from fem_isp.traces.noise import bandwidth, bridged, estimate_noise
+from fem_isp.traces.noise import bandwidth, bridged, estimate_noise, spans_of
 from fem_isp.traces.recording import Recording
 
 #: Of sound in water and soft tissue, in metres a second, to within a tenth.
@@ -128,7 +128,7 @@ def _levels(rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 def clipped(traces: np.ndarray, line_times: np.ndarray | None = None) -> np.ndarray:
     """Where samples pile up on an extreme, of all channels or of one. Waves in 1D come with their times."""
-    spans = np.fmax.reduce(traces, axis=1) - np.fmin.reduce(traces, axis=1)
+    spans = spans_of(traces)
     found, moving = np.zeros(traces.shape, dtype=bool), spans > 0
     if not moving.any():
         return found

@@ -46,6 +46,11 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(present**2))) if present.size else 0.0
 
 
+def spans_of(traces: np.ndarray) -> np.ndarray:
+    """Each channel's range: 0 if it is constant, and NaN if it has no sample."""
+    return np.fmax.reduce(traces, axis=1) - np.fmin.reduce(traces, axis=1)
+
+
 def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
     """Fit the model to the spread of high differences in time, grouped by the size of the signal."""
     if t.size <= _ORDER:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_isp.geometry.vectors import components
-from fem_isp.traces.noise import estimate_noise
+from fem_isp.traces.noise import estimate_noise, spans_of
 from fem_isp.traces.recording import Recording
 
 # A constant run is judged by this many samples beside it.
@@ -43,25 +43,27 @@ def _padded_start(traces: np.ndarray, may_be: np.ndarray | bool) -> np.ndarray:
     if not len(beside := beside[np.isfinite(beside).all(axis=1)]):
         return np.zeros_like(runs)
     steps = np.diff(beside)
-    usual = np.nanmedian(np.abs(np.diff(np.where(runs, np.nan, traces)[rows])))
-    is_abrupt = np.median(np.abs(steps[:, :4])) > _ABRUPT * usual
+    rest = np.where(runs, np.nan, traces)[rows]
+    is_abrupt = np.median(np.abs(steps[:, :4])) > _ABRUPT * np.nanmedian(np.abs(np.diff(rest)))
     # Noise that is in proportion to a wave lies on that wave, and not about the constant.
     is_centred = np.median(np.abs(beside.mean(axis=1)) - beside.std(axis=1)) < 0
     is_noise = is_centred and np.mean(steps[:, 1:] * steps[:, :-1] < 0) > _TURNS
     alike = np.bincount(lengths[rows]).max()
-    moving = np.count_nonzero(np.fmax.reduce(traces, axis=1) > np.fmin.reduce(traces, axis=1))
+    moving = np.count_nonzero(spans_of(traces) > 0)
     is_together = alike >= max(_TOGETHER * moving, _FEWEST_TOGETHER)
     varying = beside - beside.mean(axis=1, keepdims=True)
     is_buffer = is_together and np.std(varying - varying.mean(axis=0)) > _SYMMETRIC * np.std(varying)
+    # A record may have been faded out before it was padded. Real noise never fades.
+    is_sure = (is_noise or is_buffer) if is_abrupt else is_buffer and _is_noisy(rest, np.arange(samples))
     # A coarse digitiser repeats its values by chance.
     is_long = max(np.mean(steps == 0), 1 / _WINDOW) ** lengths < _CHANCE
-    return runs & (is_candidate & is_long & is_abrupt & (is_noise | is_buffer))[:, None]
+    return runs & (is_candidate & is_long & is_sure)[:, None]
 
 
 def padded_channels(recording: Recording) -> np.ndarray:
     """Which channels are constant although they should have moved, or fade towards a stretch of such."""
     traces, sensors = recording.pressure, recording.sensors
-    spans = np.fmax.reduce(traces, axis=1) - np.fmin.reduce(traces, axis=1)
+    spans = spans_of(traces)
     constant, moving = spans == 0, spans > 0
     if not constant.any() or not moving.any():
         return np.zeros_like(constant)
@@ -76,9 +78,9 @@ def padded_channels(recording: Recording) -> np.ndarray:
     in_stretch = constant & (np.bincount(group)[group] >= _STRETCH)
     if (derivative := recording.normal_derivative) is not None:
         # On a wall where u = 0, its normal derivative holds the data.
-        is_heard = np.fmax.reduce(derivative, axis=1) > np.fmin.reduce(derivative, axis=1)
+        is_heard = spans_of(derivative) > 0
         constant &= ~(is_heard & (in_stretch | (recording.dimension == 1)))
-    if estimate_noise(traces[moving], recording.t).additive > _ROUNDING * np.median(spans[moving]):
+    if _is_noisy(traces[moving], recording.t):
         # A working channel would show the noise that the others do.
         sizes = np.ma.median(np.ma.masked_invalid(np.abs(np.diff(traces, 2))), axis=1).filled(np.nan)
         dead, share = constant, _FADED_NOISE
@@ -87,6 +89,10 @@ def padded_channels(recording: Recording) -> np.ndarray:
         sizes, share = spans, _FADED_RANGE
     group = groups(dead | (moving & (sizes < share * np.nanmedian(sizes[moving]))))
     return dead | np.isin(group, group[dead & in_stretch])
+
+
+def _is_noisy(traces: np.ndarray, t: np.ndarray) -> bool:
+    return bool(estimate_noise(traces, t).additive > _ROUNDING * np.median(spans_of(traces)))
 
 
 def _passed_by_the_wave(recording: Recording, spans: np.ndarray) -> np.ndarray:

@@ -56,6 +56,14 @@ def test_the_rest_of_a_buffer_is_missing_and_counted(mode):
         assert found.spike_time is None and condition(found) is found
 
 
+def test_a_record_with_white_noise_may_fade_out_before_its_padding():
+    for seed in (0, 6, 12, 18):
+        recording = with_noise(seed)[0]
+        fade = np.sin(np.pi / 2 * np.clip((240 - np.arange(300)) / 20, 0, 1)) ** 2
+        found = condition(replace(recording, pressure=recording.pressure * fade))
+        assert np.isnan(found.pressure).all(axis=0).tolist() == (fade == 0).tolist()
+
+
 def test_zeros_may_come_first_and_differ_in_length():
     recording, random = with_noise(0)
     samples, lengths = np.arange(300), random.integers(10, 60, (2, 64, 1))
