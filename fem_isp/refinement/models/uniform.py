@@ -1,16 +1,17 @@
-"""The traces of a plane source in a uniform, linear medium, where the water between needs no mesh.
+"""The traces of a source in a uniform, linear medium, where the water between needs no mesh.
 
-There each B-spline sends out the same ring of wave, known in closed form. So the model sums the
-coefficients by their distance from each sensor, and multiplies by a table of that wave.
+There each B-spline sends out the same wave, known in closed form. So the model sums the coefficients by
+their distance from each sensor, and multiplies by a table of that wave.
 """
 
 import numpy as np
-import scipy.sparse
 import scipy.special
 from mpi4py import MPI
 
-from fem_isp.geometry.box import bounding_box, gap_to_box
+from fem_isp.geometry.box import bounding_box
+from fem_isp.geometry.distance_sums import DistanceSums, distance_range, load_loops
 from fem_isp.geometry.image import grid_points
+from fem_isp.geometry.sensors import sphere_sensors
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.runtime import memory
 from fem_isp.runtime.parallel import any_size
@@ -18,6 +19,12 @@ from fem_isp.traces.filters import Gain, bandpass, filtered
 
 # Rows of the table for each lattice spacing.
 _OVERSAMPLING = 4
+# A B-spline's spectrum has fallen below a hundredth at this many cycles to the spacing.
+_HIGHEST = 0.75
+# In space its wave is a pulse, which is tabulated this many spacings to either side, and this finely.
+_PULSE, _PULSE_STEP = 40, 1 / 64
+# The table, and the copies that its filters make.
+_BYTES_AN_ENTRY = 64
 
 
 class UniformModel:
@@ -26,28 +33,11 @@ class UniformModel:
     def __init__(self, lattice: Lattice, sensors: np.ndarray, comm: MPI.Comm) -> None:
         self.lattice, self.size, self._comm = lattice, lattice.size, comm
         self._mine = np.array_split(np.arange(len(sensors)), comm.size)[comm.rank]
-        points = grid_points(lattice.axes)[lattice.free.ravel()]
-        memory.require(
-            32.0 * len(points) * len(sensors), comm, "the fit", "raise `resolution` or narrow `region`"
-        )
-
-        step = lattice.spacing / _OVERSAMPLING
-        box = bounding_box(points)
-        nearest, (lower, upper) = gap_to_box(sensors, box), box.T
-        farthest = np.linalg.norm(np.maximum(sensors - lower, upper - sensors), axis=1).max()
+        points, step = grid_points(lattice.axes)[lattice.free.ravel()], lattice.spacing / _OVERSAMPLING
+        nearest, farthest = distance_range(sensors, bounding_box(points))
         self._radii = nearest + step * np.arange(int((farthest - nearest) / step) + 3)
-
-        rows = np.empty((len(points), self._mine.size, 2), dtype=np.int32)
-        weights = np.empty(rows.shape)
-        for k, sensor in enumerate(sensors[self._mine]):
-            index, fraction = np.divmod(
-                np.maximum(np.linalg.norm(points - sensor, axis=1) - nearest, 0) / step, 1
-            )
-            rows[:, k, 0], weights[:, k, 1] = k * self._radii.size + index, fraction
-        rows[..., 1], weights[..., 0] = rows[..., 0] + 1, 1 - weights[..., 1]
-        starts = np.arange(len(points) + 1) * 2 * self._mine.size
-        shape = (len(points), self._mine.size * self._radii.size)
-        self._by_distance = scipy.sparse.csr_array((weights.ravel(), rows.ravel(), starts), shape=shape)
+        load_loops(comm)
+        self._sums = DistanceSums(points, sensors[self._mine], self._radii)
 
     def set_medium(
         self,
@@ -58,37 +48,55 @@ class UniformModel:
         in_3d: bool,
         response: Gain | None = None,
     ) -> None:
-        """Tabulate the wave: as it spreads in the plane, or in space from a thin slab."""
-        spacing, radii = self.lattice.spacing, self._radii[:, None]
-        # The sum over wavenumbers repeats the wave; this step keeps the copies out of the record.
-        step = np.pi / (1.5 * (radii.max() + speed * t[-1]))
-        # Two Gauss points in each step, since the integrand has a kink at k = 0.
-        k = step * (
-            np.arange(int(1.5 * np.pi / spacing / step))[:, None] + 0.5 + np.array([-1, 1]) / np.sqrt(12)
-        )
-        k, angles = k.ravel(), np.linspace(0, np.pi / 4, 5)[:, None]
-        cycles = k * spacing / (2 * np.pi)
-        spline = np.mean((np.sinc(cycles * np.cos(angles)) * np.sinc(cycles * np.sin(angles))) ** 4, axis=0)
-        # The last factor undoes the blur of interpolating between rows of the table.
-        spectrum = spacing**2 * spline * step / 2 / np.sinc(cycles / _OVERSAMPLING) ** 2
-        if in_3d:
-            rings = np.sinc(k * radii / np.pi) * (spectrum * k**2 / (2 * np.pi**2))
+        """Tabulate the wave. With ``in_3d``, a plane source is a thin slab whose waves spread in space."""
+        comm, spacing, dimension = self._comm, self.lattice.spacing, len(self.lattice.shape)
+        needed = _BYTES_AN_ENTRY * self._radii.size * t.size * comm.size
+        memory.require(needed, comm, "the fit", "raise `resolution` or narrow `region`")
+        radii, travelled = np.array_split(self._radii, comm.size)[comm.rank] / spacing, speed * t / spacing
+        if in_3d or dimension == 3:
+            table = _wave_in_space(radii, travelled, dimension) * spacing ** (dimension - 3)
         else:
-            rings = scipy.special.j0(k * radii) * (spectrum * k / (2 * np.pi))
-        chunks = np.array_split(t, max(self._comm.size, t.size // 512))
-        mine = np.array_split(np.arange(len(chunks)), self._comm.size)[self._comm.rank]
-        parts = [rings @ np.cos(np.outer(speed * k, chunks[i])) * (chunks[i] >= 0) for i in mine]
-        table = np.concatenate(
-            [part for parts in any_size(self._comm).allgather(parts) for part in parts], axis=1
-        )
+            table = _wave_in_plane(radii, travelled, self._radii[-1] / spacing)
+        table *= t >= 0
         table = table if response is None else filtered(table, t, response)
-        self._table = table if band is None else bandpass(table, t, band)
+        table = table if band is None else bandpass(table, t, band)
+        self._table = np.concatenate(any_size(comm).allgather(table))
 
     def traces(self, unknowns: np.ndarray) -> np.ndarray:
-        sums = (unknowns @ self._by_distance).reshape(self._mine.size, self._radii.size)
-        return np.concatenate(any_size(self._comm).allgather(sums @ self._table))
+        return np.concatenate(any_size(self._comm).allgather(self._sums.spread(unknowns) @ self._table))
 
     def gradient(self, sensitivity: np.ndarray) -> np.ndarray:
-        gradient = self._by_distance @ (sensitivity[self._mine] @ self._table.T).ravel()
+        gradient = self._sums.collect(sensitivity[self._mine] @ self._table.T)
         self._comm.Allreduce(MPI.IN_PLACE, gradient)
         return gradient
+
+
+def _spectrum(reach: float, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Wavenumbers, and a B-spline's spectrum as weights for a sum over them. Lengths are in spacings."""
+    # The sum repeats the wave; this step keeps the copies beyond the reach.
+    step = np.pi / (1.5 * reach)
+    # Two Gauss points in each step, since the integrand has a kink at k = 0.
+    middles = np.arange(int(2 * np.pi * _HIGHEST / step)) + 0.5
+    k = step * (middles[:, None] + np.array([-1, 1]) / np.sqrt(12)).ravel()
+    angles = np.linspace(0, np.pi / 4, 5)
+    directions = np.column_stack([np.cos(angles), np.sin(angles)]) if dimension == 2 else sphere_sensors(64)[0]
+    cycles = k / (2 * np.pi)
+    spline = np.mean(np.prod(np.sinc(directions[..., None] * cycles), axis=1) ** 4, axis=0)
+    # The last factor undoes the blur of interpolating between rows of the table.
+    return k, spline * step / 2 / np.sinc(cycles / _OVERSAMPLING) ** 2
+
+
+def _wave_in_plane(radii: np.ndarray, travelled: np.ndarray, farthest: float) -> np.ndarray:
+    k, spectrum = _spectrum(farthest + travelled[-1], 2)
+    rings = scipy.special.j0(np.outer(radii, k)) * (spectrum * k / (2 * np.pi))
+    chunks = np.array_split(travelled, 1 + travelled.size // 512)
+    return np.hstack([rings @ np.cos(np.outer(k, chunk)) for chunk in chunks])
+
+
+def _wave_in_space(radii: np.ndarray, travelled: np.ndarray, dimension: int) -> np.ndarray:
+    """(G(r − ct) + G(r + ct)) / r, for an odd pulse G."""
+    k, spectrum = _spectrum(_PULSE, dimension)
+    offsets = np.arange(-_PULSE, _PULSE + _PULSE_STEP, _PULSE_STEP)
+    pulse = np.sin(np.outer(offsets, k)) @ (spectrum * k / (4 * np.pi**2))
+    r = np.maximum(radii, _PULSE_STEP)[:, None]
+    return sum(np.interp(r + sign * travelled, offsets, pulse, 0, 0) for sign in (-1, 1)) / r

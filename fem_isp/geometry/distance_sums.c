@@ -1,0 +1,94 @@
+/* Sums over all pairs of a point and a sensor, by the distance between them. distance_sums.py calls these.
+ *
+ * Points are three rows of `count` coordinates, and sensors are rows of three, all in units of one bin.
+ * Each sensor has a row of `bins` pairs of numbers, the first of which stands for the distance `first`.
+ * With w the fraction of a bin by which a point's distance exceeds that of its entry,
+ *
+ *   spread       adds the point's value times (1, w) to the entry;
+ *   collect      adds the entry's product with (1, w) to the point's value;
+ *   backproject  adds the entry, a complex number, times |facing . direction| to the point's value.
+ */
+#include <math.h>
+#include <stddef.h>
+
+/* A tile of points stays in the second-level cache while every sensor passes, and a run in the first.
+ * A group of sensors goes through a run together, so that their loads and stores overlap. */
+enum { TILE = 8192, RUN = 128, GROUP = 8 };
+
+enum task { SPREAD, COLLECT, BACKPROJECT };
+
+typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
+
+#define INLINE static inline __attribute__((always_inline))
+
+struct layout {
+  ptrdiff_t count, sensors, bins;
+  const float *points, *positions, *facing;
+  float first;
+};
+
+/* The geometry has a loop of its own, so that it is vectorised. */
+INLINE void locate(enum task task, const struct layout *all, ptrdiff_t run, int n, ptrdiff_t sensor,
+                   int *restrict bin, double *restrict weight)
+{
+  const float *x = all->points + run, *y = x + all->count, *z = y + all->count;
+  const float *at = all->positions + 3 * sensor, *facing = all->facing + 3 * sensor;
+  const float first = all->first, last = all->bins - 1;
+  for (int k = 0; k < n; k++) {
+    const float dx = x[k] - at[0], dy = y[k] - at[1], dz = z[k] - at[2];
+    const float distance = sqrtf(dx * dx + dy * dy + dz * dz + 1e-12f);
+    float place = distance - first;
+    place = place > 0 ? place : 0;
+    place = place < last ? place : last;
+    const int whole = place;
+    bin[k] = 2 * whole;
+    weight[k] = task == BACKPROJECT ? fabsf(dx * facing[0] + dy * facing[1] + dz * facing[2]) / distance
+                                    : place - whole;
+  }
+}
+
+INLINE void pass(enum task task, const struct layout *all, ptrdiff_t run, ptrdiff_t sensor, int group,
+                 double *rows, double *values)
+{
+  const int n = all->count - run < RUN ? all->count - run : RUN;
+  int bin[GROUP][RUN];
+  double weight[GROUP][RUN], *row[GROUP];
+  for (int j = 0; j < group; j++) {
+    locate(task, all, run, n, sensor + j, bin[j], weight[j]);
+    row[j] = rows + 2 * (sensor + j) * all->bins;
+  }
+  for (int k = 0; k < n; k++) {
+    pair sum = {0, 0};
+    const double value = task == SPREAD ? values[run + k] : 0;
+    for (int j = 0; j < group; j++) {
+      pair *entry = (pair *)(row[j] + bin[j][k]);
+      if (task == SPREAD)
+        *entry += value * (pair){1, weight[j][k]};
+      else if (task == COLLECT)
+        sum += *entry * (pair){1, weight[j][k]};
+      else
+        sum += *entry * weight[j][k];
+    }
+    if (task == COLLECT)
+      values[run + k] += sum[0] + sum[1];
+    else if (task == BACKPROJECT)
+      ((pair *)values)[run + k] += sum;
+  }
+}
+
+INLINE void sweep(enum task task, const struct layout *all, double *rows, double *values)
+{
+  for (ptrdiff_t tile = 0; tile < all->count; tile += TILE)
+    for (ptrdiff_t sensor = 0, group; sensor < all->sensors; sensor += group) {
+      group = all->sensors - sensor < GROUP ? 1 : GROUP;
+      for (ptrdiff_t run = tile; run < all->count && run < tile + TILE; run += RUN)
+        if (group == GROUP)
+          pass(task, all, run, sensor, GROUP, rows, values);
+        else
+          pass(task, all, run, sensor, 1, rows, values);
+    }
+}
+
+void spread(const struct layout *all, double *rows, double *values) { sweep(SPREAD, all, rows, values); }
+void collect(const struct layout *all, double *rows, double *values) { sweep(COLLECT, all, rows, values); }
+void backproject(const struct layout *all, double *rows, double *sums) { sweep(BACKPROJECT, all, rows, sums); }
