@@ -48,7 +48,8 @@ class StoredResult:
         from fem_isp.io.pictures.result import draw_result
 
         std = self.companions.get("p_std")
-        return draw_result(folder, self.stages, std, self.report, self.sensors, self.axis_names)
+        visibility = self.companions.get("visibility")
+        return draw_result(folder, self.stages, std, self.report, self.sensors, self.axis_names, visibility)
 
 
 def write_result(

@@ -1,5 +1,6 @@
 """The parts that all flat pictures share."""
 
+import io
 import os
 from collections.abc import Sequence
 
@@ -25,18 +26,27 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it without pyplot."""
+        self.savefig(stream := io.BytesIO(), format="png", dpi="figure")
+        return stream.getvalue()
+
+
 def new_figure(width: float, height: float, title: str = "") -> Figure:
     """A figure of this size in inches, which pyplot knows nothing of."""
-    figure = Figure(figsize=(width, height), dpi=130, layout="constrained")
+    figure = _Figure(figsize=(width, height), dpi=130, layout="constrained")
     FigureCanvasAgg(figure)
     if title:
         figure.suptitle(literal(title), wrap=True)
     return figure
 
 
-def save(figure: Figure, path: str | os.PathLike[str]) -> None:
-    with atomic_file(path) as partial:
-        figure.savefig(partial, dpi="figure", format=partial.suffix[1:] or "png")
+def save(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+    if path is not None:
+        with atomic_file(path) as partial:
+            figure.savefig(partial, dpi="figure", format=partial.suffix[1:] or "png")
+    return figure
 
 
 def label(axis: Axis, name: str, *, intervals: int = 5) -> None:

@@ -2,15 +2,19 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
-from fem_isp.io.pictures.colours import ColourScale, choose_scale
+from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale
+from fem_isp.io.pictures.scan import ENVELOPE_SCALE, draw_focus, draw_projections, envelope
 from fem_isp.io.pictures.source import draw_image
 from fem_isp.io.pictures.units import Units
 from fem_isp.traces.recording import Recording
@@ -22,19 +26,20 @@ _MOST_SENSORS, _MOST_SAMPLES = 1024, 4096
 
 
 def draw_recording(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | None,
     recording: Recording,
     normals: np.ndarray | None = None,
     *,
     units: Units | None = None,
     backprojection: Image | None = None,
-    in_3d: bool = False,
-) -> None:
+    scan: Mapping[str, Any] | None = None,
+) -> Figure:
     """Draw the sensors, all traces as an image, a few as curves, and any backprojection.
 
-    ``normals`` (n, d), such as inferred ones, are drawn in place of the recording's own.
+    ``normals`` (n, d), such as inferred ones, are drawn in place of the recording's own. ``scan`` is as a
+    report holds it.
     """
-    units = units or Units()
+    units, scan = units or Units(), scan or {}
     names = tuple(units.names(recording.axis_names))
     recording = replace(
         recording, sensors=units.lengths(recording.sensors), t=units.times(recording.t), axis_names=names
@@ -46,10 +51,12 @@ def draw_recording(
     live = np.flatnonzero(~dead)
     chosen = live[np.unique(np.arange(len(_CURVE_COLOURS)) * len(live) // len(_CURVE_COLOURS))]
 
-    columns = len(quantities) + (backprojection is not None)
+    has_envelope, focus = recording.dimension == 2 and scan.get("probe", False), scan.get("focus")
+    columns = len(quantities) + (0 if backprojection is None else recording.dimension - 1 + has_envelope)
     figure = panels.new_figure(5.2 + 5.6 * columns, 6.4)
     grid = figure.add_gridspec(2, 1 + columns, height_ratios=[3, 2], wspace=0.04)
-    layout = figure.add_subplot(grid[:, 0], projection="3d" if recording.dimension == 3 else None)
+    place = grid[0, 0] if focus else grid[:, 0]
+    layout = figure.add_subplot(place, projection="3d" if recording.dimension == 3 else None)
     _draw_layout(layout, recording, recording.normals if normals is None else normals, dead, chosen)
     for column, (name, traces) in enumerate(quantities.items(), start=1):
         all_traces = figure.add_subplot(grid[0, column])
@@ -60,10 +67,23 @@ def draw_recording(
         panels.label(curves.xaxis, units.time_name, intervals=6)
         panels.label(curves.yaxis, name)
         curves.grid(alpha=0.3)
-    if backprojection is not None:
-        panel, quantity = figure.add_subplot(grid[:, -1], title="backprojection"), units.quantity(in_3d=in_3d)
-        draw_image(panel, units.image(backprojection), names, recording.sensors, quantity, in_grey=True)
-    panels.save(figure, path)
+    if focus:
+        draw_focus(figure.add_subplot(grid[1, 0]), focus, units.speed_name)
+    if backprojection is None:
+        return panels.save(figure, path)
+    image, first = units.image(backprojection), 1 + len(quantities)
+    quantity = units.quantity(in_3d=recording.dimension == 2 and scan.get("spreading") == "3d")
+    if recording.dimension == 3:
+        places = grid[:, first:].subgridspec(1, 3)
+        faces = [figure.add_subplot(places[column]) for column in range(3)]
+        draw_projections(faces, image, names, quantity, "backprojection")
+    else:
+        panel = figure.add_subplot(grid[:, first], title="backprojection")
+        draw_image(panel, image, names, recording.sensors, quantity, grey_scale(image.values))
+    if has_envelope:
+        panel = figure.add_subplot(grid[:, -1], title="its envelope")
+        draw_image(panel, envelope(image, recording.sensors), names, recording.sensors, "dB", ENVELOPE_SCALE)
+    return panels.save(figure, path)
 
 
 def _draw_layout(

@@ -6,24 +6,30 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures.source import draw_field, draw_source
 from fem_isp.io.pictures.units import Units
+from fem_isp.io.pictures.unknowns import draw_unknowns
 from fem_isp.io.pictures.volume import draw_volume
 
 logger = logging.getLogger(__name__)
 
 
 def draw_result(
-    folder: Path,
+    folder: Path | None,
     stages: Mapping[str, Image],
     std: Image | None,
     report: dict[str, Any],
     sensors: np.ndarray,
     axis_names: Sequence[str],
-) -> None:
-    """``source.png``; ``source_std.png`` if there is a ``std``; and ``source_3d.png`` for a volume."""
+    visibility: Image | None = None,
+) -> Figure:
+    """``source.png``; ``source_std.png`` if there is a ``std``; and ``source_3d.png`` for a volume.
+
+    It returns the first, and without a ``folder`` draws no other.
+    """
     source, scan, refinement = report["source"], report.get("scan") or {}, report["refinement"] or {}
     units = Units.at_speed(scan.get("sound_speed") or report["settings"]["sound_speed"])
     image, sensors, names = units.image(stages[source]), units.lengths(sensors), units.names(axis_names)
@@ -35,8 +41,8 @@ def draw_result(
     misfit = "misfit" if scan.get("calibrated") else "held-out misfit"
     if in_3d:
         title += "\nThe waves spread in 3D, so p is integrated through the slab's thickness"
-    draw_source(
-        folder / "source.png",
+    figure = draw_source(
+        folder and folder / "source.png",
         image,
         sensors=sensors,
         axis_names=names,
@@ -47,8 +53,13 @@ def draw_result(
         title=title,
         quantity=units.quantity(in_3d=in_3d),
         backprojection=beside and units.image(beside),
-        in_grey=bool(scan.get("calibrated")),
+        scan=scan,
+        visibility=visibility and units.image(visibility),
     )
+    if folder is None:
+        return figure
+    if report.get("search"):
+        draw_unknowns(folder / "unknowns.png", report["unknowns"], report["search"])
     if std is not None:
         draw_field(
             folder / "source_std.png",
@@ -56,9 +67,12 @@ def draw_result(
             axis_names=names,
             title="Standard deviation from noise",
         )
+    # A scanner's sensors stand so far off that the volume would be a speck among them.
+    near = sensors[:0] if scan.get("calibrated") else sensors
     if len(image.axes) == 3 and not draw_volume(
-        folder / "source_3d.png", image, sensors=sensors, axis_names=names
+        folder / "source_3d.png", image, sensors=near, axis_names=names
     ):
         logger.warning(
-            "Nothing here can render in 3D, so source_3d.png is left out; source.png has flat slices."
+            "Nothing here can render in 3D, so source_3d.png is left out; source.png has flat views."
         )
+    return figure

@@ -1,28 +1,34 @@
-"""Flat pictures of a source: a curve in 1D, a map in 2D, and three slices in 3D."""
+"""Flat pictures of a source: a curve in 1D, a map in 2D, and three slices or projections in 3D."""
 
 import os
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
-from fem_isp.io.pictures.colours import choose_scale, grey_scale
+from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale
+from fem_isp.io.pictures.scan import ENVELOPE_SCALE, FACES, draw_focus, draw_projections, envelope
+from fem_isp.io.pictures.units import Units
 
 # Sensors that would widen the view by more than this go in a panel of their own.
 _WIDEST_VIEW = 1.5
 _SIDE_WIDTH = 3.6
 # Sensors are a probe's if they lie along the first axis to within this share of their length.
-_STRAIGHT = 0.01
+_SHALLOW = 0.25
+# A place is well seen if the sensors hear this share of the directions in which an edge there can face.
+_WELL_SEEN, _OUTLINE_COLOUR = 0.9, "#ff4fa3"
 
 
 def draw_source(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | None,
     image: Image,
     *,
     sensors: np.ndarray,
@@ -31,33 +37,55 @@ def draw_source(
     title: str = "",
     quantity: str = "p",
     backprojection: Image | None = None,
-    in_grey: bool = False,
-) -> None:
+    scan: Mapping[str, Any] | None = None,
+    visibility: Image | None = None,
+) -> Figure:
     """Draw the source with its sensors (n, d), beside a panel for each history that is not empty.
 
     The keys of ``histories`` label their panels, and ``quantity`` the values. Iterations count from 1.
+    ``scan`` is as the report holds it. ``visibility`` is the share of edges' directions that is heard.
     """
-    histories = {name: values for name, values in histories.items() if len(values)}
-    overview = _needs_overview(image, sensors)
-    rows = len(histories) + overview
+    histories, scan = {name: values for name, values in histories.items() if len(values)}, scan or {}
+    overview, focus, dimension = _needs_overview(image, sensors), scan.get("focus"), len(image.axes)
+    sides = overview + bool(focus) + len(histories)
     images = {"": image} if backprojection is None else {"fit": image, "backprojection": backprojection}
-    width, height = _image_size(image)
-    widths = [width] * len(images) + ([_SIDE_WIDTH] if rows else [])
-    figure = panels.new_figure(sum(widths), max(height, 2.1 * rows), title)
-    grid = figure.add_gridspec(max(rows, 1), len(widths), width_ratios=widths, wspace=0.04)
-    for column, (name, shown) in enumerate(images.items()):
-        if len(image.axes) == 3:
-            _draw_slices(figure, grid[:, column], shown, axis_names, quantity)
-            continue
-        panel = figure.add_subplot(grid[:, column], title=name)
-        draw_image(panel, shown, axis_names, sensors, quantity, in_grey=in_grey)
-        if len(sensors) and not overview:
-            _add_sensors(panel, sensors)
+    has_envelope = dimension == 2 and scan.get("probe", False)
+    (width, height), columns = _image_size(image), 1 if dimension == 3 else len(images) + has_envelope
+    widths = [width] * columns + ([_SIDE_WIDTH] if sides else [])
+    figure = panels.new_figure(
+        sum(widths), max(height * (len(images) if dimension == 3 else 1), 2.1 * sides), title
+    )
+    grid = figure.add_gridspec(max(sides, 1), len(widths), width_ratios=widths, wspace=0.04)
+    if dimension == 3:
+        faces = grid[:, 0].subgridspec(len(images), 3)
+        for row, (name, shown) in enumerate(images.items()):
+            trio = [figure.add_subplot(faces[row, column]) for column in range(3)]
+            if scan:
+                draw_projections(trio, shown, axis_names, quantity, name or "backprojection")
+            else:
+                _draw_slices(trio, shown, axis_names, quantity, visibility)
+    else:
+        for column, (name, shown) in enumerate(images.items()):
+            panel = figure.add_subplot(grid[:, column], title=name)
+            scale = grey_scale(shown.values) if scan.get("calibrated") else None
+            draw_image(panel, shown, axis_names, sensors, quantity, scale)
+            marks = _outline(panel, visibility) if column == 0 else []
+            if len(sensors) and not overview:
+                marks += _add_sensors(panel, sensors)
+            _add_legend(panel, marks)
+    if has_envelope:
+        panel = figure.add_subplot(
+            grid[:, columns - 1], title="the fit's envelope" if backprojection else "envelope"
+        )
+        draw_image(panel, envelope(image, sensors), axis_names, sensors, "dB", ENVELOPE_SCALE)
+    places = (grid[row, -1] for row in range(sides))
     if overview:
-        _draw_overview(figure, grid[0, -1], image, axis_names, sensors)
-    for row, (name, values) in enumerate(histories.items(), start=overview):
-        _draw_history(figure.add_subplot(grid[row, -1]), name, np.asarray(values, dtype=float))
-    panels.save(figure, path)
+        _draw_overview(figure, next(places), image, axis_names, sensors)
+    if focus:
+        draw_focus(figure.add_subplot(next(places)), focus, Units.at_speed(focus["speed_used"]).speed_name)
+    for name, values in histories.items():
+        _draw_history(figure.add_subplot(next(places)), name, np.asarray(values, dtype=float))
+    return panels.save(figure, path)
 
 
 def draw_field(path: str | os.PathLike[str], image: Image, *, axis_names: Sequence[str], title: str) -> None:
@@ -99,7 +127,12 @@ def _needs_overview(image: Image, sensors: np.ndarray) -> bool:
 
 
 def draw_image(
-    panel: Axes, image: Image, axis_names: Sequence[str], sensors: np.ndarray, quantity: str, *, in_grey: bool
+    panel: Axes,
+    image: Image,
+    axis_names: Sequence[str],
+    sensors: np.ndarray,
+    quantity: str,
+    scale: ColourScale | None,
 ) -> None:
     """A curve or a map. The sensors are not drawn, but a probe's say which way is down."""
     if len(image.axes) == 1:
@@ -108,39 +141,58 @@ def draw_image(
         panels.label(panel.yaxis, quantity)
         panel.grid(alpha=0.3)
         return
-    scale = (grey_scale if in_grey else choose_scale)(image.values)
+    scale = scale or choose_scale(image.values)
     panels.draw_map(panel, image.axes[0], image.axes[1], image.values, scale)
     across, up = axis_names
-    if len(sensors) > 1 and np.ptp(sensors[:, 1]) < _STRAIGHT * np.ptp(sensors[:, 0]):
+    if len(sensors) > 1 and np.ptp(sensors[:, 1]) < _SHALLOW * np.ptp(sensors[:, 0]):
         up = f"depth, {up}"
         panel.yaxis.set_inverted(bool(image.axes[1].mean() > sensors[0, 1]))
     panels.label_space(panel, (across, up), intervals=6)
     panels.add_colour_bar(panel, scale, quantity)
 
 
-def _add_sensors(panel: Axes, sensors: np.ndarray) -> None:
+def _add_sensors(panel: Axes, sensors: np.ndarray) -> list[Artist]:
     panel.use_sticky_edges = False
     panel.margins(0.025)
     panel.autoscale()
     panels.mark_sensors(panel, np.pad(sensors, ((0, 0), (0, 2 - sensors.shape[1]))))
-    panel.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0, markerscale=1.5)
+    return [panel.lines[-1]]
+
+
+def _outline(panel: Axes, visibility: Image | None) -> list[Artist]:
+    """Outline and hatch the part of a map that is poorly seen. It returns the legend's entry, if any."""
+    if visibility is None or len(visibility.axes) != 2 or not (visibility.values < _WELL_SEEN).any():
+        return []
+    grid = (*visibility.axes, np.ma.masked_invalid(visibility.values.T))
+    part = panel.contourf(*grid, levels=[-1, _WELL_SEEN], colors="none", hatches=["/"])
+    part.set(edgecolor=_OUTLINE_COLOUR, linewidth=1.2, hatch_linewidth=0.4)
+    name = f"poorly seen: under {_WELL_SEEN:.0%} of directions"
+    return [Patch(facecolor="none", edgecolor=_OUTLINE_COLOUR, hatch="///", label=name)]
+
+
+def _add_legend(panel: Axes, marks: list[Artist]) -> None:
+    if marks:
+        # A title and a long legend do not fit side by side.
+        height = 1.06 if panel.get_title() and isinstance(marks[0], Patch) else 1
+        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, height), "borderaxespad": 0}
+        panel.legend(handles=marks, ncols=len(marks), frameon=False, markerscale=1.5, **place)
 
 
 def _draw_slices(
-    figure: Figure, place: SubplotSpec, image: Image, axis_names: Sequence[str], quantity: str
+    faces: Sequence[Axes], image: Image, axis_names: Sequence[str], quantity: str, visibility: Image | None
 ) -> None:
-    peak = peak_index(image)
-    scale = choose_scale(image.values)
-    columns = place.subgridspec(1, 3)
-    for column, (across, up, normal) in enumerate([(0, 1, 2), (0, 2, 1), (1, 2, 0)]):
-        panel = figure.add_subplot(columns[column])
-        values = image.values.take(peak[normal], axis=normal)
-        panels.draw_map(panel, image.axes[across], image.axes[up], values, scale)
+    peak, scale, marks = peak_index(image), choose_scale(image.values), list[Artist]()
+    for panel, (across, up, normal) in zip(faces, FACES, strict=True):
+        axes = (image.axes[across], image.axes[up])
+        panels.draw_map(panel, *axes, image.values.take(peak[normal], axis=normal), scale)
+        if visibility is not None:
+            marks += _outline(panel, Image(axes, visibility.values.take(peak[normal], axis=normal)))
         panels.label_space(panel, (axis_names[across], axis_names[up]), intervals=4)
         axis = image.axes[normal]
         position = axis[peak[normal]] if abs(axis[peak[normal]]) > 1e-12 * np.ptp(axis) else 0
         panel.set_title(panels.literal(f"{axis_names[normal]} = {position:.4g}"))
-    panels.add_colour_bar(panel, scale, quantity)
+    panels.add_colour_bar(faces[-1], scale, quantity)
+    _add_legend(faces[-1], marks[:1])
 
 
 def _draw_overview(

@@ -37,6 +37,10 @@ class Units:
     def time_name(self) -> str:
         return "t (µs)" if self.is_si else "t"
 
+    @property
+    def speed_name(self) -> str:
+        return "sound speed (m/s)" if self.is_si else "sound speed"
+
     def quantity(self, *, in_3d: bool) -> str:
         """The colour bar's label."""
         if in_3d:

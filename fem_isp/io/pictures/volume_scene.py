@@ -32,7 +32,8 @@ def render(scene: Mapping[str, np.ndarray], picture: str) -> None:
     plotter.subplot(0, 1)
     levels = [low / 2, high / 2] if low == -high else [high / 2]
     caption = " and ".join(f"{level:.3g}" for level in levels)
-    plotter.add_text(f"isosurface at {caption}, and the sensors", position="upper_edge", font_size=11)
+    caption += ", and the sensors" if len(scene["sensors"]) else ""
+    plotter.add_text(f"isosurface at {caption}", position="upper_edge", font_size=11)
     surface = grid.contour(levels, scalars="source")
     if surface.n_cells:
         plotter.add_mesh(surface, **colours, smooth_shading=True, ambient=0.2, show_scalar_bar=False)
