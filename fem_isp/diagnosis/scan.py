@@ -3,42 +3,72 @@
 from collections.abc import Iterator
 
 from fem_isp.diagnosis.finding import Finding
+from fem_isp.scans.focus import SIGNIFICANT
+from fem_isp.scans.location import FEW
 from fem_isp.scans.scan import Scan
 
 # Water and soft tissue carry sound within this share of 1500 m/s.
 _UNUSUAL = 0.1
 # Good fits to measured scans leave up to this share of the signal.
-_USUAL_MISFIT = 0.8
+_USUAL_MISFIT = 0.9
+_SUSPECTS = (
+    "the sensors' positions (the arc's angle, the radius or pitch, their order), `sampling_rate`, the "
+    "trigger's delay (`time_offset`), and the units"
+)
 
 
 def findings(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
     """``is_explained`` says that a fault was named already, which accounts for a better focus."""
-    if scan.guess and abs(scan.speed / scan.guess - 1) > _UNUSUAL:
+    if scan.found and scan.found.focus.is_absent and scan.is_measured and scan.is_uniform:
+        focus = scan.found.focus
+        weaker = (
+            " (a good scan with so few sensors can fail too)" if len(scan.sinogram.sensors) <= FEW / 2 else ""
+        )
+        weaker = weaker if focus.is_opposed else " (from one side, that is weaker evidence)"
+        yield Finding(
+            "no-focus",
+            f"The scan does not focus at any sound speed from {focus.speeds[0]:.4g} to "
+            f"{focus.speeds[-1]:.4g}: its score is {focus.height:.1f}, and chance can give "
+            f"{SIGNIFICANT:g}{weaker}. Do not trust the picture.",
+            f"Check {_SUSPECTS}.",
+        )
+    elif scan.guess and abs(scan.speed / scan.guess - 1) > _UNUSUAL:
         yield Finding(
             "unusual-speed",
             f"The sound speed that focuses best, {scan.speed:g}, is far from {scan.guess:g}",
-            "check the sensors' positions, `sampling_rate` and `time_offset`, or give `sound_speed`.",
+            f"check {_SUSPECTS}; or give `sound_speed`.",
         )
     elif scan.better_speed is not None and not is_explained:
         yield Finding(
             "better-speed",
             f"A sound speed of {scan.better_speed:g} focuses the data clearly better than {scan.speed:g}, "
             "which was kept",
-            "try `sound_speed='auto'`, or check `time_offset` and the sensors' positions.",
+            f"try `sound_speed='auto'`, or check {_SUSPECTS}.",
         )
 
 
 def large_misfit(scan: Scan, misfit: float, headline: str) -> Finding:
     """Of a measured scan whose fit leaves far more than the noise, as ``headline`` says."""
+    if not _is_in_focus(scan):
+        return Finding(
+            "scan-misfit",
+            f"{headline} Echoes could leave as much, but the scan is not clearly in focus as it was fitted",
+            f"check `sound_speed`, {_SUSPECTS}.",
+        )
     if misfit < _USUAL_MISFIT:
         return Finding(
             "scan-misfit-usual",
-            f"{headline} That is usual in a measured scan, where echoes and sources off the plane are not "
-            "modelled",
-            "trust what the backprojection shows too.",
+            f"{headline} That is usual in a measured scan that focuses, as this does: echoes and sources "
+            "off the plane are not modelled.",
+            "Trust what the backprojection shows too.",
         )
     return Finding(
         "scan-misfit",
         f"{headline} That is more than echoes and sources off the plane usually leave",
         "check the sensors' positions and order, `sound_speed`, `time_offset` and `region`.",
     )
+
+
+def _is_in_focus(scan: Scan) -> bool:
+    is_likely = scan.better_speed is None and abs(scan.speed / (scan.guess or scan.speed) - 1) <= _UNUSUAL
+    return bool(scan.found and scan.found.focus.is_clear and is_likely)

@@ -18,6 +18,8 @@ _ROUNDING = 2.0**-38
 _ON_BOUNDARY = 1e-10
 # Normals point inward if this share of them do. A few may, where sensors are too sparse for the shape.
 _INWARD_SHARE = 0.1
+# The mean of an array's normals is at least this long if they span under 160°, and if under 6°.
+_SHALLOW, _FLAT = 0.7, 0.9995
 
 #: A boundary through sites: the distinct positions of the sensors, centred and scaled.
 type _Shape = Curve | Surface | _Ends
@@ -67,8 +69,9 @@ class Boundary:
 def infer_boundary(sensors: ArrayLike, normals: ArrayLike | None = None) -> Boundary:
     """Find the boundary through ``sensors`` (n, d), in any order, spacing and units.
 
-    ``normals`` are kept if given, scaled to length one, and must point outward. A lone straight line or
-    plane of sensors has no inside: its inferred normals point down their main axis.
+    ``normals`` are kept if given, scaled to length one, and must point outward, away from the source.
+    A shallow arc or cap may have that on either side. A lone straight line or plane of sensors has no inside:
+    its inferred normals point down their main axis.
     """
     points = as_points(sensors, "sensor")
     check_sensor_count(len(points))
@@ -86,7 +89,7 @@ def infer_boundary(sensors: ArrayLike, normals: ArrayLike | None = None) -> Boun
     else:
         shape = Surface(sites, None if given is None else _site_normals(given, site_of))
 
-    if given is not None and shape.has_inside:
+    if given is not None and shape.has_inside and not is_shallow(given):
         _refuse_inward(given, shape.normals[site_of])
     return Boundary(
         points=points,
@@ -99,6 +102,20 @@ def infer_boundary(sensors: ArrayLike, normals: ArrayLike | None = None) -> Boun
         _centre=centre,
         _scale=scale,
     )
+
+
+def is_shallow(normals: np.ndarray) -> bool:
+    """Whether the sensors all face about one way, as a probe's do."""
+    return bool(norm(normals.mean(axis=0)) > _SHALLOW)
+
+
+def is_flat(normals: np.ndarray) -> bool:
+    return bool(norm(normals.mean(axis=0)) > _FLAT)
+
+
+def is_convex(sensors: np.ndarray, normals: np.ndarray) -> bool:
+    """Whether the array bulges towards the source."""
+    return bool(np.vdot(sensors - sensors.mean(axis=0), normals) < 0) and not is_flat(normals)
 
 
 class _Ends:

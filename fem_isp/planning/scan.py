@@ -18,15 +18,26 @@ from fem_isp.traces.recording import Recording
 
 #: What counts as a scan, for messages.
 SCAN = (
-    f"a scan: pressure alone, from {FEWEST_SENSORS} or more sensors in a plane, with {FEWEST_SAMPLES} or "
+    f"a scan: pressure alone, from {FEWEST_SENSORS} or more sensors, with {FEWEST_SAMPLES} or "
     "more samples of a wave from the region, and no F or initial velocity"
 )
+# No mesh that the contraction can afford in 3D resolves more wavelengths than this across the array.
+_MOST_WAVELENGTHS = 40
 
 
 def survey_scan(
-    recording: Recording, boundary: Boundary, wave: WaveEquation, settings: Refinement, comm: MPI.Comm
+    recording: Recording,
+    boundary: Boundary,
+    wave: WaveEquation,
+    settings: Refinement,
+    comm: MPI.Comm,
+    *,
+    always: bool = False,
 ) -> Scan | None:
-    """What the traces say, if they are a scan: linear pressure, from an array in a plane. Collective."""
+    """What the traces say, if they are a scan: linear pressure, from an array. Collective.
+
+    A simulation in a closed surface is left to the contraction, unless it is ``always`` to be surveyed.
+    """
     pressure = recording.pressure[:, recording.t >= 0]
     present = np.isfinite(pressure)
     if (
@@ -48,8 +59,14 @@ def survey_scan(
     )
     if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
         return None
-    known = Speeds(slowest=slowest, fastest=fastest, is_given=not is_sought)
-    return Survey(recording, boundary, known, settings, comm).run()
+    known = Speeds(
+        slowest=slowest, fastest=fastest, is_given=not is_sought, is_default=not checks.has_speed(wave)
+    )
+    survey = Survey(recording, boundary, known, settings, comm)
+    is_enclosed = recording.dimension == 3 and boundary.closed and survey.looks_simulated
+    if is_enclosed and not always and survey.wavelengths(slowest) <= _MOST_WAVELENGTHS:
+        return None
+    return survey.run()
 
 
 def asks_for_speed(wave: WaveEquation) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation
-from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.boundary import Boundary, is_convex
 from fem_isp.geometry.box import bounding_box, longest_side, widened
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
@@ -40,28 +40,29 @@ def source_region(recording: Recording, boundary: Boundary, settings: Refinement
     view = recording.field_of_view
     if view is not None and np.ptp(view, axis=1).all():
         return view
-    side = longest_side(box)
-    if boundary.closed:
-        return box
+    return box if boundary.closed else faced_box(recording.sensors, boundary.normals)
+
+
+def faced_box(sensors: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The largest cube in front of open sensors that they stay out of."""
+    side, identity = longest_side(bounding_box(sensors)), np.eye(sensors.shape[1])
     if side == 0:
         raise InputError("one position cannot say where the source lies: give `region`")
-    # The point nearest to all the normals; for a flat array, which has none, half its width in front.
-    across = np.eye(recording.dimension) - boundary.normals[:, :, None] * boundary.normals[:, None, :]
-    front = recording.sensors.mean(axis=0) - boundary.normals.mean(axis=0) * side / 2
-    pull = 1e-3 * len(across)
-    focus = np.linalg.solve(
-        across.sum(axis=0) + pull * np.eye(recording.dimension),
-        np.einsum("nij,nj->i", across, recording.sensors) + pull * front,
-    )
-    # The largest box about that point which the sensors stay out of.
-    half = max(np.abs(recording.sensors - focus).max(axis=1).min(), side / 4)
-    return widened(np.stack([focus, focus], axis=1), half)
+    # About the point nearest to all the normals; or, for a flat or convex array, half its width in front.
+    middle = sensors.mean(axis=0) - normals.mean(axis=0) * side / 2
+    if not is_convex(sensors, normals):
+        across, pull = identity - normals[:, :, None] * normals[:, None, :], 1e-3 * len(sensors)
+        middle = np.linalg.solve(
+            across.sum(axis=0) + pull * identity, np.einsum("nij,nj->i", across, sensors) + pull * middle
+        )
+    half = max(np.abs(sensors - middle).max(axis=1).min(), side / 4)
+    return widened(np.stack([middle, middle], axis=1), half)
 
 
 def is_plain_scan(recording: Recording, wave: WaveEquation) -> bool:
-    """Whether it is pressure alone, from sensors in a plane, with no F and no initial velocity."""
+    """Whether it is pressure alone, in 2D or 3D, with no F and no initial velocity."""
     return (
-        recording.dimension == 2
+        recording.dimension > 1
         and recording.normal_derivative is None
         and wave.initial_velocity is None
         and NodalForcing(wave, recording.sensors).is_zero

@@ -1,89 +1,114 @@
-"""The sound speed, the spreading and the sensors' phase, as the traces show them."""
+"""The spreading, and the sensors' phase and polarity, as the traces show them."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fem_isp.refinement.settings import Refinement
-from fem_isp.scans.focus import Focuser
+from fem_isp.scans.focus import Focus
 from fem_isp.scans.sensors import Sensors
+from fem_isp.scans.view import View
 
-# Waves that spread in the plane look like those of a slab, turned by this many degrees.
-_TURN_OF_2D = -45.0
 # A phase this close to that of plain pressure is taken for it: with opposite views, and without.
 _PLAIN_IF_OPPOSED, _PLAIN_IF_ONE_SIDED = 10.0, 22.5
-# Another speed focuses clearly better if it sharpens this much: with opposite views, and without.
-_SHARPER_IF_OPPOSED, _SHARPER_IF_ONE_SIDED = 1.15, 1.08
+# Speckle's brightest points lean either way by about a third of this.
+_SURE = 0.2
+# Broad features only tip the balance, since a body's dark inside can outweigh its bright vessels.
+_BROAD_VOTE = 0.25
+# A given speed this near the best, as a share, moves an edge by under half a percent of the array's width.
+_NEAR_ENOUGH = 0.0075
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
-    """What focusing found.
-
-    Attributes:
-        speed: The speed to use: the given one, if there was one.
-        best_speed: The one that focuses best, and ``is_sharper`` whether it does so clearly.
-        agreement: How well opposite views agree, from 0 to 1; 0 if there are none.
-    """
+    """``speed`` is the one to use: the given one, if any. ``is_sharper`` says that the best beats it."""
 
     speed: float
     best_speed: float
     is_sharper: bool
     sensors: Sensors
-    agreement: float
+    is_polarity_sure: bool
 
 
-def calibrate(
-    focuser: Focuser, sensors: Sensors, settings: Refinement, near: float, given: float | None
-) -> Calibration:
-    """Collective. ``near`` is roughly the best speed, and ``sensors`` holds what is known of them."""
-    best = focuser.best_speed(near)
-    turn = _turn(focuser, best)
-    found = _named(turn, sensors, settings, focuser.is_opposed)
-    if abs(_wrapped(total_turn(found) - turn)) > 0.5:
-        # With the phase fixed, the speed is held more firmly.
-        best = focuser.best_speed(best, np.radians(total_turn(found)))
-    gain = focuser.sharpening(best, given or best, np.radians(total_turn(found)))
-    is_sharper = gain > (_SHARPER_IF_OPPOSED if focuser.is_opposed else _SHARPER_IF_ONE_SIDED)
-    if given and not focuser.is_opposed and not is_sharper:
-        found = _named(_turn(focuser, given), sensors, settings, False)
-    agreement = abs(focuser.agreement(best)) if focuser.is_opposed else 0.0
+def calibrate(view: View, focus: Focus, settings: Refinement, given: float | None) -> Calibration:
+    """Collective."""
+    is_sharper = given is not None and focus.beats(given) and abs(focus.speed / given - 1) > _NEAR_ENOUGH
+    # From one side a given speed is likelier right than the best, unless that is clearly better.
+    speed = focus.speed if given is None or is_sharper or focus.is_opposed else given
+    if focus.is_opposed:
+        turn = np.degrees(focus.phase)
+        turned = replace(view.sensors, phase=turn, knee=view.spectra.centre(view.band))
+        lean = polarity(view, speed, turned, turn)
+        turn += 0 if lean >= 0 else 180
+    else:
+        turn = _skewed_turn(view, speed)
+        lean = polarity(view, speed, view.sensors, turn)
+    sensors = _named(turn, view.sensors, settings, focus.is_opposed)
+    best = focus.speed_at(np.radians(sensors.turn))
     return Calibration(
-        speed=given or best, best_speed=best, is_sharper=is_sharper, sensors=found, agreement=agreement
+        speed=given or best,
+        best_speed=best,
+        is_sharper=is_sharper,
+        sensors=sensors,
+        is_polarity_sure=settings.phase is not None or (abs(lean) if focus.is_opposed else lean) >= _SURE,
     )
 
 
 def as_slab(sensors: Sensors) -> Sensors:
     """The same turn in all, with waves that spread in 3D."""
-    return replace(sensors, in_3d=True, phase=_wrapped(total_turn(sensors)))
+    return replace(sensors, in_3d=True, phase=_wrapped(sensors.turn))
 
 
-def _turn(focuser: Focuser, speed: float) -> float:
-    """In degrees, against a slab's plain pressure. Opposite views leave only the polarity to the skew."""
-    if not focuser.is_opposed:
-        return _wrapped(float(np.degrees(focuser.skewed_phase(speed))))
-    turn = float(np.angle(focuser.agreement(speed), deg=True)) / 2
-    turned = replace(focuser.sensors, phase=turn, knee=focuser.spectra.centre(focuser.band))
-    return turn if focuser.is_upright(speed, turned, np.radians(turn)) else _wrapped(turn + 180)
+def polarity(view: View, speed: float, sensors: Sensors, turn: float) -> float:
+    """How far the picture's brightest points lean upward at this turn, from about −1 to 1. Collective.
+
+    In the fine detail they are vessels, which are bright. Only a coarse picture, with the low frequencies
+    that ``sensors`` lose, shows a solid body as a peak.
+    """
+
+    def restoring(frequencies: np.ndarray) -> np.ndarray:
+        return view.spectra.denoising(frequencies) * sensors.restoring(frequencies)
+
+    def lean(picture: np.ndarray) -> float:
+        weights = np.abs(picture).astype(float) ** 4
+        upright = np.real(picture * np.exp(-1j * np.radians(turn)))
+        return float(np.vdot(weights, upright) / max(np.vdot(weights, np.abs(picture)), 1e-300))
+
+    lowest, highest = view.band
+    fine = (view.whitened, view.signals(view.spectra.equalising, highest / 2))
+    broad = view.signals(restoring, max(highest / 9, 4 * lowest))
+    leans = [lean(view.picture(speed, signals)) for signals in (*fine, broad)]
+    return (leans[0] + leans[1]) / 2 + _BROAD_VOTE * leans[2]
+
+
+def _skewed_turn(view: View, speed: float) -> float:
+    """The turn at which the picture skews upward most, in degrees.
+
+    Fully whitened, it would favour rings over discs; not at all, it would follow the drift.
+    """
+    spectra = view.spectra
+    signals = view.signals(lambda f: np.sqrt(spectra.equalising(f)) * spectra.denoising(f), view.band[1])
+    picture = view.picture(speed, signals)
+    picture, turns = picture - picture.mean(), np.exp(-1j * np.radians(np.arange(360)))
+    first, third = np.mean(np.abs(picture) ** 2 * picture), np.mean(picture**3)
+    return float(np.argmax(np.real(3 * first * turns + third * turns**3)))
 
 
 def _named(turn: float, sensors: Sensors, settings: Refinement, is_opposed: bool) -> Sensors:
     """The spreading and the phase that make up this turn: plain pressure if that is near, or else a slab."""
     spreadings = (True, False) if settings.spreading is None else (settings.spreading == "3d",)
-    options = [replace(sensors, in_3d=in_3d, phase=phase) for in_3d in spreadings for phase in (0.0, 180.0)]
-    if settings.phase is not None:
-        options = [replace(option, phase=_wrapped(settings.phase)) for option in options]
-    nearest = min(options, key=lambda option: abs(_wrapped(total_turn(option) - turn)))
-    if abs(_wrapped(total_turn(nearest) - turn)) < (_PLAIN_IF_OPPOSED if is_opposed else _PLAIN_IF_ONE_SIDED):
+    phases = (0.0, 180.0) if settings.phase is None else (_wrapped(settings.phase),)
+    options = [
+        replace(sensors, in_3d=in_3d and not sensors.is_volume, phase=phase)
+        for in_3d in spreadings
+        for phase in phases
+    ]
+    nearest = min(options, key=lambda option: abs(_wrapped(option.turn - turn)))
+    if abs(_wrapped(nearest.turn - turn)) < (_PLAIN_IF_OPPOSED if is_opposed else _PLAIN_IF_ONE_SIDED):
         return nearest
     if settings.phase is not None:
         return options[0]
-    return replace(options[0], phase=float(round(_wrapped(turn - total_turn(options[0])))))
-
-
-def total_turn(sensors: Sensors) -> float:
-    """In degrees, against the plain pressure of a slab."""
-    return sensors.phase + (0 if sensors.in_3d else _TURN_OF_2D)
+    return replace(options[0], phase=float(round(_wrapped(turn - options[0].turn))))
 
 
 def _wrapped(degrees: float) -> float:

@@ -1,205 +1,253 @@
-"""What backprojections say of a scan: where its source lies, the sound speed, and the sensors' phase."""
+"""The focus score: how well independent views agree on a picture's fine detail, against chance.
+
+Opposite sensors supply B's spectrum at k and at −k, so the product of the two has twice the sensors' phase
+at every k. Each ring of |k| sums its products, over the root of the sum of their squares, which chance would
+leave at about 1. The score is the sum over the rings, scaled likewise. A wrong speed moves opposite views
+apart, which turns each ring in proportion to |k|: so one picture scores all nearby speeds.
+
+From one side no two sensors share a k. There the envelopes of the views from the left and from the right are
+compared in the same way. That is weaker evidence, since a round edge draws one envelope at a wrong speed.
+"""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, maximum_filter1d, uniform_filter1d
+import scipy.fft
+from scipy.spatial import KDTree
 
-from fem_isp.geometry.box import longest_side, widened
-from fem_isp.scans.backprojection import Sinogram, axes_of
-from fem_isp.scans.sensors import Sensors
-from fem_isp.scans.spectra import Spectra
-from fem_isp.traces.filters import Gain
+from fem_isp.geometry.box import longest_side
+from fem_isp.scans.view import View
 
-# The most points along an axis of a picture that is never shown; and in the first pass.
-_POINTS, _ROUGH_POINTS = 128, 96
-# Sensors that span this angle see many edges from both sides, and the two views must agree.
-_OPPOSED = np.radians(220)
-# Speeds are tried this far to either side, and as far again, twice at most, while the best is at an end.
-_SPEED_RANGE, _WIDENINGS = 0.1, 2
-# The first pass over the speeds leaves out fine detail, so that this many tries suffice.
-_TRIES = 40
-# At a wrong speed, a wave can agree with the echo of its opposite, and so can the two near edges of a round
-# body. So speeds near the guess are favoured, as if the truth scattered about it by this share.
+#: Speeds are tried this far to either side of a guess, in logarithm. About 1500 m/s, that spans soft tissue.
+REACH = 0.11
+# The pictures that span that range: with opposite views, each of which scores this many speeds; and without.
+_PICTURES, _SPEEDS_A_PICTURE, _PICTURES_IF_ONE_SIDED = 9, 48, 19
+#: A height that chance seldom reaches, and one that wrong geometry seldom does. See benchmarks/focus.py.
+SIGNIFICANT, _CLEAR = 5.0, 7.0
+# The median size of a complex number that chance draws with a variance of 1. A compact source leaves fewer
+# independent products than are counted, so a higher median shows that chance is larger, by up to this factor.
+_MEDIAN_BY_CHANCE, _MOST_RESCALED = np.sqrt(np.log(2)), 2
+# A peak this share as high as the highest is its rival.
+_RIVAL = 0.5
+# Among rivals, speeds near the guess are favoured, as if the truth scattered about it by this share.
 _SPEED_SPREAD = 0.06
-# A sensor is loud where its power is this many times its noise's, and this share of its own peak.
-_ABOVE_NOISE, _SHARE_OF_PEAK = 3, 0.03
-# It also counts as loud all the while between its first and last sounds, but for this share at each end.
-_STRAY = 0.03
-# The source may lie wherever enough sensors are loud at the right time: this share of the way from as many
-# as chance gives, to as many as the best point has.
-_AGREEING = 0.74
-# It also lies wherever the traces add up to this many times the power that chance gives, and this share of
-# the brightest point's.
-_ABOVE_CHANCE, _SHARE_OF_BRIGHTEST = 4, 0.02
-# The region reaches this share of its side beyond what was found. Few sensors miss the ends of lines, so
-# with this many it reaches twice as far.
-_MARGIN, _FEW = 0.1, 64
+# Broad features are those whose wavelength exceeds this share of the distance to the sensors.
+_BROAD = 0.02
+# By chance, they agree up to this much better at the best speed than at most. Solid bodies have little fine
+# detail, so each step of this size beyond that counts as one more standard deviation.
+_BROAD_BY_CHANCE, _BROAD_STEP = 0.12, 0.08
+# From one side, a peak that lies further than this share from the sparsest picture is a round edge's.
+_SECONDED = 0.025
+# The finest rings may hold only noise, so the score takes the best of these shares of the band. A narrow one
+# merges neighbouring peaks, so each is handicapped by this factor.
+_BANDS = {1.0: 1.0, 0.6: 0.9, 0.35: 0.7}
+# Views from one side fade in over this sine of the angle from its middle, where a flat layer shows in both.
+_MIDDLE = 0.3
+# The share of each side over which a picture fades out, so that its border is no edge.
+_FADE = 0.1
 
 
-@dataclass(frozen=True, eq=False)
-class Focuser:
-    """Measures backprojections on a region, equalised so that all of the band counts. Collective.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Focus:
+    """The score against the speed.
 
-    ``sensors`` holds what is known of them beforehand. Phases are in radians, on top of that.
+    Attributes:
+        scores: At each of ``speeds``, in standard deviations of chance. With opposite views they are complex,
+            and their angle is twice the sensors' phase.
+        broad: A second witness at each speed. With opposite views, the share of the broad features' energy
+            on which they agree; from one side, how sparse the picture is, from 0 to 1 over these speeds.
+        peak: The speed at the score's peak, or at the likeliest of rival peaks.
+        speed: The best speed: that one, unless from one side the second witness is against it.
+        has_rival: Whether another peak is nearly as high, as a solid disc's near edges give.
+        resolution: The shortest wavelength on which independent halves of the array agree, once measured.
     """
 
-    sinogram: Sinogram
-    spectra: Spectra
-    band: tuple[float, float]
-    region: np.ndarray
-    sensors: Sensors
-
-    def about(self, source: np.ndarray) -> "Focuser":
-        """On the part of the region that holds this box at any speed that is tried."""
-        wider = widened(source, _SPEED_RANGE * np.mean(self.sinogram.distances(source)))
-        return replace(self, region=np.clip(wider, *self.region.T[..., None]))
+    speeds: np.ndarray
+    scores: np.ndarray
+    broad: np.ndarray
+    is_opposed: bool
+    peak: float
+    speed: float
+    has_rival: bool
+    resolution: float | None = None
 
     @property
-    def is_opposed(self) -> bool:
-        return self.sinogram.view(self.region) > _OPPOSED
-
-    def source(self, speed: float, limits: np.ndarray | None = None) -> np.ndarray:
-        """The box that holds the source, with a margin that stays within ``limits`` or else the region."""
-        sinogram, pixel = self.sinogram, self._side / _POINTS
-        axes = axes_of(self.region, pixel, _POINTS)
-        times, signals = sinogram.analytic(self._equalising, self.band)
-        width = max(1, round(max(2 * pixel / speed, 2 / self.band[1]) / (times[1] - times[0])))
-        power = uniform_filter1d(np.abs(signals) ** 2, width)
-        loud = maximum_filter1d(
-            _loud(power, int(np.searchsorted(times, self._distance / speed / 3))), 2 * width
-        )
-        # The imaginary part counts the sensors that could have been loud.
-        votes = sinogram.summed(times, (loud + 1j).astype(np.complex64), axes, [speed])[0]
-        agreeing = gaussian_filter(votes.real / np.maximum(votes.imag, 0.2 * votes.imag.max() + 1e-30), 1.0)
-        bright = gaussian_filter(np.abs(sinogram.summed(times, signals, axes, [speed])[0]) ** 2, 1.5)
-        chance = (
-            gaussian_filter(sinogram.summed(times, power, axes, [speed])[0], 1.5) * sinogram.shares.mean()
-        )
-
-        found = agreeing >= _AGREEING * agreeing.max() + (1 - _AGREEING) * np.quantile(agreeing, 0.25)
-        found |= (bright > _ABOVE_CHANCE * chance) & (bright > _SHARE_OF_BRIGHTEST * bright.max())
-        box = np.array([axis[found.any(axis=1 - k)][[0, -1]] for k, axis in enumerate(axes)])
-        box = widened(box, _MARGIN * (1 + _FEW / len(signals)) * longest_side(box) + 2 * pixel)
-        return np.clip(box, *(self.region if limits is None else limits).T[..., None])
-
-    def rough_speed(self, guess: float) -> float:
-        """About the best speed, over a wide range about a guess."""
-        periods = self._distance / guess
-        top = min(
-            max(_TRIES / (8 * _SPEED_RANGE * periods), self.spectra.centre(self.band)), self._top(guess)
-        )
-        steps = np.linspace(-1, 1, 2 * int(np.clip(4 * _SPEED_RANGE * periods * top, 5, _TRIES)) + 1)
-        for _ in range(1 + _WIDENINGS):
-            speeds = guess * (1 + _SPEED_RANGE) ** steps
-            scores = self._scores(self._pictures(speeds, top, _ROUGH_POINTS))
-            if 0 < (best := int(np.argmax(scores))) < steps.size - 1:
-                likelihood = np.exp(-((np.log(speeds / guess) / _SPEED_SPREAD) ** 2) / 2)
-                return float(speeds[np.argmax((scores - 1) * likelihood) if self.is_opposed else best])
-            guess = float(speeds[best])
-        return guess
-
-    def best_speed(self, near: float, phase: float | None = None) -> float:
-        """The best speed about a rough one, at a phase; or with the best phase for each."""
-        # Each step moves an edge by an eighth of the shortest wavelength.
-        step = min(near / (8 * self._top(near) * self._distance), _SPEED_RANGE / 10)
-        for _ in range(_TRIES // 5):
-            speeds = near * (1 + step * np.arange(-2, 3))
-            scores = self._scores(self._pictures(speeds), phase)
-            best = int(np.argmax(scores))
-            near = float(speeds[best])
-            if 0 < best < speeds.size - 1:
-                before, peak, after = scores[best - 1 : best + 2]
-                near *= 1 + step * (after - before) / max(2 * (2 * peak - before - after), 1e-300)
-                break
-        return float(f"{near:.5g}")
-
-    def sharpening(self, speed: float, rival: float, phase: float) -> float:
-        """How many times better one speed focuses than another."""
-        if speed == rival:
-            return 1.0
-        first, second = self._scores(self._pictures(np.array([speed, rival])), phase)
-        return float(first / max(second, 1e-300))
-
-    def agreement(self, speed: float) -> complex:
-        """How well opposite views agree, from 0 to 1; its angle is twice the phase at which they do."""
-        picture = self._pictures(np.array([speed]))
-        return complex(np.sum(picture**2) / max(np.sum(np.abs(picture) ** 2), 1e-300))
-
-    def is_upright(self, speed: float, sensors: Sensors, phase: float) -> bool:
-        """Whether the picture at this phase skews upward, as that of a positive, sparse source does.
-
-        Only a coarse picture, with the low frequencies that ``sensors`` lose, shows a solid body as a peak.
-        """
-
-        def gain(frequencies: np.ndarray) -> np.ndarray:
-            return self.spectra.denoising(frequencies) * sensors.restoring(frequencies)
-
-        tops = np.maximum(self._top(speed) / np.array([1, 3, 9]), 4 * self.band[0])
-        return bool(sum(self._skewness(speed, top, gain, np.array(phase)) for top in tops) >= 0)
-
-    def skewed_phase(self, speed: float) -> float:
-        """The phase at which the picture skews upward most.
-
-        Fully equalised, it would favour rings over discs; not at all, it would follow the drift.
-        """
-        phases = np.radians(np.arange(360.0))
-        skewness = self._skewness(
-            speed, self._top(speed), lambda f: np.sqrt(self.spectra.equalising(f)), phases
-        )
-        return float(phases[np.argmax(skewness)])
-
-    def _skewness(self, speed: float, top: float, gain: Gain, phases: np.ndarray) -> np.ndarray:
-        picture = self._pictures(np.array([speed]), top, gain=lambda f: gain(f) * self._unturned(f))
-        picture -= picture.mean()
-        picture /= max(np.sqrt(np.mean(np.abs(picture) ** 2)), 1e-300)
-        first, third = np.mean(np.abs(picture) ** 2 * picture), np.mean(picture**3)
-        return np.real(3 * first * np.exp(-1j * phases) + third * np.exp(-3j * phases)) / 4
+    def heights(self) -> np.ndarray:
+        return np.abs(self.scores) if self.is_opposed else self.scores
 
     @property
-    def _side(self) -> float:
-        return longest_side(self.region)
+    def height(self) -> float:
+        return self.height_at(self.peak)
+
+    def height_at(self, speed: float) -> float:
+        return float(np.interp(speed, self.speeds, self.heights, left=0, right=0))
 
     @property
-    def _distance(self) -> float:
-        return float(np.mean(self.sinogram.distances(self.region)))
+    def agreement(self) -> float:
+        """The share of the broad features on which opposite views agree; 0 if there are none."""
+        return float(np.interp(self.speed, self.speeds, self.broad)) if self.is_opposed else 0.0
 
-    def _top(self, speed: float) -> float:
-        return min(self.band[1], _POINTS * speed / self._side)
+    @property
+    def evidence(self) -> float:
+        """The height, and what the broad features add to it."""
+        rise = self.agreement - np.median(self.broad) - _BROAD_BY_CHANCE
+        return self.height + max(float(rise), 0) / _BROAD_STEP
 
-    def _unturned(self, frequencies: np.ndarray) -> np.ndarray:
-        return np.exp(-1j * np.angle(self.sensors.gain(frequencies)))
+    @property
+    def is_absent(self) -> bool:
+        return self.evidence < SIGNIFICANT
 
-    def _equalising(self, frequencies: np.ndarray) -> np.ndarray:
-        return self.spectra.equalising(frequencies) * self._unturned(frequencies)
+    @property
+    def is_clear(self) -> bool:
+        """From one side, envelopes agree somewhat at any speed, so the peak must stand above that too."""
+        return self.evidence - (0 if self.is_opposed else max(float(np.median(self.scores)), 0)) >= _CLEAR
 
-    def _pictures(
-        self, speeds: np.ndarray, top: float | None = None, most: int = _POINTS, gain: Gain | None = None
-    ) -> np.ndarray:
-        # An energy can be sampled at one point to the wavelength; an envelope needs two.
-        top, most = top or self._top(speeds.mean()), most if self.is_opposed else 2 * most
-        axes, band = axes_of(self.region, speeds.mean() / (3 * top), most), (min(self.band[0], top / 4), top)
-        return self.sinogram.pictures(gain or self._equalising, band, axes, speeds.tolist())
+    @property
+    def is_speed_sure(self) -> bool:
+        return self.is_clear and (self.is_opposed or (self.speed == self.peak and not self.has_rival))
 
-    def _scores(self, pictures: np.ndarray, phase: float | None = None) -> np.ndarray:
-        """With opposite views, the share of the energy at the phase; without, how sparse its envelope is.
+    @property
+    def is_at_end(self) -> bool:
+        return not self.speeds[1] < self.peak < self.speeds[-2]
 
-        A measure of the highest peaks would prefer the wrong speed at which a round edge focuses to a point.
-        """
-        envelopes = np.abs(pictures)
-        energy = np.sum(envelopes**2, axis=(1, 2))
+    def merit(self, guess: float) -> float:
+        return self.evidence * float(_likelihood(self.speed, guess))
+
+    def beats(self, speed: float) -> bool:
+        """Whether the best speed is clearly better than this one."""
+        return self.is_speed_sure and self.height_at(speed) < _RIVAL * self.height
+
+    def speed_at(self, phase: float) -> float:
+        """The best speed if the sensors' phase is known, in radians, which holds it more firmly."""
         if not self.is_opposed:
-            return energy / np.maximum(envelopes.sum(axis=(1, 2)) ** 2, 1e-300)
-        squares = np.sum(pictures**2, axis=(1, 2))
-        agreeing = np.abs(squares) if phase is None else np.real(squares * np.exp(-2j * phase))
-        return 1 + agreeing / np.maximum(energy, 1e-300)
+            return self.speed
+        return _summit(self.speeds, np.real(self.scores * np.exp(-2j * phase)), self.speed)
+
+    @property
+    def phase(self) -> float:
+        """That on which opposite views agree, in radians, up to its polarity."""
+        return float(np.angle(np.interp(self.speed, self.speeds, self.scores))) / 2
 
 
-def _loud(power: np.ndarray, early: int) -> np.ndarray:
-    """When each sensor hears the source. A spike that was not muted may stand before the sample ``early``."""
-    early = min(early, power.shape[1] // 2)
-    quiet, peak = np.quantile(power[:, ::4], 0.25, axis=1), power[:, early:].max(axis=1)
-    excess = np.maximum(power - np.maximum(_ABOVE_NOISE * quiet, _SHARE_OF_PEAK * peak)[:, None], 0)
-    # Between its two edges a solid body is silent.
-    heard = np.cumsum(excess * (np.arange(power.shape[1]) >= early), axis=1)
-    return (excess > 0) | ((heard > _STRAY * heard[:, -1:]) & (heard < (1 - _STRAY) * heard[:, -1:]))
+def measure_focus(view: View) -> Focus:
+    """At speeds about the view's own. Collective."""
+    speeds, scores, broad = _opposite_scores(view) if view.is_opposed else _one_sided_scores(view)
+    heights = np.abs(scores) if view.is_opposed else scores
+    # A peak is the highest point within a hundredth of the speed, or so.
+    window = np.abs(np.log(speeds[:, None] / speeds)) < 1.1 * 2 * REACH / (_PICTURES_IF_ONE_SIDED - 1)
+    is_peak = heights >= np.where(window, heights, -np.inf).max(axis=1)
+    rivals = np.flatnonzero(is_peak & (heights >= min(_RIVAL * heights.max(), heights.max())))
+    likely = broad * _likelihood(speeds, view.speed)
+    peak = _summit(speeds, heights, speeds[rivals[np.argmax((heights * likely)[rivals])]])
+    sparsest = _summit(speeds, likely, speeds[np.argmax(likely)])
+    return Focus(
+        speeds=speeds,
+        scores=scores,
+        broad=broad,
+        is_opposed=view.is_opposed,
+        peak=peak,
+        speed=peak if view.is_opposed or abs(peak / sparsest - 1) < _SECONDED else sparsest,
+        has_rival=rivals.size > 1,
+    )
+
+
+def with_resolution(focus: Focus, view: View) -> Focus:
+    """The halves are opposite sensors, or from one side alternate ones, which see noise but not a blur."""
+    rings = _Rings(view)
+    if focus.is_opposed:
+        products = rings.opposite_products(view.picture(focus.speed))
+        agreements = np.real(rings.against_chance(products) * np.exp(-2j * focus.phase))
+    else:
+        half = np.zeros(len(view.sinogram.sensors), dtype=bool)
+        half[KDTree(view.sinogram.sensors, leafsize=2).indices[::2]] = True
+        first, second = (rings.spectrum(view.picture(focus.speed, chosen=h)) for h in (half, ~half))
+        agreements = rings.against_chance(first * second.conj()).real
+    # Up to here, the rings gain more than one standard deviation each.
+    gains = np.cumsum(agreements - np.sqrt(0.5))
+    finest = 2 * np.pi / rings.wavenumbers[np.argmax(gains)]
+    return replace(focus, resolution=float(f"{finest:.3g}") if gains.max() > 0 else None)
+
+
+class _Rings:
+    """The wavenumbers of a view's band, in rings of like size."""
+
+    def __init__(self, view: View) -> None:
+        shape, side = [axis.size for axis in view.axes], longest_side(view.region)
+        self._shape = [scipy.fft.next_fast_len(count) for count in shape]
+        cycles = [scipy.fft.fftfreq(count, view.spacing / side) for count in self._shape]
+        self.cycles = np.stack(np.meshgrid(*cycles, indexing="ij"), axis=-1)
+        self._ring = np.rint(np.linalg.norm(self.cycles, axis=-1)).astype(int).ravel()
+        self.wavenumbers = 2 * np.pi * np.arange(1, int(view.band[1] / view.band[0]) + 1) / side
+        inward = [np.minimum(np.arange(n), np.arange(n)[::-1]) / (_FADE * n) for n in shape]
+        fades = [np.sin(np.pi / 2 * np.minimum(share, 1), dtype=np.float32) ** 2 for share in inward]
+        self._window = reduce(np.multiply.outer, fades)
+
+    def spectrum(self, picture: np.ndarray) -> np.ndarray:
+        return scipy.fft.fftn(picture * self._window, self._shape)
+
+    def opposite_products(self, picture: np.ndarray) -> np.ndarray:
+        spectrum = self.spectrum(picture)
+        return spectrum * np.roll(np.flip(spectrum), 1, tuple(range(spectrum.ndim)))
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(values):
+            return self.sums(values.real) + 1j * self.sums(values.imag)
+        count = self.wavenumbers.size + 1
+        return np.bincount(self._ring, values.ravel(), count)[1:count]
+
+    def against_chance(self, products: np.ndarray) -> np.ndarray:
+        """Each product stands twice, at k and at −k."""
+        return self.sums(products) / np.sqrt(2 * self.sums(np.abs(products).astype(float) ** 2) + 1e-300)
+
+
+def _opposite_scores(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rings, count = _Rings(view), _PICTURES * _SPEEDS_A_PICTURE
+    errors = np.linspace(-REACH, REACH, count).reshape(_PICTURES, -1)
+    turns = np.exp(-2j * view.distance * np.outer(errors[0] - errors[0].mean(), rings.wavenumbers))
+    is_broad = rings.wavenumbers < max(2 * np.pi / (_BROAD * view.distance), rings.wavenumbers[1])
+    agreements, broad = [], []
+    for speed in view.speed * np.exp(errors.mean(axis=1)):
+        products = rings.opposite_products(view.picture(speed))
+        agreements.append(turns * rings.against_chance(products))
+        energy = rings.sums(np.abs(products))[is_broad].sum()
+        broad.append(np.abs(turns @ (rings.sums(products) * is_broad)) / max(energy, 1e-300))
+    sums = np.cumsum(np.concatenate(agreements), axis=1) / np.sqrt(np.arange(1, turns.shape[1] + 1))
+    curves = {share: sums[:, round(share * turns.shape[1]) - 1] for share in _BANDS}
+    scores = curves[max(curves, key=lambda share: _BANDS[share] * np.abs(curves[share]).max())]
+    scores = scores / np.clip(np.median(np.abs(scores)) / _MEDIAN_BY_CHANCE, 1, _MOST_RESCALED)
+    return view.speed * np.exp(errors.ravel()), scores, np.ravel(broad)
+
+
+def _one_sided_scores(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rings, directions = _Rings(view), view.sinogram.directions(view.region)
+    across = np.linalg.svd(directions - directions.mean(axis=0), full_matrices=False)[2][0]
+    sines = rings.cycles @ across / np.maximum(np.linalg.norm(rings.cycles, axis=-1), 1e-300)
+    sides = [np.clip(sign * sines / _MIDDLE, 0, 1).astype(np.float32) for sign in (1, -1)]
+    # An envelope has half of the band, and its lowest part agrees at any speed.
+    fine = slice(rings.wavenumbers.size // 8, rings.wavenumbers.size // 2 + 1)
+    speeds = view.speed * np.exp(np.linspace(-REACH, REACH, _PICTURES_IF_ONE_SIDED))
+    scores, sparsity = [], []
+    for speed in speeds:
+        spectrum = rings.spectrum(picture := view.picture(speed))
+        left, right = (scipy.fft.fftn(np.abs(scipy.fft.ifftn(spectrum * side))) for side in sides)
+        agreements = rings.against_chance(left * right.conj()).real[fine]
+        scores.append(agreements.sum() * np.sqrt(2 / agreements.size))
+        sparsity.append(np.sum(np.abs(picture) ** 2, dtype=float) / max(np.abs(picture).sum() ** 2, 1e-30))
+    return speeds, np.array(scores), (sparsity - np.min(sparsity)) / (np.ptp(sparsity) or 1.0)
+
+
+def _likelihood(speeds: np.ndarray | float, guess: float) -> np.ndarray:
+    return np.exp(-((np.log(speeds / guess) / _SPEED_SPREAD) ** 2) / 2)
+
+
+def _summit(speeds: np.ndarray, heights: np.ndarray, start: float) -> float:
+    """The peak that is reached by climbing from a speed, placed by a parabola."""
+    at = int(np.argmin(np.abs(speeds - start)))
+    while 0 < at < speeds.size - 1:
+        before, here, after = heights[at - 1 : at + 2]
+        if here >= max(before, after):
+            shift = (after - before) / max(2 * (2 * here - before - after), 1e-300)
+            return float(f"{speeds[at] * (speeds[1] / speeds[0]) ** shift:.5g}")
+        at += 1 if after > before else -1
+    return float(f"{speeds[at]:.5g}")

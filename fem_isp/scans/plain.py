@@ -12,7 +12,7 @@ from fem_isp.geometry.box import longest_side
 from fem_isp.refinement.problem import FitProblem
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.traces.filters import band_gain, bandpass
-from fem_isp.traces.noise import estimate_noise, rms
+from fem_isp.traces.noise import bridged, estimate_noise, rms
 from fem_isp.traces.recording import Recording
 
 # The fewest and the most spacings across the region. Between them there are half as many as sensors: with
@@ -27,6 +27,8 @@ _NOISIEST = 0.5
 _EXACT, _EXPLAINED = 0.02, 0.15
 # One fit is clearly better than another if it leaves less than this share of what that leaves.
 _BETTER = 0.5
+# Straight lines across up to this share of the samples do not show in the broad features.
+_FEW_GAPS = 0.002
 # The most speeds that are tried: the residual is nearly a parabola.
 _SPEEDS = 7
 
@@ -62,9 +64,15 @@ class PlainFit:
         self._band = (0.0, min(speed / (3 * spacing), nyquist))
         every = max(1, min(int(nyquist / (2.5 * self._band[1])), sinogram.t.size // 32))
         self._t, self._recorded_band = sinogram.t[::every], recording.band
-        self._traces = np.zeros((len(recording.sensors), self._t.size))
-        self._traces[sinogram.live] = bandpass(sinogram.traces, sinogram.t, self._band)[:, ::every]
-        self._known = sinogram.live[:, None]
+        traces = np.zeros((len(recording.sensors), sinogram.t.size))
+        traces[sinogram.live] = sinogram.traces
+        self._known, self._smoothing = sinogram.live[:, None], None
+        present = bridged(np.isfinite(recording.pressure).astype(float), recording.t, sinogram.t) > 0.5
+        if 1 - present[sinogram.live].mean() > _FEW_GAPS:
+            # Clipping takes the peaks, so the model must lose the same samples before both are smoothed.
+            self._t, self._known = sinogram.t, present
+            self._smoothing = bandpass(np.eye(self._t.size), self._t, self._band)[:, ::every]
+        self._traces = bandpass(traces * self._known, sinogram.t, self._band)[:, ::every]
         white = rms(estimate_noise(sinogram.traces, sinogram.t).std(sinogram.traces, sinogram.t))
         self._noise = white * np.sqrt(self._band[1] / nyquist) / max(rms(self._traces), 1e-300)
         self._model = FitProblem(
@@ -107,11 +115,19 @@ class PlainFit:
 
     def _residual(self, speed: float, *, in_3d: bool, enough: float) -> float:
         model, shape = self._model, self._traces.shape
-        model.set_medium(speed, self._t, self._recorded_band, in_3d=in_3d, response=self._low_pass)
+        known, smoothing = self._known, self._smoothing
+        response = self._low_pass if smoothing is None else None
+        model.set_medium(speed, self._t, self._recorded_band, in_3d=in_3d, response=response)
+
+        def smoothed(traces: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+            return traces if smoothing is None else traces @ (smoothing.T if transposed else smoothing)
+
         operator = LinearOperator(
             (self._traces.size, model.size),
-            matvec=lambda p: (model.traces(p) * self._known).ravel(),
-            rmatvec=lambda residual: model.gradient(residual.reshape(shape) * self._known),
+            matvec=lambda p: smoothed(model.traces(p) * known).ravel(),
+            rmatvec=lambda residual: model.gradient(
+                smoothed(residual.reshape(shape), transposed=True) * known
+            ),
             dtype=float,
         )
         data = self._traces.ravel() / max(np.linalg.norm(self._traces), 1e-300)

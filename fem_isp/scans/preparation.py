@@ -15,9 +15,9 @@ from fem_isp.traces.recording import Recording
 
 # The fit looks this share of the region's side beyond it, so that sources outside do not pile up at its edge.
 _OVERSCAN = 0.06
-# A default grid has at most this many pairs of a point and a sensor, each of which takes 24 bytes; and
-# between these numbers of spacings across.
-_MOST_PAIRS, _SPACINGS = 3.2e7, (160, 400)
+# By dimension: a default grid has at most this many pairs of a point and a sensor, which take about a
+# nanosecond each; at most this many points; and if it can, at least this many spacings across.
+_GRIDS = {2: (3.2e7, 360**2, 160), 3: (2.6e8, 64**3, 48)}
 #: Spacings to the shortest wavelength: the fewest that carry it, and as many as are of any use.
 SPACINGS_A_WAVELENGTH = (2.2, 3.0)
 # This many samples to the shortest period also hold the skirt of the band's filter.
@@ -50,8 +50,9 @@ def overscanned(region: np.ndarray, sensors: np.ndarray) -> np.ndarray:
 def affordable_spacing(region: np.ndarray, sensors: int, wavelength: float) -> float:
     """The grid's spacing for this shortest wavelength, within the limits of a quick fit."""
     sides = np.ptp(region, axis=1)
-    finest = max(np.sqrt(sides.prod() * sensors / _MOST_PAIRS), sides.max() / _SPACINGS[1])
-    return float(max(min(wavelength / SPACINGS_A_WAVELENGTH[1], sides.max() / _SPACINGS[0]), finest))
+    pairs, points, fewest = _GRIDS[len(region)]
+    finest = (sides.prod() / min(pairs / sensors, points)) ** (1 / len(region))
+    return float(max(min(wavelength / SPACINGS_A_WAVELENGTH[1], sides.max() / fewest), finest))
 
 
 def prepare(

@@ -8,9 +8,14 @@ import numpy as np
 from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.settings import Refinement
-from fem_isp.scans.backprojection import Sinogram
+from fem_isp.scans.backprojection import Signals, Sinogram
 from fem_isp.scans.preparation import Prepared
+from fem_isp.scans.search import Found
 from fem_isp.scans.sensors import Sensors
+
+# The prior's weight suits the streaks of this many sensors. Those fall as the sensors get more, until only
+# the noise is left, for which this share of the weight is enough.
+_SPARSE, _LEAST_PRIOR = 64, 0.4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,26 +25,32 @@ class Scan:
     Attributes:
         speed: The sound speed, which was found by focusing if there was only a ``guess``.
         better_speed: One that focuses clearly better than the given one.
+        is_uniform: Whether the medium has that one speed, as the focus assumes.
         sensors: Their response, and how the waves spread.
         region: The box to show.
+        side: For a probe, the direction in which it was taken to look, unless a region said so.
         resolution: The spacing of the backprojection's grid, and of a measured scan's fit.
         band: That of the backprojection, and of a measured scan's fit.
         wavelengths: How many of the signal's shortest wavelengths the array spans.
+        found: What focusing found; None where plain pressure explained the traces at once.
         prepared: What to fit; None where plain pressure explains the traces as they are.
     """
 
     speed: float
     guess: float | None
     better_speed: float | None
+    is_uniform: bool
     sensors: Sensors
+    is_polarity_sure: bool = True
     region: np.ndarray
     region_is_found: bool
+    side: np.ndarray | None
     resolution: float
     band: tuple[float, float]
     wavelengths: float
-    prepared: Prepared | None
+    found: Found | None
+    prepared: Prepared | None = None
     sinogram: Sinogram
-    is_unclear: bool = False
 
     @property
     def is_measured(self) -> bool:
@@ -47,32 +58,39 @@ class Scan:
         return self.prepared is not None
 
     @property
-    def has_fine_detail(self) -> bool:
-        return self.is_measured or self.sensors.in_3d or self.wavelengths > 12
-
-    @property
     def lowest(self) -> float:
         """The frequency below which the traces are not to be trusted."""
         return self.band[0] if self.is_measured else 0.0
+
+    @property
+    def prior_share(self) -> float:
+        """The factor on total variation's weight, which would erode faint detail that a dense array shows."""
+        if not self.is_measured or self.sensors.is_volume:
+            return 1.0
+        return float(np.clip(_SPARSE / len(self.sinogram.sensors), _LEAST_PRIOR, 1))
 
     @cached_property
     def backprojection(self) -> Spline:
         """The filtered delay-and-sum, in the units of p. Collective."""
         lattice = Lattice(self.region, self.resolution, lambda points: np.ones(len(points), dtype=bool))
-        sinogram = self.sinogram
-        times, signals = sinogram.analytic(self.sensors.undoing, self.band)
-        if not self.sensors.in_3d:
-            # Waves in the plane fade as the root of the distance, and the sum allows for the distance itself.
-            signals = signals / (self.speed * np.sqrt(np.maximum(times, times[1] - times[0])))
-        picture = sinogram.summed(times, signals, lattice.axes, [self.speed])[0].imag.astype(float)
+        sinogram, sensors = self.sinogram, self.sensors
+        # Against a slab's, waves in the plane need half a derivative, and a volume's a whole one.
+        order = 0 if sensors.in_3d else 1 if sensors.is_volume else 0.5
+        unturned = np.exp(1j * np.radians(sensors.phase - sensors.turn))
+        signals = sinogram.analytic(lambda f: sensors.undoing(f) * f**order * unturned, self.band)
+        times = np.maximum(signals.times, signals.times[1] - signals.times[0])
+        signals = Signals(signals.times, signals.values / (self.speed**2 * times) ** order)
         # An edge that is seen from one side only has had half of its due.
-        picture *= min(2, 2 * np.pi / sinogram.view(self.region))
+        picture = sinogram.summed(signals, lattice.axes, self.speed).real
+        picture *= 2 - sinogram.opposed_share(self.region)
         return Spline(lattice.knots, picture - lattice.laplacian(picture) / 6)
 
     def settings_for(self, settings: Refinement) -> Refinement:
         """The refinement's settings, with what was found in place of the defaults."""
-        spreading = "3d" if self.sensors.in_3d else "2d"
+        if not self.sensors.is_volume:
+            settings = replace(settings, spreading="3d" if self.sensors.in_3d else "2d")
         if self.prepared is None:
-            return replace(settings, region=self.region.ravel().tolist(), spreading=spreading)
+            return replace(settings, region=self.region.ravel().tolist())
         region, prior = self.prepared.region.ravel().tolist(), settings.prior or "tv"
-        return replace(settings, region=region, spreading=spreading, resolution=self.resolution, prior=prior)
+        weight = settings.prior_weight * (self.prior_share if prior == "tv" else 1)
+        return replace(settings, region=region, resolution=self.resolution, prior=prior, prior_weight=weight)

@@ -7,6 +7,10 @@ import scipy.fft
 
 # A response is not inverted where it is below this share of its peak.
 _WEAKEST = 0.05
+# Waves that spread in the plane look like those of a slab, turned by this many degrees.
+_TURN_OF_2D = -45.0
+# An impulse response was centred on purpose if its peak lies within this share of its length of its middle.
+_CENTRED = 0.01
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -14,16 +18,33 @@ class Sensors:
     """Their response, and the spreading of the waves against which its phase is counted.
 
     Attributes:
-        in_3d: Whether the waves spread in space from a thin slab, rather than in the plane.
+        in_3d: Whether sensors in a plane hear waves that spread in space, from a thin slab.
+        is_volume: Whether the sensors and the source are in 3D themselves.
         phase: The turn that the sensors give to every frequency, in degrees. 180 is inverted polarity.
         knee: The frequency below which their gain falls, if they turn the phase.
-        impulse: A measured impulse response, with no delay at its peak, and the time between its samples.
+        impulse: A measured impulse response, and the time between its samples.
+        level: The size of that response's gain which counts as 1, as a share of its peak.
     """
 
-    in_3d: bool
+    in_3d: bool = False
+    is_volume: bool = False
     phase: float = 0.0
     knee: float = 0.0
     impulse: tuple[np.ndarray, float] | None = None
+    level: float = 1.0
+
+    @property
+    def turn(self) -> float:
+        """In degrees, against the plain pressure of a slab or a volume."""
+        return self.phase + (0 if self.in_3d or self.is_volume else _TURN_OF_2D)
+
+    @property
+    def zero_delay(self) -> int:
+        """The impulse response's sample at t = 0: its middle if it is centred, as in PATATO, or its peak."""
+        assert self.impulse is not None
+        samples = self.impulse[0]
+        peak, middle = int(np.argmax(np.abs(samples))), samples.size // 2
+        return middle if abs(peak - middle) <= _CENTRED * samples.size else peak
 
     def gain(self, frequencies: np.ndarray) -> np.ndarray:
         """From the pressure to the traces."""
@@ -35,11 +56,10 @@ class Sensors:
         return turn * rising ** abs(turn.imag) if self.knee else np.full(frequencies.shape, turn)
 
     def undoing(self, frequencies: np.ndarray) -> np.ndarray:
-        """A gain that takes the traces back to the pressure of a thin slab, as far as is safe."""
+        """A gain that takes the traces back to the pressure, as far as is safe."""
         # Below the knee there is more drift than signal. Only a fit, with its prior, can restore that part.
         gain = replace(self, knee=0.0).gain(frequencies)
-        inverse = gain.conj() / np.maximum(np.abs(gain), _WEAKEST * np.abs(gain).max()) ** 2
-        return inverse if self.in_3d else inverse * np.sqrt(1j * frequencies)
+        return gain.conj() / np.maximum(np.abs(gain), _WEAKEST / self.level) ** 2
 
     def restoring(self, frequencies: np.ndarray) -> np.ndarray:
         """The inverse of the gain's size, as far as is safe."""
@@ -49,6 +69,6 @@ class Sensors:
         assert self.impulse is not None
         samples, step = self.impulse
         size = scipy.fft.next_fast_len(max(4 * samples.size, 4096))
-        centred = np.roll(np.pad(samples, (0, size - samples.size)), -np.argmax(np.abs(samples)))
-        spectrum = scipy.fft.rfft(centred)
-        return np.interp(frequencies, scipy.fft.rfftfreq(size, step), spectrum / np.abs(spectrum).max())
+        spectrum = scipy.fft.rfft(np.roll(np.pad(samples, (0, size - samples.size)), -self.zero_delay))
+        spectrum /= self.level * np.abs(spectrum).max()
+        return np.interp(frequencies, scipy.fft.rfftfreq(size, step), spectrum)

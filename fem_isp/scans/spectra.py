@@ -11,12 +11,15 @@ from fem_isp.traces.filters import band_gain
 
 # Spectra are kept at this many frequencies, evenly spaced in their logarithm, and smoothed over a few.
 _FREQUENCIES, _SMOOTHING = 128, 2.5
+# More traces than this would not improve the mean.
+_ENOUGH = 192
 # The share of a stretch that fades in, and out.
 _FADE = 0.25
-# Half of the wait for the waves is set aside as a burst if it is this many times as rough as the other.
-_BURST = 2
 # Where no stretch is known to be free of waves, the quietest of this many stands in.
 _STRETCHES = 8
+# Echoes and bursts may fill the wait for the waves. So the noise is at most this many times the quietest
+# stretch's power, which chance alone does not exceed.
+_OVER_QUIETEST = 2
 # The band ends where the signal's power falls below this share of the noise's, or this share of its peak.
 _VISIBLE, _FAINTEST = 0.25, 1e-4
 # It also ends at this share of the highest frequency that the samples hold, to leave room for its skirt.
@@ -30,6 +33,8 @@ _LOUDER, _SIGMAS = 1.2, 8
 _AVERAGED = 0.1
 # No model of a scanner explains the last tenth of the power, so that much counts as noise.
 _MODEL_ERROR = 0.1
+# The sensors' band has rolled off once the power is this share of that at its shoulder.
+_ROLLED_OFF = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +48,18 @@ class Spectra:
     @classmethod
     def of(cls, traces: np.ndarray, t: np.ndarray, first: float = -np.inf, last: float = np.inf) -> "Spectra":
         """For evenly sampled traces, whose waves arrive from the time ``first`` to ``last``."""
+        traces = traces[:: 1 + len(traces) // _ENOUGH]
         quiet, loud = traces[:, t < first], traces[:, (t >= first) & (t <= last)]
         if quiet.shape[1] < t.size // _STRETCHES:
             quiet = min(np.array_split(traces, _STRETCHES, axis=1), key=_roughness)
-        elif quiet.shape[1] >= 2 * t.size // _STRETCHES:
-            calmer, rougher = sorted(np.array_split(quiet, 2, axis=1), key=_roughness)
-            quiet = calmer if _roughness(rougher) > _BURST * _roughness(calmer) else quiet
         if loud.shape[1] < t.size // _STRETCHES:
             loud = traces
         step = t[1] - t[0]
         frequencies = np.geomspace(1 / np.ptp(t), 0.5 / step, _FREQUENCIES)
         noise, both = (_power(part, step, frequencies) for part in (quiet, loud))
+        stretches = np.array_split(traces, _STRETCHES, axis=1)
+        quietest = np.min([_power(stretch, step, frequencies) for stretch in stretches], axis=0)
+        noise = np.minimum(noise, _OVER_QUIETEST * quietest)
         return cls(frequencies, np.maximum(both - noise, 1e-3 * both), noise + 1e-9 * both.max())
 
     def before(self, band: tuple[float, float] | None) -> "Spectra":
@@ -79,20 +85,32 @@ class Spectra:
 
     def centre(self, band: tuple[float, float]) -> float:
         """The signal's mean frequency within a band."""
+        return self.mean(self.frequencies, band)
+
+    def mean(self, values: np.ndarray, band: tuple[float, float]) -> float:
+        """That of values at the ``frequencies``, weighted by the signal's energy up to the band's end."""
         energy = self.frequencies * self.signal * (self.frequencies <= band[1])
-        return float(np.average(self.frequencies, weights=energy + 1e-300))
+        return float(np.average(values, weights=energy + 1e-300))
 
     def equalising(self, frequencies: np.ndarray) -> np.ndarray:
-        """A gain that flattens the signal, and fades where the noise takes over: best for focusing."""
-        return self._at(frequencies, np.sqrt(self.signal) / (self.signal + self.noise))
+        """A gain that flattens the traces' spectrum, so that fine detail counts as much as the broad."""
+        return self._at(frequencies, (self.signal + self.noise) ** -0.5)
 
     def denoising(self, frequencies: np.ndarray) -> np.ndarray:
         """A gain that keeps the signal as it is, and fades where the noise takes over."""
         return self._at(frequencies, self.signal / (self.signal + _AVERAGED * self.noise))
 
     def whitening(self, frequencies: np.ndarray) -> np.ndarray:
-        """A gain that flattens what no model will explain, so that least squares weighs it rightly."""
-        floor = _MODEL_ERROR * (self.signal + _FAINTEST * self.signal.max())
+        """A gain that flattens what no model will explain, so that least squares weighs it rightly.
+
+        It stops rising where the sensors' band rolls off. The model's gain is flat there, so those
+        frequencies would rule the fit, and the prior's weight with it, while they hold next to nothing.
+        """
+        shoulder = np.argmax(self.frequencies**3 * self.signal * (self.signal > self.noise))
+        beyond = np.where(
+            self.frequencies > self.frequencies[shoulder], _ROLLED_OFF * self.signal[shoulder], 0
+        )
+        floor = _MODEL_ERROR * (np.maximum(self.signal, beyond) + _FAINTEST * self.signal.max())
         return self._at(frequencies, (self.noise + floor) ** -0.5)
 
     def _at(self, frequencies: np.ndarray, gain: np.ndarray) -> np.ndarray:

@@ -4,39 +4,110 @@ from typing import Any
 
 import numpy as np
 
+from fem_isp.geometry.boundary import is_convex, is_flat, is_shallow
 from fem_isp.runtime.choice import Choice, Choices
+from fem_isp.scans.focus import SIGNIFICANT
 from fem_isp.scans.scan import Scan
+from fem_isp.scans.survey import WATER_IN_MM
 
 
 def choices(scan: Scan) -> Choices:
     """All that was taken from the traces."""
-    sensors, found = scan.sensors, {}
-    if scan.guess:
-        reason = (
-            "it focuses best, and absorbs any small delay or error in the radius (`sound_speed` overrides)"
-        )
-        found["sound speed"] = Choice(float(scan.speed), reason)
+    sensors, normals, found = scan.sensors, scan.sinogram.normals, _of_focus(scan)
     if sensors.impulse is not None:
-        found["response"] = Choice("measured", "the recording's impulse response is in the model")
+        delay = f"with zero delay at its sample {sensors.zero_delay}"
+        found["response"] = Choice("measured", f"the recording's impulse response is in the model, {delay}")
+    unsure = "" if scan.is_polarity_sure else "; the polarity is unsure: add 180 if vessels come out dark"
     if sensors.phase % 180:
-        reason = "degrees by which the sensors turn it, or a small delay does (`phase` overrides)"
+        reason = f"degrees by which the sensors turn it, or a small delay does{unsure} (`phase` overrides)"
         found["phase"] = Choice(sensors.phase, reason)
     elif sensors.phase:
-        found["phase"] = Choice(180, "the polarity is inverted, and is turned back (`phase=0` keeps it)")
+        found["phase"] = Choice(
+            180, f"the polarity is inverted, and is turned back{unsure} (`phase=0` keeps it)"
+        )
     elif scan.is_measured:
-        found["phase"] = Choice(0, "the sensors do not turn it (`phase` overrides)")
+        found["phase"] = Choice(0, f"the sensors do not turn it{unsure} (`phase` overrides)")
     if sensors.in_3d:
         found["spreading"] = Choice("3d", "the waves spread in 3D from a thin slab (`spreading` overrides)")
-    elif scan.is_measured:
+    elif scan.is_measured and not sensors.is_volume:
         found["spreading"] = Choice("2d", "the waves spread in 2D (`spreading` overrides)")
+    if sensors.in_3d or scan.is_measured:
+        found["unit of p"] = _unit(scan)
     if scan.prepared:
         band = np.clip(scan.band, *scan.prepared.recording.band or (0, np.inf)).tolist()
         drift = ", less drift" if band[0] > 0 else ""
         found["band"] = Choice(band, f"where the signal is above the noise{drift} (`band` overrides)")
         found["noise"] = Choice(scan.prepared.raw_noise, "where no wave is, and weighed by its spectrum")
+    if scan.prior_share < 1:
+        reason = "of total variation's usual weight, since so many sensors leave few streaks to remove"
+        found["prior share"] = Choice(scan.prior_share, f"{reason} (`prior_weight` multiplies it)")
+    if scan.side is not None and (
+        scan.is_measured or is_flat(normals) or is_convex(scan.sinogram.sensors, normals)
+    ):
+        found["side"] = _side(scan, scan.side)
     if scan.region_is_found:
-        found["region"] = Choice(scan.region.ravel().tolist(), "it holds the source (`region` overrides)")
+        echoes = ", but not the bright patches on which opposite views disagree"
+        reason = f"it holds the source{echoes if scan.found and scan.found.has_echoes else ''}"
+        found["region"] = Choice(scan.region.ravel().tolist(), f"{reason} (`region` overrides)")
     return found
+
+
+def _of_focus(scan: Scan) -> Choices:
+    found: Choices = {}
+    if scan.guess:
+        unit = ", in millimetres a microsecond, where 1 does not" if scan.guess == WATER_IN_MM else ""
+        absorbs = "and absorbs any small delay or error in the radius"
+        if scan.is_measured and scan.found and not scan.found.focus.is_speed_sure:
+            absorbs = "but is unsure: give the speed if you know it"
+        found["sound speed"] = Choice(
+            float(scan.speed), f"it focuses best{unit}, {absorbs} (`sound_speed` overrides)"
+        )
+    if scan.found is None or not scan.is_measured:
+        return found
+    focus, delay = scan.found.focus, scan.found.search.delay
+    if delay:
+        reason = (
+            "the laser's spike begins then, and the scan focuses no worse for it (`time_offset` overrides)"
+        )
+        found["time of firing"] = Choice(delay, reason)
+    verdict = "clear" if focus.is_clear else "no focus" if focus.is_absent else "unsure"
+    views = "opposite views" if focus.is_opposed else "views from one side, which are weaker evidence"
+    reason = f"standard deviations of chance at a speed of {focus.peak:g}, from {views}: {verdict}"
+    found["focus"] = Choice(round(focus.height, 1), reason)
+    if focus.resolution and not focus.is_absent:
+        halves = "opposite" if focus.is_opposed else "alternate"
+        found["resolved"] = Choice(
+            focus.resolution, f"the shortest wavelength on which {halves} sensors agree"
+        )
+    return found
+
+
+def _unit(scan: Scan) -> Choice:
+    sensors, reasons = scan.sensors, []
+    if sensors.in_3d:
+        reasons.append("p is integrated through the slab's thickness")
+    if sensors.impulse is not None:
+        reasons.append("the response is scaled to a mean gain of 1 over the signal")
+    elif scan.is_measured:
+        reasons.append(
+            "the sensors' gain is taken as 1" + (" at high frequencies" if sensors.phase % 180 else "")
+        )
+    return Choice("the traces' × length" if sensors.in_3d else "the traces'", ", and ".join(reasons))
+
+
+def _side(scan: Scan, side: np.ndarray) -> Choice:
+    sinogram = scan.sinogram
+    if is_flat(sinogram.normals):
+        reason = "the mirror image on the other side would fit as well"
+    else:
+        reason = (
+            "as a convex probe does" if is_convex(sinogram.sensors, sinogram.normals) else "into their curve"
+        )
+        reason += (
+            ", since the other side focuses far worse" if scan.found and scan.found.search.is_turned else ""
+        )
+    direction = (np.round(side / np.linalg.norm(side), 2) + 0.0).tolist()
+    return Choice(direction, f"the sensors are taken to look this way: {reason} (`region` overrides)")
 
 
 def scan_report(scan: Scan) -> dict[str, Any]:
@@ -45,10 +116,33 @@ def scan_report(scan: Scan) -> dict[str, Any]:
         "sound_speed": scan.speed,
         "sound_speed_found": scan.guess is not None,
         "better_sound_speed": scan.better_speed,
-        "spreading": "3d" if scan.sensors.in_3d else "2d",
+        "spreading": "3d" if scan.sensors.in_3d or scan.sensors.is_volume else "2d",
         "phase": scan.sensors.phase,
+        "polarity_sure": bool(scan.is_polarity_sure),
         "impulse_response": scan.sensors.impulse is not None,
         "band": list(scan.band),
         "noise": scan.prepared and scan.prepared.raw_noise,
         "region": scan.region.ravel().tolist(),
+        "probe": is_shallow(scan.sinogram.normals),
+        "side": None if scan.side is None else np.round(scan.side / np.linalg.norm(scan.side), 6).tolist(),
+        "time_of_firing": scan.found.search.delay if scan.found else 0.0,
+        "focus": _focus_report(scan),
+    }
+
+
+def _focus_report(scan: Scan) -> dict[str, Any] | None:
+    """None unless the scan was calibrated by it."""
+    if scan.found is None or not scan.is_measured:
+        return None
+    focus = scan.found.focus
+    return {
+        "height": round(focus.height, 1),
+        "needed": SIGNIFICANT,
+        "clear": bool(focus.is_clear),
+        "opposite_views": focus.is_opposed,
+        "best_speed": focus.speed,
+        "speed_used": scan.speed,
+        "resolution": focus.resolution,
+        "speeds": [float(f"{speed:.5g}") for speed in focus.speeds],
+        "scores": np.round(focus.heights, 1).tolist(),
     }

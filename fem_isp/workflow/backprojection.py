@@ -32,9 +32,9 @@ def backproject(
     Lengths and speeds are in the recording's units. Collective.
 
     Args:
-        recording: Pressure from sensors in a plane. A normal derivative is not used.
+        recording: Pressure from sensors in 2D or 3D. A normal derivative is not used.
         sound_speed: A number, or ``"auto"``. By default the recording's, or else found by focusing.
-        region: (xmin, xmax, ymin, ymax). By default the field of view, or else found from the traces.
+        region: (xmin, xmax, ymin, ymax, ...). By default the field of view, or else found from the traces.
         resolution: The spacing of the grid. By default it follows the band.
         phase: As in ``Refinement``.
         comm: The ranks that share the work.
@@ -51,6 +51,6 @@ def backproject(
     boundary = infer_boundary(recording.sensors, recording.normals)
     wave = checks.with_recorded_speed(WaveEquation(sound_speed=sound_speed), recording)
     settings = Refinement(region=region, resolution=resolution, phase=phase)
-    if (scan := survey_scan(recording, boundary, wave, settings, comm)) is None:
+    if (scan := survey_scan(recording, boundary, wave, settings, comm, always=True)) is None:
         raise InputError(f"a backprojection needs {SCAN}")
     return Canvas(scan.region, scan.resolution, boundary, None, comm).image(scan.backprojection)

@@ -126,7 +126,8 @@ def test_the_spreading_is_decided_with_a_speed_map_too(dimension):
 def test_a_peak_is_backprojected_to_the_share_of_its_edges_that_is_heard(sensors, share):
     recording = gaussian_recording(sensors, sensors, np.linspace(0, 2, 321), (0, 0), 0.03, pressure_only=True)
     image = backproject(recording, region=(-0.2, 0.2, -0.2, 0.2))
-    assert image.at(np.zeros((1, 2))) == pytest.approx(share, rel=0.05)
+    # The end of the band takes 3% off the peak.
+    assert image.at(np.zeros((1, 2))) == pytest.approx(0.97 * share, rel=0.04)
 
 
 def test_the_backprojection_is_in_the_units_of_p(scan, truth):

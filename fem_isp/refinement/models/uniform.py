@@ -79,7 +79,9 @@ def _spectrum(reach: float, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     middles = np.arange(int(2 * np.pi * _HIGHEST / step)) + 0.5
     k = step * (middles[:, None] + np.array([-1, 1]) / np.sqrt(12)).ravel()
     angles = np.linspace(0, np.pi / 4, 5)
-    directions = np.column_stack([np.cos(angles), np.sin(angles)]) if dimension == 2 else sphere_sensors(64)[0]
+    directions = (
+        np.column_stack([np.cos(angles), np.sin(angles)]) if dimension == 2 else sphere_sensors(64)[0]
+    )
     cycles = k / (2 * np.pi)
     spline = np.mean(np.prod(np.sinc(directions[..., None] * cycles), axis=1) ** 4, axis=0)
     # The last factor undoes the blur of interpolating between rows of the table.

@@ -1,0 +1,197 @@
+"""The search for the side, the time of firing, the sound speed and the region with which a scan focuses."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_isp.geometry.boundary import is_flat, is_shallow
+from fem_isp.geometry.box import bounding_box, longest_side, widened
+from fem_isp.refinement.region import faced_box
+from fem_isp.scans.backprojection import Sinogram
+from fem_isp.scans.focus import REACH, SIGNIFICANT, Focus, measure_focus, with_resolution
+from fem_isp.scans.location import FEW, Brightness, ahead, clipped, union
+from fem_isp.scans.sensors import Sensors
+from fem_isp.scans.spectra import Spectra
+from fem_isp.scans.view import View
+
+# A spike is late once it comes after this share of the waves' travel time. The speed absorbs a smaller delay.
+_LATE = 0.02
+# The less likely side, or time of firing, is taken only if it does this many times as well.
+_CLEARLY = 1.5
+# Scanners hold their subject within this share of the way from their middle to the sensors.
+_MIDDLE = 1 / 3
+# Pictures that are made only once have this many times the points of those made for each speed.
+_EFFORT = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """One way to read the traces, and where the source is then sought. Collective.
+
+    Attributes:
+        sensors: What is known of them beforehand.
+        band: The filter that the traces have passed through.
+        is_closed: Whether the sensors surround the source.
+        given: The box that the user or the file chose, if either did.
+        is_confined: Whether nothing outside that box is to be looked for.
+        delay: The time of firing, which has been taken off the sinogram's times.
+        is_turned: Whether the sinogram's normals have been reversed.
+    """
+
+    sinogram: Sinogram
+    sensors: Sensors
+    band: tuple[float, float] | None
+    is_closed: bool
+    given: np.ndarray | None
+    is_confined: bool
+    delay: float = 0.0
+    is_turned: bool = False
+
+    @property
+    def faced(self) -> np.ndarray:
+        sensors = self.sinogram.sensors
+        return bounding_box(sensors) if self.is_closed else faced_box(sensors, self.sinogram.normals)
+
+    def spectra(self, speed: float, region: np.ndarray | None = None) -> Spectra:
+        sinogram = self.sinogram
+        arrivals = () if region is None else np.array(sinogram.distances(region)) / speed
+        return Spectra.of(sinogram.traces, sinogram.t, *arrivals).before(self.band)
+
+    def view(self, region: np.ndarray, speed: float) -> View:
+        return View(self.sinogram, self.spectra(speed, region), self.sensors, region, speed)
+
+    def run(self, guess: float, others: tuple[float, ...], spike: float | None) -> "Found":
+        """``others`` are speeds to try if nothing near the ``guess`` focuses; ``spike`` is when one began."""
+        search = self._facing_the_source(guess)
+        focus = search._focus(guess, others)
+        if spike and spike > _LATE * search._distance / guess:
+            late = replace(
+                search, sinogram=replace(search.sinogram, t=search.sinogram.t - spike), delay=spike
+            )
+            if _CLEARLY * (rival := late._focus(guess, others)).merit(guess) >= focus.merit(guess):
+                search, focus = late, rival
+        region, has_echoes = search._region(focus, guess if focus.is_absent else focus.speed)
+        fine = replace(search.view(region, focus.speed), effort=_EFFORT)
+        return Found(search, with_resolution(focus, fine), region, has_echoes)
+
+    @property
+    def _distance(self) -> float:
+        return float(np.linalg.norm(self.sinogram.sensors - self.faced.mean(axis=1), axis=1).mean())
+
+    @property
+    def _middle(self) -> np.ndarray:
+        return widened(self.faced.mean(axis=1, keepdims=True), _MIDDLE * self._distance)
+
+    def _brightness(self, speed: float) -> Brightness:
+        """Of every place that the record can hear."""
+        expected, sensors = self.faced, bounding_box(self.sinogram.sensors)
+        view = View(self.sinogram, self.spectra(speed), self.sensors, expected, speed, sampling=1.0)
+        if view.is_opposed:
+            return Brightness(replace(view, region=union(expected, sensors)), expected)
+        expected = ahead(self.sinogram, expected, speed)
+        # Sensors hear little from beyond about 30° to either side.
+        is_sideways = (
+            np.abs(self.sinogram.normals.mean(axis=0)) < np.abs(self.sinogram.normals.mean(axis=0)).max()
+        )
+        heard = expected + np.outer(is_sideways, [-0.5, 0.5]) * min(
+            speed * self.sinogram.t[-1], longest_side(expected)
+        )
+        return Brightness(
+            replace(view, region=heard, effort=1 if self.sensors.is_volume else _EFFORT), expected
+        )
+
+    def _facing_the_source(self, speed: float) -> "Search":
+        """A shallow curve may be concave or convex. Its wrong side blurs the source, unless it is flat."""
+        sinogram = self.sinogram
+        if self.given is not None or is_flat(sinogram.normals) or not is_shallow(sinogram.normals):
+            return self
+        turned = replace(self, sinogram=replace(sinogram, normals=-sinogram.normals), is_turned=True)
+        own, other = (search._brightness(speed) for search in (self, turned))
+        # Both in one band, so that their powers compare.
+        other = replace(other, view=replace(own.view, sinogram=turned.sinogram, region=other.view.region))
+        return turned if other.power.max() > _CLEARLY * own.power.max() else self
+
+    def _focus(self, guess: float, others: tuple[float, ...]) -> Focus:
+        first = self._focus_near(guess)
+        if first.evidence > 2 * SIGNIFICANT and first.is_clear and not first.is_at_end:
+            return first
+        for speed in self._other_speeds(first, others):
+            if abs(np.log(speed / guess)) > REACH / 2:
+                focus = self._focus_near(speed)
+                # Echoes agree with each other at some speed or other, so a far one needs more evidence.
+                is_beyond_doubt = focus.is_speed_sure and focus.evidence > max(
+                    first.evidence, 2 * SIGNIFICANT
+                )
+                is_new = first.is_at_end or abs(np.log(focus.speed / guess)) > REACH
+                if is_beyond_doubt and is_new and not focus.is_at_end:
+                    return focus
+        return first
+
+    def _other_speeds(self, first: Focus, others: tuple[float, ...]) -> Iterator[float]:
+        if first.is_at_end:
+            yield first.peak
+        yield from others
+        if first.is_opposed:
+            # Half of the sound has arrived by about the time that it takes from the middle.
+            power = np.mean(np.diff(self.sinogram.traces) ** 2, axis=0)
+            heard = np.cumsum(np.maximum(power - np.median(power), 0))
+            halfway = self.sinogram.t[1 + np.searchsorted(heard, heard[-1] / 2)]
+            yield self._distance / halfway
+
+    def _focus_near(self, guess: float) -> Focus:
+        if self._is_within_given(guess):
+            assert self.given is not None
+            return measure_focus(self.view(self.given, guess))
+        brightness = self._brightness(guess)
+        source = brightness.source()
+        windows = [clipped(widened(source, REACH / 2 * self._distance), union(brightness.expected, source))]
+        # Echoes can be as bright as the subject, and widen the box until its grid has no fine detail.
+        if brightness.view.is_opposed and longest_side(windows[0]) > longest_side(self._middle):
+            windows.append(self._middle)
+        return max((measure_focus(self.view(window, guess)) for window in windows), key=lambda f: f.evidence)
+
+    def _is_within_given(self, speed: float) -> bool:
+        """A given box may hold only a part of the source, and the rest would count as noise if it were not
+        fitted too. But only views from all round can bound the rest."""
+        return self.given is not None and (self.is_confined or not self.view(self.given, speed).is_opposed)
+
+    def _region(self, focus: Focus, speed: float) -> tuple[np.ndarray, bool]:
+        """The box to fit, and whether bright patches were left out of it as echoes."""
+        if self._is_within_given(speed):
+            assert self.given is not None
+            return self.given, False
+        brightness = self._brightness(speed)
+        view = brightness.view
+        if self.sensors.is_volume:
+            # The first picture of a volume is too coarse for thin vessels.
+            rough = brightness.source()
+            view = replace(view, region=clipped(widened(rough, longest_side(rough) / 4), view.region))
+        brightness = replace(brightness, view=replace(view, effort=_EFFORT))
+        region, has_echoes = brightness.source(), False
+        is_sparse = focus.is_opposed and len(self.sinogram.sensors) <= FEW
+        if is_sparse:
+            # They can miss a whole line that faces none of them.
+            region = union(region, self._middle)
+        if (
+            focus.is_opposed
+            and not focus.is_absent
+            and longest_side(region) > _CLEARLY * longest_side(self._middle)
+        ):
+            view = replace(self.view(region, speed), effort=_EFFORT)
+            kept = clipped(union(brightness.agreed(focus.phase), self._middle), region)
+            # Cutting is worth the risk where echoes would cost the grid its detail, or streaks fill the box.
+            is_costly = view.band[1] < view.spectra.highest(np.inf) or is_sparse
+            has_echoes = is_costly and longest_side(region) > _CLEARLY * longest_side(kept)
+            region = kept if has_echoes else region
+        return region if self.given is None else union(region, self.given), has_echoes
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The reading of the traces that focuses best, and the box to fit, which may leave out echoes."""
+
+    search: Search
+    focus: Focus
+    region: np.ndarray
+    has_echoes: bool

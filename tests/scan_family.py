@@ -1,0 +1,134 @@
+"""A seeded family of scanners and subjects, with known speeds and phases, and the mistakes that users make.
+
+Every subject is a sum of solid balls, whose waves are known in closed form. No code of fem_isp makes them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.fft
+from mpi4py import MPI
+
+import fem_isp
+from fem_isp.diagnosis.scan import findings
+from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.planning.checks import with_recorded_speed
+from fem_isp.planning.scan import survey_scan
+from fem_isp.traces.conditioning import condition, screen
+
+LAYOUTS = ("ring", "wide arc", "narrow arc", "line")
+SUBJECTS = ("points", "vessels", "discs", "body")
+MISTAKES = ("arc", "order", "rate", "radius", "trigger")
+
+
+@dataclass(frozen=True)
+class Case:
+    recording: fem_isp.Recording
+    layout: str
+    subject: str
+    speed: float
+    phase: float
+    radius: float
+
+
+def _sensors(layout, count, radius, degrees=None):
+    if layout == "line":
+        return np.column_stack([np.linspace(-0.8, 0.8, count), np.full(count, -0.6)]) * radius
+    degrees = degrees or {"ring": 360, "wide arc": 270, "narrow arc": 130}[layout]
+    return fem_isp.ring_sensors(count, radius, degrees=degrees)[0]
+
+
+def _balls(subject, reach, random):
+    """Rows of (x, y, radius, height), within ``reach`` of the origin."""
+
+    def scattered(count, radii, heights, within=reach):
+        places = within * np.sqrt(random.random(count)) * np.exp(2j * np.pi * random.random(count))
+        sizes = [random.uniform(*radii, count), random.uniform(*heights, count)]
+        return np.column_stack([places.real, places.imag, *sizes])
+
+    if subject == "points":
+        return scattered(random.integers(2, 12), (1e-4, 2.5e-4), (0.5, 1))
+    if subject == "discs":
+        balls = scattered(random.integers(1, 4), (0, 0), (0.7, 1), 0.8 * reach)
+        balls[:, 2] = random.uniform(0.1, 0.25) * reach
+        return balls
+    if subject == "body":
+        # Broad, bright organs rule the traces. The vessels in the skin and within are far fainter.
+        skin = 0.9 * reach * np.exp(2j * np.pi * random.random(25))
+        vessels = scattered(50, (1e-4, 2.5e-4), (1, 3), 0.85 * reach)
+        vessels[:25, :2] = np.column_stack([skin.real, skin.imag])
+        organs = scattered(6, (0.15 * reach, 0.45 * reach), (0.1, 0.4), 0.5 * reach)
+        return np.vstack([vessels, organs, [0, 0, 0.95 * reach, 0.1]])
+    chains = []
+    for x, y, radius, height in scattered(random.integers(3, 7), (1e-4, 2.5e-4), (0.5, 1), 0.6 * reach):
+        headings = random.uniform(0, 2 * np.pi) + random.normal(0, 0.08) * np.arange(40)
+        path = x + 1j * y + np.cumsum(0.6 * radius * np.exp(1j * headings))
+        chains += [(z.real, z.imag, radius, height) for z in path if abs(z) < reach]
+    return np.array(chains)
+
+
+def _waves(sensors, balls, frequencies, speed, detours):
+    """Their spectra. A ball sends out (r − ct)/2r, while |r − ct| is below its radius."""
+    k, total = (2 * np.pi * frequencies / speed).astype("f4"), 0
+    for radius in np.unique(balls[:, 2]):
+        alike = balls[balls[:, 2] == radius]
+        r = np.linalg.norm(sensors[:, None] - alike[:, :2], axis=2) + detours[:, None]
+        angles, heights = r.astype("f4")[..., None] * k, (alike[:, 3] / r).astype("f4")[:, None]
+        # Light fades within a body, so that its far edge is the fainter.
+        s = k.astype(float) * radius - 0.3j * (radius > 3e-4)
+        shape = 1j * (np.sin(s) - s * np.cos(s)) * (radius / s) ** 2
+        total = total + shape * (heights @ np.cos(angles) - 1j * (heights @ np.sin(angles)))[:, 0]
+    return total
+
+
+def good_scan(seed, layout=None, subject=None, count=None):
+    """Counts with gains, offsets, noise, echoes, a spike, and small errors in each channel's timing."""
+    random = np.random.default_rng(seed)
+    layout, subject = layout or LAYOUTS[seed % 4], subject or SUBJECTS[seed // 4 % 4]
+    count = count or int(random.choice([32, 64, 128] if layout in LAYOUTS[:2] else [64, 128]))
+    radius, speed, top = random.uniform(0.015, 0.03), random.uniform(1430, 1570), random.uniform(2e6, 4e6)
+    phase, rate = random.choice([0, 180, 90, -90, random.uniform(-180, 180)]), 5 * top
+    sensors, balls = _sensors(layout, count, radius), _balls(subject, 0.3 * radius, random)
+    t = np.arange(round(1.9 * radius / 1500 * rate)) / rate
+    f = scipy.fft.rfftfreq(2 * t.size, 1 / rate)[1:]
+
+    direct = _waves(sensors, balls, f, speed, random.normal(0, random.uniform(0, 2.5e-5), count))
+    detours = random.uniform(0.05, 0.2) * radius * (1 + 0.5 * np.sin(9 * sensors[:, 0] / radius))
+    echo = np.exp(-2j * np.pi * np.outer(detours / speed, f)) * random.uniform(0, 0.6)
+    knee = top * (0.03 + 0.3 * abs(np.sin(np.radians(phase))))
+    response = np.exp(1j * np.radians(phase) - (f / top) ** 2) * f / np.hypot(f, knee)
+    traces = scipy.fft.irfft(np.pad(direct * (1 + echo) * response, ((0, 0), (1, 0))))[:, : t.size]
+    traces *= random.normal(1, 0.08, (count, 1)) / np.abs(traces).max()
+    traces += np.exp(random.uniform(np.log(0.005), np.log(0.08))) * random.standard_normal(traces.shape)
+    traces += random.normal(4, 0.1, (count, 1)) + 5 * np.sin(rate * t) * np.exp(-t * rate / 2)
+    recording = fem_isp.Recording(sensors=sensors, t=t, pressure=np.rint(1000 * traces), raw_counts=True)
+    return Case(recording, layout, subject, speed, phase, radius)
+
+
+def with_mistake(case, mistake, seed):
+    """The same traces, wrongly described."""
+    random, recording = np.random.default_rng(seed), case.recording
+    count, factor = len(recording.sensors), random.choice([0.5, 0.75, 1.3, 2])
+    if mistake == "arc" and case.layout == "line":
+        return replace(recording, sensors=recording.sensors * [random.choice([0.6, 1.5]), 1])
+    if mistake == "arc":
+        wrong = {"ring": (270, 300), "wide arc": (360, 230), "narrow arc": (180, 90)}[case.layout]
+        return replace(recording, sensors=_sensors(case.layout, count, case.radius, random.choice(wrong)))
+    if mistake == "order":
+        return replace(recording, pressure=recording.pressure[random.permutation(count)])
+    if mistake == "rate":
+        return replace(recording, t=recording.t / factor)
+    if mistake == "radius":
+        return replace(recording, sensors=recording.sensors * factor)
+    # The record starts late, after the spike, and is taken to start at the pulse.
+    lost = round(random.uniform(0.2, 0.35) * case.radius / 1500 / recording.t[1])
+    return replace(recording, t=recording.t[:-lost], pressure=recording.pressure[:, lost:])
+
+
+def judged(recording, sound_speed=None, **settings):
+    """What the survey makes of a recording, and the codes of its findings."""
+    recording = screen(condition(recording))
+    wave = with_recorded_speed(fem_isp.WaveEquation(sound_speed=sound_speed), recording)
+    boundary = infer_boundary(recording.sensors, recording.normals)
+    scan = survey_scan(recording, boundary, wave, fem_isp.Refinement(**settings), MPI.COMM_SELF)
+    return scan, [finding.code for finding in findings(scan, is_explained=False)] if scan else []
