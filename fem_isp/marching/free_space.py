@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, speeds
+from fem_isp.equation.wave import WaveEquation, require_local, speeds
 from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.marching.line import Line
 from fem_isp.marching.nodes import Nodes
@@ -46,6 +46,7 @@ def free_space_nodes(
         finest: The spacing may go down to this, for accuracy, while the grid stays small.
         echoes: False does without the margin.
     """
+    require_local(wave, len(box))
     dimension, around = len(box), bounding_box(sensors)
     travel = speeds(wave, points_over(box), comm)[1] * duration
     # An echo needs the way out from the box, and the way back to the sensors.

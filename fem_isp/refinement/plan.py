@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
+from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import gap_to_box, points_over
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.marching.constants import Bounded
 from fem_isp.marching.free_space import free_space_nodes
+from fem_isp.refinement.models.marched import TAPE_BYTES
 from fem_isp.refinement.priors import OwnPrior
 from fem_isp.refinement.problem import FitProblem
 from fem_isp.refinement.region import default_resolution, source_region
@@ -22,13 +24,15 @@ from fem_isp.traces.filters import Gain
 from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
 
-# A typical fit takes this many gradients. Each takes these seconds on one core for a node and a step of the
-# march, or for a pair of an unknown and a sensor.
-_GRADIENTS, _NODE_STEP_SECONDS, _PAIR_SECONDS = 40, 6e-8, 8e-9
+# The gradients that a typical fit takes: from the contraction's source, or if it is linear; and otherwise.
+_GRADIENTS_IF_EASY, _GRADIENTS = 30, 90
+# Each takes these seconds on one core for a pair of an unknown and a sensor, or for a node and a step of the
+# march. The latter grows by these factors if F holds ∇u, and with incoming waves.
+_PAIR_SECONDS, _NODE_STEP_SECONDS, _WITH_GRADIENT, _WITH_INCOMING = 3e-9, 7e-8, 1.7, 3.5
 # A step of the march covers about this share of the mean spacing of its nodes.
-_STEP = 0.35
-# For each node, and for each of its steps that the adjoint keeps; for each pair; and for the process.
-_NODE_BYTES, _NODE_STEP_BYTES, _MOST_KEPT, _PAIR_BYTES, _PROCESS_BYTES = 2000, 8, 2**29, 32, 200 * 2**20
+_STEP = 0.58
+# For each node; for each of its steps that the adjoint keeps; and for the process.
+_NODE_BYTES, _NODE_STEP_BYTES, _PROCESS_BYTES = 2000, 8, 200 * 2**20
 
 
 class RefinementPlan:
@@ -94,7 +98,7 @@ class RefinementPlan:
             self.prior_gradient_error = prior.gradient_error(
                 float(np.nanmax(np.abs(recording.pressure))) or 1.0
             )
-        self.seconds, self.memory = self._cost(fastest)
+        self.seconds, self.memory = self._cost(fastest, has_start=has_start)
 
     @property
     def choices(self) -> Choices:
@@ -113,17 +117,32 @@ class RefinementPlan:
             "prior": Choice(prior_name(settings), "tv for a measured scan, else smooth (`prior` overrides)"),
         }
 
-    def _cost(self, speed: float) -> tuple[float, float]:
+    def _cost(self, speed: float, *, has_start: bool) -> tuple[float, float]:
         problem, spacing = self.problem, self.problem.resolution
         sensors, duration, comm = problem.recording.sensors, float(problem.recording.t[-1]), problem.comm
-        if problem.uniform_speed is not None:
-            pairs = float(np.prod(np.ptp(problem.region, axis=1) / spacing)) * len(sensors)
-            return _GRADIENTS * _PAIR_SECONDS * pairs, _PAIR_BYTES * pairs + _PROCESS_BYTES * comm.size
-        box, echoes = problem.whole_box, self.outsides[0] == "free space"
-        grid = free_space_nodes(
-            problem.wave, sensors, box, duration, spacing, comm, finest=spacing / 2, echoes=echoes
+        unknowns, is_free = (
+            float(np.prod(np.ptp(problem.region, axis=1) / spacing)),
+            self.outsides[0] == "free space",
         )
-        nodes = float(np.prod(grid.shape))
+        is_easy = (has_start or problem.is_linear) and is_free and not (self.is_partial or problem.response)
+        gradients = self.settings.iterations or (_GRADIENTS_IF_EASY if is_easy else _GRADIENTS)
+        held = problem.bytes_for(unknowns) + _PROCESS_BYTES * comm.size
+        if problem.uniform_speed is not None:
+            return gradients * _PAIR_SECONDS * unknowns * len(sensors), held
+        grid = free_space_nodes(
+            problem.wave,
+            sensors,
+            problem.whole_box,
+            duration,
+            spacing,
+            comm,
+            finest=spacing / 2,
+            echoes=is_free,
+        )
+        nodes, uses = float(np.prod(grid.shape)), NodalForcing(problem.wave, sensors).uses
         work = nodes * speed * duration / (_STEP * np.diff(grid.lines[0].nodes).mean())
-        kept = 0 if problem.is_linear else min(_NODE_STEP_BYTES * work, _MOST_KEPT * comm.size)
-        return _GRADIENTS * _NODE_STEP_SECONDS * work, _NODE_BYTES * nodes + kept + _PROCESS_BYTES * comm.size
+        each = (
+            _NODE_STEP_SECONDS * (_WITH_GRADIENT if any(uses[2:]) else 1) * (1 if is_free else _WITH_INCOMING)
+        )
+        kept = 0 if problem.is_linear else min(_NODE_STEP_BYTES * sum(uses) * work, TAPE_BYTES * comm.size)
+        return gradients * each * work, _NODE_BYTES * nodes + kept + held

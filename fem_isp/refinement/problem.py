@@ -55,10 +55,13 @@ class FitProblem:
             distance = np.maximum(distance, self.boundary.signed_distance(points))
         return distance
 
+    def bytes_for(self, unknowns: float) -> float:
+        """On all ranks together."""
+        return unknowns * (_SHARED_BYTES + _REPEATED_BYTES * self.comm.size)
+
     def require_memory(self, unknowns: float) -> None:
-        needed = unknowns * (_SHARED_BYTES + _REPEATED_BYTES * self.comm.size)
         task = f"the fit of {unknowns:.2g} unknowns"
-        memory.require(needed, self.comm, task, "raise `resolution` or narrow `region`")
+        memory.require(self.bytes_for(unknowns), self.comm, task, "raise `resolution` or narrow `region`")
 
     def lattice(self, reach: float = 0.0) -> Lattice:
         """Coefficients are free out to ``reach`` spacings beyond where the source may lie."""

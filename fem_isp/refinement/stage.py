@@ -25,8 +25,10 @@ logger = logging.getLogger(__name__)
 _WORK, _FEWEST, _MOST = 3.5e8, 25, 160
 # A nonlinear fit has further to go from zero, or with sensors on an open arc. It may take this many at least.
 _FEWEST_IF_FAR = 100
+# Incoming waves go on improving long after p has settled, so a fit with them takes no more than this.
+_MOST_IF_INCOMING = 80
 # The limit for a measured scan, whose picture soon stops changing, falls with its pairs of point and sensor.
-_WORK_IF_MEASURED, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED = 6e8, 50, 120
+_WORK_IF_MEASURED, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED = 6e8, 35, 120
 # The iterations, in two rounds, in which incoming waves alone are fitted to the contraction's source.
 _INCOMING_ROUNDS = (10, 30)
 # A residual above this share of the signal is no fit at all.
@@ -171,7 +173,7 @@ class RefinementStage:
         if self._store_for is not None:
             suffix = "-3d" if in_3d else "-open" if open_outside else ""
             progress = self._resume(progress, fit, self._store_for(suffix))
-        limit = self._settings.iterations or self._limit(model, start)
+        limit = self._settings.iterations or self._limit(model, start, open_outside=open_outside)
         variant = Variant(
             outside=outside, marched=marched, iteration_limit=limit, resumed_at=progress.iterations
         )
@@ -199,12 +201,13 @@ class RefinementStage:
             held_out=self._misfit.held_out(traces),
         )
 
-    def _limit(self, model: Model, start: Start | None) -> int:
+    def _limit(self, model: Model, start: Start | None, *, open_outside: bool) -> int:
         problem = self._problem
         if isinstance(model, MarchedModel):
             work = np.prod(model.stepper.nodes.shape) * model.stepper.steps
             is_far = not problem.is_linear and (start is None or self._plan.is_partial)
-            return int(np.clip(_WORK / work, _FEWEST_IF_FAR if is_far else _FEWEST, _MOST))
+            most = _MOST_IF_INCOMING if open_outside and start else _MOST
+            return int(np.clip(_WORK / work, _FEWEST_IF_FAR if is_far else _FEWEST, most))
         if self._is_measured:
             pairs = model.size * len(problem.recording.sensors)
             return int(np.clip(_WORK_IF_MEASURED / pairs, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED))
