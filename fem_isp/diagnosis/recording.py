@@ -125,7 +125,10 @@ def miswired_channels(neighbours: Neighbours | None) -> Iterator[Finding]:
 def sparse_sensors(survey: Survey, stage: str) -> Iterator[Finding]:
     """``stage`` is the one whose source stands."""
     neighbours, kind = survey.neighbours, "measured" if survey.is_measured else stage
-    if neighbours and neighbours.continuity < _CONTINUITY[kind]:
+    focus = survey.scan.found.focus if survey.is_measured and survey.scan and survey.scan.found else None
+    # Opposite views that agree on the fine detail are in order, and are enough to show it.
+    is_enough = focus is not None and focus.is_opposed and focus.is_clear
+    if neighbours and neighbours.continuity < _CONTINUITY[kind] and not is_enough:
         yield Finding(
             "sensors-too-sparse",
             "There are too few sensors for the detail in the data, unless the channels are out of order: "

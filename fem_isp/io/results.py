@@ -7,7 +7,7 @@ import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
@@ -20,6 +20,9 @@ from fem_isp.io.ownership import STAGES, check_result_folder, mark_picture
 from fem_isp.runtime.atomic import atomic_file, atomic_folder, require_ours
 from fem_isp.runtime.errors import FemIspError, InputError
 from fem_isp.runtime.parallel import on_root
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +47,7 @@ class StoredResult:
     def image(self) -> Image:
         return self.stages[self.report["source"]]
 
-    def draw(self, folder: Path) -> Any:
+    def draw(self, folder: Path | None) -> "Figure":
         from fem_isp.io.pictures.result import draw_result
 
         std = self.companions.get("p_std")

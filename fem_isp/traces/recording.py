@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from fem_isp.geometry.sensors import as_points, check_sensor_count, unit_normals
 from fem_isp.runtime.atomic import array_names, atomic_file, require_ours
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: The last version of the file that ``Recording.save`` writes. 2 added impulse_response and conditioned,
 #: and 3 added spike_time.
@@ -100,6 +103,16 @@ class Recording:
     def dimension(self) -> int:
         """The number of coordinates of a sensor. Not collective."""
         return self.sensors.shape[1]
+
+    def plot(self) -> "Figure":
+        """Draw the sensors and their traces. Not collective; raises nothing.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows, and which pyplot knows nothing of.
+        """
+        from fem_isp.io.pictures.recording import Units, draw_recording
+
+        return draw_recording(None, self, units=Units.at_speed(self.sound_speed))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every field to an .npz file, atomically. ``fem_isp.read`` gives the same recording back.

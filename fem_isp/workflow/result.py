@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from dolfinx import fem
@@ -24,6 +24,9 @@ from fem_isp.runtime.validation import check_number
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.canvas import Canvas, StoredCanvas
 from fem_isp.workflow.simulation import trial_values, wave_frames
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # A few seconds of smooth play.
 _FRAMES = 61
@@ -174,6 +177,14 @@ class Result:
         """
         solution = self._contracted()
         return self._kept(lambda: self._canvas.nodal_history(solution.at, solution.times))
+
+    def plot(self) -> "Figure":
+        """Draw what ``source.png`` shows. Not collective; raises nothing.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows, and which pyplot knows nothing of.
+        """
+        return self._stored().draw(None)
 
     def save(self, folder: str | PathLike[str], *, plot: bool = True, movie: bool | int = False) -> None:
         """Write ``source.npz``, ``report.json``, pictures and files for ParaView. Collective.

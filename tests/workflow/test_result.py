@@ -113,6 +113,16 @@ def test_a_result_with_a_mesh_and_a_function_in_its_equation_is_pickled_without_
     assert distance(fem_isp.sample(twin.source, twin.image.axes).values, solved.image.values) < 1e-9
 
 
+def test_a_notebook_gets_a_summary_and_a_picture(result):
+    first, second = repr(result).splitlines()
+    assert first.startswith("<Result: from the contraction, converged after 1 iteration(s), misfit ")
+    assert second.startswith("  image: 201 × 201 points over -1 to 1 by -1 to 1")
+    figure = result.plot()
+    np.testing.assert_array_equal(figure.axes[0].images[0].get_array().filled(np.nan), result.image.values.T)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert ring_recording()[0].plot().axes[0].get_title() == "64 sensors"
+
+
 def test_the_further_images_are_saved_loaded_and_pickled(result, tmp_path):
     x, y = np.meshgrid(*result.image.axes, indexing="ij")
     sources = {"contraction": result._source}
