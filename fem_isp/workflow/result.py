@@ -88,6 +88,8 @@ class Result:
         misfit = f", misfit {self.report['misfit']:.1%}" if self.report.get("misfit") is not None else ""
         lines = [f"<Result: from the {self._chosen}, {state} after {self.iterations} iteration(s){misfit}"]
         lines += [f"image: {repr(self.image).removeprefix('<Image: ')[:-1]}"]
+        unknowns = self.report.get("unknowns") or {}
+        lines += [f"{name} = {found['value']:.4g}" for name, found in unknowns.items()]
         return "\n  ".join([*lines, *(f"warning: {warning}" for warning in self.warnings)]) + ">"
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from commands import ROOT
 from dolfinx import io, mesh
 from matplotlib.figure import Figure
 from mpi4py import MPI
+from saving import save_hdf5
 
 import fem_isp
 from fem_isp.cli import main
@@ -135,3 +136,23 @@ def test_a_simulation_replaces_only_a_simulation(recording, full, tmp_path, monk
         assert main([*SIMULATE, *flags.split()]) == 1, flags
         assert flags.split()[-1].removeprefix("./") in capsys.readouterr().err
     assert files(tmp_path) == before
+
+
+def test_the_commands_refuse_before_they_solve_and_spare_the_recording(
+    recording, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    save_hdf5("source.h5", {"sensors": recording.sensors, "t": recording.t, "pressure": recording.pressure})
+    recording.save("refinement.npz")
+    Figure((1, 1)).savefig("source.inspect.png")
+    before, flags = files(tmp_path), ["--cells", "8", "--out", "."]
+    for command, name in (("reconstruct", "refinement.npz"), ("inspect", "source.inspect.png")):
+        assert main([command, "source.h5", *flags]) == 1
+        (line,) = capsys.readouterr().err.splitlines()
+        assert f"{name} is in the way" in line
+        assert files(tmp_path) == before
+    for name in ("refinement.npz", "source.inspect.png"):
+        (tmp_path / name).unlink()
+    for words in (["reconstruct", "--no-plot"], ["inspect"]) * 2:
+        assert main([*words, "source.h5", *flags]) == 0
+    assert files(tmp_path)["source.h5"] == before["source.h5"]
