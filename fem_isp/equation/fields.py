@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -14,11 +15,14 @@ from fem_isp.equation.pointwise import Pointwise, placeholder_mesh
 from fem_isp.equation.unknowns import Unknown
 from fem_isp.geometry.image import Image
 from fem_isp.runtime.errors import InputError
-from fem_isp.runtime.parallel import any_size, together
+from fem_isp.runtime.parallel import any_size, fingerprint, together
 
 #: A number, a formula in x, y and z, an Image, a UFL expression or Function on any mesh, or a
 #: function of x that returns UFL or, as in ``Function.interpolate``, NumPy values.
-type Field = float | str | Image | ufl.core.expr.Expr | Callable[[Any], Any]
+type Field = float | str | Image | ufl.core.expr.Expr | Callable[..., Any]
+
+# A Function of space and time is evaluated at every Gauss point in time, in every iteration.
+_TREES: WeakKeyDictionary[mesh.Mesh, tuple[bytes, Any]] = WeakKeyDictionary()
 
 
 def sample(field: Field, points: np.ndarray, name: str) -> np.ndarray:
@@ -67,6 +71,17 @@ def _in_3d(points: np.ndarray) -> np.ndarray:
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
+def _search_trees(domain: mesh.Mesh) -> tuple[geometry.BoundingBoxTree, cKDTree]:
+    """Of this rank's cells and of their midpoints. They are kept until the mesh moves."""
+    if _TREES.get(domain, [None])[0] != (key := fingerprint(domain.geometry.x)):
+        tdim = domain.topology.dim
+        owned = np.arange(domain.topology.index_map(tdim).size_local, dtype=np.int32)
+        domain.topology.create_connectivity(tdim, tdim)
+        midpoints = cKDTree(mesh.compute_midpoints(domain, tdim, owned))
+        _TREES[domain] = key, (geometry.bb_tree(domain, tdim, entities=owned), midpoints)
+    return _TREES[domain][1]
+
+
 def _evaluate(function: fem.Function, points: np.ndarray) -> np.ndarray:
     """Values at each rank's own points. Outside its mesh, a Function takes the nearest cell's value."""
     element = function.ufl_element()
@@ -77,19 +92,15 @@ def _evaluate(function: fem.Function, points: np.ndarray) -> np.ndarray:
         kind = "has values at its quadrature points only" if element.is_quadrature else "is complex"
         raise InputError(f"the Function {function.name!r} {kind}: give a real one in a Lagrange or DG space")
     domain = function.function_space.mesh
-    comm, tdim = domain.comm, domain.topology.dim
-    owned = np.arange(domain.topology.index_map(tdim).size_local, dtype=np.int32)
-    tree = geometry.bb_tree(domain, tdim, entities=owned)
-    domain.topology.create_connectivity(tdim, tdim)
-    midpoints = mesh.compute_midpoints(domain, tdim, owned)
+    comm, (tree, midpoints) = domain.comm, _search_trees(domain)
     size = int(np.prod(function.ufl_shape))
 
     def offer(asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if owned.size == 0 or len(asked) == 0:
+        if midpoints.n == 0 or len(asked) == 0:
             return np.full(len(asked), np.inf), np.zeros((len(asked), size))
         asked = asked.astype(domain.geometry.x.dtype)
-        distance, cells = cKDTree(midpoints).query(asked)
-        where = midpoints[cells]
+        distance, cells = midpoints.query(asked)
+        where = midpoints.data[cells].astype(asked.dtype)
         hits = geometry.compute_colliding_cells(
             domain, geometry.compute_collisions_points(tree, asked), asked
         )

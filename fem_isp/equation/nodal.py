@@ -8,7 +8,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_isp.equation.fields import terminal_values
-from fem_isp.equation.pointwise import Pointwise, placeholder_mesh
+from fem_isp.equation.pointwise import Pointwise, Symbol, placeholder_mesh
 from fem_isp.equation.wave import WaveEquation, forcing
 
 
@@ -23,7 +23,7 @@ class NodalForcing:
 
     def __init__(self, wave: WaveEquation, points: np.ndarray) -> None:
         domain = placeholder_mesh(points.shape[1])
-        t, *symbols = (ufl.Constant(domain) for _ in range(3 + points.shape[1]))
+        t, *symbols = (Symbol(domain) for _ in range(3 + points.shape[1]))
         u, u_t, *gradient = state = [ufl.variable(symbol) for symbol in symbols]
         value = forcing(wave, ufl.SpatialCoordinate(domain), t, u, u_t, ufl.as_vector(gradient))
         slopes = [expand_derivatives(ufl.diff(value, entry)) for entry in state]

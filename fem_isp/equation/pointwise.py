@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import basix.ufl
 import numpy as np
@@ -60,6 +60,20 @@ def placeholder_mesh(dimension: int) -> ufl.Mesh:
     """A symbolic mesh, for symbols that stand for arrays."""
     cell = ("interval", "triangle", "tetrahedron")[dimension - 1]
     return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
+
+
+class _NoFloat:
+    def evaluate(self, *where: Any) -> NoReturn:
+        # UFL's own never returns if it is asked for a float, as by math.exp(u).
+        raise TypeError("a symbol has no value")
+
+
+class Symbol(_NoFloat, ufl.Constant):
+    """One that is handed to the user's functions."""
+
+
+class FieldSymbol(_NoFloat, ufl.Coefficient):
+    """Likewise, for what varies in space."""
 
 
 class Pointwise:

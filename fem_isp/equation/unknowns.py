@@ -10,12 +10,12 @@ from typing import Any
 import ufl
 
 from fem_isp.equation.formula import RESERVED
-from fem_isp.equation.pointwise import placeholder_mesh
+from fem_isp.equation.pointwise import Symbol, placeholder_mesh
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
 
 
-class Unknown(ufl.Constant):
+class Unknown(Symbol):
     """One of them while it is sought: a symbol in F, so that a new ``value`` compiles nothing."""
 
     def __init__(self, lower: float, upper: float, value: float) -> None:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from fem_isp.equation.fields import Field, sample
 from fem_isp.equation.formula import parse_field, parse_nonlinearity
 from fem_isp.equation.mistakes import advice
-from fem_isp.equation.pointwise import placeholder_mesh
+from fem_isp.equation.pointwise import Symbol, placeholder_mesh
 from fem_isp.equation.unknowns import Unknown, checked_ranges, spoken, taken_by
 from fem_isp.geometry.image import Image, filled
 from fem_isp.runtime.errors import InputError
@@ -118,8 +118,8 @@ def field_of(wave: WaveEquation, name: str) -> Any:
 def is_local(wave: WaveEquation, dimension: int) -> bool:
     """Whether F at a point follows from the wave there and then, as a march needs."""
     x = ufl.SpatialCoordinate(mesh := placeholder_mesh(dimension))
-    t, u, u_t = (ufl.Constant(mesh) for _ in range(3))
-    value = forcing(wave, x, t, u, u_t, ufl.Constant(mesh, (dimension,)))
+    t, u, u_t = (Symbol(mesh) for _ in range(3))
+    value = forcing(wave, x, t, u, u_t, Symbol(mesh, (dimension,)))
     terminals = ufl.corealg.traversal.traverse_unique_terminals(value)
     domains = [domain for each in terminals for domain in ufl.domain.extract_domains(each)]
     return wave.on_iterate is None and all(each.topological_dimension <= dimension for each in domains)

@@ -1,10 +1,10 @@
+import math
+
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from hypothesis import given
-from hypothesis import strategies as st
 from mpi4py import MPI
 
 import fem_isp
@@ -32,12 +32,17 @@ def test_every_way_of_giving_a_field_gives_its_values():
     assert fem_isp.sample(function, (np.array([5.0, 6]), np.array([5.0, 6]))).values == pytest.approx(
         2, abs=0.3
     )
+    square.geometry.x[:] *= 2
+    assert fem_isp.sample(function, [2 * axis for axis in AXES]).values == pytest.approx(expected)
 
 
-@given(st.lists(st.floats(-1.5, 1.5), min_size=4, max_size=4))
-def test_the_slopes_of_f_are_its_derivatives(state):
+def test_the_slopes_of_f_are_its_derivatives():
     wave = fem_isp.WaveEquation(nonlinearity="x*tanh(u*u_t) + sqrt(1 + grad_norm**2) + t*u_y**3", cutoff=1.2)
-    forcing, state = NodalForcing(wave, np.array([[0.7, 0.1]])), np.array(state)[:, None]
+    forcing, state = (
+        NodalForcing(wave, np.array([[0.7, 0.1]])),
+        np.random.default_rng(0).uniform(-1.5, 1.5, (4, 500)),
+    )
+    state[:, :50] *= state[:, 50:100] > 0
     for slope, step in zip(forcing.slopes(0.5, list(state)), 1e-6 * np.eye(4)[:, :, None], strict=True):
         difference = forcing.value(0.5, list(state + step)) - forcing.value(0.5, list(state - step))
         assert slope == pytest.approx(difference / 2e-6, abs=1e-6)
@@ -66,7 +71,9 @@ def test_linear_equations_are_recognised(formula, zero, linear):
 @pytest.mark.parametrize(
     ("nonlinearity", "message"),
     [
-        (lambda x, t, u, u_t, grad_u: np.sin(u), "ufl.sin"),
+        (lambda x, t, u, u_t, grad_u: np.log(u), "ufl.ln, not np.log"),
+        (lambda x, t, u, u_t, grad_u: math.exp(u), "ufl.exp"),
+        (lambda x, t, u, u_t, grad_u: max(u, 0), "ufl.conditional"),
         (lambda u: u, "TypeError"),
         (lambda *a: a[4], "scalar"),
     ],

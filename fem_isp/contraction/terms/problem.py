@@ -172,7 +172,7 @@ class Problem:
         )
         with blamed_on(name) if is_users else contextlib.nullcontext():
             integrands = _by_measure(function(symbols.jet(u), symbols.jet(symbols.v), frame))
-            if not integrands:
+            if is_users and all(map(is_zero, integrands.values())):
                 self.empty.append(name)
             for (degree, at_start), integrand in integrands.items():
                 integrand = symbols.number(factor) * symbols.adopted(expand_derivatives(integrand))

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from fem_isp.contraction.functional import Jet
 from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.equation.fields import terminal_values
-from fem_isp.equation.pointwise import Pointwise, placeholder_mesh
+from fem_isp.equation.pointwise import FieldSymbol, Pointwise, Symbol, placeholder_mesh
 from fem_isp.equation.unknowns import Unknown
 
 
@@ -34,13 +34,13 @@ class Symbols:
         self._fields: dict[Expr, Callable[[np.ndarray], np.ndarray]] = {}
         self.orders = np.array([0, 1, 2, *[0] * d, *[1] * d, *[0] * d**2])
         self.u, self.v, self.previous = (self._coefficient(self.orders.shape) for _ in range(3))
-        self.x, self.t = ufl.SpatialCoordinate(self.mesh), ufl.Constant(self.mesh)
+        self.x, self.t = ufl.SpatialCoordinate(self.mesh), Symbol(self.mesh)
         self.length, self.duration = self.number(scaling.length), self.number(scaling.duration)
         self.user_x = self.number(scaling.centre) + self.length * self.x
         self.user_t = self.duration * self.t
 
     def number(self, value: Any) -> Expr:
-        symbol = ufl.Constant(self.mesh, np.shape(value))
+        symbol = Symbol(self.mesh, np.shape(value))
         self._numbers[symbol] = np.array(value, dtype=float)
         return symbol
 
@@ -106,4 +106,4 @@ class Symbols:
 
     def _coefficient(self, shape: tuple[int, ...]) -> Expr:
         element = basix.ufl.element("Lagrange", self.mesh.ufl_cell().cellname, 3, shape=shape or None)
-        return ufl.Coefficient(ufl.FunctionSpace(self.mesh, element))
+        return FieldSymbol(ufl.FunctionSpace(self.mesh, element))
