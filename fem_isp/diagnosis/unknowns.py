@@ -55,8 +55,8 @@ def _vague(estimate: Estimate) -> list[int]:
     """The constants that noise, or the misfit that is left, could move across their range."""
     widths = np.array([each.upper - each.lower for each in estimate.wave.unknowns.values()])
     is_vague = estimate.standard_errors > _VAGUE * widths
-    if estimate.leeway is not None:
-        is_vague |= estimate.leeway > widths
+    if estimate.searched and estimate.leeway is not None:
+        is_vague |= estimate.searched.beyond_noise * estimate.leeway > widths
     return np.flatnonzero(is_vague).tolist()
 
 

@@ -20,6 +20,8 @@ _STARTS, _NOTHING = 3, 0.8
 _MOST_STEPS, _FRACTIONS = 10, (1.0, 0.4, 0.1)
 # A difference first spans this share of a range. It is then scaled to its effect, within these bounds.
 _FIRST_SPAN, _SPANS = 0.01, (1e-6, 0.1)
+# A difference that changes the residual by more than this no longer gives a slope.
+_MOST_CHANGE = 0.1
 #: Differences give a slope to about this share of itself. So a combination of constants whose effect is
 #: less than this share of each one's own may have none.
 BLUR = 0.01
@@ -65,12 +67,13 @@ class Minimiser:
 
     def slopes(self, point: np.ndarray, residual: np.ndarray, *, central: bool = False) -> np.ndarray:
         """The Jacobian, by differences that stay in the cube. A column that cannot be had is zero."""
-        columns = []
+        # A large misfit is often a rough one too, since the march's grid changes with the guess.
+        change, columns = np.clip(np.linalg.norm(residual) / 3, self._change, _MOST_CHANGE), []
         for k in range(point.size):
             for _ in range(3):
                 span = self._spans[k]
                 column = self._difference(point, residual, k, central=central)
-                self._spans[k] = np.clip(self._change / max(np.linalg.norm(column), 1e-300), *_SPANS)
+                self._spans[k] = np.clip(change / max(np.linalg.norm(column), 1e-300), *_SPANS)
                 if span / 5 < self._spans[k] < 20 * span:
                     break
             columns.append(column)

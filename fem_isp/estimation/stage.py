@@ -20,6 +20,8 @@ from fem_isp.runtime.progress import progress_of
 logger = logging.getLogger(__name__)
 
 _ROUNDS = 3
+# A minimum that leaves this much explains nine tenths of the energy, so one more round is search enough.
+_NEARLY = 0.3
 # By whether the array is open, where residuals are rough: the misfit below which a minimum ends the search,
 # the change that a difference should make, and the gain for which a step is taken.
 _ENOUGH, _CHANGE, _LEAST_GAIN = {False: 0.1, True: 0.25}, {False: 0.01, True: 0.1}, {False: 1e-3, True: 0.05}
@@ -39,7 +41,8 @@ class Searched:
         covariance: From noise. A constant that others can stand in for has an infinite variance. An open
             array has None, since its refinement gives one.
         ties: Whether each two constants are in a combination that has no effect.
-        leeway: The change in each constant that would account for the misfit which noise does not.
+        leeway: The change in each constant whose effect would be as large as the misfit that is left.
+        beyond_noise: The share of that misfit which noise surely does not account for.
     """
 
     plan: SearchPlan
@@ -51,6 +54,7 @@ class Searched:
     covariance: np.ndarray | None = None
     ties: np.ndarray | None = None
     leeway: np.ndarray | None = None
+    beyond_noise: float = 1.0
 
     @property
     def by_name(self) -> dict[str, float]:
@@ -114,6 +118,7 @@ class SearchStage:
             found |= dict.fromkeys(self._minimiser.minima(guesses, misfits, known), trials.strength)
             if any(each.misfit < enough and not (each.is_blocked and can_raise) for each in found):
                 break
+            enough = max(enough, _NEARLY)
         if not found:
             raise DivergenceError(
                 "the contraction failed for every guess at the constants, "
@@ -135,7 +140,7 @@ class SearchStage:
         covariance = np.atleast_2d(np.cov(inverse @ np.transpose(changes))) * np.outer(widths, widths)
         covariance[np.diag(np.diag(ties))] = np.inf
         # Twice the noise's part, since its size is only an estimate.
-        beyond_noise = max(residual @ residual - 2 * np.var(changes, axis=0, ddof=1).sum(), 0.0)
+        noise_share = 2 * np.var(changes, axis=0, ddof=1).sum() / max(residual @ residual, 1e-300)
         point, misfit = self._on_last_mesh(point, residual, jacobian)
         return replace(
             found,
@@ -143,7 +148,8 @@ class SearchStage:
             misfit=misfit,
             covariance=covariance,
             ties=ties,
-            leeway=np.sqrt(beyond_noise) * np.linalg.norm(inverse, axis=1) * widths,
+            leeway=misfit * np.linalg.norm(inverse, axis=1) * widths,
+            beyond_noise=float(np.sqrt(max(1 - noise_share, 0.0))),
         )
 
     def _on_last_mesh(
