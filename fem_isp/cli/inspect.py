@@ -18,6 +18,7 @@ from fem_isp.planning.survey import TraceFacts, trace_facts
 from fem_isp.refinement.region import NEGLECTED
 from fem_isp.runtime.errors import FemIspError
 from fem_isp.runtime.parallel import on_root
+from fem_isp.scans.summary import scan_report
 from fem_isp.traces.conditioning import screen
 from fem_isp.traces.noise import bandwidth, rms
 from fem_isp.workflow.canvas import Canvas
@@ -66,11 +67,11 @@ def _draw(path: Path, facts: TraceFacts, plan: Plan | None) -> None:
     scan, picture = plan.survey.scan if plan else None, None
     if scan:
         picture = Canvas(scan.region, scan.resolution, facts.boundary, None, COMM).image(scan.backprojection)
-    units, in_3d = Units.at_speed(plan.survey.speed if plan else None), bool(scan and scan.sensors.in_3d)
+    units, report = Units.at_speed(plan.survey.speed if plan else None), scan_report(scan) if scan else None
     normals = facts.boundary.normals[np.argsort(facts.order)]
     on_root(
         COMM,
-        lambda: draw_recording(path, facts.given, normals, units=units, backprojection=picture, in_3d=in_3d),
+        lambda: draw_recording(path, facts.given, normals, units=units, backprojection=picture, scan=report),
     )
 
 

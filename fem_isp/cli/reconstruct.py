@@ -71,7 +71,7 @@ def _summary(report: dict[str, Any]) -> str:
         )
     text += of_unknowns(report["unknowns"])
     model = report["scan"] if source == "backprojection" else report[source]
-    if report["scan"] and model.get("spreading") == "3d":
+    if report["scan"] and len(report["scan"]["region"]) == 4 and model.get("spreading") == "3d":
         text += "\n  The waves spread in 3D: p is integrated through the slab's thickness, "
         text += "in the traces' unit times the unit of length."
     return text

@@ -117,8 +117,11 @@ class ContractionPlan:
     def _default_cells(self) -> int:
         layout = self.layout
         wanted = tuning.default_cells(self.needed, layout.sensor_spacing, layout.dimension)
-        cells = max(self.planner.most_cells(wanted), tuning.CELLS[layout.dimension][0])
+        fewest = tuning.CELLS[layout.dimension][0]
+        if layout.enclosure:
+            # Its source need only start the refinement, and on a fine mesh its solves take many CG steps.
+            return min(math.ceil(wanted / (1 + tuning.MARGIN)), fewest)
+        cells = max(self.planner.most_cells(wanted), fewest)
         if cells < wanted:
             logger.info("The data call for %d cells, but only %d fit in memory", wanted, cells)
-        # An open array's source need only start the refinement, so the same cells cover its wider grid.
-        return math.ceil(cells / (1 + tuning.MARGIN)) if layout.enclosure else cells
+        return cells

@@ -129,7 +129,7 @@ def _refinement(refined: Refined, outcome: Outcome) -> dict[str, Any]:
         "iterations": progress.iterations,
         "improved": refined.improved,
         "prior": prior_name(settings),
-        "prior_weight": settings.prior_weight,
+        "prior_weight": outcome.plan.job.refinement.prior_weight,
         "prior_weight_over_curvature": progress.prior_weight,
         "nonnegative": settings.nonnegative,
         "resolution": problem.resolution,
