@@ -61,6 +61,7 @@ class Focus:
         speed: The best speed: that one, unless from one side the second witness is against it.
         has_rival: Whether another peak is nearly as high, as a solid disc's near edges give.
         resolution: The shortest wavelength on which independent halves of the array agree, once measured.
+        may_resolve_more: Whether they agreed on the finest detail that was compared.
     """
 
     speeds: np.ndarray
@@ -71,6 +72,7 @@ class Focus:
     speed: float
     has_rival: bool
     resolution: float | None = None
+    may_resolve_more: bool = False
 
     @property
     def heights(self) -> np.ndarray:
@@ -101,7 +103,8 @@ class Focus:
     @property
     def is_clear(self) -> bool:
         """From one side, envelopes agree somewhat at any speed, so the peak must stand above that too."""
-        return self.evidence - (0 if self.is_opposed else max(float(np.median(self.scores)), 0)) >= _CLEAR
+        floor = 0 if self.is_opposed else max(float(np.quantile(self.scores, 0.25)), 0)
+        return self.evidence - floor >= _CLEAR
 
     @property
     def is_speed_sure(self) -> bool:
@@ -166,7 +169,8 @@ def with_resolution(focus: Focus, view: View) -> Focus:
     # Up to here, the rings gain more than one standard deviation each.
     gains = np.cumsum(agreements - np.sqrt(0.5))
     finest = 2 * np.pi / rings.wavenumbers[np.argmax(gains)]
-    return replace(focus, resolution=float(f"{finest:.3g}") if gains.max() > 0 else None)
+    resolution = float(f"{finest:.3g}") if gains.max() > 0 else None
+    return replace(focus, resolution=resolution, may_resolve_more=bool(np.argmax(gains) >= gains.size - 2))
 
 
 class _Rings:

@@ -71,13 +71,14 @@ def _of_focus(scan: Scan) -> Choices:
         )
         found["time of firing"] = Choice(delay, reason)
     verdict = "clear" if focus.is_clear else "no focus" if focus.is_absent else "unsure"
-    views = "opposite views" if focus.is_opposed else "views from one side, which are weaker evidence"
+    views = "opposite views" if focus.is_opposed else "one side, which is weaker evidence"
     reason = f"standard deviations of chance at a speed of {focus.peak:g}, from {views}: {verdict}"
     found["focus"] = Choice(round(focus.height, 1), reason)
     if focus.resolution and not focus.is_absent:
         halves = "opposite" if focus.is_opposed else "alternate"
+        more = "; nothing finer was compared" if focus.may_resolve_more else ""
         found["resolved"] = Choice(
-            focus.resolution, f"the shortest wavelength on which {halves} sensors agree"
+            focus.resolution, f"the shortest wavelength on which {halves} sensors agree{more}"
         )
     return found
 
@@ -90,7 +91,8 @@ def _unit(scan: Scan) -> Choice:
         reasons.append("the response is scaled to a mean gain of 1 over the signal")
     elif scan.is_measured:
         reasons.append(
-            "the sensors' gain is taken as 1" + (" at high frequencies" if sensors.phase % 180 else "")
+            "the sensors' gain is taken as 1"
+            + (" at high frequencies" if sensors.knee and sensors.phase % 180 else "")
         )
     return Choice("the traces' × length" if sensors.in_3d else "the traces'", ", and ".join(reasons))
 

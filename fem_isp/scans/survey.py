@@ -233,7 +233,8 @@ class Survey:
         # The user's band has been applied already, and decides the lower edge.
         highest = min(highest, speed / (SPACINGS_A_WAVELENGTH[0] * spacing))
         band = (0.0 if recording.band else min(lowest, highest / 4), highest)
-        sensors = replace(calibration.sensors, knee=spectra.centre(band))
+        # From one side the phase is too unsure to restore low frequencies by, which are mostly clutter.
+        sensors = replace(calibration.sensors, knee=spectra.centre(band) if focus.is_opposed else 0.0)
         if sensors.impulse is not None:
             sensors = replace(sensors, level=spectra.mean(np.abs(sensors.gain(spectra.frequencies)), band))
         is_free = not (settings.spreading or settings.phase is not None or self._is_volume)

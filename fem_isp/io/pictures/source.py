@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import LogLocator, MaxNLocator
 
@@ -69,7 +71,7 @@ def draw_source(
             panel = figure.add_subplot(grid[:, column], title=name)
             scale = grey_scale(shown.values) if scan.get("calibrated") else None
             draw_image(panel, shown, axis_names, sensors, quantity, scale)
-            marks = _outline(panel, visibility) if column == 0 else []
+            marks = _outline(panel, visibility, is_textured=scale is not None) if column == 0 else []
             if len(sensors) and not overview:
                 marks += _add_sensors(panel, sensors)
             _add_legend(panel, marks)
@@ -159,11 +161,17 @@ def _add_sensors(panel: Axes, sensors: np.ndarray) -> list[Artist]:
     return [panel.lines[-1]]
 
 
-def _outline(panel: Axes, visibility: Image | None) -> list[Artist]:
+def _outline(panel: Axes, visibility: Image | None, *, is_textured: bool = False) -> list[Artist]:
     """Outline and hatch the part of a map that is poorly seen. It returns the legend's entry, if any."""
     if visibility is None or len(visibility.axes) != 2 or not (visibility.values < _WELL_SEEN).any():
         return []
     grid = (*visibility.axes, np.ma.masked_invalid(visibility.values.T))
+    if is_textured:
+        # Hatching would hide a scan's fine detail, so each level is named on its line instead.
+        lines = panel.contour(*grid, levels=[0.5, _WELL_SEEN], colors=_OUTLINE_COLOUR, linewidths=0.7)
+        panel.clabel(lines, fmt="{:.0%}".format, fontsize="small")
+        name = f"edges' directions heard: at least {np.nanmin(visibility.values):.0%}"
+        return [Line2D([], [], color=_OUTLINE_COLOUR, linewidth=0.7, label=name)]
     part = panel.contourf(*grid, levels=[-1, _WELL_SEEN], colors="none", hatches=["/"])
     part.set(edgecolor=_OUTLINE_COLOUR, linewidth=1.2, hatch_linewidth=0.4)
     name = f"poorly seen: under {_WELL_SEEN:.0%} of directions"
@@ -173,7 +181,7 @@ def _outline(panel: Axes, visibility: Image | None) -> list[Artist]:
 def _add_legend(panel: Axes, marks: list[Artist]) -> None:
     if marks:
         # A title and a long legend do not fit side by side.
-        height = 1.06 if panel.get_title() and isinstance(marks[0], Patch) else 1
+        height = 1.06 if panel.get_title() and marks[0].get_label() != "sensors" else 1
         place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, height), "borderaxespad": 0}
         panel.legend(handles=marks, ncols=len(marks), frameon=False, markerscale=1.5, **place)
 
@@ -200,7 +208,10 @@ def _draw_overview(
 ) -> None:
     if len(image.axes) == 3:
         panel = figure.add_subplot(place, projection="3d")
-        panel.set_title("sensors", fontsize="medium")
+        panel.set_title("sensors and the region shown", fontsize="medium")
+        for start, end in combinations(product(*_corners(image).T), 2):
+            if np.count_nonzero(np.subtract(start, end)) == 1:
+                panel.plot(*zip(start, end, strict=True), color="0.3", linewidth=0.8)
         panel.tick_params(labelsize="x-small", pad=-2)
         for letter in "xyz":
             getattr(panel, f"{letter}axis").labelpad = -8
