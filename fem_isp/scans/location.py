@@ -16,7 +16,7 @@ from fem_isp.scans.view import View
 # The source lies where the traces add up to this many times the power that chance gives. An edge faces only
 # a few sensors, so with fewer than this many across the array that factor falls towards 1.
 _ABOVE_CHANCE, _DENSE = 4, 192
-# It also has this share of the brightest point's power. Under a probe it may be fainter, since light fades
+# It exceeds chance by this share of the brightest power. Under a probe it may be fainter, since light fades
 # with depth. A volume cannot afford so wide a box, and an unlikely place needs more evidence.
 _FAINTEST, _FAINTEST_UNDER_A_PROBE, _FAINTEST_IN_A_VOLUME, _FAINTEST_IF_UNEXPECTED = 0.02, 0.005, 0.05, 0.1
 # In a ring, streaks reach about this share of the brightest point's power, over the number of sensors.
@@ -99,7 +99,7 @@ class Brightness:
         if view.is_opposed:
             share = max(share, _STREAKS / len(sinogram.sensors))
         shares = np.where(self._is_expected, share, max(share, _FAINTEST_IF_UNEXPECTED))
-        found = (power > least * chance) & (power > shares * power[self._is_expected].max())
+        found = (power > least * chance) & (power - chance > shares * power[self._is_expected].max())
         # With nothing above chance, nothing is ruled out.
         patches, last = label(found if found.any() else self._is_expected)
         return patches, np.arange(1, last + 1)
