@@ -4,18 +4,17 @@ import argparse
 import dataclasses
 import shutil
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
-from common import reconstruct, report, row, unit
+from common import reconstruct, report, row, timed, unit
 from scipy.ndimage import gaussian_filter
 
 import fem_isp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", type=Path)
-parser.add_argument("--only", default="", help="run the rows that contain this text")
+parser.add_argument("--only", nargs="+", default=[], metavar="NAME", help="run only these rows")
 parser.add_argument(
     "--pictures", type=Path, metavar="DIR", help="draw each result here, beside its backprojection"
 )
@@ -29,9 +28,12 @@ ROWS = [
     ("mouse", "measured/patato.hdf5", {}, "", 1),
     ("mouse_sparse", "measured/patato.hdf5", {}, "--sound-speed auto", 4),
     ("mouse_npz", "measured/mouse.npz", {}, "", 1),
+    ("abdomen", "measured/abdomen.npy", {"ring": (0.0405, 270), "sampling_rate": 40e6}, "", 1),
     ("wires", "measured/wires.npy", {"line": 0.0004, "sampling_rate": 30e6}, "", 1),
     ("rods", "ipasc/simpa_line_array.hdf5", {}, "", 1),
     ("phantom", "measured/phantom.npz", {}, "", 1),
+    ("bowl", "scanner/bowl.npz", {}, "--nonnegative", 1),
+    ("plane", "scanner/plane.npz", {}, "--nonnegative", 1),
 ]
 
 
@@ -52,16 +54,22 @@ HEADER = (
     "likeness",
     "backprojection's",
     "speed",
+    "focus",
+    "resolved",
     "phase",
     "misfit",
     "time",
-    "backprojection's",
+    "`inspect`",
 )
 print(f"G = {G:.2f} s", row(*HEADER), row(*["---"] * len(HEADER)), sep="\n")
-for name, case, reading, options, every in (entry for entry in ROWS if arguments.only in " ".join(entry[:2])):
+for name, case, reading, options, every in (entry for entry in ROWS if entry[0] in (arguments.only or entry)):
     with tempfile.TemporaryDirectory() as folder:
         out, data = Path(folder), arguments.folder / case
-        flags = [word for key, value in reading.items() for word in (f"--{key.replace('_', '-')}", value)]
+        flags = [
+            word
+            for key, value in reading.items()
+            for word in (f"--{key.replace('_', '-')}", *np.ravel(value))
+        ]
         recording, truth = fem_isp.read(data, **reading), data.with_suffix(".truth.npz")
         if every > 1:
             thinned = {field: getattr(recording, field)[::every] for field in ("sensors", "pressure")}
@@ -69,15 +77,14 @@ for name, case, reading, options, every in (entry for entry in ROWS if arguments
             recording.save(data := out / "thinned.npz")
         run = reconstruct([data], out, *flags, *options.split())
         found = report(out)
-        start = time.perf_counter()
-        fem_isp.backproject(recording)
-        seconds = time.perf_counter() - start
+        seconds = timed("fem-isp", "inspect", data, "--out", out, *flags, *options.split()).seconds
         scores = (likeness(out / f"{stage}.npz", truth) for stage in ("source", "backprojection"))
         scan, misfit = found["scan"], f"{found['misfit']:.0%}"
-        speed = f"{scan['sound_speed']:.0f}" + " (given)" * (not scan["sound_speed_found"])
+        speed = f"{scan['sound_speed']:.0f}" + ("" if scan["sound_speed_found"] else " (given)")
+        focus = scan["focus"]["height"], f"{1e3 * scan['focus']['resolution']:.2f} mm"
         times = (f"{spent / G:.1f} G" for spent in (run.seconds, seconds))
         print(
-            row(case, len(recording.sensors), *scores, speed, f"{scan['phase']:g}°", misfit, *times),
+            row(case, len(recording.sensors), *scores, speed, *focus, f"{scan['phase']:g}°", misfit, *times),
             flush=True,
         )
         if arguments.pictures:

@@ -10,7 +10,7 @@ from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.view import View
 
 # A phase this close to that of plain pressure is taken for it: with opposite views, and without.
-_PLAIN_IF_OPPOSED, _PLAIN_IF_ONE_SIDED = 10.0, 22.5
+_PLAIN_IF_OPPOSED, _PLAIN_IF_ONE_SIDED = 10.0, 30.0
 # Speckle's brightest points lean either way by about a third of this.
 _SURE = 0.2
 # Broad features only tip the balance, since a body's dark inside can outweigh its bright vessels.

@@ -14,7 +14,7 @@ from fem_isp.scans.search import Found
 from fem_isp.scans.sensors import Sensors
 
 # The prior's weight suits the streaks of this many sensors. Those fall as the sensors get more, until only
-# the noise is left, for which this share of the weight is enough.
+# the noise is left, for which this share of the weight is enough. From one side, streaks always stay.
 _SPARSE, _LEAST_PRIOR = 64, 0.4
 
 
@@ -65,7 +65,7 @@ class Scan:
     @property
     def prior_share(self) -> float:
         """The factor on total variation's weight, which would erode faint detail that a dense array shows."""
-        if not self.is_measured or self.sensors.is_volume:
+        if not (self.is_measured and self.found and self.found.focus.is_opposed) or self.sensors.is_volume:
             return 1.0
         return float(np.clip(_SPARSE / len(self.sinogram.sensors), _LEAST_PRIOR, 1))
 

@@ -65,7 +65,7 @@ class Search:
         """``others`` are speeds to try if nothing near the ``guess`` focuses; ``spike`` is when one began."""
         search = self._facing_the_source(guess)
         focus = search._focus(guess, others)
-        if spike and spike > _LATE * search._distance / guess:
+        if spike and spike > _LATE * search.distance / guess:
             late = replace(
                 search, sinogram=replace(search.sinogram, t=search.sinogram.t - spike), delay=spike
             )
@@ -76,12 +76,13 @@ class Search:
         return Found(search, with_resolution(focus, fine), region, has_echoes)
 
     @property
-    def _distance(self) -> float:
+    def distance(self) -> float:
+        """From the middle of what the sensors face to a typical one of them."""
         return float(np.linalg.norm(self.sinogram.sensors - self.faced.mean(axis=1), axis=1).mean())
 
     @property
     def _middle(self) -> np.ndarray:
-        return widened(self.faced.mean(axis=1, keepdims=True), _MIDDLE * self._distance)
+        return widened(self.faced.mean(axis=1, keepdims=True), _MIDDLE * self.distance)
 
     def _brightness(self, speed: float) -> Brightness:
         """Of every place that the record can hear."""
@@ -137,7 +138,7 @@ class Search:
             power = np.mean(np.diff(self.sinogram.traces) ** 2, axis=0)
             heard = np.cumsum(np.maximum(power - np.median(power), 0))
             halfway = self.sinogram.t[1 + np.searchsorted(heard, heard[-1] / 2)]
-            yield self._distance / halfway
+            yield self.distance / halfway
 
     def _focus_near(self, guess: float) -> Focus:
         if self._is_within_given(guess):
@@ -145,7 +146,7 @@ class Search:
             return measure_focus(self.view(self.given, guess))
         brightness = self._brightness(guess)
         source = brightness.source()
-        windows = [clipped(widened(source, REACH / 2 * self._distance), union(brightness.expected, source))]
+        windows = [clipped(widened(source, REACH / 2 * self.distance), union(brightness.expected, source))]
         # Echoes can be as bright as the subject, and widen the box until its grid has no fine detail.
         if brightness.view.is_opposed and longest_side(windows[0]) > longest_side(self._middle):
             windows.append(self._middle)

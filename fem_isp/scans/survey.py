@@ -223,7 +223,9 @@ class Survey:
     def _measured(self, found: Found, calibration: Calibration) -> Scan:
         recording, sinogram, settings = self._recording, self._sinogram, self._settings
         speed, region, focus = calibration.speed, found.region, found.focus
-        spectra, lowest = self._search.spectra(speed, region), speed / longest_side(region)
+        spectra = self._search.spectra(speed, region)
+        # A wave longer than the region is drift, unless the region is so tight that the source fills it.
+        lowest = speed / max(longest_side(region), self._search.distance / 2)
         # Many sensors together show detail that is below the noise in each.
         highest = max(spectra.highest(np.inf), speed / (focus.resolution or np.inf), 4 * lowest)
         if recording.band and (skirt := _SKIRT * recording.band[1]) < spectra.frequencies[-1]:

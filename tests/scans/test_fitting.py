@@ -117,4 +117,4 @@ def test_a_scanner_made_by_another_program(reference_data, case, least):
     both = (fem_isp.sample(result.image, truth.axes).values, truth.values)
     assert np.corrcoef(*((p - gaussian_filter(p, 0.03 * len(p))).ravel() for p in both))[0, 1] > least
     assert result.report["scan"]["sound_speed"] == pytest.approx(1482, abs=3)
-    assert ["too few sensors" in warning for warning in result.warnings] == [True] * (case == "sparse")
+    assert not result.warnings

@@ -4,28 +4,19 @@ import numpy as np
 import pytest
 from exact import distance, error, gaussian, gaussian_recording
 from mpi4py import MPI
+from scan_family import judged
 
 import fem_isp
 from fem_isp import Refinement, WaveEquation
-from fem_isp.diagnosis.scan import findings
-from fem_isp.geometry.boundary import infer_boundary
-from fem_isp.planning.checks import with_recorded_speed
-from fem_isp.planning.scan import survey_scan
 from fem_isp.scans import summary
+from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import holds_signal
-from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.filters import filtered
 from fem_isp.workflow.backprojection import backproject
 
 
-def doubts(scan):
-    return [finding.warning for finding in findings(scan, is_explained=False)]
-
-
-def survey(recording, sound_speed=None, comm=MPI.COMM_SELF, **settings):
-    recording = screen(condition(recording))
-    wave = with_recorded_speed(WaveEquation(sound_speed=sound_speed), recording)
-    return survey_scan(recording, infer_boundary(recording.sensors), wave, Refinement(**settings), comm)
+def survey(*arguments, **settings):
+    return judged(*arguments, **settings)[0]
 
 
 def blob(count=64, degrees=360, **options):
@@ -43,10 +34,10 @@ def blob(count=64, degrees=360, **options):
     ],
 )
 def test_a_ring_gives_up_its_speed_phase_and_region(scan, sensors, speed, rate, phase, clutter, spike):
-    found = survey(scan(sensors, speed=speed, rate=rate, phase=phase, clutter=clutter, spike=spike))
+    found, codes = judged(scan(sensors, speed=speed, rate=rate, phase=phase, clutter=clutter, spike=spike))
     assert found.speed == pytest.approx(speed, abs=5)
     assert abs((found.sensors.phase - phase + 180) % 360 - 180) < 15
-    assert found.sensors.in_3d and bool(doubts(found)) == (speed == 1700)
+    assert found.sensors.in_3d and codes == (["unusual-speed"] if speed == 1700 else [])
     reach = found.region * [-1, 1]
     # A sparse array's region is widened on purpose.
     assert (reach > 2.4e-3).all() and (reach < (11e-3 if sensors <= 32 else 10e-3)).all()
@@ -61,9 +52,9 @@ def test_a_probe_is_focused_from_one_side(scan, likeness):
 
 def test_a_given_speed_is_kept_and_a_better_one_is_named(scan):
     recording = replace(scan(phase=-90), sound_speed=1500)
-    kept, right, sought = (survey(recording, speed) for speed in (None, 1480, "auto"))
+    (kept, codes), (_, none), (sought, _) = (judged(recording, speed) for speed in (None, 1480, "auto"))
     assert kept.speed == 1500 and kept.better_speed == pytest.approx(1480, abs=2)
-    assert "sound_speed='auto'" in doubts(kept)[0] and not doubts(right)
+    assert codes == ["better-speed"] and not none
     assert sought.speed == pytest.approx(1480, abs=2)
 
 
@@ -79,13 +70,39 @@ def test_an_impulse_response_is_undone(scan, likeness):
     assert likeness(aware) > 0.9 > 0.8 > likeness(unaware)
 
 
+def test_a_resonant_response_does_not_change_the_scale(scan):
+    """Its gain peaks far above the signal's band, where it is six times what it is within."""
+    plain, response = scan(spike=False), np.zeros(41)
+    response[19:22] = -1.25, 3.5, -1.25
+    rung = np.array([np.convolve(row - np.median(row), response, "same") for row in plain.pressure])
+    aware, unaware = (
+        np.nanmax(backproject(replace(plain, pressure=rung, impulse_response=given), sound_speed=1480).values)
+        for given in (response, None)
+    )
+    assert aware == pytest.approx(unaware, rel=0.15)
+
+
+@pytest.mark.parametrize(("size", "peak", "zero"), [(2030, 1014, 1015), (2030, 40, 40), (41, 18, 18)])
+def test_a_centred_response_has_no_delay_at_its_middle_and_any_other_at_its_peak(size, peak, zero):
+    sensors = Sensors(impulse=(1.0 * (np.arange(size) == peak), 1.0))
+    assert np.angle(sensors.gain(np.array([0.1]))) == pytest.approx(0.2 * np.pi * (zero - peak), abs=1e-3)
+
+
+@pytest.mark.parametrize("degrees", [360, 270, 120])
+def test_offsets_and_clipping_do_not_make_a_simulation_a_scanners(degrees):
+    recording = blob(degrees=degrees, noise=0.01)
+    counts = np.rint(3000 * recording.pressure / recording.pressure.max() + 2048).clip(0, 4095)
+    found = survey(replace(recording, pressure=counts, raw_counts=True))
+    assert not found.sensors.in_3d and found.sensors.phase == 0
+
+
 @pytest.mark.parametrize("options", [{}, {"count": 16}, {"degrees": 150}, {"noise": 0.5}])
 def test_plain_pressure_is_left_alone(options):
     recording = blob(**options)
     for sign in (1, -1):
-        found = survey(replace(recording, pressure=sign * recording.pressure))
+        found, codes = judged(replace(recording, pressure=sign * recording.pressure))
         assert not found.is_measured and not found.sensors.in_3d
-        assert not summary.choices(found) and not doubts(found)
+        assert not summary.choices(found) and not codes
 
 
 def test_plain_pressure_may_still_have_a_wrong_speed_or_sign():

@@ -39,6 +39,7 @@ def draw_result(
     in_3d = len(image.axes) == 2 and (refinement or scan).get("spreading") == "3d"
     beside = stages.get("backprojection") if source != "backprojection" else None
     misfit = "misfit" if scan.get("calibrated") else "held-out misfit"
+    changes = (report["contraction"] or {}).get("changes", [])
     if in_3d:
         title += "\nThe waves spread in 3D, so p is integrated through the slab's thickness"
     figure = draw_source(
@@ -47,7 +48,7 @@ def draw_result(
         sensors=sensors,
         axis_names=names,
         histories={
-            "relative change (contraction)": (report["contraction"] or {}).get("changes", []),
+            "relative change (contraction)": changes if len(changes) > 1 else [],
             f"{misfit} (refinement)": refinement.get("history", [])[1:],
         },
         title=title,

@@ -170,7 +170,7 @@ def _outline(panel: Axes, visibility: Image | None, *, is_textured: bool = False
         # Hatching would hide a scan's fine detail, so each level is named on its line instead.
         lines = panel.contour(*grid, levels=[0.5, _WELL_SEEN], colors=_OUTLINE_COLOUR, linewidths=0.7)
         panel.clabel(lines, fmt="{:.0%}".format, fontsize="small")
-        name = f"edges' directions heard: at least {np.nanmin(visibility.values):.0%}"
+        name = f"directions heard (poorly seen under {_WELL_SEEN:.0%})"
         return [Line2D([], [], color=_OUTLINE_COLOUR, linewidth=0.7, label=name)]
     part = panel.contourf(*grid, levels=[-1, _WELL_SEEN], colors="none", hatches=["/"])
     part.set(edgecolor=_OUTLINE_COLOUR, linewidth=1.2, hatch_linewidth=0.4)

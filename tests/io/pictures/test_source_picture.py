@@ -1,6 +1,6 @@
 import subprocess
 import sys
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -92,6 +92,57 @@ def test_a_probes_scan_is_in_millimetres_with_depth_downward_beside_its_backproj
         assert (panel.get_xlabel(), panel.get_ylabel()) == ("x (mm)", "depth, z (mm)")
         assert panel.get_ylim() == pytest.approx((21, -1), abs=0.5)
         assert "unit × m" in panel.child_axes[0].get_ylabel()
+
+
+def test_a_probe_gets_its_envelope_and_its_focus():
+    x, z = np.linspace(-0.01, 0.01, 20), np.linspace(0, 0.02, 200)
+    pulse = np.exp(-(((z - 0.01) / 0.003) ** 2))
+    focus = {
+        "speeds": [1400, 1500],
+        "scores": [1, 9],
+        "needed": 5,
+        "speed_used": 1500.0,
+        "opposite_views": False,
+    }
+    figure = draw_source(
+        None,
+        Image((x, z), np.outer(1 + 0 * x, pulse * np.sin(4e3 * z))),
+        sensors=np.column_stack([x, 0 * x]),
+        axis_names="xz",
+        histories={},
+        scan={"probe": True, "focus": focus},
+    )
+    _, envelope, curve = figure.axes
+    assert 10 ** (envelope.images[0].get_array()[60:140, 5].data / 20) == pytest.approx(
+        pulse[60:140], abs=0.01
+    )
+    assert list(curve.lines[0].get_ydata()) == [1, 9] and "m/s" in curve.get_xlabel()
+
+
+def test_a_volume_scan_has_three_maximum_projections_above_its_backprojections():
+    values = np.random.default_rng(0).random((4, 5, 6))
+    fit, backprojection = (Image(tuple(map(np.arange, values.shape)), v) for v in (values, -values))
+    options = {
+        "sensors": np.empty((0, 3)),
+        "axis_names": "xyz",
+        "histories": {},
+        "scan": {"calibrated": True},
+    }
+    faces = draw_source(None, fit, backprojection=backprojection, **options).axes
+    for panel, (sign, axis) in zip(faces, product((1, -1), (2, 1, 0)), strict=True):
+        np.testing.assert_array_equal(panel.images[0].get_array().T, (sign * values).max(axis=axis))
+
+
+def test_the_poorly_seen_part_is_outlined():
+    axes = (np.linspace(-1, 1, 21),) * 2
+    image, options = Image(axes, np.ones((21, 21))), {"sensors": RING, "axis_names": "xy", "histories": {}}
+    (panel,) = draw_source(
+        None, image, visibility=Image(axes, np.outer(0.9 - axes[0] / 10, np.ones(21))), **options
+    ).axes
+    (outline,) = panel.collections[0].get_paths()
+    assert outline.contains_point((0.1, 0)) and not outline.contains_point((-0.1, 0))
+    assert "poorly seen" in panel.get_legend().get_texts()[0].get_text()
+    assert not draw_source(None, image, visibility=image, **options).axes[0].collections
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
