@@ -65,7 +65,7 @@ def test_a_volume_is_backprojected_in_the_units_of_p():
     sphere = fem_isp.sphere_sensors(400)[0]
     for sensors in (sphere, sphere[:200]):
         image = fem_isp.backproject(
-            heard(sensors, [(0, 0, 0)], 0.05), region=(-0.15, 0.15) * 3, resolution=0.02
+            heard(sensors, [(0, 0, 0)], 0.035), region=(-0.15, 0.15) * 3, resolution=0.015
         )
         assert image.at(np.zeros((1, 3))) == pytest.approx(1, rel=0.06)
 

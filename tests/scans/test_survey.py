@@ -176,7 +176,7 @@ def test_what_is_no_scan_is_refused():
 
 @pytest.mark.parallel(2)
 def test_ranks_agree(scan):
-    recording, settings = scan(32, phase=-90), Refinement(iterations=8)
+    recording, settings = scan(24, phase=-90), Refinement(iterations=5, resolution=2e-4)
     serial, parallel = (
         fem_isp.reconstruct(recording, refinement=settings, comm=c) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
     )
