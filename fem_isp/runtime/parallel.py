@@ -11,6 +11,9 @@ from mpi4py.util import pkl5
 
 from fem_isp.runtime.errors import InputError
 
+# Numbers count as the same if this share of the largest one's digits agree: 11 of 16.
+_DIGITS = 0.7
+
 
 def any_size(comm: MPI.Comm) -> pkl5.Intracomm:
     """The same communicator, whose ``bcast``, ``allgather`` and ``alltoall`` go beyond pickle's 2 GiB."""
@@ -36,40 +39,64 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 
 def require_same(comm: MPI.Comm, things: Mapping[str, object]) -> None:
-    """Refuse things, given by name, that differ between ranks. Collective."""
+    """Refuse things, given by name, that differ between ranks by more than rounding. Collective.
+
+    The same program gives other last digits on another kind of processor.
+    """
     if comm.size == 1:
         return
-    prints = {}
+    parts = {}
     for name, thing in things.items():
-        prints[name] = fingerprint(type(thing).__name__ if _is_record(thing) else thing)
+        parts[name] = type(thing).__name__ if _is_record(thing) else thing
         if _is_record(thing):
-            prints |= {f"{name} (its {field})": fingerprint(value) for field, value in _fields(thing).items()}
-    first, *others = comm.allgather(prints)
-    for rank, other in enumerate(others, 1):
-        if differing := [name for name in first | other if first.get(name) != other.get(name)]:
+            parts |= {f"{name} (its {field})": value for field, value in _fields(thing).items()}
+    prints = comm.allgather({name: fingerprint(part) for name, part in parts.items()})
+    for name in dict.fromkeys(name for each in prints for name in each):
+        if len({each.get(name) for each in prints}) == 1:
+            continue
+        mine: list[np.ndarray] = []
+        outline = fingerprint(parts[name], mine) if name in parts else None
+        first_outline, first = any_size(comm).bcast((outline, mine))
+        verdicts = comm.allgather(outline == first_outline and all(map(_within_rounding, mine, first)))
+        if not all(verdicts):
             raise InputError(
-                f"{differing[0]} differs between ranks 0 and {rank}, but all must pass the same. Seed any "
-                "random numbers, or give each rank a job of its own with `comm=MPI.COMM_SELF`."
+                f"{name} differs between ranks 0 and {verdicts.index(False)}, but all must pass the same. "
+                "Seed any random numbers, or give each rank a job of its own with `comm=MPI.COMM_SELF`."
             )
 
 
-def fingerprint(value: object) -> bytes:
-    """A digest of numbers, text and containers of them. Anything else counts by its kind alone."""
+def fingerprint(value: object, inexact: list[np.ndarray] | None = None) -> bytes:
+    """A digest of numbers, text and containers of them. Anything else counts by its kind alone.
+
+    Given a list, floating-point numbers go into it, and count by their shape alone.
+    """
     if _is_record(value):
         value = _fields(value)
     if isinstance(value, Mapping):
         value = sorted(value.items(), key=lambda item: str(item[0]))
     digest = hashlib.sha1(usedforsecurity=False)
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+    if inexact is not None and isinstance(value, float | np.floating | np.ndarray) and _is_inexact(value):
+        inexact.append(np.asarray(value))
+        digest.update(repr(np.shape(value)).encode())
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         digest.update(repr(value.shape).encode())
         digest.update(np.ascontiguousarray(value).data)
     elif isinstance(value, list | tuple):
-        digest.update(b"".join(map(fingerprint, value)))
+        digest.update(b"".join(fingerprint(each, inexact) for each in value))
     elif isinstance(value, Real | str):
         digest.update(ascii(str(value) if isinstance(value, str) else float(value)).encode())
     else:
         digest.update(b"callable" if callable(value) else type(value).__name__.encode())
     return digest.digest()
+
+
+def _is_inexact(value: float | np.floating | np.ndarray) -> bool:
+    return np.asarray(value).dtype.kind == "f"
+
+
+def _within_rounding(one: np.ndarray, other: np.ndarray) -> bool:
+    largest = np.abs(other[np.isfinite(other)]).max(initial=0)
+    return np.allclose(one, other, 0, np.finfo(other.dtype).eps ** _DIGITS * largest, equal_nan=True)
 
 
 def _is_record(value: object) -> bool:

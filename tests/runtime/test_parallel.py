@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from fem_isp.runtime.parallel import fingerprint, on_root
+from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import fingerprint, on_root, require_same
 
 
 @pytest.mark.parallel(2)
@@ -27,3 +28,26 @@ def test_fingerprints_follow_the_content_alone():
     assert len(set(map(fingerprint, different))) == len(different)
     for one, other in ((1, 1.0), (table, np.asfortranarray(table)), ({"a": 1, "b": 2}, {"b": 2, "a": 1})):
         assert fingerprint(one) == fingerprint(other)
+
+
+@pytest.mark.parallel([2, 3])
+def test_ranks_may_differ_by_rounding_and_by_nothing_else():
+    comm, values = MPI.COMM_WORLD, np.array([1e5, -3.0, 0.0, np.nan, np.inf])
+    is_last = comm.rank == comm.size - 1
+    record = dataclasses.make_dataclass("Record", ["values", "more"])
+
+    def compare(usual, last):
+        require_same(comm, {"`thing`": last if is_last else usual})
+
+    compare(record(values, [0.1, "a"]), record(values * (1 + 4e-16), [np.nextafter(0.1, 1), "a"]))
+    compare(np.float32([1, 2]), np.nextafter(np.float32([1, 2]), 3))
+    for usual, last in (
+        (values, values * (1 + 1e-9)),
+        (values, np.nan_to_num(values, posinf=np.inf)),
+        (values, values[:-1]),
+        ([0.1, "a"], [0.1, "b"]),
+        (np.array([10**15]), np.array([10**15 + 1])),
+        (record(values, None), values),
+    ):
+        with pytest.raises(InputError, match=f"`thing` differs between ranks 0 and {comm.size - 1}"):
+            compare(usual, last)
