@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.system import System
 from fem_isp.runtime.errors import DivergenceError
 
@@ -19,12 +18,13 @@ _WINDOW = 6
 _STALLED, _BLOW_UP = 0.9, 1e8
 # Steps that fall less than this over a window would take some sixty iterations, unless they are this small.
 _SLOW, _NEARLY_THERE = 0.5, 3e-3
+# Capped solves alone leave slowly falling changes of up to this size, which a larger λ would make worse.
+_CAPPED_TAIL = 2e-2
 # Changes below this are the linear solver's rounding.
 _ROUNDING = 1e-7
 # How far an iterative solve lowers its residual: from nothing; from the last iterate, which the next one
-# will correct; and each time that it is taken further, to show that a small change is a true one.
-_FIRST, _LOOSE, _FURTHER = 1e-3, 0.1, 0.03
-_MOST_FURTHER = 12
+# will correct; and from there, once the changes have been seen to grow.
+_FIRST, _LOOSE, _TIGHT = 1e-3, 0.1, 0.03
 # A linear problem has no later iteration to correct its one solve, so that goes this far below the tolerance.
 _LINEAR_MARGIN = 0.25
 
@@ -38,7 +38,10 @@ class SlowContractionError(NoContractionError):
 
 
 class Step(NamedTuple):
-    """u_{n+1} − u_n: its weighted H¹ norm, that over u's, p's relative change, and its largest value."""
+    """u_{n+1} − u_n: its weighted H¹ norm, that over u's, p's relative change, and its largest value.
+
+    After a capped solve, the first two are of p as well.
+    """
 
     size: float
     change: float
@@ -54,6 +57,7 @@ class Step(NamedTuple):
 class History:
     steps: list[Step] = field(default_factory=list)
     converged: bool = False
+    is_capped: bool = False
 
     @property
     def ratios(self) -> list[float]:
@@ -78,7 +82,9 @@ class History:
         if len(self.steps) < 2 * _WINDOW - 1:
             return False
         now, before = (min(steps[-3:]) for steps in (self.steps, self.steps[:-_WINDOW]))
-        return now.size > _SLOW * before.size and now.change > _NEARLY_THERE
+        return now.size > _SLOW * before.size and now.change > (
+            _CAPPED_TAIL if self.is_capped else _NEARLY_THERE
+        )
 
     def expected_length(self, tolerance: float) -> float:
         """How many iterations there will be in all, if the changes go on falling as they have."""
@@ -99,13 +105,18 @@ def iterate(
     progress: Callable[[float, float], None] = lambda done, total: None,
 ) -> History:
     """Iterate ``u`` in place until it settles, ``observe`` returns True, or the count is up. Collective."""
-    history, fixed, previous = History(), system.fixed_load(traces), system.previous
+    assert system.solver is not None
+    history = History(is_capped=system.solver.is_capped)
+    fixed, previous = system.fixed_load(traces), system.previous
     is_linear, reduction = not system.problem.depends_on_iterate, _LOOSE
     relaxation = system.problem.relaxation
 
     def within_solve(share: float) -> None:
         total = 1 if is_linear else min(history.expected_length(tolerance), iterations)
         progress(len(history.steps) + 0.99 * share, total)
+
+    def has_settled(before: PETSc.Vec, after: PETSc.Vec) -> bool:
+        return _step(system, before, after).is_below(tolerance * (_LINEAR_MARGIN if is_linear else 1))
 
     for _ in range(iterations):
         right = system.load(fixed, u)
@@ -115,9 +126,10 @@ def iterate(
         is_from_zero = not u.norm()
         system.solve(right, u, _FIRST if is_from_zero else reduction, within_solve)
         step = _step(system, previous, u)
-        if is_linear or step.is_below(tolerance):
-            _finish_solve(system, right, u, tolerance * (_LINEAR_MARGIN if is_linear else 1))
-            step = step if system.is_exact else _step(system, previous, u)
+        if (is_linear or step.is_below(tolerance)) and not system.solver.is_exact:
+            # To show that a small change is a true one.
+            system.finish(right, u, has_settled)
+            step = _step(system, previous, u)
         if relaxation < 1 and not (is_linear or is_from_zero):
             u.axpby(1 - relaxation, relaxation, previous)
         history.steps.append(step)
@@ -129,28 +141,19 @@ def iterate(
             raise NoContractionError(f"the iterates grew without bound in {len(history.steps)} iterations")
         if len(history.steps) > _WINDOW and step.size > history.steps[-2].size:
             # Loose solves must not be mistaken for a failure to contract.
-            reduction = max(reduction / 2, _FURTHER)
+            reduction = max(reduction / 2, _TIGHT)
         if history.has_stalled and relaxation == 1:
             raise NoContractionError(f"the changes had stopped falling after {len(history.steps)} iterations")
     return history
-
-
-def _finish_solve(system: System, right: PETSc.Vec, u: PETSc.Vec, tolerance: float) -> None:
-    """Take an iterative solve further, until that no longer moves ``u``. Collective."""
-    if system.is_exact:
-        return
-    for _ in range(_MOST_FURTHER):
-        u.copy(system.scratch)
-        system.solve(right, u, _FURTHER)
-        if _step(system, system.scratch, u).is_below(tolerance):
-            return
-    raise StallError("the linear solver stalled: its residual fell, but its answer did not settle")
 
 
 def _step(system: System, before: PETSc.Vec, after: PETSc.Vec) -> Step:
     norm, difference = system.norm, system.scratch
     before.copy(difference)
     difference.axpy(-1.0, after)
+    at_start = norm.at_start(difference)
+    in_source = at_start / max(norm.at_start(after), 1e-300)
+    if system.solver is not None and system.solver.is_capped:
+        return Step(at_start, in_source, in_source, norm.largest(difference))
     size = norm(difference)
-    in_source = norm.at_start(difference) / max(norm.at_start(after), 1e-300)
     return Step(size, size / max(norm(after), 1e-300), in_source, norm.largest(difference))

@@ -1,7 +1,8 @@
 """The linear problem of one iteration, on one mesh."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from mpi4py import MPI
@@ -10,9 +11,10 @@ from petsc4py import PETSc
 from fem_isp.contraction.discretisation.norm import WeightedNorm
 from fem_isp.contraction.discretisation.observation import Observation
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace
-from fem_isp.contraction.discretisation.separated import SeparatedForms
+from fem_isp.contraction.discretisation.separated import AxisForms, SeparatedForms
+from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.contraction.discretisation.space_time import SpaceTimeForms, SpaceTimeMesh
-from fem_isp.contraction.linear.krylov import KrylovSolver, Progress
+from fem_isp.contraction.linear.krylov import HasSettled, KrylovSolver, Progress
 from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.terms.problem import Problem
 from fem_isp.contraction.terms.scaling import Scaling
@@ -37,6 +39,7 @@ class System:
         self.solver: KrylovSolver | None = None
         self._right, self.previous, self.scratch = (product.vector() for _ in range(3))
         self._fingerprint: object = None
+        self._users_space: HermiteSpace | None = None
 
     def define(
         self,
@@ -52,7 +55,8 @@ class System:
         """
         self._denoised = denoised
         self.problem, self.norm = problem, WeightedNorm(self.product, problem, self._inside)
-        self.separated = SeparatedForms(self.product, problem)
+        forms = AxisForms if problem.symbols.dimension == 3 else SeparatedForms
+        self.separated = forms(self.product, problem)
         self.on_mesh = on_mesh or bool(self.separated.inseparable)
         self.observation.set_weights(problem, present)
         vars(self).pop("space_time", None)
@@ -82,17 +86,23 @@ class System:
     def solve(
         self, right: PETSc.Vec, solution: PETSc.Vec, reduction: float, progress: Progress = lambda share: None
     ) -> None:
+        with self._solving() as solver:
+            solver.solve(right, solution, reduction, progress)
+
+    def finish(self, right: PETSc.Vec, solution: PETSc.Vec, has_settled: HasSettled) -> None:
+        """Take the last solve further, until that no longer moves ``solution``."""
+        with self._solving() as solver:
+            solver.finish(right, solution, has_settled)
+
+    @contextlib.contextmanager
+    def _solving(self) -> Iterator[KrylovSolver]:
         assert self.solver is not None
         try:
-            self.solver.solve(right, solution, reduction, progress)
+            yield self.solver
         except BaseException:
             # The KSP may be half-way through, so it must not serve another recording.
             self._fingerprint = None
             raise
-
-    @property
-    def is_exact(self) -> bool:
-        return self.solver is not None and self.solver.is_exact
 
     def release(self) -> None:
         if self.solver is not None:
@@ -108,6 +118,13 @@ class System:
 
     def load(self, fixed: np.ndarray, iterate: PETSc.Vec) -> PETSc.Vec:
         """The right-hand side."""
+        if self.problem.on_iterate:
+            solution = Solution.of(self.product, self.scaling, iterate)
+            self._users_space = self._users_space or solution.space()
+            self.problem.show(solution.function(self._users_space))
+            # The hook may have changed F, and the forms hold its old values.
+            self.separated = type(self.separated)(self.product, self.problem)
+            vars(self).pop("space_time", None)
         if self.on_mesh:
             self.product.store(fixed, self._right, add_ghosts=True)
             self.space_time.add_load(iterate, self._right)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx.graph import adjacencylist
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 from mpi4py import MPI
 
@@ -53,12 +54,33 @@ class Grid:
         return np.stack([np.clip(np.searchsorted(a, x) - 1, 0, a.size - 2) for a, x in pairs], axis=-1)
 
     def mesh(self, comm: MPI.Comm, ghosts: GhostMode = GhostMode.none) -> Mesh:
-        """A distributed mesh of the kept cells, all equally oriented. Collective."""
-        vertices = self.cell_vertices(np.argwhere(self.kept))
+        """A distributed mesh of the kept cells, all equally oriented. Collective.
+
+        Without ghosts, each rank has those in one box, so that it can work along the axes.
+        """
+        indices = np.argwhere(self.kept)
+        vertices, owners = self.cell_vertices(indices), bisection(indices, comm.size)
         used, cells = np.unique(vertices, return_inverse=True)
         points, cells = grid_points(self.axes)[used], cells.reshape(vertices.shape).astype(np.int64)
         if comm.rank != 0:
-            points, cells = points[:0], cells[:0]
+            points, cells, owners = points[:0], cells[:0], owners[:0]
         element = basix.ufl.element("Lagrange", CELL_NAMES[self.dimension - 1], 1, shape=(self.dimension,))
-        partitioner = create_cell_partitioner(ghosts, 2) if comm.size > 1 else None
-        return create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+
+        def by_box(*arguments: object) -> object:
+            return adjacencylist(owners[:, None])._cpp_object
+
+        partitioner = by_box if ghosts == GhostMode.none else create_cell_partitioner(ghosts, 2)
+        return create_mesh(comm, cells, ufl.Mesh(element), points, partitioner if comm.size > 1 else None)
+
+
+def bisection(cells: np.ndarray, ranks: int) -> np.ndarray:
+    """A rank for each cell (n, d). Planes cut them into boxes that hold as nearly equal numbers as can be."""
+    owners, lower = np.zeros(len(cells), dtype=np.int32), ranks // 2
+    if ranks == 1 or len(cells) < 2:
+        return owners
+    along = cells[:, np.ptp(cells, axis=0).argmax()]
+    planes, counts = np.unique(along, return_counts=True)
+    is_below = along <= planes[np.abs(np.cumsum(counts[:-1]) - len(cells) * lower / ranks).argmin()]
+    owners[is_below] = bisection(cells[is_below], lower)
+    owners[~is_below] = lower + bisection(cells[~is_below], ranks - lower)
+    return owners

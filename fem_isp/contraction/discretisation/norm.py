@@ -4,6 +4,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_isp.contraction.discretisation.banded import turn_all
 from fem_isp.contraction.discretisation.product import ProductSpace
 from fem_isp.contraction.functional import COLLOCATION_DEGREE
 from fem_isp.contraction.terms.problem import Problem, blamed_on
@@ -31,32 +32,33 @@ class WeightedNorm:
                 together(product.comm, lambda: _require_positive(weight, points, self._rule.times))
         if product.comm.allreduce(not (weight < _LARGEST_WEIGHT).all()):
             raise InputError("the Carleman weight overflows: lower `lambda_`, or move `x0` nearer the domain")
-        # Two Gauss points share a cell's side equally.
-        self._roots = weight[inside] * np.sqrt(np.prod(space.spacing / 2) * self._rule.weights)
-        orders = np.vstack([np.zeros(space.grid.dimension), np.eye(space.grid.dimension)]).astype(int)
-        self._value, *self._slopes = (
-            space.tabulate(points[inside], derivative=tuple(order)) for order in orders
-        )
-
-        self._at_start = product.time_rule(None).basis[0][0]
+        self._box = box = product.box_rule(COLLOCATION_DEGREE)
+        self._inside = box.embedded(inside)
+        self._roots = box.embedded(weight.T * np.sqrt(np.outer(self._rule.weights, box.weights * inside)))
+        count = space.grid.dimension + 1
+        self._orders = [(0,) * count, *map(tuple, np.eye(count, dtype=int).tolist())]
+        self._at_start = product.time_rule(None).basis[0]
 
     def at_start(self, vector: PETSc.Vec) -> float:
         """The plain root sum of squares of u(·, 0) over the domain."""
-        values = self._value @ (self._product.table(vector) @ self._at_start)
-        return float(np.sqrt(self._product.comm.allreduce(values @ values)))
+        values = self._values(self._product.table(vector, "F") @ self._at_start.T)
+        return float(np.sqrt(self._product.comm.allreduce(np.vdot(values, values))))
 
     def largest(self, vector: PETSc.Vec) -> float:
         """The sup norm over the domain, at the ends of the cells in time."""
-        values = self._value @ self._product.table(vector)[:, ::2]
+        values = self._values(self._product.table(vector, "F")[:, ::2])
         return self._product.comm.allreduce(float(np.abs(values).max(initial=0.0)), op=MPI.MAX)
 
     def __call__(self, vector: PETSc.Vec) -> float:
-        table = self._product.table(vector)
-        u, u_t = (table @ basis.T for basis in self._rule.basis[:2])
-        pairs = [(self._value, u), (self._value, u_t), *((slope, u) for slope in self._slopes)]
+        rows, square = self._box.rows(self._product.table(vector, "F")), 0.0
         with np.errstate(all="ignore"):
-            square = sum(np.linalg.norm(self._roots * (matrix @ part)) ** 2 for matrix, part in pairs)
+            for batch, fields in self._box.derivatives(rows, self._rule, self._orders):
+                square += sum(np.linalg.norm(self._roots[batch] * field) ** 2 for field in fields.values())
         return float(np.sqrt(self._product.comm.allreduce(square)))
+
+    def _values(self, table: np.ndarray) -> np.ndarray:
+        """At the Gauss points in the domain, for each column."""
+        return turn_all(self._box.rows(table), [along[0] for along in self._box.banded]) * self._inside
 
 
 def _require_positive(weight: np.ndarray, points: np.ndarray, times: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +11,35 @@ from mpi4py import MPI
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace, Sparse
 from fem_isp.contraction.terms.problem import Problem
 from fem_isp.traces.grouping import equal_rows
+
+# A basis function that is this small at a sensor, beside the largest, is zero but for rounding.
+_ROUNDING = 1e-13
+
+
+class SensorWeights(NamedTuple):
+    """The data terms on this rank, as if all sensors had the same gaps.
+
+    Attributes:
+        weights: Of each sensor's whole record, in f and in g.
+        in_time: The matrices in time, for a record of weight 1.
+    """
+
+    points: np.ndarray
+    normals: np.ndarray
+    weights: np.ndarray
+    in_time: np.ndarray
+
+
+class DataOperator(NamedTuple):
+    """The data terms' matrix, on those ``entries`` of space that the sensors see. Any gaps cost the same."""
+
+    entries: np.ndarray
+    in_space: Sparse
+    in_time: Sparse
+
+    def apply(self, table: np.ndarray) -> np.ndarray:
+        traces = self.in_space @ table
+        return self.in_space.T @ (self.in_time @ traces.ravel()).reshape(traces.shape)
 
 
 class Observation:
@@ -31,7 +61,7 @@ class Observation:
         space = product.space
         self._comm, self._times, self._sensor_count = product.comm, times, len(sensors)
         self._mine = mine = np.flatnonzero(space.owns(cells))
-        self._sensors, self._shares = sensors[mine], shares[mine]
+        self._sensors, self._normals, self._shares = sensors[mine], normals[mine], shares[mine]
         slopes = [
             scipy.sparse.diags_array(normals[mine, k])
             @ space.tabulate(self._sensors, cells[mine], tuple(order))
@@ -62,6 +92,28 @@ class Observation:
             for group in equal_rows(by_time):
                 in_time = _gram(self._in_time, by_time[group[0]])
                 yield Kronecker(_gram(in_space[group], by_sensor[group]), in_time, 0)
+
+    def operator(self) -> DataOperator:
+        """The same matrix, with a block in time for each trace."""
+        parts = [
+            part.multiply(abs(part) > _ROUNDING * np.abs(part.data).max(initial=0)) for part in self._in_space
+        ]
+        in_space = scipy.sparse.vstack(parts, "csr")
+        entries, count = np.unique(in_space.indices), in_space.shape[0]
+        pattern = _gram(abs(self._in_time), np.ones(self._times.size)).tocoo()
+        weights = (self._by_sensor[:, :, None] * self._by_time).reshape(count, self._times.size)
+        values = weights @ (self._in_time[:, pattern.row] * self._in_time[:, pattern.col])
+        starts = np.arange(count)[:, None] * pattern.shape[0]
+        places = tuple((starts + index).ravel() for index in pattern.coords)
+        in_time = scipy.sparse.csr_array((values.ravel(), places), shape=(count * pattern.shape[0],) * 2)
+        return DataOperator(entries, in_space[:, entries], in_time)
+
+    def mean_weights(self) -> SensorWeights:
+        """Collective."""
+        profiles = self._comm.allreduce(np.einsum("ks,kst->kt", self._by_sensor, self._by_time))
+        in_time = [_gram(self._in_time, each / (each.sum() or 1.0)).toarray() for each in profiles]
+        weights = self._by_sensor * self._by_time.sum(axis=2)
+        return SensorWeights(self._sensors, self._normals, weights, np.array(in_time))
 
     def load(self, traces: np.ndarray) -> np.ndarray:
         """This rank's contribution to the right-hand side, as a table."""

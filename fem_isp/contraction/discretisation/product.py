@@ -1,7 +1,7 @@
 """The product of a distributed space and a time axis, and matrices that are sums of Kronecker products."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import basix
 import numpy as np
@@ -10,6 +10,7 @@ from dolfinx import la
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_isp.contraction.discretisation.axes import BoxRule, TimeRule
 from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.geometry.grid import Grid
 
@@ -22,14 +23,6 @@ class Kronecker(NamedTuple):
     space: Sparse
     time: Sparse
     order: int
-
-
-class TimeRule(NamedTuple):
-    """A quadrature in time. ``basis[k]`` holds the k-th derivative of each basis function at its times."""
-
-    times: np.ndarray
-    weights: np.ndarray
-    basis: list[np.ndarray]
 
 
 class ProductSpace:
@@ -52,6 +45,13 @@ class ProductSpace:
         self._global_vertices = self.space.vertex_map.local_to_global(
             np.arange(self.space.vertices.size, dtype=np.int32)
         )
+        self._box_rules: dict[int, BoxRule] = {}
+
+    def box_rule(self, degree: int) -> BoxRule:
+        """Gauss's rule of this degree in space. Collective."""
+        if degree not in self._box_rules:
+            self._box_rules[degree] = BoxRule(self.space, degree)
+        return self._box_rules[degree]
 
     def time_rule(self, degree: int | None) -> TimeRule:
         """Gauss's rule of this degree; for None, the value at t = 0."""
@@ -66,11 +66,13 @@ class ProductSpace:
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self._owned, self.size), bsize=self.block_size, comm=self.comm)
 
-    def table(self, vector: PETSc.Vec) -> np.ndarray:
+    def table(self, vector: PETSc.Vec, order: Literal["C", "F"] = "C") -> np.ndarray:
         """A vector's coefficients, with ghosts. Collective."""
         self._ghosted.array[: self._owned] = vector.array_r
         self._ghosted.scatter_forward()
-        return self._view().reshape(self.space.dofs.size, self.time.dofs.size).copy()
+        table = np.empty((self.space.dofs.size, self.time.dofs.size), order=order)
+        table.reshape(self._view().shape)[...] = self._view()
+        return table
 
     def store(self, table: np.ndarray, vector: PETSc.Vec, *, add_ghosts: bool) -> None:
         """Write a table into a vector, summing the ranks' contributions if ``add_ghosts``. Collective."""

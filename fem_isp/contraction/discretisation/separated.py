@@ -14,8 +14,10 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from fem_isp.contraction.discretisation.axes import TimeRule
 from fem_isp.contraction.discretisation.binding import Binding
-from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace, TimeRule
+from fem_isp.contraction.discretisation.coefficients import AtGaussPoints, Integral, Load, Sampling, integral
+from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace
 from fem_isp.contraction.functional import COLLOCATION_DEGREE, Jet
 from fem_isp.contraction.terms.probe import Probe, probe
 from fem_isp.contraction.terms.problem import Problem, Term, holds, is_zero
@@ -30,6 +32,7 @@ class SeparatedForms:
 
     Attributes:
         inseparable: The names of the terms whose matrices it cannot assemble.
+        vanishing: Those of the user's terms that are zero at every Gauss point.
         fingerprint: A value on this rank that changes whenever the matrix does.
     """
 
@@ -43,6 +46,7 @@ class SeparatedForms:
         self._previous = Jet.separated(u, _ORDERS[0])._replace(t=u_t, tt=u_tt)
         self._probes = {term: self._probe(term) for term in problem.terms}
         self.inseparable = [term.name for term, found in self._probes.items() if found.products is None]
+        self.vanishing = [term.name for term, found in self._probes.items() if found.vanishes(term)]
         self.fingerprint = [found.digest for found in self._probes.values()]
         self._loads: dict[Term, tuple[fem.Form, list[int]]] = {}
 
@@ -60,34 +64,47 @@ class SeparatedForms:
                 if j != k:
                     yield Kronecker(in_space.T.tocsr(), scipy.sparse.csr_array(in_time.T), j + k)
 
+    def integrals(self) -> list[Integral]:
+        """The same terms, as coefficients at their Gauss points."""
+        comm = self._product.comm
+        return [
+            integral(term.bilinear, found.products or (), self._sampling(term), comm)
+            for term, found in self._probes.items()
+        ]
+
     @functools.cached_property
     def fixed_load(self) -> np.ndarray:
         return self.load(None)
 
     def load(self, iterate: PETSc.Vec | None) -> np.ndarray:
         """As a table, the right-hand side's part in F(u_n); with no iterate, all its other parts."""
-        space, previous = self._product.space, self._problem.symbols.previous
-        load = np.zeros((space.dofs.size, self._product.time.dofs.size))
+        product, previous = self._product, self._problem.symbols.previous
+        load = np.zeros((product.space.dofs.size, product.time.dofs.size))
         for term in self._problem.terms:
-            if is_zero(term.linear) or holds(term.linear, previous) == (iterate is None):
-                continue
-            (form, orders), rule = self._load_form(term), self._rule(term)
-            parts = np.zeros((len(orders), rule.times.size, space.dofs.size))
-            for i in self._through_time(rule, iterate):
-                coefficients = fem.pack_coefficients(form)
-                for part, k in zip(parts, orders, strict=True):
-                    self._psi.value = _ORDERS[k]
-                    fem.assemble_vector(part[i], form, coeffs=coefficients)
-            with np.errstate(all="ignore"):
-                for part, k in zip(parts, orders, strict=True):
-                    load += part.T @ (rule.weights[:, None] * rule.basis[k])
-        return load[space.dofs.ravel()]
+            if not is_zero(term.linear) and holds(term.linear, previous) != (iterate is None):
+                with np.errstate(all="ignore"):
+                    load += self._load(term, iterate)
+        return load
 
     def equation_residual(self, vector: PETSc.Vec) -> float:
         """The W-weighted L² norm of c u_tt − Δu − F(u)."""
         rule = self._product.time_rule(COLLOCATION_DEGREE)
         squares = [fem.assemble_scalar(self._squared_residual) for _ in self._through_time(rule, vector)]
         return float(np.sqrt(self._product.comm.allreduce(rule.weights @ squares)))
+
+    def _load(self, term: Term, iterate: PETSc.Vec | None) -> np.ndarray:
+        space = self._product.space
+        (form, orders), rule = self._load_form(term), self._rule(term)
+        parts = np.zeros((len(orders), rule.times.size, space.dofs.size))
+        for i in self._through_time(rule, iterate):
+            coefficients = fem.pack_coefficients(form)
+            for part, k in zip(parts, orders, strict=True):
+                self._psi.value = _ORDERS[k]
+                fem.assemble_vector(part[i], form, coeffs=coefficients)
+        load = sum(
+            part.T @ (rule.weights[:, None] * rule.basis[k]) for part, k in zip(parts, orders, strict=True)
+        )
+        return load[space.dofs.ravel()]
 
     @functools.cached_property
     def _squared_residual(self) -> fem.Form:
@@ -122,6 +139,10 @@ class SeparatedForms:
     def _rule(self, term: Term) -> TimeRule:
         return self._product.time_rule(None if term.at_start else term.degree)
 
+    def _sampling(self, term: Term) -> Sampling:
+        lookup = functools.partial(self._binding.values, degree=term.degree)
+        return Sampling(self._problem.symbols, lookup, self._product.box_rule(term.degree), self._rule(term))
+
     def _probe(self, term: Term) -> Probe:
         count = len(self._product.space.gauss_points(term.degree))
         lookup = functools.partial(self._binding.values, degree=term.degree)
@@ -130,3 +151,27 @@ class SeparatedForms:
     def _compile(self, integrand: Expr, degree: int, **jets: Jet) -> fem.Form:
         bound = self._binding.bind(integrand, degree, previous=self._previous, **jets)
         return compile_form(bound * self._product.space.dx(degree))
+
+
+class AxisForms(SeparatedForms):
+    """The same, with F evaluated along the axes, and not compiled. F must not hold a space-time Function.
+
+    This is for 3D, where a compiled kernel pairs each of a cell's 64 functions with each of its points.
+    """
+
+    def equation_residual(self, vector: PETSc.Vec) -> float:
+        problem = self._problem
+        squares = AtGaussPoints([(problem.weight * problem.residual) ** 2], self._sampling(problem.terms[0]))
+        total = sum(values.sum() for _, (values,) in squares(self._product.table(vector, "F")))
+        return float(np.sqrt(self._product.comm.allreduce(total)))
+
+    def _load(self, term: Term, iterate: PETSc.Vec | None) -> np.ndarray:
+        if term not in self._axis_loads:
+            self._axis_loads[term] = Load(term.linear, self._sampling(term))
+        return self._axis_loads[term](
+            self._product.table(self._product.vector() if iterate is None else iterate, "F")
+        )
+
+    @functools.cached_property
+    def _axis_loads(self) -> dict[Term, Load]:
+        return {}

@@ -18,6 +18,7 @@ class HermiteSpace:
     Arrays here are in *vertex order*: local vertices, ghosts last, with 2^d entries each.
 
     Attributes:
+        cells: The grid's index of each local cell, (n, d).
         dofs: DOLFINx's local number of each entry, (vertices, 2^d).
         vertices: The grid's flat number of each local vertex.
     """
@@ -35,7 +36,7 @@ class HermiteSpace:
         cell_dofs = self.function_space.dofmap.list
         self._cell_vertices = self.mesh.topology.connectivity(dimension, 0).array.reshape(-1, self.components)
         midpoints = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0], :dimension].mean(axis=1)
-        cells = grid.locate(midpoints)
+        self.cells = cells = grid.locate(midpoints)
         self._local_cell = np.full(grid.kept.shape, -1)
         self._local_cell[tuple(cells.T)] = np.arange(len(cells))
         self.vertices = np.empty(self.vertex_map.size_local + self.vertex_map.num_ghosts, dtype=np.int64)

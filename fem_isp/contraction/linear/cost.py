@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fem_isp.contraction.linear.direct import default_options, factors_globally
-from fem_isp.contraction.linear.modes import WINDOWS
+from fem_isp.contraction.linear.time_modes import WINDOWS
 
 # Times are in seconds on one core of the machine in docs/performance.md, which compares them with runs.
 # Forms, compiled code and outputs, on each rank.
@@ -26,6 +26,10 @@ _MODE_FLOP_SECONDS, _MODE_ENTRY_SECONDS = 2.2e-10, 1.5e-9
 _SOLVES, _STEPS, _EPSILON, _STEPS_POWER = 7, 60, 1e-4, -0.3
 # Waves that slip between sensors are held by ε alone. Sensors a cell apart add this share of the steps.
 _SPARSE_SENSORS = 0.8
+# The tensor solver, for each unknown: its vectors and tables, its set-up, and a CG step.
+_TENSOR_BYTES, _TENSOR_SET_UP_SECONDS, _TENSOR_STEP_SECONDS = 280, 1.5e-6, 1.6e-7
+# Its steps in all for each cell across, and the share of them that sensors a cell apart add.
+_TENSOR_STEPS, _TENSOR_SPARSE_SENSORS = 8, 2.0
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,8 @@ def modal_cost(size: Size, epsilon: float, apart: float, ranks: int) -> Cost:
     """``apart`` is the sensors' spacing, in cells."""
     *in_space, times = size.vertices
     modes = 2 * times * sum(min(window[-1], 1) - max(window[0], 0) for window in WINDOWS)
+    # The ranks that hold the most modes may all be on one machine.
+    held = ranks * math.ceil(modes / ranks)
     entries, flops = _factor(tuple(in_space), size.kept)
     matrix = size.unknowns / (2 * times) * 6 ** len(in_space)
     steps = _STEPS * (epsilon / _EPSILON) ** _STEPS_POWER
@@ -81,9 +87,19 @@ def modal_cost(size: Size, epsilon: float, apart: float, ranks: int) -> Cost:
     return Cost(
         _MODE_FLOP_SECONDS * modes * flops,
         steps * step + _SOLVES * _FORCING_SECONDS * size.unknowns,
-        8.5 * modes * (entries + matrix / 2)
+        8.5 * held * (entries + matrix / 2)
         + _VECTOR_BYTES * size.unknowns
         + (_TERM_BYTES * matrix + _OVERHEAD) * ranks,
+    )
+
+
+def tensor_cost(size: Size, epsilon: float, apart: float, ranks: int) -> Cost:
+    steps = _TENSOR_STEPS * max(size.vertices[:-1]) * (epsilon / _EPSILON) ** _STEPS_POWER
+    steps *= 1 + _TENSOR_SPARSE_SENSORS * min(apart, 1) ** 2
+    return Cost(
+        _TENSOR_SET_UP_SECONDS * size.unknowns,
+        _TENSOR_STEP_SECONDS * steps * size.unknowns,
+        _TENSOR_BYTES * size.unknowns + _OVERHEAD * ranks,
     )
 
 

@@ -1,4 +1,4 @@
-"""What both linear solvers share: a PETSc KSP, and the options that reach it."""
+"""What all the linear solvers share: a PETSc KSP, and the options that reach it."""
 
 import abc
 import contextlib
@@ -8,17 +8,19 @@ from typing import Any
 from petsc4py import PETSc
 
 from fem_isp.runtime.errors import InputError, MemoryLimitError
-from fem_isp.runtime.petsc_options import new_prefix, options_set
+from fem_isp.runtime.petsc_options import new_prefix, options_set, stored_options
 
 _ALLOCATION_FAILED = 55  # PETSC_ERR_MEM
 
 #: Told what share of a long task is done.
 type Progress = Callable[[float], None]
+#: Told a solution before and after some more steps, it says whether they changed it little enough.
+type HasSettled = Callable[[PETSc.Vec, PETSc.Vec], bool]
 
 
 def users_options(options: Mapping[str, Any], prefix: str | None) -> dict[str, Any]:
     """These options, on top of any that PETSc's own database holds under the prefix."""
-    stored = PETSc.Options(prefix).getAll() if prefix else {}
+    stored = stored_options(prefix) if prefix else {}
     return stored | {key.lstrip("-"): value for key, value in options.items()}
 
 
@@ -32,6 +34,7 @@ class KrylovSolver(abc.ABC):
 
     Attributes:
         is_exact: Whether each solve goes to rounding, whatever reduction is asked for.
+        is_capped: Whether a solve may stop short of its reduction, so that p settles long before all of u.
         options: All that are in force, without the prefix.
         iterations: The Krylov steps of each solve so far.
         unused: Those of the user's options that PETSc has not looked at.
@@ -39,7 +42,7 @@ class KrylovSolver(abc.ABC):
 
     name: str
     ksp: PETSc.KSP
-    is_exact = fell_back = False
+    is_exact = is_capped = fell_back = False
 
     def __init__(self, defaults: Mapping[str, Any], given: Mapping[str, Any], prefix: str | None) -> None:
         self.options, self.unused, self.prefix = {**defaults, **given}, set(given), prefix or new_prefix()
@@ -48,6 +51,10 @@ class KrylovSolver(abc.ABC):
     @abc.abstractmethod
     def solve(self, right: PETSc.Vec, solution: PETSc.Vec, reduction: float, progress: Progress) -> None:
         """Improve ``solution``, until its residual has fallen at least by the factor ``reduction``."""
+
+    def finish(self, right: PETSc.Vec, solution: PETSc.Vec, has_settled: HasSettled) -> None:
+        """Take the last solve further, until that no longer moves ``solution``."""
+        assert self.is_exact
 
     @abc.abstractmethod
     def destroy(self) -> None:
@@ -62,8 +69,6 @@ class KrylovSolver(abc.ABC):
     @contextlib.contextmanager
     def configured(self) -> Iterator[None]:
         """With the options in PETSc's database, and PETSc's errors turned into ours."""
-        database = PETSc.Options(self.prefix)
-        before = database.getAll()
         try:
             with options_set(self.prefix, self.options):
                 yield
@@ -77,6 +82,3 @@ class KrylovSolver(abc.ABC):
                 raise MemoryLimitError("the factorisation ran out of memory: lower `cells`") from error
             causes = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
             raise InputError(f"PETSc refused the solver's options: {' '.join(causes)}") from error
-        finally:
-            for key, value in before.items():
-                database[key] = value

@@ -1,6 +1,6 @@
-"""Conjugate gradients on the matrix-free functional, at a cost nearly linear in the unknowns."""
+"""Conjugate gradients on the matrix-free functional, and the modal solver, which is one such."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,39 +8,47 @@ from petsc4py import PETSc
 
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace
 from fem_isp.contraction.linear.kronecker import KroneckerSum
-from fem_isp.contraction.linear.krylov import KrylovSolver, Progress
-from fem_isp.contraction.linear.modes import Modes
+from fem_isp.contraction.linear.krylov import HasSettled, KrylovSolver, Progress
+from fem_isp.contraction.linear.mode_factors import ModeFactors
+from fem_isp.contraction.linear.time_modes import ByMode
 from fem_isp.runtime.errors import DivergenceError
 
-# The natural norm of the residual stands for the error in J. Most solves take under 20 steps, but
-# one with a small ε and sensors a cell apart can take some hundreds.
-_DEFAULTS = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 1000}
+# The natural norm of the residual stands for the error in J.
+_CG = {"ksp_type": "cg", "ksp_norm_type": "natural"}
+# Most solves take under 20 steps, but one with a small ε and sensors a cell apart can take some hundreds.
+_DEFAULTS = {"ksp_max_it": 1000}
+# How far the residual is lowered each time that a solve is taken further, and how often that is tried.
+_FURTHER, _MOST_FURTHER = 0.03, 12
 
 
 class StallError(DivergenceError):
     """CG did not converge, where a global factor might."""
 
 
-class ModalSolver(KrylovSolver):
-    """A KSP whose Mat is ``KroneckerSum`` and whose PC is ``Modes``."""
+class MatrixFreeSolver(KrylovSolver):
+    """A KSP with a Python Mat and a Python PC.
 
-    name = "modal"
+    Args:
+        operator: The Mat's context.
+        preconditioner: Makes the PC's context, once the options are in force.
+    """
 
     def __init__(
         self,
         product: ProductSpace,
-        terms: Sequence[Kronecker],
+        operator: object,
+        preconditioner: Callable[[], ByMode],
+        defaults: Mapping[str, Any],
         given: Mapping[str, Any],
         prefix: str | None,
-        progress: Progress,
     ) -> None:
-        defaults = dict(_DEFAULTS)
+        defaults = _CG | dict(defaults)
         if given.get("ksp_type", "cg") != "cg":
             del defaults["ksp_norm_type"]
         super().__init__(defaults, given, prefix)
         self._residual, self._correction = product.vector(), product.vector()
         sizes = (self._residual.getSizes(),) * 2
-        self._matrix = PETSc.Mat().createPython(sizes, KroneckerSum(product, terms), comm=product.comm)
+        self._matrix = PETSc.Mat().createPython(sizes, operator, comm=product.comm)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self.ksp = PETSc.KSP().create(product.comm)
         self.ksp.setOptionsPrefix(self.prefix)
@@ -48,10 +56,11 @@ class ModalSolver(KrylovSolver):
         self.ksp.getPC().setType("python")
         with self.configured():
             self.ksp.setFromOptions()
-            self._modes = Modes(product, terms, self.prefix, progress)
+            self._modes = preconditioner()
             self.ksp.getPC().setPythonContext(self._modes)
             self.ksp.setUp()
-        self._progress, self._first_norm = progress, 1.0
+        self._progress: Progress = lambda share: None
+        self._first_norm = self._scale = 1.0
         self.ksp.setMonitor(self._report)
 
     def solve(self, right: PETSc.Vec, solution: PETSc.Vec, reduction: float, progress: Progress) -> None:
@@ -61,7 +70,7 @@ class ModalSolver(KrylovSolver):
         if "ksp_rtol" not in self.options:
             self.ksp.setTolerances(rtol=reduction)
         # At size 1, PETSc's absolute tolerance means the same in any units.
-        size = self._residual.normalize()
+        self._scale = self._residual.normalize()
         self._progress = progress
         with self.configured():
             self.ksp.solve(self._residual, self._correction)
@@ -70,7 +79,19 @@ class ModalSolver(KrylovSolver):
                 f"the linear solver stalled after {self.ksp.getIterationNumber()} steps ({self.failure})"
             )
         self.iterations.append(self.ksp.getIterationNumber())
-        solution.axpy(size, self._correction)
+        solution.axpy(self._scale, self._correction)
+
+    def finish(self, right: PETSc.Vec, solution: PETSc.Vec, has_settled: HasSettled) -> None:
+        before = solution.duplicate()
+        try:
+            for _ in range(_MOST_FURTHER):
+                solution.copy(before)
+                self.solve(right, solution, _FURTHER, lambda share: None)
+                if has_settled(before, solution):
+                    return
+        finally:
+            before.destroy()
+        raise StallError("the linear solver stalled: its residual fell, but its answer did not settle")
 
     def destroy(self) -> None:
         self._modes.release()
@@ -82,3 +103,22 @@ class ModalSolver(KrylovSolver):
             self._first_norm = norm
         elif 0 < norm < self._first_norm and 0 < (wanted := ksp.getTolerances()[0]) < 1:
             self._progress(min(1.0, np.log(norm / self._first_norm) / np.log(wanted)))
+
+
+class ModalSolver(MatrixFreeSolver):
+    """Its Mat is ``KroneckerSum``, and its PC ``ModeFactors``."""
+
+    name = "modal"
+
+    def __init__(
+        self,
+        product: ProductSpace,
+        terms: Sequence[Kronecker],
+        given: Mapping[str, Any],
+        prefix: str | None,
+        progress: Progress,
+    ) -> None:
+        def factors() -> ByMode:
+            return ModeFactors(product, terms, self.prefix, progress)
+
+        super().__init__(product, KroneckerSum(product, terms), factors, _DEFAULTS, given, prefix)

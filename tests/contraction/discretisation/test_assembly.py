@@ -1,4 +1,4 @@
-"""The fast assembly and the matrix-free operator, against the UFL forms on the space-time mesh."""
+"""The fast assembly and the matrix-free operators, against the UFL forms on the space-time mesh."""
 
 import numpy as np
 import pytest
@@ -9,10 +9,18 @@ from mpi4py import MPI
 from systems import random_vector, system_for
 
 import fem_isp
+from fem_isp.contraction.discretisation.separated import AxisForms
+from fem_isp.contraction.linear.axis_operator import AxisOperator
 from fem_isp.contraction.linear.kronecker import KroneckerSum
 from fem_isp.contraction.terms.weights import Weights
 
 T = np.linspace(0, 1.5, 12)
+# Sensors and cells, by dimension.
+LAYOUTS = {
+    1: (fem_isp.box_sensors([0], [3], 1), 5),
+    2: (fem_isp.ring_sensors(24, 0.8), 6),
+    3: (fem_isp.box_sensors([-1, -0.7, 0], [1, 0.7, 1], 4), 3),
+}
 
 
 def probe_term(u, v, on):
@@ -24,12 +32,26 @@ def probe_term(u, v, on):
 
 
 def defined(dimension, **settings):
-    sensors = fem_isp.ring_sensors(24, 0.8) if dimension == 2 else fem_isp.box_sensors([0], [3], 1)
-    system, _, define = system_for(*sensors, T, Manufactured(dimension).wave, 5, MPI.COMM_WORLD, **settings)
+    sensors, cells = LAYOUTS[dimension]
+    wave = Manufactured(dimension).wave
+    system, _, define = system_for(*sensors, T, wave, cells, MPI.COMM_WORLD, **settings)
     numbers = {"epsilon": 0.7, "pressure": 2, "normal_derivative": 3, "initial_velocity": 5}
-    weights = Weights(strength=1.3, eta=0.4, x0=(0.2, -0.3)[:dimension], **numbers)
+    weights = Weights(strength=1.3, eta=0.4, x0=(0.2, -0.3, 0.1)[:dimension], **numbers)
     present = np.random.default_rng(0).random((2, len(sensors[0]), T.size)) > 0.2
     return system, present, lambda elliptic: define(weights, present, elliptic=elliptic)
+
+
+def operators(system):
+    along_axes = AxisOperator(system.product, system.separated.integrals(), system.observation)
+    return KroneckerSum(system.product, system.terms()), along_axes
+
+
+def products_of(operator, probes):
+    image, products = probes[0].duplicate(), []
+    for u in probes:
+        operator.mult(None, u, image)
+        products += [image.dot(v) for v in probes]
+    return products
 
 
 @pytest.mark.parallel([1, 2])
@@ -51,13 +73,28 @@ def test_every_assembly_gives_the_space_time_matrix_and_load(dimension, terms, e
     assert loads[1] == pytest.approx(loads[0], rel=1e-9)
     assert products[1] == pytest.approx(products[0], rel=1e-9)
 
-    operator, image, matrix_free = KroneckerSum(system.product, system.terms()), system.product.vector(), []
-    for u in probes:
-        operator.mult(None, u, image)
-        matrix_free += [image.dot(v) for v in probes]
-    assert matrix_free == pytest.approx(products[0], rel=1e-9)
+    for operator in operators(system):
+        assert products_of(operator, probes) == pytest.approx(products[0], rel=1e-9)
+
+    compiled, system.separated = system.separated, AxisForms(system.product, system.problem)
+    load = system.load(system.fixed_load(traces), probes[0])
+    assert [load.dot(probe) for probe in probes] == pytest.approx(loads[0], rel=1e-9)
+    residuals = [forms.equation_residual(probes[0]) for forms in (compiled, system.separated)]
+    assert residuals[1] == pytest.approx(residuals[0], rel=1e-9)
 
 
+@pytest.mark.parallel([1, 3])
+def test_on_a_box_in_3d_the_operator_along_the_axes_is_that_of_dolfinx():
+    system, _, define = defined(3)
+    define(False)
+    probes = [random_vector(system, seed) for seed in range(2)]
+    assembled, along_axes = operators(system)
+    assert products_of(along_axes, probes) == pytest.approx(products_of(assembled, probes), rel=1e-9)
+    # The regulariser's ten derivatives in space separate, and the equation alone does not.
+    assert (len(along_axes._products.in_time), len(along_axes._at_points)) == (10, 1)
+
+
+@pytest.mark.parallel([1, 2])
 def test_the_weighted_norm_is_that_of_the_space_time_mesh():
     system, _, define = defined(1)
     define(False)
@@ -66,4 +103,4 @@ def test_the_weighted_norm_is_that_of_the_space_time_mesh():
     x, t = ufl.SpatialCoordinate(u.function_space.mesh)
     weight = ufl.exp(2 * 1.3 * ((x - 0.2) ** 2 - 0.4 * t**2))
     form = fem.form(weight * (u**2 + ufl.grad(u) ** 2) * ufl.dx(degree=3))
-    assert system.norm(vector) ** 2 == pytest.approx(fem.assemble_scalar(form))
+    assert system.norm(vector) ** 2 == pytest.approx(MPI.COMM_WORLD.allreduce(fem.assemble_scalar(form)))

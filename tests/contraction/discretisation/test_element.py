@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from hypothesis import given
+from hypothesis import strategies as st
 from mpi4py import MPI
 
 from fem_isp.contraction.discretisation.element import hermite_element
 from fem_isp.contraction.discretisation.space import HermiteSpace
-from fem_isp.geometry.grid import Grid
+from fem_isp.geometry.grid import Grid, bisection
 from fem_isp.geometry.spline import Spline
 
 
@@ -19,8 +21,9 @@ def jumps(space):
     """The squared jumps of a random function's value and gradient, summed over all inner faces."""
     u = fem.Function(space)
     randomise(u)
-    forms = (ufl.jump(u) ** 2 * ufl.dS, ufl.inner(ufl.jump(ufl.grad(u)), ufl.jump(ufl.grad(u))) * ufl.dS)
-    return [MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(form))) for form in forms]
+    # A random function's jump cannot vanish at even one point a face, and few points compile quickly.
+    form = fem.form((ufl.jump(u) ** 2 + ufl.jump(ufl.grad(u)) ** 2) * ufl.dS(degree=2))
+    return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(form))
 
 
 @pytest.mark.parallel([1, 3])
@@ -31,9 +34,9 @@ def test_the_element_is_c1_across_every_face_where_lagrange_is_not():
         grid = Grid(tuple(np.linspace(0, 1 + n, n + 1) * (1 + k) for k, n in enumerate(kept.shape)), kept)
         # Faces between ranks need ghost cells.
         ghosted = grid.mesh(MPI.COMM_WORLD, mesh.GhostMode.shared_facet)
-        assert max(jumps(fem.functionspace(ghosted, hermite_element(dimension)))) < 1e-20
+        assert jumps(fem.functionspace(ghosted, hermite_element(dimension))) < 1e-20
         if dimension == 2:
-            assert jumps(fem.functionspace(ghosted, ("Lagrange", 3)))[1] > 1
+            assert jumps(fem.functionspace(ghosted, ("Lagrange", 3))) > 1
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
@@ -54,3 +57,13 @@ def test_tabulation_and_the_spline_reproduce_a_cubic(dimension):
     assert space.tabulate(points, derivative=along_x) @ coefficients.ravel() == pytest.approx(slope)
     by_vertex = coefficients[np.argsort(space.vertices)].reshape(*grid.vertex_shape, -1)
     assert Spline.from_hermite(grid.axes, by_vertex).at(points) == pytest.approx(cubic(points.T))
+
+
+@given(st.lists(st.integers(8, 12), min_size=2, max_size=3), st.integers(1, 8))
+def test_each_rank_gets_a_box_of_about_its_share_of_the_cells(shape, ranks):
+    cells = np.argwhere(np.ones(shape))
+    owners = bisection(cells, ranks)
+    for rank in range(ranks):
+        mine = cells[owners == rank]
+        assert len(mine) == np.prod(np.ptp(mine, axis=0) + 1)
+        assert len(mine) == pytest.approx(len(cells) / ranks, rel=0.35)

@@ -21,7 +21,7 @@ SCHWARZ = {
 
 
 def run(**options):
-    return reconstruct(ring_recording(noise=0.05)[0], contraction=Contraction(cells=8, petsc_options=options))
+    return reconstruct(ring_recording(noise=0.05)[0], contraction=Contraction(cells=6, petsc_options=options))
 
 
 @pytest.mark.parallel([1, 2])
@@ -49,7 +49,7 @@ def test_an_exact_factor_that_does_not_fit_is_refused_each_time(monkeypatch):
     def refuse(self, cells):
         raise fem_isp.MemoryLimitError("the exact factor does not fit")
 
-    monkeypatch.setattr("fem_isp.contraction.planning.Planner.require_double_precision", refuse)
+    monkeypatch.setattr("fem_isp.contraction.solvers.LinearSolvers.require_double_precision", refuse)
     with fem_isp.Solver(contraction=Contraction(cells=8, epsilon=1e-14)) as solver:
         for _ in range(2):
             with pytest.raises(fem_isp.MemoryLimitError):

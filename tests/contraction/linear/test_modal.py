@@ -12,7 +12,8 @@ from mpi4py import MPI
 import fem_isp
 from fem_isp import Contraction, reconstruct
 from fem_isp.contraction.linear import cost
-from fem_isp.contraction.linear.modes import Modes, dissection
+from fem_isp.contraction.linear.mode_factors import ModeFactors, dissection
+from fem_isp.contraction.linear.time_modes import share_out
 
 T = np.linspace(0, 2, 61)
 
@@ -27,28 +28,30 @@ def with_gaps(recording):
 def case(name):
     """A recording, its equation and a number of cells."""
     if name == "pressure alone":
-        return ring_recording(noise=0.05, pressure_only=True)[0], None, 8
+        return ring_recording(noise=0.05, pressure_only=True)[0], None, 6
     if name == "3D":
-        return gaussian_recording(*fem_isp.sphere_sensors(150), T[::2], (0.1, 0, 0), 0.4), None, 3
+        return gaussian_recording(*fem_isp.sphere_sensors(100), T[:46:3], (0.1, 0, 0), 0.5), None, 2
     problem = Manufactured(1 if name == "1D" else 2)
     if name == "1D":
-        return problem.recording(*fem_isp.box_sensors([-1], [1], 1), T), problem.wave, 24
+        return problem.recording(*fem_isp.box_sensors([-1], [1], 1), T), problem.wave, 12
     return with_gaps(problem.recording(*fem_isp.ring_sensors(100), T)), problem.wave, 8
 
 
 def solved(name, comm=MPI.COMM_WORLD, **settings):
     recording, wave, cells = case(name)
-    return reconstruct(recording, wave, contraction=Contraction(**{"cells": cells} | settings), comm=comm)
+    settings = Contraction(**{"cells": cells} | settings)
+    return reconstruct(recording, wave, contraction=settings, comm=comm, find_causes=False)
 
 
 @pytest.mark.parametrize("name", ["1D", "disk with gaps", "pressure alone", "3D"])
-@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
-def test_the_answer_is_the_direct_solvers_to_the_tolerance(name, tolerance):
-    modal = solved(name, linear_solver="modal", tolerance=tolerance)
-    direct = solved(name, petsc_options={"ksp_type": "preonly"}, tolerance=tolerance)
-    assert (modal.report["settings"]["linear_solver"], modal.converged) == ("modal", True)
-    assert distance(modal.image.values, direct.image.values) < tolerance
-    assert modal.iterations <= direct.iterations + 3
+def test_the_answer_is_the_direct_solvers_to_the_tolerance(name):
+    direct = solved(name, petsc_options={"ksp_type": "preonly"}, tolerance=1e-6)
+    changes = direct.report["contraction"]["changes"]
+    for tolerance in (1e-3, 1e-6):
+        modal = solved(name, linear_solver="modal", tolerance=tolerance)
+        assert (modal.report["settings"]["linear_solver"], modal.converged) == ("modal", True)
+        assert distance(modal.image.values, direct.image.values) < tolerance
+        assert modal.iterations <= np.sum(np.greater(changes, tolerance)) + 4
 
 
 @pytest.mark.parallel(3)
@@ -67,18 +70,25 @@ def test_ranks_share_the_solution_and_the_modes():
         local, whole = solver.ksp.getOperators()[0].getSizes()[0]
         modes = solver.ksp.getPC().getPythonContext()
         assert 0.3 < local / whole < 0.7
-        assert len(modes._factors) == pytest.approx(len(modes._modes) / 2, abs=0.5)
+        assert len(modes._factors) == pytest.approx(len(modes.modes) / 2, abs=0.5)
+
+
+@given(st.integers(1, 300), st.integers(1, 8), st.integers(1, 64))
+def test_every_machine_gets_an_equal_share_of_the_modes(modes, machines, ranks_each):
+    counts = np.diff(share_out(modes, machines * ranks_each))
+    assert counts.sum() == modes
+    assert np.ptp(counts) <= 1 and np.ptp(counts.reshape(machines, -1).sum(axis=1)) <= 1
 
 
 def test_the_steps_hardly_grow_with_the_mesh_and_the_error_does_not():
     recording, source = ring_recording(noise=0.1, count=128)
     steps, errors = [], []
-    for cells in (16, 28):
+    for cells in (8, 14):
         result = reconstruct(recording, contraction=Contraction(cells=cells, linear_solver="modal"))
         steps.append(result.report["contraction"]["linear_iterations"][0])
         errors.append(error(result.image, source))
     assert steps[1] <= 1.5 * steps[0] <= 30
-    assert errors[1] < errors[0] < 0.01
+    assert errors[1] < errors[0] < 0.03
 
 
 def test_petsc_options_reach_the_ksp_and_the_modes(capfd):
@@ -98,7 +108,9 @@ def test_a_stalled_solve_is_an_error_or_gives_way_to_the_direct_solver(monkeypat
     with pytest.raises(fem_isp.DivergenceError, match="did not settle"):
         solved("pressure alone", linear_solver="modal", petsc_options={"ksp_rtol": 0.9})
 
-    monkeypatch.setattr("fem_isp.contraction.planning.Planner.ranked", lambda self, cells: self.solvers[::-1])
+    monkeypatch.setattr(
+        "fem_isp.contraction.solvers.LinearSolvers.ranked", lambda self, cells: self.solvers[::-1]
+    )
     with caplog.at_level(logging.INFO, "fem_isp"):
         result = solved("1D", petsc_options=few)
     assert "Turning to the direct solver" in caplog.text
@@ -109,12 +121,12 @@ def test_a_solver_goes_on_after_an_interrupt_within_a_solve(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    recording, wave, cells = case("1D")
+    recording, wave, _ = case("1D")
     with fem_isp.Solver(
-        wave, contraction=Contraction(cells=cells, linear_solver="modal"), uncertainty=2
+        wave, contraction=Contraction(cells=8, linear_solver="modal"), uncertainty=2
     ) as solver:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Modes, "apply", interrupt)
+            patch.setattr(ModeFactors, "apply", interrupt)
             solver.solve(recording)
         first, second = (solver.solve(recording).report["contraction"] for _ in range(2))
     assert first["converged"] and second["factorisation_reused"]

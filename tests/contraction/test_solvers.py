@@ -9,7 +9,7 @@ from mpi4py import MPI
 import fem_isp
 from fem_isp import Contraction, reconstruct
 from fem_isp.contraction import tuning
-from fem_isp.contraction.planning import Planner
+from fem_isp.contraction.solvers import LinearSolvers
 from fem_isp.contraction.unit_domain import UnitDomain
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.runtime import memory
@@ -17,13 +17,11 @@ from fem_isp.runtime import memory
 INTERVAL, T = fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 401)
 
 
-def planner(dimension=2, *, recordings=1, epsilon=1e-4, on_mesh=False, **settings):
-    settings, boundary = (
-        Contraction(**settings),
-        infer_boundary(*fem_isp.box_sensors([-1] * dimension, [1] * dimension, 67 if dimension == 2 else 16)),
-    )
-    layout = UnitDomain(boundary, T, fem_isp.WaveEquation(), settings, MPI.COMM_WORLD)
-    made = Planner(layout, settings, recordings, 2**40)
+def solvers(dimension=2, *, sensors=None, recordings=1, epsilon=1e-4, on_mesh=False, **settings):
+    sensors = sensors or fem_isp.box_sensors([-1] * dimension, [1] * dimension, 67 if dimension == 2 else 16)
+    settings = Contraction(**settings)
+    layout = UnitDomain(infer_boundary(*sensors), T, fem_isp.WaveEquation(), settings, MPI.COMM_WORLD)
+    made = LinearSolvers(layout, settings, recordings, 2**40)
     made.expect(epsilon, on_mesh=on_mesh)
     return made
 
@@ -36,7 +34,9 @@ def planner(dimension=2, *, recordings=1, epsilon=1e-4, on_mesh=False, **setting
         (24, {"recordings": 200, "epsilon": 1e-5}, "direct"),
         (24, {"epsilon": 1e-14}, "direct"),
         (64, {"recordings": 49}, "modal"),
-        (6, {"dimension": 3}, "modal"),
+        (5, {"dimension": 3}, "modal"),
+        (10, {"dimension": 3}, "tensor"),
+        (10, {"sensors": fem_isp.sphere_sensors(300)}, "modal"),
         (64, {"on_mesh": True}, "direct"),
         (64, {"petsc_options": {"-mat_mumps_icntl_14": 60}}, "direct"),
         (64, {"petsc_options": {"ksp_type": "preonly"}}, "direct"),
@@ -44,25 +44,26 @@ def planner(dimension=2, *, recordings=1, epsilon=1e-4, on_mesh=False, **setting
     ],
 )
 def test_the_solver_is_chosen_by_cost_and_by_what_the_options_need(cells, circumstances, best):
-    assert planner(**circumstances).ranked(cells)[0] == best
+    assert solvers(**circumstances).ranked(cells)[0] == best
 
 
-def test_the_modal_solver_is_refused_where_a_matrix_is_needed():
-    with pytest.raises(fem_isp.InputError, match="forms no matrix"):
-        planner(linear_solver="modal", petsc_options={"pc_type": "lu"})
+@pytest.mark.parametrize("name", ["modal", "tensor"])
+def test_a_solver_without_a_matrix_is_refused_where_one_is_needed(name):
+    with pytest.raises(fem_isp.InputError, match=f"{name}'` forms no matrix"):
+        solvers(linear_solver=name, petsc_options={"pc_type": "lu"})
 
 
 def test_a_long_run_is_announced_with_a_quicker_mesh(caplog):
     with caplog.at_level(logging.INFO, "fem_isp"):
-        planner().announce("modal", 24)
+        solvers().announce("modal", 24)
         assert not caplog.text
-        planner().announce("modal", 96)
+        solvers().announce("modal", 96)
     assert 55 < int(re.search(r"about \d+ minutes.*`cells=(\d+)`", caplog.text)[1]) < 70
 
 
 @pytest.mark.parametrize("solver", ["direct", "modal"])
 def test_a_job_that_cannot_fit_names_the_largest_mesh_that_would(monkeypatch, solver):
-    monkeypatch.setattr(memory, "available", lambda comm: 175 * 2**20)
+    monkeypatch.setattr(memory, "available", lambda comm: 170 * 2**20)
 
     def run(cells):
         return reconstruct(ring_recording()[0], contraction=Contraction(cells=cells, linear_solver=solver))
@@ -86,7 +87,7 @@ def test_the_default_mesh_follows_the_data_within_what_the_sensors_hold():
 def test_each_recording_of_a_batch_gets_the_answer_that_it_would_get_alone():
     recordings = [
         gaussian_recording(*INTERVAL, T, (0.1,), width, noise=noise)
-        for width, noise in ([(0.3, 0.0), (0.012, 0.0), (0.3, 0.6), (0.3, 0.59), (0.3, 0.0)])
+        for width, noise in ([(0.3, 0.0), (0.022, 0.0), (0.3, 0.6), (0.3, 0.59), (0.3, 0.0)])
     ]
     with fem_isp.Solver() as solver:
         together = [solver.solve(recording) for recording in recordings]

@@ -1,0 +1,79 @@
+"""Conjugate gradients with no factor and no matrix in space, for sensors on the faces of a box."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+from fem_isp.contraction.discretisation.coefficients import Integral
+from fem_isp.contraction.discretisation.observation import Observation
+from fem_isp.contraction.discretisation.product import ProductSpace
+from fem_isp.contraction.linear.axis_operator import AxisOperator
+from fem_isp.contraction.linear.krylov import HasSettled, Progress
+from fem_isp.contraction.linear.modal import MatrixFreeSolver
+from fem_isp.contraction.linear.tensor_modes import TensorModes
+
+# The residual has a slow tail, from waves that slip between the sensors, which p hardly feels. So a solve
+# stops after this many steps; and one that is taken further is judged by its answer, this often.
+_STEPS = 20
+# A residual that has fallen this far is rounding.
+_ROUNDING = 1e-12
+# Where sensors are over half a cell apart, a small `tolerance` takes thousands of steps.
+_DEFAULTS = {"ksp_max_it": 5000}
+
+
+class TensorSolver(MatrixFreeSolver):
+    """Its Mat is ``AxisOperator``, and its PC ``TensorModes``.
+
+    Args:
+        on_a_box: Whether the sensors are. If not, p settles no sooner than the rest, so no solve is capped.
+    """
+
+    name = "tensor"
+
+    def __init__(
+        self,
+        product: ProductSpace,
+        integrals: Sequence[Integral],
+        data: Observation,
+        given: Mapping[str, Any],
+        prefix: str | None,
+        *,
+        on_a_box: bool,
+    ) -> None:
+        def modes() -> TensorModes:
+            return TensorModes(product, integrals, data.mean_weights())
+
+        super().__init__(product, AxisOperator(product, integrals, data), modes, _DEFAULTS, given, prefix)
+        self._may_stop: Callable[[], bool] = lambda: True
+        self.is_capped = on_a_box and "ksp_rtol" not in given
+        if self.is_capped:
+            self.ksp.addConvergenceTest(self._test, prepend=True)
+
+    def solve(self, right: PETSc.Vec, solution: PETSc.Vec, reduction: float, progress: Progress) -> None:
+        self._may_stop = lambda: True
+        super().solve(right, solution, reduction, progress)
+
+    def finish(self, right: PETSc.Vec, solution: PETSc.Vec, has_settled: HasSettled) -> None:
+        """In one run, since CG that is restarted creeps, and would seem to have settled."""
+        if not self.is_capped:
+            return super().finish(right, solution, has_settled)
+        before, after = solution.copy(), solution.duplicate()
+
+        def may_stop() -> bool:
+            self.ksp.buildSolution(after)
+            after.aypx(self._scale, solution)
+            verdict = has_settled(before, after)
+            after.copy(before)
+            return verdict
+
+        self._may_stop = may_stop
+        try:
+            super().solve(right, solution, _ROUNDING, lambda share: None)
+        finally:
+            before.destroy()
+            after.destroy()
+
+    def _test(self, ksp: PETSc.KSP, step: int, norm: float) -> int:
+        is_done = step > 0 and step % _STEPS == 0 and self._may_stop()
+        return PETSc.KSP.ConvergedReason.CONVERGED_ITS if is_done else PETSc.KSP.ConvergedReason.ITERATING
