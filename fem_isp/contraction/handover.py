@@ -9,16 +9,19 @@ from fem_isp.contraction.iteration import History, NoContractionError
 from fem_isp.contraction.misfits import Replay
 from fem_isp.contraction.plan import ContractionPlan
 from fem_isp.contraction.system import System
+from fem_isp.contraction.tuning import MARGIN
 
 logger = logging.getLogger(__name__)
 
 # A march costs about as much as this many iterations, so it judges one in as many.
 _EVERY = 4
 # A source whose march misses by less than the first share is a good start. One that misses by over the second
-# is worth another try, with a larger λ.
+# is worth another try with a larger λ, if the mesh resolves the data.
 _GOOD, _POOR = 0.1, 0.4
+#: Beyond this it explains under half of the data's energy, and zero is the safer start.
+USELESS = 0.5**0.5
 # The iteration ends once p changes by less than this, or after this many with no gain of a tenth.
-_SETTLED, _PATIENCE, _GAIN = 5e-3, 20, 0.9
+_SETTLED, _PATIENCE, _GAIN = 5e-3, 16, 0.9
 
 
 class Handover:
@@ -45,7 +48,8 @@ class Handover:
         """Set ``u`` to the best iterate, of this λ or an earlier one."""
         if self.misfit >= _GOOD:
             self._judge(system, u)
-        if can_raise and self.misfit > _POOR:
+        is_resolved = self._plan.needed <= self._plan.cells * (1 + MARGIN)
+        if can_raise and is_resolved and self.misfit > _POOR:
             raise NoContractionError(f"a march from the best iterate missed by {self.misfit:.0%}")
         assert self._best is not None
         self._best.copy(u)

@@ -37,11 +37,11 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
         findings += scan.findings(survey.scan, is_explained=misfit.is_explained)
     if contracted:
         findings += contraction.unused_options(contracted)
-    if outcome.no_start:
+    if outcome.no_start and (misfit.findings or not outcome.converged):
         evidence = (
             f"The contraction gave no start ({outcome.no_start.rstrip('.')}), so the fit began from zero."
         )
-        findings.append(Finding("no-start", evidence, "Trust it only if its misfit is near the noise."))
+        findings.append(Finding("no-start", evidence, "It may be stuck: try more `cells`, or check F."))
     if refined and plan.enclosure:
         findings += support.source_at_edge(refined.source, plan.enclosure)
     if refined:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_isp.contraction.forms import Forms
+from fem_isp.contraction.handover import USELESS
 from fem_isp.contraction.plan import ContractionPlan
 from fem_isp.contraction.stage import ContractionStage
 from fem_isp.contraction.uncertainty import standard_deviation
@@ -155,8 +156,8 @@ class Pipeline:
             if not part.hands_on:
                 raise
             return Outcome(plan, no_start=str(error))
-        if (contracted.misfits.replayed or 0) > 1:
-            return Outcome(plan, contracted, no_start="its source explains the data less well than zero does")
+        if (missed := contracted.misfits.replayed or 0) > USELESS:
+            return Outcome(plan, contracted, no_start=f"a march from its source missed by {missed:.0%}")
         return Outcome(plan, contracted)
 
     def _result(self, outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> Result:

@@ -96,7 +96,9 @@ def test_a_contraction_that_fails_leaves_the_refinement_to_start_from_zero(monke
 
     monkeypatch.setattr(ContractionStage, "run", diverge)
     result = reconstruct(arc(), contraction=Contraction(cells=4))
-    assert [finding["code"] for finding in result.report["findings"]] == ["no-start"]
+    assert result.report["refinement"]["start"] == "zero" and not result.warnings
+    cut_short = reconstruct(arc(), contraction=Contraction(cells=4), refinement=ONE_STEP)
+    assert "no-start" in [finding["code"] for finding in cut_short.report["findings"]]
     assert error(result.image, gaussian(CENTRE, WIDTH)) < 0.03
 
 
