@@ -41,15 +41,19 @@ class LinearSolvers:
     Args:
         recordings: How many sets of traces the one matrix will serve.
         left: The bytes that were free before any mesh was made.
+
+    Attributes:
+        solvers: The names of those that may run.
+        on_a_box: Whether the sensors stand on the faces of the grid, and nowhere else.
     """
 
     def __init__(self, layout: UnitDomain, settings: Contraction, recordings: int, left: float) -> None:
         self._layout, self._settings, self._recordings, self._left = layout, settings, recordings, left
         self.options = users_options(settings.petsc_options, settings.petsc_options_prefix)
         self.solvers = ["direct", "modal"] if PETSc.Sys.hasExternalPackage("mumps") else ["modal"]
-        self._on_a_box = layout.enclosure is None and _is_on_a_box(layout)
+        self.on_a_box = layout.enclosure is None and _is_on_a_box(layout)
         # In 2D the factors are cheap, and save more steps than they cost.
-        if self._on_a_box and layout.dimension == 3:
+        if self.on_a_box and layout.dimension == 3:
             self.solvers.append("tensor")
         if settings.linear_solver is not None:
             self.solvers = [settings.linear_solver]
@@ -91,7 +95,7 @@ class LinearSolvers:
                     system.observation,
                     self.options,
                     prefix,
-                    on_a_box=self._on_a_box,
+                    on_a_box=self.on_a_box,
                 )
         elif name == "modal":
             with timings.of("assembly"):
