@@ -197,9 +197,11 @@ class ContractionStage:
         limit = settings.iterations or MOST_ITERATIONS
         with timings.of("iteration"), progress_of("iterating") as progress:
             history = iterate(system, self._traces, u, settings.tolerance, limit, observe, progress)
+        # On an open array the changes waver, so a last few that grow say nothing.
+        is_growing = (history.ratio or 0) >= 1 and not self.plan.layout.enclosure
         if self._handover:
             self._handover.finish(system, u, can_raise=can_raise)
-        elif not history.converged and (settings.iterations is None or (history.ratio or 0) >= 1):
+        elif not history.converged and (settings.iterations is None or is_growing):
             raise NoContractionError(f"the changes were not dying out after {len(history.steps)} iterations")
         return history
 

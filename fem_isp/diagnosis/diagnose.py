@@ -1,6 +1,7 @@
 """All of a run's findings, in the order in which they are shown."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from fem_isp.diagnosis import contraction, recording, refinement, scan, support, unknowns
@@ -10,6 +11,7 @@ from fem_isp.diagnosis.misfit import Diagnosis, explain
 from fem_isp.diagnosis.outcome import Outcome
 from fem_isp.planning.plan import Plan
 from fem_isp.planning.stages import given_settings
+from fem_isp.runtime.errors import DivergenceError
 
 # However quick the solve, the search for a cause may take this many seconds: less than the program's start.
 _LEAST_BUDGET = 1.0
@@ -22,9 +24,16 @@ def before_solving(plan: Plan) -> list[Finding]:
     return [*_of_input(plan), *recording.miswired_channels(survey.neighbours), *of_scan]
 
 
-def known_faults(plan: Plan) -> list[Finding]:
-    """Those that would account for a stage's failure. Collective."""
-    return [*recording.miswired_channels(plan.survey.neighbours), *_short_map(plan)]
+@contextmanager
+def with_known_faults(plan: Plan) -> Iterator[None]:
+    """Adds to a stage's failure the faults that would account for it. Collective."""
+    try:
+        yield
+    except DivergenceError as error:
+        if not (known := [*recording.miswired_channels(plan.survey.neighbours), *_short_map(plan)]):
+            raise
+        sentences = [f"{str(error).rstrip('.')}.", *(finding.warning for finding in known)]
+        raise DivergenceError(" ".join(sentences)) from None
 
 
 def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:

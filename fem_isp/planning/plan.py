@@ -9,7 +9,7 @@ from fem_isp.estimation.plan import SearchPlan, constants_of
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.checks import has_speed
 from fem_isp.planning.job import Job
-from fem_isp.planning.stages import Stages, choose_stages, given_settings
+from fem_isp.planning.stages import TOO_OPEN, Stages, choose_stages, given_settings
 from fem_isp.planning.support import assumed_enclosure
 from fem_isp.planning.survey import Survey
 from fem_isp.refinement.plan import RefinementPlan
@@ -28,7 +28,8 @@ class Plan:
     enclosure: Enclosure | None
     contraction: ContractionPlan | None
     refinement: RefinementPlan | None
-    search: SearchPlan | None = None
+    search: SearchPlan | None
+    free_memory: float
 
     @property
     def parts(self) -> dict[str, SearchPlan | ContractionPlan | RefinementPlan]:
@@ -38,10 +39,8 @@ class Plan:
     @property
     def choices(self) -> Choices:
         """Those that belong to no one stage."""
-        survey, enclosure = (
-            self.survey,
-            self.contraction.layout.enclosure if self.contraction else self.enclosure,
-        )
+        survey = self.survey
+        enclosure = self.contraction.layout.enclosure if self.contraction else self.enclosure
         origin = "from the file" if has_speed(survey.wave) else "neither given nor in the file"
         origin = "given" if has_speed(self.job.wave) else f"{origin} (`sound_speed` overrides)"
         is_known = self.search is None or self.search.shares_factor
@@ -79,7 +78,16 @@ def make_plan(survey: Survey, job: Job, free_memory: float, search: SearchPlan |
     # A scan has found a region of its own.
     enclosure = None if survey.scan else enclosure
     refinement = _plan_refinement(survey, job, stages, enclosure)
-    return Plan(job, survey, stages, enclosure, contraction, refinement, search)
+    return Plan(job, survey, stages, enclosure, contraction, refinement, search, free_memory)
+
+
+def plan_linear_problem(survey: Survey, job: Job, free_memory: float) -> ContractionPlan:
+    """The contraction alone, whichever stages would run. Collective."""
+    if job.wave.unknowns:
+        raise InputError("one iteration's linear problem needs numbers in place of the `unknowns`")
+    if not (enclosure := assumed_enclosure(survey, job)) and not survey.surrounds:
+        raise InputError(TOO_OPEN)
+    return plan_contraction(survey, job, enclosure, free_memory)
 
 
 def _plan_search(

@@ -44,12 +44,8 @@ def choose_stages(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stag
         return Stages(True, refines, "`uncertainty` needs the contraction")
     if job.refinement.start == "zero":
         return Stages(False, True, _FROM_ZERO)
-    if (
-        refines
-        and survey.recording.normal_derivative is None
-        and survey.forcing.is_zero
-        and not job.wave.unknowns
-    ):
+    is_linear = survey.forcing.is_zero and not job.wave.unknowns
+    if refines and is_linear and survey.recording.normal_derivative is None:
         return Stages(False, True, "the equation is linear, so the refinement needs no starting guess")
     if refines:
         return Stages(True, True, "the refinement was asked for, and the contraction gives its start")
@@ -60,22 +56,22 @@ def choose_stages(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stag
 
 
 def _for_open_array(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stages:
-    if enclosure and (job.draws or given_settings(job.contraction)) and job.refinement.start != "zero":
+    reason = None
+    if enclosure is None:
+        reason = TOO_OPEN
+    elif job.refinement.start == "zero":
+        reason = _FROM_ZERO
+    elif job.contraction.theorem:
+        reason = "the `theorem` does not cover partial data"
+    elif job.draws or given_settings(job.contraction):
         return Stages(True, True, "the contraction was asked for, and an open array needs the refinement too")
-    if job.draws:
-        reason = _FROM_ZERO if enclosure else TOO_OPEN
+    elif survey.forcing.is_linear and not job.wave.unknowns:
+        reason = "the array is open and the equation linear, so no starting guess is needed"
+    elif enclosure.coverage < _LEAST_COVERAGE:
+        reason = TOO_OPEN
+    if reason and job.draws:
         raise InputError(f"`uncertainty` covers the contraction alone, and {reason}")
-    if job.refinement.start == "zero":
-        return Stages(False, True, _FROM_ZERO)
-    if survey.forcing.is_linear and not job.wave.unknowns:
-        return Stages(
-            False, True, "the array is open and the equation linear, so no starting guess is needed"
-        )
-    if enclosure is None or enclosure.coverage < _LEAST_COVERAGE:
-        return Stages(False, True, TOO_OPEN)
-    return Stages(
-        True, True, "the array is open, so the contraction gives a start that the refinement completes"
-    )
+    return Stages(not reason, True, reason or "the array is open, so the contraction only gives a start")
 
 
 def _is_beyond_contraction(scan: Scan) -> bool:

@@ -155,7 +155,12 @@ def survey(facts: TraceFacts, job: Job, values: Mapping[str, float] | None = Non
     wave = with_speed_of(scan, wave)
     speed = checks.plausible_speed(recording, wave, job.comm)
     return Survey(
-        **vars(facts) | {"recording": recording, "noise": noise},
+        given=facts.given,
+        recording=recording,
+        order=facts.order,
+        boundary=facts.boundary,
+        noise=noise,
+        has_walls=facts.has_walls,
         wave=wave,
         forcing=NodalForcing(wave, recording.sensors),
         speed=speed,

@@ -25,6 +25,7 @@ from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.pipeline import Pipeline
 from fem_isp.workflow.result import Result
+from fem_isp.workflow.runner import Runner
 from fem_isp.workflow.simulation import require_same_equation
 
 logger = logging.getLogger(__name__)
@@ -156,7 +157,7 @@ class Solver:
         Raises:
             InputError: If the contraction has not run, or the solver is closed.
         """
-        return self._solved().stage.ksp
+        return self._solved().contraction.ksp
 
     @property
     def forms(self) -> Forms:
@@ -170,7 +171,7 @@ class Solver:
     def close(self) -> None:
         """Free the factorisation. Results stay usable, and so does the solver. Collective; raises nothing."""
         if self._pipeline is not None:
-            self._pipeline.close()
+            self._pipeline.runner.close()
         self._pipeline = None
 
     def _ready_for(self, recording: Recording) -> tuple[Pipeline, Recording]:
@@ -186,10 +187,10 @@ class Solver:
             self._pipeline = Pipeline(job, recording)
         return self._pipeline, recording
 
-    def _solved(self) -> Pipeline:
-        if self._pipeline is None or not self._pipeline.has_contracted():
+    def _solved(self) -> Runner:
+        if self._pipeline is None or not self._pipeline.runner.has_contracted():
             raise InputError("the contraction has not run, or the solver is closed: call solve first")
-        return self._pipeline
+        return self._pipeline.runner
 
 
 def planned(solver: Solver, facts: TraceFacts) -> Plan:

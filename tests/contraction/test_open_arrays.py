@@ -116,7 +116,7 @@ def test_hooks_forms_and_error_bars_work_there():
     ring_of_zeros = fem.assemble_scalar(fem.form(ufl.action(ufl.action(forms.a, one), one)))
     assert ring_of_zeros > 1e4 * np.exp(2 * 3.4) * np.pi * (1.4**2 - 1)
     with pytest.raises(fem_isp.InputError, match="partial data"):
-        contracted(arc(), theorem=True)
+        fem_isp.Solver(contraction=Contraction(theorem=True)).linear_problem(arc())
 
 
 @pytest.mark.parametrize("seed", range(3))

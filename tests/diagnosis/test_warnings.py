@@ -148,9 +148,7 @@ def test_a_speed_map_that_misses_the_sensors_is_named(start, is_short):
 
 
 def test_settings_of_a_contraction_that_did_not_run_are_named():
-    (warning,) = reconstruct(
-        arc(noise=0.02), contraction=Contraction(cells=8, theorem=True), refinement=Refinement(start="zero")
-    ).warnings
+    (warning,) = reconstruct(arc(noise=0.02), contraction=Contraction(cells=8, theorem=True)).warnings
     assert "did not use" in warning and "`cells`" in warning and "`theorem`" in warning
 
 

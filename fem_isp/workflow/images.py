@@ -1,0 +1,80 @@
+"""From the stages' outcome to a result: the grid on which it is shown, and each image on that grid."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.uncertainty import standard_deviation
+from fem_isp.diagnosis.misfit import Diagnosis
+from fem_isp.diagnosis.outcome import Outcome
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.domain import Domain
+from fem_isp.geometry.visibility import visibility
+from fem_isp.runtime.timing import Timings
+from fem_isp.workflow.canvas import Canvas
+from fem_isp.workflow.deferred import DeferredContraction
+from fem_isp.workflow.report import write_report
+from fem_isp.workflow.result import Result
+
+
+class Canvases:
+    """Gives the last one again where it serves, since finding what a canvas shows takes time."""
+
+    def __init__(self, domain: Domain | None, comm: MPI.Comm) -> None:
+        self._domain, self._comm = domain, comm
+        self._last: tuple[object, Any] = None, None
+
+    def of_mesh(self, plan: ContractionPlan) -> Canvas:
+        layout = plan.layout
+        return self._of(layout.box, layout.scaling.length / plan.cells, layout.boundary, unknowns=2)
+
+    def of_outcome(self, outcome: Outcome) -> Canvas:
+        survey, scan = outcome.plan.survey, outcome.plan.survey.scan
+        if outcome.refined:
+            problem = outcome.refined.plan.problem
+            return self._of((scan or problem).region, problem.resolution, problem.boundary)
+        if outcome.contracted:
+            return self.of_mesh(outcome.contracted.plan)
+        assert scan is not None
+        return self._of(scan.region, scan.resolution, survey.boundary)
+
+    def _of(self, box: np.ndarray, detail: float, boundary: Boundary, unknowns: int = 1) -> Canvas:
+        if self._last[0] != (key := (box.tolist(), detail, id(boundary), unknowns)):
+            self._last = key, Canvas(box, detail, boundary, self._domain, self._comm, unknowns)
+        return self._last[1]
+
+
+def make_result(
+    outcome: Outcome,
+    diagnosis: Diagnosis,
+    canvases: Canvases,
+    deferred: DeferredContraction | None,
+    timings: Timings,
+) -> Result:
+    """Collective."""
+    job, survey, contracted = outcome.plan.job, outcome.plan.survey, outcome.contracted
+    canvas, std, velocity, heard = canvases.of_outcome(outcome), None, None, None
+    if contracted and job.draws:
+        with timings.of("uncertainty"):
+            std = standard_deviation(contracted, job.draws, canvas.axes)
+    if contracted and job.contraction.initial_velocity_weight is not None:
+        velocity = contracted.solution.initial_velocity().on_axes(canvas.axes)
+    with timings.of("survey"):
+        sources = outcome.sources
+        if (outcome.plan.enclosure or not survey.surrounds) and len(canvas.axes) > 1:
+            travel = survey.speed * survey.recording.t[-1]
+            heard = visibility(survey.boundary, survey.live, travel, canvas.axes)
+    return Result(
+        survey.given,
+        canvas,
+        sources,
+        write_report(outcome, diagnosis, timings),
+        std,
+        contracted.solution if contracted else None,
+        wave=survey.wave,
+        deferred=deferred,
+        visibility=heard,
+        initial_velocity=velocity,
+    )
