@@ -18,6 +18,8 @@ logger = logging.getLogger(__name__)
 
 # The exterior problem's spacing on the unit domain for the fewest cells, by dimension.
 _EXTERIOR_SPACING = {1: 1 / 400, 2: 1 / 80, 3: 1 / 24}
+# In 3D it goes no finer than this share of that, at which its grid has over a million nodes.
+_FINEST_IN_3D = 0.5
 # Any finer than this share of the sensors' spacing, and its grid would see the corners of their polygon.
 _FINEST_EXTERIOR = 1 / 8
 # In a wave, f over g is 1 / its wavenumber, and no mesh carries one of 1000. So a part below this share of
@@ -119,6 +121,7 @@ class Data:
         logger.info("No normal derivative was recorded: marching outside the sensors to find it")
         layout = self._layout
         finer = min(1, tuning.CELLS[layout.dimension][0] / self._cells)
+        finer = max(finer, _FINEST_IN_3D) if layout.dimension == 3 else finer
         spacing = _EXTERIOR_SPACING[layout.dimension] * finer * layout.scaling.length
         if layout.dimension > 1:
             spacing = max(spacing, _FINEST_EXTERIOR * layout.boundary.spacing)

@@ -13,6 +13,10 @@ from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.sampling import record, resampling
 from fem_isp.marching.stepper import Stepper
 
+# A replay has this many nodes to a cell. In 3D, beyond this many across, it has the fewest: it would
+# otherwise need more memory than the solve.
+_NODES_PER_CELL, _MOST_ACROSS_IN_3D, _FEWEST_PER_CELL = 3, 36, 2
+
 
 @dataclass
 class Misfits:
@@ -40,7 +44,10 @@ class Replay:
 
     def __init__(self, plan: ContractionPlan, source: Spline) -> None:
         self._data, layout, sensors = plan.data, plan.layout, plan.layout.boundary.points
-        t, spacing = layout.times * layout.scaling.duration, 2 * layout.scaling.length / plan.cells / 3
+        across = _NODES_PER_CELL * plan.cells
+        if layout.dimension == 3:
+            across = max(min(across, _MOST_ACROSS_IN_3D), _FEWEST_PER_CELL * plan.cells)
+        t, spacing = layout.times * layout.scaling.duration, 2 * layout.scaling.length / across
         nodes = free_space_nodes(layout.wave, sensors, layout.box, t[-1], spacing, layout.comm)
         self._stepper = Stepper(nodes, layout.wave, t[-1], float(np.abs(source.coefficients).max()))
         self._inside = layout.boundary.signed_distance(nodes.points) < 1e-6 * spacing

@@ -10,8 +10,8 @@ from mpi4py import MPI
 from fem_isp.contraction import theorem, tuning
 from fem_isp.contraction.data import Data, leading_part, scaled_traces
 from fem_isp.contraction.functional import takes_strength
-from fem_isp.contraction.planning import Planner
 from fem_isp.contraction.settings import Contraction
+from fem_isp.contraction.solvers import LinearSolvers
 from fem_isp.contraction.terms.weights import Weights
 from fem_isp.contraction.unit_domain import UnitDomain
 from fem_isp.equation.wave import WaveEquation
@@ -58,19 +58,19 @@ class ContractionPlan:
         self.layout = layout = UnitDomain(boundary, recording.t, wave, settings, comm)
         self.hands_on = bool(layout.enclosure and can_march and not draws and settings.iterations is None)
         recordings = (1 + draws) * (tuning.OPEN_ITERATIONS if layout.enclosure else 1)
-        self.planner = Planner(layout, settings, recordings, free_memory)
+        self.solvers = LinearSolvers(layout, settings, recordings, free_memory)
         signal = (traces := scaled_traces(recording, layout))[leading_part(traces)]
         self.needed = tuning.cells_needed(signal, layout.times, layout.slowness, layout.dimension)
         self.cells = settings.cells or self._default_cells()
         # A mesh that cannot fit is refused before any work that grows with it.
-        self.planner.fitting(self.cells)
+        self.solvers.fitting(self.cells)
         self.data = Data(layout, recording, noise, self.cells, self.needed)
         self._shape = theorem.weight_shape(layout, settings) if settings.theorem else layout.weight_shape()
         self.hypotheses = theorem.hypotheses(layout, self._shape, settings, self.data.relative_noise)
         self.weights = self.weights_at(self._shape.strength)
-        self.planner.expect(self.weights.epsilon, on_mesh=settings.assembly == "space-time")
-        self.solver = self.planner.fitting(self.cells)[0]
-        cost = self.planner.cost(self.solver, self.cells)
+        self.solvers.expect(self.weights.epsilon, on_mesh=settings.assembly == "space-time")
+        self.solver = self.solvers.fitting(self.cells)[0]
+        cost = self.solvers.cost(self.solver, self.cells)
         self.seconds, self.memory = cost.seconds(recordings), cost.memory
 
     def weights_at(self, strength: float) -> Weights:
@@ -117,11 +117,13 @@ class ContractionPlan:
     def _default_cells(self) -> int:
         layout = self.layout
         wanted = tuning.default_cells(self.needed, layout.sensor_spacing, layout.dimension)
+        if layout.dimension == 3 and self.solvers.on_a_box and "tensor" in self.solvers.solvers:
+            wanted = max(wanted, tuning.cells_on_a_box(self.needed, layout.sensor_spacing))
         fewest = tuning.CELLS[layout.dimension][0]
         if layout.enclosure:
             # Its source need only start the refinement, and on a fine mesh its solves take many CG steps.
             return min(math.ceil(wanted / (1 + tuning.MARGIN)), fewest)
-        cells = max(self.planner.most_cells(wanted), fewest)
+        cells = max(self.solvers.most_cells(wanted), fewest)
         if cells < wanted:
             logger.info("The data call for %d cells, but only %d fit in memory", wanted, cells)
         return cells

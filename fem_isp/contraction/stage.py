@@ -123,7 +123,7 @@ class ContractionStage:
                 history = self._attempt(u, timings, monitor, can_raise=can_raise)
                 break
             except StallError as error:
-                plan.planner.after_stall(system, plan.cells, error)
+                plan.solvers.after_stall(system, plan.cells, error)
                 u = None
             except NoContractionError as error:
                 attempts.append((strength, str(error)))
@@ -180,7 +180,7 @@ class ContractionStage:
         self, u: PETSc.Vec, timings: Timings, monitor: Monitor | None, *, can_raise: bool
     ) -> History:
         settings, system = self.plan.settings, self.system
-        self.plan.planner.set_up(system, self.plan.cells, timings)
+        self.plan.solvers.set_up(system, self.plan.cells, timings)
 
         def observe(history: History) -> bool:
             number, change = len(history.steps), history.steps[-1].change
@@ -211,7 +211,7 @@ class ContractionStage:
         if isinstance(start, str) and start == "paper":
             logger.info("Solving for the paper's starting guess")
             self._define(weights, timings, elliptic=True)
-            plan.planner.set_up(system, plan.cells, timings)
+            plan.solvers.set_up(system, plan.cells, timings)
             iterate(system, self._traces, u, plan.settings.tolerance, 1)
             self._define(weights, timings)
         elif not (isinstance(start, str) and start == "zero"):

@@ -29,6 +29,9 @@ OPEN_ITERATIONS = 3
 COSTLY, COSTLY_RETRIES = 400_000, 2
 #: The fewest and the most cells to choose, by dimension. The most take a few minutes on two cores.
 CELLS = {1: (48, 320), 2: (16, 64), 3: (6, 12)}
+# The tensor solver allows this many on a box in 3D. Its capped solves need the sensors this many cells apart,
+# or closer: waves that slip between them settle too slowly.
+_CELLS_ON_A_BOX, _BETWEEN_SENSORS_ON_A_BOX = 24, 2 / 3
 #: Between sensors that are more cells apart than this, nothing holds the solution.
 CELLS_BETWEEN_SENSORS = 2.0
 # A default mesh keeps them within this many: the finest waves already slip between them, and slow CG down.
@@ -103,6 +106,10 @@ def cells_needed(pressure: np.ndarray, t: np.ndarray, slowness: float, dimension
 def default_cells(needed: int, sensor_spacing: float, dimension: int) -> int:
     held = 2 * _DEFAULT_BETWEEN_SENSORS / sensor_spacing if sensor_spacing else np.inf
     return int(np.clip(min(needed, held + 1e-6), *CELLS[dimension]))
+
+
+def cells_on_a_box(needed: int, sensor_spacing: float) -> int:
+    return int(min(needed, 2 * _BETWEEN_SENSORS_ON_A_BOX / sensor_spacing + 1e-6, _CELLS_ON_A_BOX))
 
 
 def knots(cells: float, t: np.ndarray, slowness: float) -> int:

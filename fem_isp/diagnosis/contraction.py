@@ -70,6 +70,17 @@ def unused_options(contracted: Contracted) -> Iterator[Finding]:
         yield Finding("petsc-option-unused", evidence, "check its spelling in `petsc_options`.")
 
 
+def vanishing_terms(contracted: Contracted) -> Iterator[Finding]:
+    system = contracted.system
+    for name in dict.fromkeys([*system.problem.empty, *system.separated.vanishing]):
+        yield Finding(
+            "term-vanishes",
+            f"{name} is zero at every quadrature point, so it does nothing.",
+            "Check its units: on.x is on the unit domain, and on.user_x in yours. On a thin strip, "
+            "add points with on.dx(degree=...).",
+        )
+
+
 def blurred_source(contracted: Contracted, survey: Survey) -> Iterator[Finding]:
     """These matter only if its source is the answer, and no fault explains the misfit."""
     plan = contracted.plan

@@ -45,7 +45,7 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
     if survey.scan:
         findings += scan.findings(survey.scan, is_explained=misfit.is_explained)
     if contracted:
-        findings += contraction.unused_options(contracted)
+        findings += [*contraction.unused_options(contracted), *contraction.vanishing_terms(contracted)]
     if outcome.no_start and (misfit.findings or not outcome.converged):
         evidence = (
             f"The contraction gave no start ({outcome.no_start.rstrip('.')}), so the fit began from zero."
