@@ -1,17 +1,18 @@
 """Error and time on a folder of reference recordings, each CASE.npz beside a CASE.truth.npz."""
 
 import argparse
-import dataclasses
+import re
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from common import TEST1_FORMULA, percent, reconstruct, report, row, unit
 
 import fem_isp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", type=Path)
-parser.add_argument("--only", default="", help="run the rows that contain this text")
+parser.add_argument("--only", default="", help="run the rows that match this regular expression")
 arguments = parser.parse_args()
 
 EQUATIONS = {
@@ -19,7 +20,7 @@ EQUATIONS = {
     "test2": ["--nonlinearity", "min(exp(u) + grad_norm, 10)"],
     "test3": ["--nonlinearity", "min(u**2 + 1, 10) + grad_norm"],
     "test4": ["--nonlinearity", "min(exp(u), 100) + grad_norm"],
-    "sine_gordon": ["--nonlinearity", "-60*sin(u)"],
+    **{name: ["--nonlinearity", "-60*sin(u)"] for name in ("sine_gordon", "kinks", "kinks_270", "kinks_180")},
     "vessels": ["--nonlinearity", "-100*sin(u)"],
     "disk": ["--nonlinearity", "-0.5*u_t - u**3 + 0.5*grad_norm", "--coefficient", "1 + 0.3*(x**2 + y**2)"],
     "tissue": ["--sound-speed", arguments.folder / "ring/tissue.speed.npz"],
@@ -27,7 +28,10 @@ EQUATIONS = {
 PAPERS = "--lambda 2.1 --eta 0.5 --epsilon 1e-14 --start paper --iterations 7"
 ROWS = [
     *((f"paper/test{n}", "") for n in range(1, 5)),
-    *((f"hard/{name}", "") for name in ("sine_gordon", "disk", "cube", "vessels")),
+    *((f"hard/{name}", "") for name in ("sine_gordon", "disk", "cube", "vessels", "kinks")),
+    *((f"hard/kinks_{degrees}", "") for degrees in (270, 180)),
+    ("hard/kinks", "pressure only, on 120°"),
+    ("hard/vessels", "pressure only, on 270°"),
     *(("converged/test1", f"--cells {n}") for n in (32, 64)),
     *((f"converged/test{n}", "--cells 48") for n in (3, 4)),
     ("hard/disk", "pressure only"),
@@ -44,11 +48,20 @@ ROWS = [
 
 
 def error(path, case):
-    truth = arguments.folder / f"{case}.truth.npz"
+    truth = arguments.folder / f"{re.sub(r'_[0-9]+$', '', case)}.truth.npz"
     if not truth.exists() or not path.exists():
         return ""
     truth = fem_isp.read_image(truth, "p")
     return f"{percent(fem_isp.sample(fem_isp.read_image(path, 'p'), truth.axes).values, truth.values):.2f}%"
+
+
+def pressure_on_arc(recording, degrees):
+    """From the sensors within half of this angle from −y."""
+    x, y = recording.sensors.T
+    kept = np.abs(np.degrees(np.arctan2(x, -y))) <= degrees / 2 + 1e-6
+    return fem_isp.Recording(
+        sensors=recording.sensors[kept], t=recording.t, pressure=recording.pressure[kept]
+    )
 
 
 G = unit()
@@ -58,13 +71,12 @@ print(
     row(*["---"] * 8),
     sep="\n",
 )
-for case, options in (entry for entry in ROWS if arguments.only in " ".join(entry)):
+for case, options in (entry for entry in ROWS if re.search(arguments.only, " ".join(entry))):
     with tempfile.TemporaryDirectory() as name:
         out, data, flags = Path(name), arguments.folder / f"{case}.npz", options.split()
-        if options == "pressure only":
-            dataclasses.replace(fem_isp.read(data), normal_derivative=None, normals=None).save(
-                out / "data.npz"
-            )
+        if options.startswith("pressure only"):
+            degrees = re.search(r"(\d+)°", options)
+            pressure_on_arc(fem_isp.read(data), int(degrees[1]) if degrees else 360).save(out / "data.npz")
             data, flags = out / "data.npz", []
         run = reconstruct([data], out, *EQUATIONS.get(case.split("/")[1], []), *flags)
         counts = [
