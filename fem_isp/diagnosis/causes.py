@@ -21,6 +21,8 @@ _FIRST_SHIFT = 0.12
 _MOST_FITS, _GROWTH, _PRECISION = 5, 4.0, 0.04
 # A cause must remove this share of the misfit's square beyond the noise, and this share of all of it.
 _OF_EXCESS, _OF_ALL = 0.5, 0.2
+# One that may remove this share is followed up before the others are tried.
+_NEARLY_ALL = 0.9
 # Smaller faults than these are within a mesh's own error: in radians, and as a share of g.
 _LEAST_SHIFT, _LEAST_SCALING = 0.03, 0.1
 # A fault that moves the traces by more than this share of the record leaves too little to judge by.
@@ -41,6 +43,7 @@ class Refit:
         residual: What a fit to such traces leaves, over the signal; or only the norm of that. Collective.
         noise: The norm of what noise alone would leave.
         has_derivative: Whether g was recorded, rather than found from f.
+        as_given: The residual for ``traces`` themselves, if that needs no fit.
     """
 
     traces: np.ndarray
@@ -48,6 +51,7 @@ class Refit:
     residual: Callable[[np.ndarray], np.ndarray]
     noise: float
     has_derivative: bool
+    as_given: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -127,31 +131,33 @@ def likely_causes(refit: Refit, backwards: np.ndarray, budget: Budget) -> list[C
     filled = np.array([bridged(part, refit.t, refit.t) for part in refit.traces])
     if not (searches := _searches(refit, filled)):
         return []
-    as_given = residual(refit.traces)
+    as_given = residual(refit.traces) if refit.as_given is None else refit.as_given
     before = float(np.sum(as_given**2))
     excess = max(before - refit.noise**2, _OF_ALL / _OF_EXCESS * before, 1e-300)
     for search in searches:
         search.residuals[0.0] = as_given
-    # The most promising step goes first, since the budget may end at any time.
+
+    def promise(search: _Search) -> tuple[bool, int]:
+        """First a step that is forecast to explain nearly all, since the budget may end at any time."""
+        return not 0 < search.forecast()[1] < before - _NEARLY_ALL * excess, len(search.residuals)
+
     while (going := [s for s in searches if not s.is_over(_OF_EXCESS * excess)]) and budget.allows_another():
-        search = min(
-            going, key=lambda search: round(search.forecast()[1] / excess, 1) * 100 + len(search.residuals)
-        )
+        search = min(going, key=promise)
         size = search.forecast()[0]
         search.residuals[size] = residual(search.mend(size))
-    causes = [
-        Cause(
-            s.kind,
-            float(np.expm1(s.best) if s.kind == "speed" else s.best),
-            (before - s.square(s.best)) / excess,
-        )
-        for s in searches
-        if s.bounds[0] < abs(s.best) < s.bounds[1]
-    ]
+    causes = []
+    for search in searches:
+        size, square = search.forecast()
+        # Where time ran out, a forecast stands in for the fit that would have confirmed it.
+        if search not in going or square <= 0:
+            size, square = search.best, search.square(search.best)
+        if search.bounds[0] < abs(size) < search.bounds[1]:
+            size = np.expm1(size) if search.kind == "speed" else size
+            causes.append(Cause(search.kind, float(size), float((before - square) / excess)))
     if not any(cause.explains > _OF_EXCESS for cause in causes) and budget.allows_another():
         # The fit's weights are set for the samples that exist.
         backward = residual(np.where(np.isnan(refit.traces), np.nan, filled[:, backwards]))
-        causes.append(Cause("reversed", 0.0, float(before - np.sum(backward**2)) / excess))
+        causes.append(Cause("reversed", 0.0, float((before - np.sum(backward**2)) / excess)))
     return sorted((cause for cause in causes if cause.explains > _OF_EXCESS), key=lambda c: -c.explains)
 
 

@@ -42,6 +42,7 @@ def symptom(contracted: Contracted, survey: Survey) -> Symptom:
         return Symptom(misfit=None, is_large=False, is_rough=is_rough)
     floor = misfit.equation_noise = _equation_noise(contracted)
     is_odd, replay = is_above(misfit.equation, floor, MESH_ERROR), None
+    residual = np.array([misfit.equation])
     if is_odd and survey.can_march:
         # c may be undefined outside the sensors, where the contraction has no need of it.
         with suppress(InputError, MemoryLimitError):
@@ -59,7 +60,7 @@ def symptom(contracted: Contracted, survey: Survey) -> Symptom:
         is_odd = is_sure or (is_far_above(replayed, floor, _REPLAY_EXACT) and (stands_out or not is_blurred))
     # The contraction leaves out filters and a scanner's response, and refits would blame the timing.
     is_unfit = _ignores_band(survey) or survey.is_measured or (survey.scan and survey.scan.sensors.in_3d)
-    refit = partial(_refit, contracted, floor, replay) if is_odd and not is_unfit else None
+    refit = partial(_refit, contracted, floor, replay, residual) if is_odd and not is_unfit else None
     return Symptom(misfit=misfit.replayed, is_large=is_large, is_rough=is_rough, refit=refit)
 
 
@@ -134,7 +135,7 @@ def _equation_noise(contracted: Contracted) -> float:
     return float(np.sqrt(abs(equation_misfit(system, noisier) ** 2 - contracted.misfits.equation**2)))
 
 
-def _refit(contracted: Contracted, noise: float, replay: Replay | None) -> Refit:
+def _refit(contracted: Contracted, noise: float, replay: Replay | None, as_given: np.ndarray) -> Refit:
     """A few more iterations, with the factors in hand."""
     layout, system, data = contracted.plan.layout, contracted.system, contracted.plan.data
     count, u = int(np.clip(_REFIT_SHARE * len(contracted.history.steps), *_REFIT_BOUNDS)), contracted.u.copy()
@@ -154,4 +155,6 @@ def _refit(contracted: Contracted, noise: float, replay: Replay | None) -> Refit
             replay.residual(system.source(u), mended[0]) if replay else np.array([equation_misfit(system, u)])
         )
 
-    return Refit(data.traces, layout.times * layout.scaling.duration, residual, noise, data.has_derivative)
+    return Refit(
+        data.traces, layout.times * layout.scaling.duration, residual, noise, data.has_derivative, as_given
+    )

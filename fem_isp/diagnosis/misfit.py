@@ -64,8 +64,8 @@ def explain(symptom: Symptom, survey: Survey, budget: Budget, *, is_measured: bo
     )
     if rivals:
         suspects += f" Part of it is explained by this: {'; or '.join(rivals)}."
-    elif symptom.refit and budget.is_spent:
-        suspects += " A fault of timing was not ruled out, since the search for a cause did not finish."
+    if symptom.refit and budget.is_spent:
+        suspects += " Other faults were not ruled out, since the search for a cause did not finish."
     return Diagnosis([Finding("misfit", headline, suspects)], causes)
 
 

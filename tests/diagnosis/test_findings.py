@@ -46,7 +46,7 @@ def test_the_search_for_a_cause_can_be_turned_off():
     assert "not ruled out" in report["warnings"][0]
 
 
-@pytest.mark.parametrize(("seconds", "most_fits"), [(2.5, 2), (5.5, 5), (100, 9)])
+@pytest.mark.parametrize(("seconds", "most_fits"), [(2.5, 2), (5.5, 5), (100, 10)])
 def test_the_search_keeps_to_its_budget(monkeypatch, seconds, most_fits):
     """Each fit takes a second of a clock of our own, and leaves the difference from the true traces."""
     fits, true = [], np.exp(-40 * (T - 1) ** 2)[None, None]
