@@ -29,7 +29,7 @@ BLUR = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """``is_blocked`` says that a guess on the way down diverged, so there may be a lower point."""
+    """``is_blocked`` says that a guess in the last step diverged, so there may be a lower point."""
 
     point: np.ndarray
     misfit: float
@@ -93,13 +93,13 @@ class Minimiser:
         return np.linalg.solve(np.vander(shifts, len(shifts) + 1)[:, :-1], changes)[-1] / span
 
     def _descend(self, point: np.ndarray) -> Minimum | None:
-        self._is_blocked = False
         if (residual := self._accurate(point)) is None:
             return None
         for _ in range(_MOST_STEPS):
+            self._is_blocked = False
             jacobian = self.slopes(point, residual)
-            step, square = gauss_newton(jacobian, residual, point), residual @ residual
-            if np.sum((residual + jacobian @ step) ** 2) >= (1 - self._least_gain) * square:
+            step, square = self._step(jacobian, residual, point), residual @ residual
+            if not step.any():
                 break
             for fraction in _FRACTIONS:
                 moved = (point + fraction * step).clip(0, 1)
@@ -108,11 +108,20 @@ class Minimiser:
             else:
                 break
             point, residual = moved, there
-            # Where the slopes hold, they also show whether another step is worth new ones.
-            rest = residual + jacobian @ gauss_newton(jacobian, residual, point)
-            if fraction == 1 and rest @ rest >= (1 - self._least_gain) * (residual @ residual) >= square / 2:
+            # After a small, whole step the slopes still hold, and need not be taken again.
+            if (
+                fraction == 1
+                and residual @ residual > square / 2
+                and not self._step(jacobian, residual, point).any()
+            ):
                 break
         return Minimum(point, float(np.linalg.norm(residual)), self._is_blocked)
+
+    def _step(self, jacobian: np.ndarray, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """Zero if it promises too little."""
+        step = gauss_newton(jacobian, residual, point)
+        rest = residual + jacobian @ step
+        return step if rest @ rest < (1 - self._least_gain) * (residual @ residual) else np.zeros_like(step)
 
     def _accurate(self, point: np.ndarray) -> np.ndarray | None:
         residual = self._residual(point, False)

@@ -19,15 +19,19 @@ from fem_isp.runtime.progress import progress_of
 
 logger = logging.getLogger(__name__)
 
+# Each round doubles the guesses, so the last leaves them under 2% of one range apart.
 _ROUNDS = 3
 # A minimum that leaves this much explains nine tenths of the energy, so one more round is search enough.
 _NEARLY = 0.3
-# By whether the array is open, where residuals are rough: the misfit below which a minimum ends the search,
-# the change that a difference should make, and the gain for which a step is taken.
-_ENOUGH, _CHANGE, _LEAST_GAIN = {False: 0.1, True: 0.25}, {False: 0.01, True: 0.1}, {False: 1e-3, True: 0.05}
+# A minimum whose misfit is below this ends the search: a march from a right but noisy source may miss by as
+# much. An open array's source is rougher.
+_ENOUGH, _ENOUGH_IF_OPEN = 0.1, 0.25
+# Differences change the residual by 100 times the iteration's error, and steps go on while they gain about
+# as much as one standard error would. An open array's iteration stops early, and leaves more error.
+_RULES, _RULES_IF_OPEN = {"change": 0.01, "least_gain": 1e-3}, {"change": 0.1, "least_gain": 0.05}
 # A second minimum rivals the best if its misfit is within this factor, and it lies this far away.
 _RIVAL, _APART = 1.2, 0.05
-# Steps on the last solve's mesh.
+# Solves on the last mesh: one to find the step from the search's mesh, and one to check it.
 _LAST_STEPS = 2
 
 
@@ -38,8 +42,8 @@ class Searched:
     Attributes:
         guesses: Each one's values and misfit, which is infinite if it diverged.
         rival: Other values that fit about as well.
-        covariance: From noise. A constant that others can stand in for has an infinite variance. An open
-            array has None, since its refinement gives one.
+        covariance: From noise. A constant that others can stand in for has an infinite variance. It is None
+            if noise makes the contraction diverge; and for an open array, whose refinement gives one.
         ties: Whether each two constants are in a combination that has no effect.
         leeway: The change in each constant whose effect would be as large as the misfit that is left.
         beyond_noise: The share of that misfit which noise surely does not account for.
@@ -67,7 +71,7 @@ class SearchStage:
     def __init__(self, plan: SearchPlan, stage: ContractionStage) -> None:
         self._plan, self._stage, self._trials = plan, stage, Trials(plan, plan.contraction, stage)
         self._size, self._guesses = len(plan.constants), list[tuple[np.ndarray, float]]()
-        rules = {"change": _CHANGE[plan.is_open], "least_gain": _LEAST_GAIN[plan.is_open]}
+        rules = _RULES_IF_OPEN if plan.is_open else _RULES
         self._minimiser = Minimiser(self._residual, self._size, **rules)
         self._done, self._expected = 0, plan.solves
         self._progress: Callable[[float, float], None]
@@ -100,17 +104,15 @@ class SearchStage:
         """Each with its λ. While none explains the data, guess more finely, and raise λ if any diverged."""
         plan, trials, found = self._plan, self._trials, dict[Minimum, float]()
         can_raise = plan.settings.lambda_ is None and takes_strength(plan.settings.weight)
-        enough = max(_ENOUGH[plan.is_open], plan.contraction.data.relative_noise)
-        misfits = np.empty(0)
+        enough = max(_ENOUGH_IF_OPEN if plan.is_open else _ENOUGH, plan.contraction.data.relative_noise)
+        misfits = np.empty(0)  # NaN marks a guess that is still to be tried.
         for count in (GUESSES * 2**n for n in range(_ROUNDS)):
             if trials.failure and can_raise:
                 trials.strength, trials.failure = round(tuning.GROWTH * trials.strength, 1), ""
                 misfits[np.isinf(misfits)] = np.nan
                 logger.info("Some guesses diverged; raising λ to %g", trials.strength)
-            guesses, misfits = (
-                spread(self._size, count),
-                np.append(misfits, [np.nan] * (count - misfits.size)),
-            )
+            guesses = spread(self._size, count)
+            misfits = np.append(misfits, [np.nan] * (count - misfits.size))
             self._expected = self._done + np.isnan(misfits).sum() + plan.solves - GUESSES
             for k in np.flatnonzero(np.isnan(misfits)):
                 misfits[k] = self._minimiser.misfit(guesses[k])
@@ -133,7 +135,9 @@ class SearchStage:
             return found
         random, changes = np.random.default_rng(0), []
         for _ in range(DRAWS):
-            changes.append(self._trials.noisier(random).astype(np.float32))
+            if (noisier := self._trials.noisier(random)) is None:
+                return found
+            changes.append((noisier - residual).astype(np.float32))
             self._advance()
         jacobian = self._minimiser.slopes(point, residual, central=True)
         inverse, ties = pseudo_inverse(jacobian)
@@ -157,9 +161,7 @@ class SearchStage:
     ) -> tuple[np.ndarray, float]:
         """Steps with the slopes in hand, on a mesh that is finer, or that suits the speed now found."""
         plan, strength, misfit = self._plan, self._trials.strength, float(np.linalg.norm(residual))
-        best = (
-            (point + gauss_newton(jacobian, residual, point)).clip(0, 1) if misfit < _ENOUGH[False] else point
-        )
+        best = (point + gauss_newton(jacobian, residual, point)).clip(0, 1) if misfit < _ENOUGH else point
         if plan.cells == plan.contraction.cells and plan.shares_factor:
             return best, misfit
         assign(plan.constants, plan.values_at(point := best))

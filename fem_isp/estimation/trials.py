@@ -64,12 +64,14 @@ class Trials:
             self._best, self._least = contracted.u, misfit
         return residual
 
-    def noisier(self, random: np.random.Generator) -> np.ndarray:
-        """The last guess's residual, with a fresh draw of noise added to the recording."""
+    def noisier(self, random: np.random.Generator) -> np.ndarray | None:
+        """The last guess's residual with fresh noise added to the recording, unless that diverges."""
         system, data, u = self._last.system, self._last.plan.data, self._last.u.copy()
-        traces = data.noisier(random)
         tolerance = float(np.clip(_ERROR_OVER_NOISE * data.relative_noise, *_TOLERANCES))
-        iterate(system, traces, u, tolerance, _ACCURATE[1])
+        try:
+            iterate(system, traces := data.noisier(random), u, tolerance, _ACCURATE[1])
+        except DivergenceError:
+            return None
         return self._replay.residual(system.source(u), traces[0]).ravel()
 
     @property
@@ -79,8 +81,7 @@ class Trials:
     def _contract(self, tolerance: float, iterations: int) -> Contracted:
         search, plan, timings = self._search, copy.copy(self._plan), Timings()
         changes: dict[str, Any] = {"lambda_": self.strength} if takes_strength(plan.settings.weight) else {}
-        if not search.is_open:
-            changes |= {"tolerance": tolerance, "iterations": iterations}
+        changes |= {"tolerance": tolerance, "iterations": iterations}
         plan.settings, plan.weights = replace(plan.settings, **changes), plan.weights_at(self.strength)
         if not plan.data.has_derivative and not search.is_open:
             # g comes from a march outside the sensors, which feels the constants too.
