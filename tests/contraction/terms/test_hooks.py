@@ -1,6 +1,8 @@
 """A weight, a regulariser and terms of the user's own."""
 
 import logging
+import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,14 +13,39 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Contraction, reconstruct
+from fem_isp.contraction.terms.problem import Problem
+from fem_isp.contraction.terms.scaling import Scaling
+from fem_isp.contraction.terms.weights import Weights
 
 PROBLEM = Manufactured(1)
 INTERVAL, T = fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 81)
 RECORDING = PROBLEM.recording(*INTERVAL, T)
+HOME = mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+PULSE = gaussian_recording(*INTERVAL, T, (0.1,), 0.3)
 
 
 def run(**settings):
     return reconstruct(RECORDING, PROBLEM.wave, contraction=Contraction(cells=12, **settings))
+
+
+def field(values, *box):
+    """On a mesh of the user's, in space or in space and time."""
+    create = mesh.create_interval if len(box) == 1 else mesh.create_rectangle
+    where = (30, box[0]) if len(box) == 1 else (np.transpose(box), [20, 12])
+    function = fem.Function(fem.functionspace(create(MPI.COMM_WORLD, *where), ("P", 3)))
+    function.interpolate(values)
+    return function
+
+
+def pull(target, band, measure=lambda on: on.dx):
+    """Towards a Function where |ax + bt − c| < d, in the user's units. All such terms share their forms."""
+
+    def pulled(u, v, on):
+        distance = abs(band[0] * on.user_x[0] + band[1] * on.user_t - band[2])
+        return ufl.conditional(distance < band[3], 1e4, 0) * (u.value - target) * v.value * measure(on)
+
+    band = band if isinstance(band, fem.Constant) else fem.Constant(HOME, np.array(band, float))
+    return pulled
 
 
 def test_the_defaults_written_by_hand_give_the_default_answer():
@@ -52,42 +79,123 @@ def test_what_is_known_inside_fills_in_what_a_short_record_misses():
     centre, width, t = 13.0, 0.9, np.linspace(0, 1.5, 40)
     recording = gaussian_recording(*fem_isp.box_sensors([10], [16], 1), t, (centre,), width)
     source = gaussian((centre,), width)
-    p = fem.Function(fem.functionspace(mesh.create_interval(MPI.COMM_WORLD, 30, [10, 16]), ("P", 3)))
-    p.interpolate(lambda x: np.exp(-((x[0] - centre) ** 2) / (2 * width**2)))
-    wave = fem.Function(
-        fem.functionspace(mesh.create_rectangle(MPI.COMM_WORLD, [[10, 0], [16, 1.5]], [20, 5]), ("P", 3))
-    )
-    wave.interpolate(
-        lambda x: sum(np.exp(-((x[0] - centre + s * x[1]) ** 2) / (2 * width**2)) / 2 for s in (1, -1))
-    )
 
-    def known_source(u, v, on):
-        return ufl.conditional(abs(on.user_x[0] - centre) < 2, 1e4, 0) * (u.value - p) * v.value * on.dx0
+    def pulses(x):
+        return sum(np.exp(-((x[0] - centre + s * x[1]) ** 2) / (2 * width**2)) / 2 for s in (1, -1))
 
-    def interior_data(u, v, on):
-        return ufl.conditional(abs(on.x[0]) < 0.6, 1e4, 0) * (u.value - wave) * v.value * on.dx
-
+    known_source = pull(field(pulses, (10, 16)), (1, 0, centre, 2), lambda on: on.dx0)
+    interior_data = pull(field(pulses, (10, 16), (0, 1.5)), (1, 0, centre, 1.8))
     errors = []
     for terms in ([], [known_source], [interior_data]):
-        result = reconstruct(recording, contraction=Contraction(cells=12, terms=terms))
+        result = reconstruct(recording, contraction=Contraction(cells=12, terms=terms), find_causes=False)
         assert result.report["settings"]["assembly"] == "separated"
         errors.append(error(result.image, source))
     assert errors[0] > 0.2 and max(errors[1:]) < 0.005
 
 
 def test_a_changed_constant_in_a_term_takes_effect_even_if_it_only_shifts_it_in_time():
-    when = fem.Constant(mesh.create_unit_interval(MPI.COMM_WORLD, 2), 0.25)
-
-    def pull(u, v, on):
-        return ufl.conditional(abs(on.t - when) < 0.125, 1e2, 0) * (u.value - 0.3) * v.value * on.dx
-
-    recording, settings = gaussian_recording(*INTERVAL, T, (0.1,), 0.3), Contraction(cells=16, terms=[pull])
-    with fem_isp.Solver(contraction=settings) as solver:
-        before = solver.solve(recording).image.values
-        when.value = 0.5
-        after = solver.solve(recording).image.values
+    when = fem.Constant(HOME, (0, 1, 0.25, 0.125))
+    settings = Contraction(cells=16, terms=[pull(field(lambda x: 0.3 + 0 * x[0], (-1, 1)), when)])
+    with fem_isp.Solver(contraction=settings, find_causes=False) as solver:
+        before = solver.solve(PULSE).image.values
+        when.value[2] = 0.5
+        after = solver.solve(PULSE).image.values
     assert distance(after, before) > 0.05
-    assert distance(after, reconstruct(recording, contraction=settings).image.values) < 1e-9
+    assert distance(after, reconstruct(PULSE, contraction=settings, find_causes=False).image.values) < 1e-9
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_term_that_touches_no_gauss_point_is_named():
+    p, strip = field(lambda x: np.exp(-((x[0] - 0.1) ** 2) / 0.18), (-1, 1)), (1, 0, 1 / 12, 0.02)
+    terms = [
+        pull(p, (1, 0, 7, 1), lambda on: on.dx0),
+        pull(p, strip, lambda on: on.dx0),
+        pull(p, strip, lambda on: on.dx0(degree=9)),
+        lambda u, v, on: 0 * u.value * v.value * on.dx,
+    ]
+    result = reconstruct(PULSE, contraction=Contraction(cells=12, terms=terms))
+    assert sorted(warning[:10] for warning in result.warnings) == [f"`terms`[{k}]" for k in (0, 1, 3)]
+    assert error(result.image, gaussian((0.1,), 0.3)) < 0.005
+
+
+def test_derivatives_in_the_users_units():
+    """u = x² t³ in metres and seconds, written on the unit domain."""
+    frames = []
+
+    def spy(u, v, on):
+        x, t = on.user_x[0], on.user_t
+        dx, dt = on.length, on.duration
+        parts = x**2 * t**3, 3 * x**2 * t**2 * dt, 6 * x**2 * t * dt**2, 2 * x * t**3 * dx
+        frames.append(on.user(type(u)(*parts, 6 * x * t**2 * dx * dt, 2 * t**3 * dx**2)))
+        return 0 * u.value * v.value * on.dx
+
+    scaling = Scaling(np.array([0.01]), 0.02, 1e-5)
+    weights = Weights(
+        strength=1, eta=1, x0=(0,), epsilon=1, pressure=1, normal_derivative=1, initial_velocity=1
+    )
+    symbols = Problem(
+        fem_isp.WaveEquation(), scaling, weights, Contraction(terms=[spy]), MPI.COMM_SELF
+    ).symbols
+    found = [symbols.tabulate(part, np.ones((1, 1)), np.array([2.0])).item() for part in frames[0]]
+    x, t = 0.03, 2e-5
+    expected = [x**2 * t**3, 3 * x**2 * t**2, 6 * x**2 * t, 2 * x * t**3, 6 * x * t**2, 2 * t**3]
+    assert found == pytest.approx(expected, rel=1e-12, abs=0)
+
+
+@pytest.mark.parallel([1, 2])
+def test_an_unknown_initial_velocity_is_recovered():
+    """A pulse that runs one way, at a speed of 3."""
+
+    def pulse(s, order):
+        return np.exp(-12 * s**2) * (-24 * s) ** order
+
+    ends, t = INTERVAL[0], np.linspace(0, 0.8, 121)
+    traces = {"pressure": pulse(ends - 3 * t, 0), "normal_derivative": ends * pulse(ends - 3 * t, 1)}
+    recording = fem_isp.Recording(sensors=ends, normals=ends, t=t, sound_speed=3, **traces)
+    free = Contraction(cells=16, initial_velocity_weight=0)
+    result = reconstruct(recording, contraction=free)
+    x = result.image.axes[0]
+    assert distance(result.image.values, pulse(x, 0)) < 0.01 and result.warnings == []
+    assert distance(result.initial_velocity.values, -3 * pulse(x, 1)) < 0.03
+    assert result.report["settings"]["initial_velocity_weight"] == 0
+    with pytest.raises(fem_isp.InputError, match="takes q as known"):
+        reconstruct(recording, contraction=free, refinement=fem_isp.Refinement())
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("assembly", ["separated", "space-time"])
+def test_a_hook_can_fill_in_f_from_the_iterate(assembly):
+    """The hook sets a Constant and a Function, whose product is F = −2u."""
+    gain, copy = fem.Constant(HOME, 0.0), field(lambda x: 0 * x[0], (-1, 1), (0, 2))
+
+    def on_iterate(u):
+        gain.value, axes = -2.0, (np.linspace(-1, 1, 61), np.linspace(0, 2, 37))
+        image = fem_isp.sample(u, axes)
+        copy.interpolate(lambda x: image.at(x[:2].T))
+
+    wave = fem_isp.WaveEquation(lambda x, t, u, u_t, grad_u: gain * copy, on_iterate=on_iterate)
+    # u = cos(x) cos(√3 t).
+    ends, ringing = INTERVAL[0], np.cos(3**0.5 * T) * np.ones((2, 1))
+    traces = {"pressure": np.cos(1) * ringing, "normal_derivative": -np.sin(1) * ringing}
+    recording = fem_isp.Recording(sensors=ends, normals=ends, t=T, **traces)
+    result = reconstruct(recording, wave, contraction=Contraction(cells=6, assembly=assembly))
+    assert error(result.image, "cos(x)") < 0.002 and result.iterations > 2 and result.warnings == []
+
+
+def test_what_marches_refuses_an_f_that_is_not_local():
+    driven = field(lambda x: x[1], (-1, 1), (0, 2))
+    for wave, cause in [
+        (fem_isp.WaveEquation(lambda x, t, u, u_t, grad_u: driven), "Function of space and time"),
+        (fem_isp.WaveEquation("u", on_iterate=id), "`on_iterate`"),
+    ]:
+        with pytest.raises(fem_isp.InputError, match=cause):
+            fem_isp.simulate("exp(-9*x**2)", wave, sensors=INTERVAL[0], t=T)
+        with pytest.raises(fem_isp.InputError, match=cause):
+            reconstruct(PULSE, wave, refinement=fem_isp.Refinement())
+        with pytest.raises(fem_isp.InputError, match=cause):
+            reconstruct(replace(PULSE, normal_derivative=None), wave)
+    with pytest.raises(fem_isp.InputError, match="`on_iterate` failed with ZeroDivisionError"):
+        reconstruct(PULSE, fem_isp.WaveEquation(on_iterate=lambda u: 1 / 0))
 
 
 @pytest.mark.parallel(2)
@@ -133,6 +241,13 @@ def test_a_bad_hook_is_named_on_all_ranks():
         (term(lambda u, v, on: u.value * v.t), "not symmetric"),
         (term(lambda u, v, on: (on.x[0] + 0.8) * u.t * v.t), "negative"),
         (term(lambda u, v, on: (u.t - ufl.ln(on.x[0])) * v.t), "not finite"),
+        (term(lambda u, v, on: u * v), r"u\.value for u"),
+        (term(lambda u, v, on: 2 * u * v.value), r"u\.value for u"),
+        (term(lambda u, v, on: (u - 1) * v.value), r"u\.value for u"),
+        (term(lambda u, v, on: ufl.dot(ufl.grad(u), v.grad)), r"u\.grad for ufl\.grad"),
+        (term(lambda u, v, on: np.exp(on.t) * u.value * v.value), r"ufl\.exp, not np\.exp"),
+        (term(lambda u, v, on: math.exp(on.t + u.value) * v.value), r"ufl\.exp"),
+        ({"weight": lambda x, t: np.cosh(x[0])}, r"`weight`.*ufl\.cosh"),
         (term(lambda u, v, on: u.value.dx(0) * v.value.dx(0)), r"`terms`\[0\].*u\.grad"),
     ]:
         with pytest.raises(fem_isp.InputError, match=message):
