@@ -144,7 +144,7 @@ class SearchStage:
         covariance = np.atleast_2d(np.cov(inverse @ np.transpose(changes))) * np.outer(widths, widths)
         covariance[np.diag(np.diag(ties))] = np.inf
         # Twice the noise's part, since its size is only an estimate.
-        noise_share = 2 * np.var(changes, axis=0, ddof=1).sum() / max(residual @ residual, 1e-300)
+        noise_share = 2 * float(np.var(changes, axis=0, ddof=1).sum()) / max(residual @ residual, 1e-300)
         point, misfit = self._on_last_mesh(point, residual, jacobian)
         return replace(
             found,
