@@ -70,6 +70,9 @@ class Neighbours:
         elsewhere = np.maximum(self._unlikeness[:, None], self._unlikeness[self._near])
         rates = np.sum(np.gradient(self._shapes, self._t, axis=1) ** 2, axis=1)
         by_wave = self._delays**2 * np.maximum(rates[:, None], rates[self._near]) / 2
+        # Where the record cuts a wave short, a neighbour hears a part of it that this channel never does.
+        ends = np.sum(self._shapes[:, [0, -1]] ** 2, axis=1) / (self._t[1] - self._t[0])
+        by_wave += self._delays * np.maximum(ends[:, None], ends[self._near])
         most = np.maximum(_OVER_WAVE * by_wave + _LEAST_DIFFERENCE, _CLOSER * elsewhere)
         return self._live[((1 - np.abs(self._likeness) > most) & self._loud).any(axis=1)]
 

@@ -28,6 +28,16 @@ def test_a_true_wave_shows_no_fault(count, centre, noise):
     assert neighbours.out_of_order.size == neighbours.inverted.size == 0
 
 
+@pytest.mark.parametrize("duration", [1.4, 1.7, 2])
+def test_a_wave_that_the_record_cuts_short_in_the_corners_shows_no_fault(duration):
+    grid, normals = fem_isp.box_sensors([-1] * 3, [1] * 3, 10)
+    for seed in range(4):
+        sensors = grid + (normals == 0) * np.random.default_rng(seed).uniform(-0.07, 0.07, grid.shape)
+        t = np.linspace(0, duration, 41)
+        recording = gaussian_recording(sensors, normals, t, (0.1, -0.05, 0.08), 0.32, noise=0.02, seed=seed)
+        assert compared(recording).out_of_order.size == 0
+
+
 def test_channels_out_of_order_are_found():
     recording = heard()
     swapped = np.r_[16:32, :16, 32:64]
