@@ -52,6 +52,8 @@ demo: setup
 bench: setup
 	.venv/bin/python benchmarks/run.py
 	.venv/bin/python benchmarks/solvers.py
+	.venv/bin/python benchmarks/box.py
+	.venv/bin/python benchmarks/hosts.py
 
 verify: setup
 	.venv/bin/python benchmarks/verify.py

@@ -92,6 +92,11 @@ def test_own_weight(demo, shared_path):
     assert (shared_path / "convergence.png").exists()
 
 
+def test_memory(demo):
+    without, with_memory = errors(demo("memory", "--cells", 16))
+    assert with_memory < 1 < without
+
+
 def test_vessels(demo, shared_path):
     text = demo("vessels", "--width", 0.15, "--strength", 10)
     assert float(re.search(r"contraction: ([\d.]+)%", text)[1]) < 10

@@ -24,6 +24,9 @@ def compile_form(form: ufl.Form) -> fem.Form:
     except Exception as error:
         # Only rank 0 compiles, and only it knows the cause.
         message, is_storage = comm.bcast((str(error), isinstance(error, OSError)))
+        if "cache load failed" in message:
+            # On a machine with a cache of its own, ranks gave up waiting for the one that has now compiled.
+            return fem.form(form, jit_options=options)
         if not (lock := _STALE_LOCK.search(message)):
             raise FemIspError(f"{_NO_CACHE if is_storage else _NO_COMPILER} {message}") from error
         on_root(comm, lambda: Path(lock[1]).unlink(missing_ok=True))
