@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, label, maximum_position
+from scipy.ndimage import gaussian_filter, label, maximum_position, uniform_filter1d
 
 from fem_isp.geometry.boundary import is_convex
 from fem_isp.geometry.box import bounding_box, longest_side, widened
@@ -19,6 +19,8 @@ _ABOVE_CHANCE, _DENSE = 4, 192
 # It exceeds chance by this share of the brightest power. Under a probe it may be fainter, since light fades
 # with depth. A volume cannot afford so wide a box, and an unlikely place needs more evidence.
 _FAINTEST, _FAINTEST_UNDER_A_PROBE, _FAINTEST_IN_A_VOLUME, _FAINTEST_IF_UNEXPECTED = 0.02, 0.005, 0.05, 0.1
+# The record has fallen silent once its power stays below this many times that of its quietest tenth.
+_LOUD = 1.3
 # In a ring, streaks reach about this share of the brightest point's power, over the number of sensors.
 _STREAKS = 3
 # Powers are averaged over this many points to either side, which is about as many wavelengths.
@@ -37,10 +39,12 @@ def clipped(box: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 
 def ahead(sinogram: Sinogram, faced: np.ndarray, speed: float) -> np.ndarray:
-    """The box that one-sided sensors face, continued as deep as their record hears."""
+    """The box that one-sided sensors face, continued as deep as their record hears anything."""
+    loudness = uniform_filter1d(np.mean(np.diff(sinogram.traces) ** 2, axis=0), 1 + sinogram.t.size // 64)
+    is_heard = loudness >= min(_LOUD * np.quantile(loudness, 0.1) + 1e-6 * loudness.max(), loudness.max())
     forward = -sinogram.normals.mean(axis=0)
     forward /= np.linalg.norm(forward) or 1.0
-    farthest = np.quantile(sinogram.sensors @ forward, 0.5) + speed * sinogram.t[-1]
+    farthest = np.quantile(sinogram.sensors @ forward, 0.5) + speed * sinogram.t[1:][is_heard][-1]
     beyond = farthest - np.max(faced * forward[:, None], axis=1).sum()
     return union(faced, faced + max(beyond, 0) * forward[:, None])
 
@@ -103,6 +107,10 @@ class Brightness:
         # With nothing above chance, nothing is ruled out.
         patches, last = label(found if found.any() else self._is_expected)
         return patches, np.arange(1, last + 1)
+
+    @property
+    def brightest(self) -> np.ndarray:
+        return self._points[maximum_position(self.power)]
 
     def source(self) -> np.ndarray:
         """The box of the bright patches. It goes beyond the expected only for those that peak there."""

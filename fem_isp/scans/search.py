@@ -17,8 +17,10 @@ from fem_isp.scans.view import View
 
 # A spike is late once it comes after this share of the waves' travel time. The speed absorbs a smaller delay.
 _LATE = 0.02
-# The less likely side, or time of firing, is taken only if it does this many times as well.
+# A less likely choice, such as the other side of a probe, is made only if it does this many times as well.
 _CLEARLY = 1.5
+# Echoes agree with each other at some speed or other, so one far from the guess needs this much evidence.
+_CERTAIN = 2 * SIGNIFICANT
 # Scanners hold their subject within this share of the way from their middle to the sensors.
 _MIDDLE = 1 / 3
 # Pictures that are made only once have this many times the points of those made for each speed.
@@ -66,9 +68,8 @@ class Search:
         search = self._facing_the_source(guess)
         focus = search._focus(guess, others)
         if spike and spike > _LATE * search.distance / guess:
-            late = replace(
-                search, sinogram=replace(search.sinogram, t=search.sinogram.t - spike), delay=spike
-            )
+            shifted = replace(search.sinogram, t=search.sinogram.t - spike)
+            late = replace(search, sinogram=shifted, delay=spike)
             if _CLEARLY * (rival := late._focus(guess, others)).merit(guess) >= focus.merit(guess):
                 search, focus = late, rival
         region, has_echoes = search._region(focus, guess if focus.is_absent else focus.speed)
@@ -86,21 +87,16 @@ class Search:
 
     def _brightness(self, speed: float) -> Brightness:
         """Of every place that the record can hear."""
-        expected, sensors = self.faced, bounding_box(self.sinogram.sensors)
-        view = View(self.sinogram, self.spectra(speed), self.sensors, expected, speed, sampling=1.0)
+        sinogram, faced, spectra = self.sinogram, self.faced, self.spectra(speed)
+        # A grid too coarse for the signal still samples its power fairly.
+        view = View(sinogram, spectra, self.sensors, faced, speed, sampling=1.0, reach=spectra.least_top)
         if view.is_opposed:
-            return Brightness(replace(view, region=union(expected, sensors)), expected)
-        expected = ahead(self.sinogram, expected, speed)
-        # Sensors hear little from beyond about 30° to either side.
-        is_sideways = (
-            np.abs(self.sinogram.normals.mean(axis=0)) < np.abs(self.sinogram.normals.mean(axis=0)).max()
-        )
-        heard = expected + np.outer(is_sideways, [-0.5, 0.5]) * min(
-            speed * self.sinogram.t[-1], longest_side(expected)
-        )
-        return Brightness(
-            replace(view, region=heard, effort=1 if self.sensors.is_volume else _EFFORT), expected
-        )
+            return Brightness(replace(view, region=union(faced, bounding_box(sinogram.sensors))), faced)
+        expected, forward = ahead(sinogram, faced, speed), np.abs(sinogram.normals.mean(axis=0))
+        # Sensors hear little from more than half the array's width to either side.
+        heard = expected + np.outer(forward < forward.max(), [-0.5, 0.5]) * longest_side(faced)
+        effort = 1 if self.sensors.is_volume else _EFFORT
+        return Brightness(replace(view, region=heard, effort=effort), expected)
 
     def _facing_the_source(self, speed: float) -> "Search":
         """A shallow curve may be concave or convex. Its wrong side blurs the source, unless it is flat."""
@@ -115,15 +111,12 @@ class Search:
 
     def _focus(self, guess: float, others: tuple[float, ...]) -> Focus:
         first = self._focus_near(guess)
-        if first.evidence > 2 * SIGNIFICANT and first.is_clear and not first.is_at_end:
+        if first.evidence > _CERTAIN and first.is_clear and not first.is_at_end:
             return first
         for speed in self._other_speeds(first, others):
             if abs(np.log(speed / guess)) > REACH / 2:
                 focus = self._focus_near(speed)
-                # Echoes agree with each other at some speed or other, so a far one needs more evidence.
-                is_beyond_doubt = focus.is_speed_sure and focus.evidence > max(
-                    first.evidence, 2 * SIGNIFICANT
-                )
+                is_beyond_doubt = focus.is_speed_sure and focus.evidence > max(first.evidence, _CERTAIN)
                 is_new = first.is_at_end or abs(np.log(focus.speed / guess)) > REACH
                 if is_beyond_doubt and is_new and not focus.is_at_end:
                     return focus
@@ -138,7 +131,7 @@ class Search:
             power = np.mean(np.diff(self.sinogram.traces) ** 2, axis=0)
             heard = np.cumsum(np.maximum(power - np.median(power), 0))
             halfway = self.sinogram.t[1 + np.searchsorted(heard, heard[-1] / 2)]
-            yield self.distance / halfway
+            yield self.distance / max(halfway, self.sinogram.t[-1] / 100)
 
     def _focus_near(self, guess: float) -> Focus:
         if self._is_within_given(guess):
@@ -150,7 +143,12 @@ class Search:
         # Echoes can be as bright as the subject, and widen the box until its grid has no fine detail.
         if brightness.view.is_opposed and longest_side(windows[0]) > longest_side(self._middle):
             windows.append(self._middle)
-        return max((measure_focus(self.view(window, guess)) for window in windows), key=lambda f: f.evidence)
+        views = [self.view(window, guess) for window in windows]
+        if (shrinkage := views[-1].band[1] / views[-1].spectra.least_top) < 1 / _CLEARLY:
+            # Its grid would miss the signal altogether, so take the part of it about the brightest point.
+            half = shrinkage * np.ptp(windows[-1], axis=1).prod() ** (1 / len(source)) / 2
+            views.append(self.view(clipped(widened(brightness.brightest[:, None], half), windows[0]), guess))
+        return max(map(measure_focus, views), key=lambda focus: focus.evidence)
 
     def _is_within_given(self, speed: float) -> bool:
         """A given box may hold only a part of the source, and the rest would count as noise if it were not

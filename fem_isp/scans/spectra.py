@@ -24,6 +24,8 @@ _OVER_QUIETEST = 2
 _VISIBLE, _FAINTEST = 0.25, 1e-4
 # It also ends at this share of the highest frequency that the samples hold, to leave room for its skirt.
 _BELOW_NYQUIST = 0.8
+# A band that holds less than this share of the signal's energy has missed it.
+_FAIR_SHARE = 0.25
 # A wave too broad to show in any one stretch still makes neighbouring traces correlate this well.
 _ALIKE = 0.6
 # A stretch of the record holds a signal if it is louder than the rest by this factor, and by this many
@@ -82,6 +84,12 @@ class Spectra:
         # Start from the most telling octave, so that a notch below it does not end the band.
         peak = int(np.argmax(f * signal**2 / (signal + noise) ** 2 * visible))
         return float(f[peak + np.argmin(np.append(visible[peak:], False)) - 1] if visible.any() else f[-1])
+
+    @property
+    def least_top(self) -> float:
+        """The lowest frequency at which a band can end, and still hold a fair share of the signal."""
+        energy = np.cumsum(self.frequencies * self.signal * (self.signal > _VISIBLE * self.noise))
+        return float(self.frequencies[np.searchsorted(energy, _FAIR_SHARE * energy[-1])])
 
     def centre(self, band: tuple[float, float]) -> float:
         """The signal's mean frequency within a band."""

@@ -25,6 +25,7 @@ class View:
         sensors: What is known of them beforehand, and is undone. Phases are on top of that.
         sampling: The grid's points to the shortest wavelength.
         effort: Multiplies the most points that it may have.
+        reach: A frequency that the band may go up to, even if the grid cannot carry it.
     """
 
     sinogram: Sinogram
@@ -34,6 +35,7 @@ class View:
     speed: float
     sampling: float = 2.2
     effort: float = 1.0
+    reach: float = 0.0
 
     @cached_property
     def _finest(self) -> float:
@@ -43,7 +45,8 @@ class View:
     @cached_property
     def band(self) -> tuple[float, float]:
         lowest = self.speed / longest_side(self.region)
-        return lowest, max(self.spectra.highest(self.speed / (self.sampling * self._finest)), 4 * lowest)
+        carried = max(self.speed / (self.sampling * self._finest), self.reach)
+        return lowest, max(self.spectra.highest(carried), 4 * lowest)
 
     @property
     def spacing(self) -> float:

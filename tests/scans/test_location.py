@@ -10,6 +10,7 @@ from scan_family import judged
 import fem_isp
 from fem_isp.geometry.image import grid_points
 from fem_isp.scans import summary
+from fem_isp.traces.filters import filtered
 
 LINE = np.column_stack([np.linspace(-0.5, 0.5, 48), np.zeros(48)])
 CONVEX_NORMALS = -np.column_stack([np.sin(LINE[:, 0]), np.cos(LINE[:, 0])])
@@ -41,6 +42,19 @@ def test_a_line_looks_as_deep_as_its_record_hears(turn):
     assert_shown(scan, centres)
     side = summary.choices(scan)["side"]
     assert side.value == pytest.approx(rotation[1], abs=0.01) and "mirror" in side.reason
+
+
+@pytest.mark.parametrize("depths", [(0.5, 0.7), (0.4, 3.5)])
+def test_a_long_record_of_short_waves_is_still_focused(depths, monkeypatch):
+    """A grid over all that it hears is too coarse for any frequency that its sensors pass."""
+    monkeypatch.setattr("fem_isp.scans.view._POINTS", 48**2)
+    centres = list(zip((0.1, -0.1), depths, strict=True))
+    recording = heard(LINE, centres, 0.008, duration=6, samples=1200)
+    passed = filtered(recording.pressure, recording.t, lambda f: np.exp(-(((f - 30) / 8) ** 2)))
+    passed += 0.01 * passed.max() * np.random.default_rng(1).standard_normal(passed.shape)
+    scan, codes = judged(replace(recording, pressure=passed))
+    assert scan.found.focus.speed == pytest.approx(1, abs=0.01) and not codes
+    assert depths[1] < scan.region[1, 1] < depths[1] + 1
 
 
 def test_a_line_finds_a_source_beyond_its_end():
