@@ -99,7 +99,7 @@ def test_an_open_arc_goes_straight_to_the_refinement():
     layout, centre = fem_isp.ring_sensors(96, degrees=270), (0.1, 0.2)
     recording = gaussian_recording(*layout, T[::2], centre, 0.08, noise=0.05, pressure_only=True)
     result = reconstruct(recording)
-    assert "do not surround" in result.report["contraction_skipped"]
+    assert "array is open" in result.report["contraction_skipped"]
     assert result.report["refinement"]["spreading"] == "2d"
     assert error(result.image, gaussian(centre, 0.08)) < 0.05
     with pytest.raises(fem_isp.InputError, match="`uncertainty`"):
@@ -167,6 +167,24 @@ def test_ranks_agree():
         )
         assert parallel.report["source"] == "refinement"
         assert distance(parallel.image.values, serial.image.values) < 1e-5
+
+
+def test_between_walls_it_is_judged_by_g():
+    t, (ends, normals) = np.linspace(0, 2.5, 101), INTERVAL
+    g = np.pi * np.cos(np.pi * t) * np.array([[-1], [1]])
+    recording = fem_isp.Recording(sensors=ends, normals=normals, t=t, pressure=0 * g, normal_derivative=g)
+    result = reconstruct(
+        recording, contraction=Contraction(cells=4), refinement=Refinement(resolution=0.2, iterations=10)
+    )
+    assert result.report["refinement"]["misfit"]["pressure"] < 0.05
+    assert error(result.stages["refinement"], "sin(pi*(x + 1))") < 0.02
+
+
+def test_from_zero_it_gets_through_a_slow_start():
+    wave, source = WaveEquation("-60*sin(u)"), "4*exp(-((x - 0.2)/0.12)**2)"
+    recording = fem_isp.simulate(source, wave, sensors=INTERVAL[0], t=T[::3], noise=0.02, resolution=0.02)
+    result = reconstruct(recording, wave, refinement=Refinement(start="zero", resolution=0.05))
+    assert result.converged and error(result.image, source) < 0.02
 
 
 def test_settings_keep_their_own_region_and_survive_copying():
