@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_isp.equation.fields import Field, sample
 from fem_isp.equation.formula import parse_field, parse_nonlinearity
@@ -120,8 +121,8 @@ def is_local(wave: WaveEquation, dimension: int) -> bool:
     x = ufl.SpatialCoordinate(mesh := placeholder_mesh(dimension))
     t, u, u_t = (Symbol(mesh) for _ in range(3))
     value = forcing(wave, x, t, u, u_t, Symbol(mesh, (dimension,)))
-    terminals = ufl.corealg.traversal.traverse_unique_terminals(value)
-    domains = [domain for each in terminals for domain in ufl.domain.extract_domains(each)]
+    fields = [each for each in traverse_unique_terminals(value) if not isinstance(each, ufl.Constant)]
+    domains = [domain for each in fields for domain in ufl.domain.extract_domains(each)]
     return wave.on_iterate is None and all(each.topological_dimension <= dimension for each in domains)
 
 

@@ -14,7 +14,7 @@ from fem_isp.cli.arguments import parse
 from fem_isp.cli.inputs import equation_from
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.unknowns import with_error
-from fem_isp.equation.wave import coefficient_at, guessed
+from fem_isp.equation.wave import coefficient_at, guessed, is_local
 
 POINTS, RANGES = np.array([[0.5], [2.0]]), {"a": (0, 4), "b_2": (-1, 3)}
 
@@ -97,6 +97,13 @@ def test_settings_keep_their_own_copies_and_can_be_copied(twin):
     ]
     assert (settings.x0, settings.petsc_options, settings.terms) == ((0,), {"ksp_rtol": 1e-9}, (max,))
     assert wave.unknowns == {"a": (0, 2)} and NodalForcing(guess, POINTS).value(0, [7, 0, 0]) == 7
+
+
+def test_only_a_field_on_a_mesh_with_one_more_axis_varies_in_time():
+    square = mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
+    number, field = fem.Constant(square, 1.0), fem.Function(fem.functionspace(square, ("P", 1)))
+    for part, dimension, expected in ((number, 1, True), (field, 2, True), (field, 1, False)):
+        assert is_local(WaveEquation(lambda *state, part=part: part), dimension) == expected
 
 
 def test_a_deep_copy_shares_a_function():
