@@ -56,7 +56,8 @@ class ContractionPlan:
             raise InputError("DOLFINx has no 4D cell, so a 3D problem needs the separated assembly")
         self.settings = settings
         self.layout = layout = UnitDomain(boundary, recording.t, wave, settings, comm)
-        self.hands_on = bool(layout.enclosure and can_march and not draws and settings.iterations is None)
+        is_users_to_stop = settings.iterations is not None or settings.tolerance != Contraction.tolerance
+        self.hands_on = bool(layout.enclosure and can_march and not draws and not is_users_to_stop)
         recordings = (1 + draws) * (tuning.OPEN_ITERATIONS if layout.enclosure else 1)
         self.solvers = LinearSolvers(layout, settings, recordings, free_memory)
         signal = (traces := scaled_traces(recording, layout))[leading_part(traces)]

@@ -80,14 +80,9 @@ class ContractionStage:
     def prepare(self, plan: ContractionPlan, timings: Timings) -> None:
         """Define the functional, from F and c as they now stand, without solving."""
         self.plan, self._solved, self._forms, layout = plan, None, None, plan.layout
+        support = layout.enclosure and (layout.enclosure.support.tolist(), layout.box.tolist())
         if self._mesh_key != (
-            key := (
-                plan.cells,
-                layout.times[-1],
-                layout.scaling.duration,
-                layout.slowness,
-                not layout.enclosure,
-            )
+            key := (plan.cells, layout.times[-1], layout.scaling.duration, layout.slowness, support)
         ):
             self.release()
             with timings.of("set_up"):

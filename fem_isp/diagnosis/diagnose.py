@@ -51,8 +51,8 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
             f"The contraction gave no start ({outcome.no_start.rstrip('.')}), so the fit began from zero."
         )
         findings.append(Finding("no-start", evidence, "It may be stuck: try more `cells`, or check F."))
-    if refined and plan.enclosure:
-        findings += support.source_at_edge(refined.source, plan.enclosure)
+    if plan.enclosure and (stage := refined or contracted):
+        findings += support.source_at_edge(stage.source, plan.enclosure)
     if refined:
         findings += refinement.findings(refined)
     if contracted and outcome.chosen == "contraction":
@@ -90,7 +90,7 @@ def _of_misfit(outcome: Outcome, budget: Budget) -> Diagnosis:
     if miswired := list(recording.miswired_channels(survey.neighbours)):
         return Diagnosis(miswired, is_explained=True)
     # On an open array the contraction is only a start, and may miss the data by much.
-    if outcome.contracted and not outcome.contracted.plan.layout.enclosure:
+    if outcome.contracted and not (outcome.contracted.plan.layout.enclosure and outcome.refined):
         diagnosis = explain(contraction.symptom(outcome.contracted, survey), survey, budget)
     if outcome.refined and outcome.chosen == "refinement" and not diagnosis.causes:
         diagnosis = explain(

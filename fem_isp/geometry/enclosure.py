@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.boundary import Boundary, is_convex
 from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.geometry.domain import Domain
 
@@ -61,7 +61,7 @@ def enclose(
 ) -> Enclosure:
     """The source lies in the ``given`` box or mesh, or else inside the shape on which the sensors stand.
 
-    A flat array stands on none, so the box that it has ``faced`` serves.
+    A flat or convex array encloses nothing, so the box that it has ``faced`` serves.
     """
     description, stand, to_stand = _stand(boundary, faced)
     support, to_support = stand, to_stand
@@ -89,7 +89,7 @@ def _stand(boundary: Boundary, faced: np.ndarray) -> tuple[str, np.ndarray, Dist
     points, box = boundary.points, bounding_box(boundary.points)
     offsets, slack = points - points.mean(axis=0), _ON_SHAPE * longest_side(box)
     widths = np.ptp(offsets @ np.linalg.svd(offsets, full_matrices=False)[2].T, axis=0)
-    if not boundary.closed and widths.min() < _FLAT * widths.max():
+    if not boundary.closed and (widths.min() < _FLAT * widths.max() or is_convex(points, boundary.normals)):
         box = bounding_box(np.concatenate([faced.T, points]))
         return "the box that the sensors face", box, partial(_to_box, box)
     if (_to_box(box, points) > -slack).all():

@@ -9,13 +9,15 @@ from fem_isp.estimation.plan import SearchPlan, constants_of
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.checks import has_speed
 from fem_isp.planning.job import Job
-from fem_isp.planning.stages import TOO_OPEN, Stages, choose_stages, given_settings
+from fem_isp.planning.stages import TOO_OPEN, Stages, choose_stages, given_settings, is_own_problem
 from fem_isp.planning.support import assumed_enclosure
 from fem_isp.planning.survey import Survey
 from fem_isp.refinement.plan import RefinementPlan
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.runtime.errors import InputError, MemoryLimitError
 from fem_isp.scans import summary
+
+_WALLS = "f and g carry no energy out. If g was not measured, leave it out rather than give zeros"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +45,12 @@ class Plan:
         enclosure = self.contraction.layout.enclosure if self.contraction else self.enclosure
         origin = "from the file" if has_speed(survey.wave) else "neither given nor in the file"
         origin = "given" if has_speed(self.job.wave) else f"{origin} (`sound_speed` overrides)"
+        has_walls = survey.has_walls and not survey.reaches_boundary
         is_known = self.search is None or self.search.shares_factor
         return {
             "stages": Choice(list(self.parts), self.stages.reason),
             "sound speed": Choice(survey.speed, origin if is_known else "it depends on the unknowns"),
+            **({"walls": Choice("assumed", _WALLS)} if has_walls else {}),
             **(_assumption(enclosure) if enclosure else {}),
             **(summary.choices(survey.scan) if survey.scan else {}),
         }
@@ -125,7 +129,7 @@ def plan_contraction(
         survey.wave,
         job.contraction,
         draws=job.draws,
-        can_march=survey.can_march and not survey.is_measured,
+        can_march=survey.can_march and not survey.is_measured and not is_own_problem(survey, job),
         free_memory=free_memory,
         comm=job.comm,
     )

@@ -3,7 +3,10 @@
 from numbers import Real
 from typing import NamedTuple
 
+import numpy as np
+
 from fem_isp.contraction.settings import Contraction
+from fem_isp.equation.wave import is_local
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.job import Job
 from fem_isp.planning.survey import Survey
@@ -56,6 +59,11 @@ def choose_stages(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stag
 
 
 def _for_open_array(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stages:
+    if survey.has_walls and not np.nan_to_num(survey.recording.pressure).any():
+        raise InputError(
+            "f = 0 shows a wall, but the sensors cover only a part of it: list the rest as sensors too, with "
+            "f = 0 and with NaN for the normal derivative"
+        )
     reason = None
     if enclosure is None:
         reason = TOO_OPEN
@@ -63,6 +71,8 @@ def _for_open_array(survey: Survey, job: Job, enclosure: Enclosure | None) -> St
         reason = _FROM_ZERO
     elif job.contraction.theorem:
         reason = "the `theorem` does not cover partial data"
+    elif is_own_problem(survey, job):
+        return Stages(True, job.asks_for_refinement, "the refinement would leave out what you have added")
     elif job.draws or given_settings(job.contraction):
         return Stages(True, True, "the contraction was asked for, and an open array needs the refinement too")
     elif survey.forcing.is_linear and not job.wave.unknowns:
@@ -72,6 +82,12 @@ def _for_open_array(survey: Survey, job: Job, enclosure: Enclosure | None) -> St
     if reason and job.draws:
         raise InputError(f"`uncertainty` covers the contraction alone, and {reason}")
     return Stages(not reason, True, reason or "the array is open, so the contraction only gives a start")
+
+
+def is_own_problem(survey: Survey, job: Job) -> bool:
+    """Whether the user has changed the problem in a way that only the contraction takes in."""
+    settings, has_local_f = job.contraction, is_local(survey.wave, survey.recording.dimension)
+    return bool(settings.terms or settings.regulariser or not survey.knows_velocity or not has_local_f)
 
 
 def _is_beyond_contraction(scan: Scan) -> bool:

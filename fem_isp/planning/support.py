@@ -7,6 +7,7 @@ import numpy as np
 from fem_isp.geometry.box import longest_side
 from fem_isp.geometry.enclosure import Enclosure, enclose
 from fem_isp.planning.job import Job
+from fem_isp.planning.stages import given_settings
 from fem_isp.planning.survey import Survey
 from fem_isp.refinement.region import source_region
 from fem_isp.refinement.settings import Refinement
@@ -21,7 +22,9 @@ def assumed_enclosure(survey: Survey, job: Job) -> Enclosure | None:
     recording, boundary, surrounds = survey.recording, survey.boundary, survey.surrounds
     if recording.dimension == 1 or not boundary.spacing:
         return None
-    if surrounds and (survey.forcing.is_linear or not survey.can_march or job.contraction.theorem):
+    # On an array that nearly closes, settings are meant for the contraction that a ring would get.
+    is_tuned = job.draws or set(given_settings(job.contraction)) - {"cells"}
+    if surrounds and (survey.forcing.is_linear or not survey.can_march or is_tuned):
         return None
     given = job.domain
     if job.refinement.region is not None or (given is None and recording.field_of_view is not None):

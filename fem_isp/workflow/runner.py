@@ -84,7 +84,7 @@ class Runner:
             contracted = self.contraction.run(timings, monitor if part.settings.monitor else None)
         except DivergenceError as error:
             # An open array's refinement can do without a start, but error bars cannot.
-            if not part.layout.enclosure or plan.job.draws:
+            if not (part.layout.enclosure and plan.refinement) or plan.job.draws:
                 raise
             return Outcome(plan, no_start=str(error))
         if part.layout.enclosure and plan.survey.is_measured:

@@ -108,7 +108,8 @@ def test_hooks_forms_and_error_bars_work_there():
 
     free = reconstruct(arc(), contraction=Contraction(cells=4), refinement=ONE_STEP, uncertainty=4)
     assert 0 < np.nanmax(free.std.values) < 0.05
-    assert np.nanmax(np.abs(contracted(arc(), cells=4, terms=[held]).stages["contraction"].values)) < 0.1
+    pinned = reconstruct(arc(), contraction=Contraction(cells=4, terms=[held]), find_causes=False)
+    assert np.nanmax(np.abs(pinned.image.values)) < 0.1
     forms = fem_isp.Solver(contraction=Contraction(cells=4)).linear_problem(arc())
     # v = 1 makes all but the regulariser and the two new terms vanish, and only one of those is at t = 0.
     one = fem.Function(forms.iterate.function_space)
@@ -117,6 +118,37 @@ def test_hooks_forms_and_error_bars_work_there():
     assert ring_of_zeros > 1e4 * np.exp(2 * 3.4) * np.pi * (1.4**2 - 1)
     with pytest.raises(fem_isp.InputError, match="partial data"):
         fem_isp.Solver(contraction=Contraction(theorem=True)).linear_problem(arc())
+
+
+def test_a_solver_follows_a_field_of_view_that_changes():
+    views = [
+        dataclasses.replace(arc(), field_of_view=np.array([x, [-1, 1]])) for x in ([-0.6, 1.5], [-1.5, 0.6])
+    ]
+    with fem_isp.Solver(contraction=Contraction(cells=4), refinement=ONE_STEP) as solver:
+        *_, last = (solver.solve(view).stages["contraction"] for view in views)
+    assert distance(last.values, contracted(views[1], cells=4).stages["contraction"].values) < 1e-6
+
+
+def test_g_on_a_part_of_a_soft_wall_needs_the_rest_listed():
+    sensors, normals = fem_isp.box_sensors([-1, -1], [1, 1], 20)
+    angles, t, heard = np.pi * (sensors + 1), np.linspace(0, 2.5, 61), normals[:, 1] < 0.5
+    g = np.outer(
+        (np.pi * normals * np.cos(angles) * np.sin(angles)[:, ::-1]).sum(1), np.cos(np.pi * 2**0.5 * t)
+    )
+    whole = fem_isp.Recording(
+        sensors=sensors,
+        normals=normals,
+        t=t,
+        pressure=0 * g,
+        normal_derivative=np.where(heard[:, None], g, np.nan),
+    )
+    result = reconstruct(whole, contraction=Contraction(cells=8))
+    assert error(result.image, "sin(pi*(x + 1))*sin(pi*(y + 1))") < 0.02 and "walls" in result.report["plan"]
+    part = {
+        name: getattr(whole, name)[heard] for name in ("sensors", "normals", "pressure", "normal_derivative")
+    }
+    with pytest.raises(fem_isp.InputError, match="list the rest"):
+        reconstruct(dataclasses.replace(whole, **part))
 
 
 @pytest.mark.parametrize("seed", range(3))

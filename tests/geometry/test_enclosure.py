@@ -43,6 +43,11 @@ def test_dead_sensors_leave_a_gap_in_any_outline():
     assert np.sign(found.signed_distance([[0.9, 0], [0, 0.7]])).tolist() == [-1, 1]
 
 
+def test_a_convex_array_encloses_the_box_that_it_faces():
+    sensors, outward = fem_isp.ring_sensors(40, degrees=110)
+    assert "face" in enclose(infer_boundary(sensors, -outward), np.ones(40, bool), FACED, None).description
+
+
 def test_a_region_reaches_through_the_gap_but_not_behind_the_sensors():
     lower_half = -fem_isp.ring_sensors(64, degrees=180)[0]
     found = enclosure(lower_half, region=[[-1, 1], [-1, 1.5]])

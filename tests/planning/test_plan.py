@@ -56,6 +56,8 @@ RECORDINGS = {
         ("arc", {"refinement": Refinement(start="zero"), **SINE}, ["refinement"]),
         ("nearly closed", {}, ["contraction"]),
         ("nearly closed", SINE, BOTH),
+        ("nearly closed", {"contraction": Contraction(tolerance=1e-6), **SINE}, ["contraction"]),
+        ("arc", {"contraction": Contraction(initial_velocity_weight=0), **SINE}, ["contraction"]),
         ("narrow", SINE, ["refinement"]),
         ("line", SINE, BOTH),
         ("mostly dead", SINE, ["refinement"]),
