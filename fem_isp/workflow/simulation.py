@@ -120,7 +120,7 @@ def simulate(
         blank,
         pressure=traces[0],
         normal_derivative=None if pressure_only else traces[1],
-        normals=normals,
+        normals=blank.normals if pressure_only else normals,
         sound_speed=fastest if is_given and slowest == fastest else None,
     )
 
