@@ -11,8 +11,8 @@ from mpi4py.util import pkl5
 
 from fem_isp.runtime.errors import InputError
 
-# Numbers count as the same if this share of the largest one's digits agree: 11 of 16.
-_DIGITS = 0.7
+# Numbers count as the same if this share of the largest one's digits agree. Differentiating loses some.
+_DIGITS = 0.5
 
 
 def any_size(comm: MPI.Comm) -> pkl5.Intracomm:

@@ -42,7 +42,7 @@ def test_ranks_may_differ_by_rounding_and_by_nothing_else():
     compare(record(values, [0.1, "a"]), record(values * (1 + 4e-16), [np.nextafter(0.1, 1), "a"]))
     compare(np.float32([1, 2]), np.nextafter(np.float32([1, 2]), 3))
     for usual, last in (
-        (values, values * (1 + 1e-9)),
+        (values, values * (1 + 1e-6)),
         (values, np.nan_to_num(values, posinf=np.inf)),
         (values, values[:-1]),
         ([0.1, "a"], [0.1, "b"]),

@@ -54,7 +54,9 @@ def test_given_normals_are_kept_with_the_pressure_alone():
 
 def test_noise_is_multiplicative_uniform_and_seeded():
     def run(**options):
-        return simulate("2 + x", sensors=INTERVAL[0], t=np.linspace(0, 1, 2000), resolution=0.05, **options).pressure
+        return simulate(
+            "2 + x", sensors=INTERVAL[0], t=np.linspace(0, 1, 2000), resolution=0.05, **options
+        ).pressure
 
     factors = run(noise=0.1, seed=3) / run() - 1
     assert np.quantile(factors, [0, 0.25, 0.5, 1]) == pytest.approx([-0.1, -0.05, 0, 0.1], abs=0.004)
