@@ -26,7 +26,6 @@ DISK = (
 CASES = {
     "hard/kinks": KINKS,
     "converged/test1": TEST1,
-    "converged/test1 --refine": TEST1,
     "hard/disk": DISK,
     "hard/kinks_270": KINKS,
 }
@@ -39,10 +38,9 @@ def reference():
     for name, (truth, formula, flags) in CASES.items():
         if not name.endswith(arguments.only):
             continue
-        case, *more = name.split()
         with tempfile.TemporaryDirectory() as folder:
-            out, data = Path(folder), arguments.folder / f"{case}.npz"
-            run = reconstruct([data], out, "--nonlinearity", formula, *flags.split(), *more)
+            out, data = Path(folder), arguments.folder / f"{name}.npz"
+            run = reconstruct([data], out, "--nonlinearity", formula, *flags.split())
             exact = fem_isp.read_image(arguments.folder / f"{truth}.truth.npz", "p")
             image = fem_isp.sample(fem_isp.read_image(out / "source.npz", "p"), exact.axes)
             error, entries = f"{percent(image.values, exact.values):.2f}%", report(out)
@@ -51,13 +49,13 @@ def reference():
         print(row(name, found, error, count, f"{run.seconds / seconds:.0f} G", codes), flush=True)
 
 
-def draws(name, sensors, source, cells, refinement=None):
+def draws(name, refinement=None):
     if not name.endswith(arguments.only):
         return
-    layout = {"sensors": sensors, "t": np.linspace(0, 2, 101)}
+    source, layout = "3*exp(-10*(x - 0.1)**2)", {"sensors": [[-1], [1]], "t": np.linspace(0, 2, 101)}
     clean = fem_isp.simulate(source, fem_isp.WaveEquation("-{a}*sin(u) - {b}*u_t".format(**TRUTH)), **layout)
     wave, found = fem_isp.WaveEquation("-a*sin(u) - b*u_t", unknowns=RANGES), []
-    with fem_isp.Solver(wave, contraction=fem_isp.Contraction(cells=cells), refinement=refinement) as solver:
+    with fem_isp.Solver(wave, contraction=fem_isp.Contraction(cells=16), refinement=refinement) as solver:
         for seed in range(DRAWS):
             gains = 1 + NOISE * np.random.default_rng(seed).uniform(-1, 1, (2, *clean.pressure.shape))
             f, g = gains * [clean.pressure, clean.normal_derivative]
@@ -76,7 +74,5 @@ if arguments.folder:
 else:
     logging.basicConfig()
     print(row("case", "of", "stated", "over the draws", "bias"))
-    line, bump = [[-1], [1]], "3*exp(-10*(x - 0.1)**2)"
-    draws("1D, search", line, bump, 16)
-    draws("1D, joint fit", line, bump, 16, fem_isp.Refinement(resolution=0.06))
-    draws("2D, search", fem_isp.ring_sensors(48)[0], "3*exp(-8*((x - 0.1)**2 + y**2))", 8)
+    draws("search")
+    draws("--refine", fem_isp.Refinement(resolution=0.06))
