@@ -43,7 +43,7 @@ class MatrixFreeSolver(KrylovSolver):
         prefix: str | None,
     ) -> None:
         defaults = _CG | dict(defaults)
-        if given.get("ksp_type", "cg") != "cg":
+        if given.get("ksp_type", "cg") not in ("cg", "cr"):
             del defaults["ksp_norm_type"]
         super().__init__(defaults, given, prefix)
         self._residual, self._correction = product.vector(), product.vector()

@@ -1,4 +1,4 @@
-"""Conjugate gradients with no factor and no matrix in space, for sensors on the faces of a box."""
+"""A Krylov solver with no factor and no matrix in space, for sensors on the faces of a box."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -20,6 +20,8 @@ _STEPS = 20
 _ROUNDING = 1e-12
 # Where sensors are over half a cell apart, a small `tolerance` takes thousands of steps.
 _DEFAULTS = {"ksp_max_it": 5000}
+# CG that is cut short leaves p swinging to and fro from solve to solve. Conjugate residuals do not.
+_WHEN_CAPPED = {"ksp_type": "cr"}
 
 
 class TensorSolver(MatrixFreeSolver):
@@ -44,9 +46,10 @@ class TensorSolver(MatrixFreeSolver):
         def modes() -> TensorModes:
             return TensorModes(product, integrals, data.mean_weights())
 
-        super().__init__(product, AxisOperator(product, integrals, data), modes, _DEFAULTS, given, prefix)
-        self._may_stop: Callable[[], bool] = lambda: True
         self.is_capped = on_a_box and "ksp_rtol" not in given
+        defaults = _DEFAULTS | _WHEN_CAPPED if self.is_capped else _DEFAULTS
+        super().__init__(product, AxisOperator(product, integrals, data), modes, defaults, given, prefix)
+        self._may_stop: Callable[[], bool] = lambda: True
         if self.is_capped:
             self.ksp.addConvergenceTest(self._test, prepend=True)
 
@@ -55,7 +58,7 @@ class TensorSolver(MatrixFreeSolver):
         super().solve(right, solution, reduction, progress)
 
     def finish(self, right: PETSc.Vec, solution: PETSc.Vec, has_settled: HasSettled) -> None:
-        """In one run, since CG that is restarted creeps, and would seem to have settled."""
+        """In one run, since a solve that is restarted creeps, and would seem to have settled."""
         if not self.is_capped:
             return super().finish(right, solution, has_settled)
         before, after = solution.copy(), solution.duplicate()
