@@ -88,7 +88,7 @@ def _unit(scan: Scan) -> Choice:
     if sensors.in_3d:
         reasons.append("p is integrated through the slab's thickness")
     if sensors.impulse is not None:
-        reasons.append("the response is scaled to a mean gain of 1 over the signal")
+        reasons.append("the response is scaled so that undoing it keeps the signal's energy")
     elif scan.is_measured:
         reasons.append(
             "the sensors' gain is taken as 1"

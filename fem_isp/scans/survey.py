@@ -238,7 +238,9 @@ class Survey:
         # From one side the phase is too unsure to restore low frequencies by, which are mostly clutter.
         sensors = replace(calibration.sensors, knee=spectra.centre(band) if focus.is_opposed else 0.0)
         if sensors.impulse is not None:
-            sensors = replace(sensors, level=spectra.mean(np.abs(sensors.gain(spectra.frequencies)), band))
+            # Its own scale is arbitrary, so undoing it is made to keep the signal's energy.
+            restoring = sensors.restoring(spectra.frequencies)
+            sensors = replace(sensors, level=spectra.mean(restoring**2, band) ** -0.5)
         is_free = not (settings.spreading or settings.phase is not None or self._is_volume)
         if self._is_recorded and focus.is_opposed and is_free:
             # What looks like a wave in the plane is then likelier a slab's, through sensors that turn it.

@@ -76,10 +76,10 @@ def draw_source(
                 marks += _add_sensors(panel, sensors)
             _add_legend(panel, marks)
     if has_envelope:
-        panel = figure.add_subplot(
-            grid[:, columns - 1], title="the fit's envelope" if backprojection else "envelope"
+        panel = figure.add_subplot(grid[:, columns - 1], title="its envelope")
+        draw_image(
+            panel, envelope(backprojection or image, sensors), axis_names, sensors, "dB", ENVELOPE_SCALE
         )
-        draw_image(panel, envelope(image, sensors), axis_names, sensors, "dB", ENVELOPE_SCALE)
     places = (grid[row, -1] for row in range(sides))
     if overview:
         _draw_overview(figure, next(places), image, axis_names, sensors)
