@@ -66,9 +66,7 @@ def _of_focus(scan: Scan) -> Choices:
         return found
     focus, delay = scan.found.focus, scan.found.search.delay
     if delay:
-        reason = (
-            "the laser's spike begins then, and the scan focuses no worse for it (`time_offset` overrides)"
-        )
+        reason = "the laser's spike begins then, and the scan focuses no worse for it"
         found["time of firing"] = Choice(delay, reason)
     verdict = "clear" if focus.is_clear else "no focus" if focus.is_absent else "unsure"
     views = "opposite views" if focus.is_opposed else "one side, which is weaker evidence"
