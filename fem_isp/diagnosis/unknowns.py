@@ -33,7 +33,18 @@ def findings(estimate: Estimate, codes: Collection[str]) -> Iterator[Finding]:
             "of them, so it and its standard error mean little.",
             "Check F, and the ranges in `unknowns`: one that is far too wide can hide the value.",
         )
-    vague = [] if has_misfit else _vague(estimate)
+    has_errors = bool(estimate.refined or (searched and searched.covariance is not None))
+    if not searched:
+        yield Finding(
+            "unknowns-not-searched",
+            f"There are too few sensors for a search, so the fit of {_listed(names)} began in mid-range, and "
+            "may have ended far from the truth, whatever its standard error.",
+            "Try narrower ranges in `unknowns`, in several places.",
+        )
+    elif not has_errors:
+        evidence = f"The contraction does not settle, so the search gives {_listed(names)} only roughly"
+        yield Finding("unknowns-rough", evidence, "add `refinement`, which also gives standard errors.")
+    vague = _vague(estimate) if has_errors and not has_misfit else []
     for k, (name, symbol) in enumerate(estimate.wave.unknowns.items()):
         share = (estimate.values[k] - symbol.lower) / (symbol.upper - symbol.lower)
         if k not in vague and not _AT_END < share < 1 - _AT_END:

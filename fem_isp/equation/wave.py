@@ -131,8 +131,7 @@ def require_local(wave: WaveEquation, dimension: int) -> None:
         cause = "has an `on_iterate` hook" if wave.on_iterate else "holds a Function of space and time"
         raise InputError(
             f"the equation {cause}, so it cannot be marched in time. That rules out `simulate`, "
-            "`refinement`, `unknowns`, open arrays and pressure alone: the contraction takes such an F "
-            "with the pressure and its normal derivative all round."
+            "`refinement` and `unknowns`; and sensors all round must record the normal derivative too."
         )
 
 

@@ -96,7 +96,9 @@ def found_with(monkeypatch):
             return None if parts is None else shapes @ parts
 
         monkeypatch.setattr(trials.Trials, "residual", residual)
-        monkeypatch.setattr(trials.Trials, "noisier", lambda self, random: noise * random.normal(size=50))
+        monkeypatch.setattr(
+            trials.Trials, "noisier", lambda _, random: noise and noise * random.normal(size=50)
+        )
         wave = WaveEquation(
             lambda x, t, u, u_t, g, a, b: -a * ufl.sin(u), unknowns={"a": (0, 50), "b": (-1, 1)}
         )
@@ -141,6 +143,17 @@ def test_lambda_is_raised_only_if_no_guess_that_converges_explains_the_data(foun
         assert result.report["unknowns"]["a"]["value"] == pytest.approx(20)
     with pytest.raises(fem_isp.DivergenceError, match="every guess"):
         found_with(lambda a, b, _: None)
+
+
+def test_values_without_a_search_or_without_errors_are_marked(found_with):
+    result = found_with(lambda a, b, _: [(a - 20) / 20, b, 0], noise=None)
+    assert codes(result) == ["unknowns-rough"] and result.report["unknowns"]["a"]["standard_error"] is None
+    one = fem_isp.Recording(sensors=RECORDING.sensors[:1], t=RECORDING.t, pressure=RECORDING.pressure[:1])
+    fit = fem_isp.Refinement(resolution=0.2, region=[-0.9, 1], iterations=3)
+    result = reconstruct(
+        one, WaveEquation("-a*u", unknowns={"a": (0, 50)}), refinement=fit, find_causes=False
+    )
+    assert "unknowns-not-searched" in codes(result) and result.report["search"] is None
 
 
 def test_the_search_shows_its_progress(found_with, caplog):
