@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
-from fem_isp.cli.solving import solver_from
+from fem_isp.cli.solving import distinct_names, solver_from
 from fem_isp.diagnosis.diagnose import before_solving
 from fem_isp.diagnosis.recording import faulty_samples
 from fem_isp.io.ownership import check_picture
@@ -27,13 +27,12 @@ from fem_isp.workflow.solver import Solver, planned
 
 def run(arguments: Namespace) -> int:
     with solver_from(arguments) as solver:
-        for path in arguments.data:
-            _inspect(solver, path, arguments)
+        for path, name in zip(arguments.data, distinct_names(arguments.data), strict=True):
+            _inspect(solver, path, arguments.out / f"{name}.inspect.png", arguments)
     return 0
 
 
-def _inspect(solver: Solver, path: Path, arguments: Namespace) -> None:
-    picture = arguments.out / f"{path.stem}.inspect.png"
+def _inspect(solver: Solver, path: Path, picture: Path, arguments: Namespace) -> None:
     if not arguments.no_plot:
         on_root(COMM, lambda: check_picture(picture))
     facts = trace_facts(screen(recording_from(path, arguments)))

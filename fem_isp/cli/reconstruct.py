@@ -7,7 +7,7 @@ from typing import Any
 
 from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
-from fem_isp.cli.solving import solver_from
+from fem_isp.cli.solving import distinct_names, solver_from
 from fem_isp.estimation.estimate import summary as of_unknowns
 from fem_isp.io.checkpoints import remove_checkpoints
 from fem_isp.io.ownership import check_result_folder
@@ -19,7 +19,8 @@ logger = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> int:
-    folders = _folders(arguments.data, arguments.out)
+    names = distinct_names(arguments.data)
+    folders = [arguments.out / name for name in names] if len(names) > 1 else [arguments.out]
     written = {"plot": not arguments.no_plot, "movie": arguments.movie, "on_mesh": arguments.domain}
     on_root(COMM, lambda: [check_result_folder(folder, **written) for folder in folders])
     solver = solver_from(arguments)
@@ -75,17 +76,3 @@ def _summary(report: dict[str, Any]) -> str:
         text += "\n  The waves spread in 3D: p is integrated through the slab's thickness, "
         text += "in the traces' unit times the unit of length."
     return text
-
-
-def _folders(paths: list[Path], out: Path) -> list[Path]:
-    """A subfolder for each of several recordings, named so that no two collide."""
-    if len(paths) == 1:
-        return [out]
-    for names in (
-        [path.stem for path in paths],
-        [f"{path.resolve().parent.name}_{path.stem}" for path in paths],
-        [f"{path.stem}_{number}" for number, path in enumerate(paths, 1)],
-    ):
-        if len({name.lower() for name in names}) == len(names):
-            break
-    return [out / name for name in names]

@@ -1,9 +1,10 @@
-"""From the flags that ``reconstruct`` and ``inspect`` share to a solver."""
+"""What ``reconstruct`` and ``inspect`` share: the solver that their flags give, and the names of outputs."""
 
 import dataclasses
 import re
 import shlex
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from fem_isp.cli.inputs import equation_from, formula_or_map, given
@@ -25,6 +26,18 @@ def solver_from(arguments: Namespace) -> Solver:
         uncertainty=arguments.uncertainty if arguments.draws is None else arguments.draws,
         find_causes=not arguments.no_find_causes,
     )
+
+
+def distinct_names(paths: list[Path]) -> list[str]:
+    """A name for each recording's output, such that no two collide."""
+    for names in (
+        [path.stem for path in paths],
+        [f"{path.resolve().parent.name}_{path.stem}" for path in paths],
+        [f"{path.stem}_{number}" for number, path in enumerate(paths, 1)],
+    ):
+        if len({name.lower() for name in names}) == len(names):
+            break
+    return names
 
 
 def _contraction(arguments: Namespace) -> Contraction:

@@ -104,3 +104,15 @@ def test_inspect_prints_the_plan_that_the_report_holds(tmp_path, capsys):
     assert {name: report["settings"][name] for name in plan["contraction"]} == {
         name: choice["value"] for name, choice in plan["contraction"].items()
     }
+
+
+def test_inspect_draws_each_of_two_files_with_one_name(tmp_path):
+    paths = [tmp_path / folder / "scan.npz" for folder in "ab"]
+    for path in paths:
+        path.parent.mkdir()
+        ring_recording(count=16, samples=21)[0].save(path)
+    assert cli.main(["inspect", *map(str, paths), "--out", str(tmp_path)]) == 0
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == [
+        "a_scan.inspect.png",
+        "b_scan.inspect.png",
+    ]
