@@ -97,6 +97,11 @@ def test_memory(demo):
     assert with_memory < 1 < without
 
 
+def test_kinks(demo, shared_path):
+    rival, ours = errors(demo("kinks", "--steps", 10, "--resolution", 0.11))
+    assert ours < 2 and rival > 50 and (shared_path / "kinks.png").exists()
+
+
 def test_vessels(demo, shared_path):
     text = demo("vessels", "--width", 0.15, "--strength", 10)
     assert float(re.search(r"contraction: ([\d.]+)%", text)[1]) < 10

@@ -14,7 +14,7 @@ from fem_isp.geometry.image import Image, grid_points, padded
 from fem_isp.geometry.sensors import box_sensors, ring_sensors, sphere_sensors
 from fem_isp.io.meshes import open_domain
 from fem_isp.io.options import ReadOptions
-from fem_isp.io.ownership import check_simulated
+from fem_isp.io.ownership import check_simulated, save_simulated
 from fem_isp.io.recordings.positions import read_positions
 from fem_isp.io.results import write_image
 from fem_isp.io.units import LENGTH
@@ -57,7 +57,7 @@ def run(arguments: Namespace) -> int:
         t=np.linspace(0, duration, arguments.samples),
         **given(arguments, ("pressure_only", "noise", "seed", "resolution")),
     )
-    on_root(COMM, lambda: recording.save(arguments.out))
+    on_root(COMM, lambda: save_simulated(recording, arguments.out))
     if arguments.truth:
         truth = _truth(source, sensors)
         on_root(COMM, lambda: write_image(arguments.truth, truth, recording.axis_names))

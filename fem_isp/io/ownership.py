@@ -6,6 +6,7 @@ Nothing here is collective.
 import json
 import re
 import struct
+import zipfile
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,13 +15,17 @@ from typing import Any
 
 from fem_isp.io.containers.formats import open_variables
 from fem_isp.io.failures import naming
-from fem_isp.runtime.atomic import array_names, check_writable, require_ours
+from fem_isp.runtime.atomic import array_names, atomic_file, check_writable, require_ours, sign
 from fem_isp.runtime.errors import InputError
+from fem_isp.traces.recording import Recording, is_saved_recording
 
 STAGES = ("backprojection", "contraction", "refinement")
+#: The names in source.npz of the images that may accompany p.
+COMPANIONS = ("p_std", "visibility", "initial_velocity")
 PICTURES = ("source.png", "source_std.png", "source_3d.png", "unknowns.png")
 _IMAGE_KEYS = {"format_version", "axis_names", "x", "p"}
 _FRAME = re.compile(rb'<DataSet timestep="[^"]+" file="(wave/frame_\d{4,}\.vti)"/>')
+_SIMULATED = b"fem-isp simulate"
 # Where a PNG's header chunk ends.
 _PNG_HEADER = 33
 # The first two releases left their pictures unmarked. These are Matplotlib's 130 dots an inch, and the size
@@ -61,12 +66,22 @@ def check_picture(path: Path) -> None:
 def check_simulated(recording: Path, truth: Path | None) -> None:
     """Refuse to write over anything but an earlier simulation, and its source."""
     check_writable(recording.parent)
-    is_saved = {"format_version", "pressure", "notes"} <= array_names(recording)
-    # A recording that was read from a scanner's file has notes.
-    require_ours(recording, is_saved and _shape(recording, "notes") == (0,))
+    require_ours(recording, _is_simulated(recording))
     if truth:
         check_writable(truth.parent)
         require_ours(truth, _is_image(truth) and truth.name not in _earlier_result(truth.parent))
+
+
+def stored_stages(folder: Path, report: dict[str, Any]) -> list[str]:
+    """Those that have a file of ours. A scan has a backprojection, and runs its contraction if it is read."""
+    run = [stage for stage in STAGES if not report or report.get(stage) or report.get("scan")]
+    return [stage for stage in run if _is_image(folder / f"{stage}.npz")]
+
+
+def save_simulated(recording: Recording, path: Path) -> None:
+    with atomic_file(path) as temporary:
+        recording.save(temporary)
+        sign(temporary, _SIMULATED)
 
 
 def mark_picture(path: Path) -> None:
@@ -76,19 +91,27 @@ def mark_picture(path: Path) -> None:
     path.write_bytes(content[:_PNG_HEADER] + framed + content[_PNG_HEADER:])
 
 
+def _is_simulated(path: Path) -> bool:
+    if not is_saved_recording(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        writer = archive.comment
+    # The first two releases signed nothing. No scanner records ∂u/∂ν, and reading a file leaves notes.
+    is_older = not writer and "normal_derivative" in array_names(path) and _shape(path, "notes") == (0,)
+    return is_older or writer == _SIMULATED
+
+
 def _earlier_result(folder: Path) -> list[str]:
     report, keys = _report(folder / "report.json"), array_names(folder / "source.npz")
     # The first release stored no sensors, so only its report tells its source from a simulation's.
-    has_source = keys >= _IMAGE_KEYS and bool(report or "sensors" in keys)
+    is_source = keys - {"y", "z", "sensors", *COMPANIONS} == _IMAGE_KEYS
+    has_source = is_source and bool(report or "sensors" in keys)
     ours = {"report.json": bool(report), "source.npz": has_source}
     ours |= {path.name: _mark(path) in _start(path) for path in folder.glob("*.png")}
     if report or has_source:
         extent = _extent(_shape(folder / "source.npz", "p")) if has_source else b""
-        ours["source.vti"] = all(sign in _start(folder / "source.vti") for sign in (b'Scalars="p"', extent))
-        for stage in STAGES:
-            # A scan has a backprojection, and runs its contraction when that is read.
-            has_run = bool(not report or report.get(stage) or report.get("scan"))
-            ours[f"{stage}.npz"] = has_run and _is_image(folder / f"{stage}.npz")
+        ours["source.vti"] = all(part in _start(folder / "source.vti") for part in (b'Scalars="p"', extent))
+        ours |= {f"{stage}.npz": True for stage in stored_stages(folder, report)}
         if frames := _FRAME.findall(_start(folder / "wave.pvd", -1)):
             ours["wave.pvd"] = True
             ours |= {name: b'Scalars="u"' in _start(folder / name) for name in map(bytes.decode, frames)}
@@ -98,8 +121,8 @@ def _earlier_result(folder: Path) -> list[str]:
         is_xdmf = b"source.h5:/Function/p/0" in text and (b'"http://www.w3' in text or "sensors" not in keys)
         ours |= {"source.xdmf": is_xdmf, "source.h5": is_xdmf and _holds_only_p(folder / "source.h5")}
     if report and "plan" not in report:
-        for name, sign in _UNMARKED.items():
-            ours[name] = ours.get(name) or sign in _start(folder / name)
+        for name, part in _UNMARKED.items():
+            ours[name] = ours.get(name) or part in _start(folder / name)
     return [name for name, is_ours in ours.items() if is_ours and not (folder / name).is_symlink()]
 
 

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from fem_isp.geometry.image import Image
 from fem_isp.io import paraview
 from fem_isp.io.maps import read_image
-from fem_isp.io.ownership import STAGES, check_result_folder, mark_picture
+from fem_isp.io.ownership import COMPANIONS, check_result_folder, mark_picture, stored_stages
 from fem_isp.runtime.atomic import atomic_file, atomic_folder, require_ours
 from fem_isp.runtime.errors import FemIspError, InputError
 from fem_isp.runtime.parallel import on_root
@@ -28,9 +28,6 @@ logger = logging.getLogger(__name__)
 
 #: Of source.npz and report.json.
 FORMAT_VERSION = 1
-
-#: The names in source.npz of the images that may accompany p.
-COMPANIONS = ("p_std", "visibility", "initial_velocity")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +83,7 @@ def read_result(folder: Path) -> StoredResult:
         version, chosen = report.pop("format_version"), report["source"]
         if version > FORMAT_VERSION:
             raise InputError(f"{folder} is in format {version}, from a newer fem_isp: upgrade to read it")
-        files = {stage: file for stage in STAGES if (file := folder / f"{stage}.npz").exists()}
+        files = {stage: folder / f"{stage}.npz" for stage in stored_stages(folder, report)}
         stages = {stage: read_image(file, "p") for stage, file in (files | {chosen: path}).items()}
         with np.load(path, allow_pickle=False) as file:
             companions = {name: read_image(path, name) for name in COMPANIONS if name in file}

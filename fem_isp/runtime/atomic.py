@@ -81,6 +81,12 @@ def array_names(path: Path) -> set[str]:
     return set()
 
 
+def sign(path: Path, writer: bytes) -> None:
+    """Say in an .npz file's comment, which readers pass over, what wrote it."""
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.comment = writer
+
+
 def discard_unfinished() -> None:
     """Remove what is still being written, for a process that is about to end at once."""
     for path in list(_unfinished):

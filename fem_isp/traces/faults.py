@@ -67,9 +67,10 @@ def spike(recording: Recording) -> tuple[float, float] | None:
     crossing = np.ptp(sensors, axis=0).max() / likely_speed(recording)
     is_straight = extents[-1] < 0.01 * extents[0]
     reach = int(np.searchsorted(t, (_SPIKE_REACH_IF_STRAIGHT if is_straight else _SPIKE_REACH) * crossing))
-    if not 0 < reach < t.size // 2:
+    moving = spans_of(recording.pressure) > 0
+    if not (0 < reach < t.size // 2 and moving.any()):
         return None
-    traces = bridged(recording.pressure, t, t)
+    traces = bridged(recording.pressure[moving], t, t)
     steps = np.median(np.abs(np.diff(traces)), axis=0)
     steepness = uniform_filter1d(steps, 5)
     first, peak = 0, int(np.argmax(steepness))
@@ -99,7 +100,10 @@ def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
 
     ``step`` is the digitiser's: 1 for counts, and 0 if it is not known.
     """
-    live = ~np.isnan(traces).all(axis=1)
+    # A constant channel rests where it is, and has no say: it may be padding.
+    resting, live = np.nan_to_num(np.fmax.reduce(traces, axis=1)), spans_of(traces) > 0
+    if not live.any():
+        return resting, bool(resting.any())
     rows = [row[~np.isnan(row)] for row in traces[live]]
     whole, whole_scatter = _levels(rows)
     starts = [row[: max(4, row.size // 20)] for row in rows]
@@ -115,7 +119,6 @@ def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
         tail = _levels([row[-max(4, row.size // 4) :] for row in rows])[0]
         drift = np.maximum(np.abs(lead - whole), np.abs(tail - whole))
         levels, away = whole, np.abs(whole) > _CLEAR_OF_WAVE * np.maximum(whole_scatter / 4, drift) + step / 2
-    resting = np.zeros(len(traces))
     resting[live] = levels
     return resting, bool(away.mean() >= 0.5)
 

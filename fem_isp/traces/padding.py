@@ -1,6 +1,7 @@
 """Samples that were filled in, and not recorded: the rest of a buffer, or channels that an array lacks."""
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.spatial import KDTree
 
 from fem_isp.geometry.vectors import components
@@ -13,6 +14,9 @@ _WINDOW = 16
 _CHANCE = 1e-9
 # A wave fades into silence. Beside padding, the steps keep at least this share of their usual size.
 _ABRUPT = 0.2
+# Zeros within a record are a gap if there are this many, and if the traces jump to them by this many times
+# the step with which the wave left its first silence, and this many of the digitiser's steps.
+_GAP, _OVER_ONSET, _OVER_ROUNDING = 33, 10, 2.5
 # White noise turns round at two samples in three, and a resolved wave at hardly any.
 _TURNS = 0.45
 # A buffer ends at the same sample in this share of the channels, and in at least this many.
@@ -30,8 +34,28 @@ _FADED_NOISE, _FADED_RANGE = 0.7, 0.25
 
 
 def padded_samples(traces: np.ndarray) -> np.ndarray:
-    """Where the traces end on a constant, or begin with zeros, that is not the silence of a clean wave."""
-    return _padded_start(traces, traces[:, :1] == 0) | _padded_start(traces[:, ::-1], True)[:, ::-1]
+    """Where the traces hold zeros, or end on a constant, that is not the silence of a clean wave."""
+    ends = _padded_start(traces, traces[:, :1] == 0) | _padded_start(traces[:, ::-1], True)[:, ::-1]
+    return ends | _gaps(traces)
+
+
+def _gaps(traces: np.ndarray) -> np.ndarray:
+    """Long runs of zeros after the start, in any channels. A wave falls silent as gently as it came."""
+    is_zero = traces == 0
+    before = np.logical_and.accumulate(is_zero, axis=1)
+    later = is_zero & ~before
+    if len(traces) < _FEWEST_TOGETHER or later.sum(axis=1).max() < _GAP:
+        return np.zeros_like(later)
+    gaps = maximum_filter1d(minimum_filter1d(later, _GAP, mode="constant"), _GAP)
+    rows = gaps.any(axis=1)
+    steps = np.nan_to_num(np.abs(np.diff(traces[rows])))
+    if not (moves := steps[steps > 0]).size:
+        return np.zeros_like(later)
+    jump = np.median(steps[np.diff(gaps[rows])])
+    # Noise may begin with a zero or two by chance.
+    onsets = steps[np.diff(before[rows]) & before[rows, _WINDOW // 4, None]]
+    onset = np.median(onsets) if onsets.size else 0.0
+    return gaps & (jump > max(_ABRUPT * np.median(moves), _OVER_ONSET * onset, _OVER_ROUNDING * moves.min()))
 
 
 def _padded_start(traces: np.ndarray, may_be: np.ndarray | bool) -> np.ndarray:

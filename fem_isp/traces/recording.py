@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_isp.geometry.sensors import as_points, check_sensor_count, unit_normals
-from fem_isp.runtime.atomic import array_names, atomic_file, require_ours
+from fem_isp.runtime.atomic import array_names, atomic_file, require_ours, sign
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
 
@@ -130,9 +130,17 @@ class Recording:
         version = version if self.spike_time is None else 3
         arrays = {name: value for name, value in vars(self).items() if value is not None}
         arrays |= {name: np.array(arrays[name], dtype=str) for name in ("conditioned", "notes")}
-        require_ours(Path(path), {"format_version", "pressure", "notes"} <= array_names(Path(path)))
-        with atomic_file(path) as temporary, temporary.open("wb") as stream:
-            np.savez(stream, format_version=version, **arrays)
+        require_ours(Path(path), is_saved_recording(Path(path)))
+        with atomic_file(path) as temporary:
+            with temporary.open("wb") as stream:
+                np.savez(stream, format_version=version, **arrays)
+            sign(temporary, b"Recording.save")
+
+
+def is_saved_recording(path: Path) -> bool:
+    """Whether ``Recording.save`` wrote this file, and no array has been added since."""
+    ours = {"format_version", *Recording.__dataclass_fields__}
+    return {"format_version", "pressure", "notes"} <= array_names(path) <= ours
 
 
 def check_size(name: str, shape: tuple[int, ...], item_bytes: int = 8) -> None:

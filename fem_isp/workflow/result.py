@@ -16,7 +16,8 @@ from fem_isp.contraction.solution import Solution
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.image import Image, padded
 from fem_isp.geometry.spline import Spline
-from fem_isp.io.results import COMPANIONS, StoredResult, read_result, write_result
+from fem_isp.io.ownership import COMPANIONS
+from fem_isp.io.results import StoredResult, read_result, write_result
 from fem_isp.runtime import communicators
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import fingerprint, on_root, require_same

@@ -75,6 +75,7 @@ def test_a_users_file_is_refused_if_it_is_in_the_way_and_else_kept(
         assert beside_a_result or name in str(refusal.value)
         plain.save(tmp_path, plot=False)
         assert files(tmp_path)[name] == b"mine"
+        assert list(fem_isp.Result.load(tmp_path).stages) == ["contraction"]
 
 
 def test_a_result_replaces_all_of_the_last_but_no_look_alike(plain, full, tmp_path):
@@ -101,6 +102,18 @@ def test_a_releases_result_counts_as_ours(plain, tmp_path, release):
     assert set(files(tmp_path)) == {*NAMES[:3], "source_std.png"}
 
 
+def test_a_file_of_ours_with_an_array_added_is_the_users(plain, recording, tmp_path):
+    saves = {
+        "source.npz": lambda: plain.save(tmp_path, plot=False),
+        "d.npz": lambda: recording.save(tmp_path / "d.npz"),
+    }
+    for name, save in saves.items():
+        save()
+        np.savez(tmp_path / name, **dict(np.load(tmp_path / name)), mask=[1])
+        with pytest.raises(fem_isp.InputError, match=f"{name} is in the way"):
+            save()
+
+
 def test_a_link_is_the_users(plain, full, tmp_path):
     (tmp_path / "source.npz").symlink_to(full[1] / "source.npz")
     with pytest.raises(fem_isp.InputError, match="in the way"):
@@ -123,10 +136,12 @@ def test_a_simulation_replaces_only_a_simulation(recording, full, tmp_path, monk
         assert main([*SIMULATE, "--out", "data.npz", "--truth", "truth.npz"]) == 0
     shutil.copy(RELEASED / "ff8c1f5/every_field.npz", "scan.npz")
     shutil.copytree(full[1], "result")
+    recording.save("mine.npz")
     np.savez("map.npz", x=[0, 1], p=[1, 1])
     before = files(tmp_path)
     for flags in (
         "--out scan.npz",
+        "--out mine.npz",
         "--out truth.npz",
         "--out new.npz --truth map.npz",
         "--out new.npz --truth new.npz",

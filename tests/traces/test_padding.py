@@ -64,6 +64,31 @@ def test_a_record_with_white_noise_may_fade_out_before_its_padding():
         assert np.isnan(found.pressure).all(axis=0).tolist() == (fade == 0).tolist()
 
 
+@pytest.mark.parametrize("kind", ["ragged", "one board", "lost block"])
+def test_zeros_anywhere_are_missing_and_leave_the_offsets_to_be_removed(kind):
+    for seed in SEEDS:
+        recording, random = with_noise(seed)
+        samples = np.arange(300)
+        padding = {
+            "ragged": samples >= random.integers(150, 240, (64, 1)),
+            "one board": (samples >= 180) & (np.arange(64) < 32)[:, None],
+            "lost block": np.tile((samples >= 200) & (samples < 245), (64, 1)),
+        }[kind]
+        found = condition(replace(recording, pressure=np.where(padding, 0, recording.pressure)))
+        np.testing.assert_array_equal(np.isnan(found.pressure), padding)
+        assert abs(np.nanmedian(found.pressure)) < 50
+
+
+@pytest.mark.parametrize("step", [2, 4])
+def test_channels_of_zeros_have_no_say_in_the_spike_or_the_offsets(step):
+    recording = with_noise(2)[0]
+    recording.pressure[:, 3:6] += (9000, -7000, 3000)
+    whole = condition(recording)
+    found = condition(replace(recording, pressure=recording.pressure * (np.arange(64) % step == 0)[:, None]))
+    assert (found.conditioned, found.spike_time) == (("mute", "offset"), recording.t[3])
+    assert abs(np.isnan(found.pressure[0]).sum() - np.isnan(whole.pressure[0]).sum()) <= 3
+
+
 def test_zeros_may_come_first_and_differ_in_length():
     recording, random = with_noise(0)
     samples, lengths = np.arange(300), random.integers(10, 60, (2, 64, 1))
