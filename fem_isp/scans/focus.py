@@ -57,6 +57,7 @@ class Focus:
             and their angle is twice the sensors' phase.
         broad: A second witness at each speed. With opposite views, the share of the broad features' energy
             on which they agree; from one side, how sparse the picture is, from 0 to 1 over these speeds.
+        window: The box in which it was measured.
         peak: The speed at the score's peak, or at the likeliest of rival peaks.
         speed: The best speed: that one, unless from one side the second witness is against it.
         has_rival: Whether another peak is nearly as high, as a solid disc's near edges give.
@@ -67,6 +68,7 @@ class Focus:
     speeds: np.ndarray
     scores: np.ndarray
     broad: np.ndarray
+    window: np.ndarray
     is_opposed: bool
     peak: float
     speed: float
@@ -148,6 +150,7 @@ def measure_focus(view: View) -> Focus:
         speeds=speeds,
         scores=scores,
         broad=broad,
+        window=view.region,
         is_opposed=view.is_opposed,
         peak=peak,
         speed=peak if view.is_opposed or abs(peak / sparsest - 1) < _SECONDED else sparsest,

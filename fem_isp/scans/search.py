@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _CERTAIN = 2 * SIGNIFICANT
 _MIDDLE = 1 / 3
 # Pictures that are made only once have this many times the points of those made for each speed.
 _EFFORT = 2.5
+
+_evidence = attrgetter("evidence")
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,9 +137,13 @@ class Search:
             yield self.distance / max(halfway, self.sinogram.t[-1] / 100)
 
     def _focus_near(self, guess: float) -> Focus:
-        if self._is_within_given(guess):
-            assert self.given is not None
-            return measure_focus(self.view(self.given, guess))
+        if self.given is None or not self._is_within_given(guess):
+            return self._focus_of_source(guess)
+        within = measure_focus(self.view(self.given, guess))
+        # A box that only enlarges a detail may hold too little to focus on.
+        return within if within.is_clear else max(within, self._focus_of_source(guess), key=_evidence)
+
+    def _focus_of_source(self, guess: float) -> Focus:
         brightness = self._brightness(guess)
         source = brightness.source()
         windows = [clipped(widened(source, REACH / 2 * self.distance), union(brightness.expected, source))]
@@ -148,7 +155,7 @@ class Search:
             # Its grid would miss the signal altogether, so take the part of it about the brightest point.
             half = shrinkage * np.ptp(windows[-1], axis=1).prod() ** (1 / len(source)) / 2
             views.append(self.view(clipped(widened(brightness.brightest[:, None], half), windows[0]), guess))
-        return max(map(measure_focus, views), key=lambda focus: focus.evidence)
+        return max(map(measure_focus, views), key=_evidence)
 
     def _is_within_given(self, speed: float) -> bool:
         """A given box may hold only a part of the source, and the rest would count as noise if it were not

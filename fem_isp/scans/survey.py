@@ -142,7 +142,8 @@ class Survey:
         if not self._is_bounded:
             self._whole = union(search.faced, found.region)
         given = speeds.mean if speeds.is_given else None
-        calibration = calibrate(search.view(found.region, focus.speed), focus, self._settings, given)
+        window = union(found.region, focus.window) if self._is_bounded else found.region
+        calibration = calibrate(search.view(window, focus.speed), focus, self._settings, given)
         return found, replace(calibration, is_sharper=calibration.is_sharper and speeds.is_uniform)
 
     def _plain_fit(self, region: np.ndarray) -> PlainFit:

@@ -63,6 +63,12 @@ def test_a_late_spike_is_the_time_of_firing_if_the_scan_then_focuses(scan, fires
     assert ("time of firing" in summary.choices(found)) == fires_then
 
 
+def test_a_region_too_small_to_focus_on_does_not_change_the_calibration(scan):
+    found, codes = judged(scan(48, phase=90), region=(-1.6e-3, -1.4e-3, 0.9e-3, 1.1e-3), resolution=2e-5)
+    assert found.speed == pytest.approx(1480, abs=3) and found.sensors.phase == pytest.approx(90, abs=15)
+    assert not codes
+
+
 def test_millimetres_and_megahertz_get_the_speed_of_water(scan):
     recording = scan(48)
     found, codes = judged(replace(recording, sensors=1e3 * recording.sensors, t=1e6 * recording.t))
