@@ -89,13 +89,14 @@ def _of_misfit(outcome: Outcome, budget: Budget) -> Diagnosis:
     survey, diagnosis = outcome.plan.survey, Diagnosis()
     if miswired := list(recording.miswired_channels(survey.neighbours)):
         return Diagnosis(miswired, is_explained=True)
-    # On an open array the contraction is only a start, and may miss the data by much.
-    if outcome.contracted and not (outcome.contracted.plan.layout.enclosure and outcome.refined):
-        diagnosis = explain(contraction.symptom(outcome.contracted, survey), survey, budget)
-    if outcome.refined and outcome.chosen == "refinement" and not diagnosis.causes:
-        diagnosis = explain(
-            refinement.symptom(outcome.refined), survey, budget, is_measured=survey.is_measured
-        )
+    contracted, refined = outcome.contracted, outcome.refined
+    of_fit = refinement.symptom(refined) if refined and outcome.chosen == "refinement" else None
+    # A fit that leaves only noise clears the model; and an open array's contraction is only a start.
+    is_cleared = of_fit and outcome.converged and not (of_fit.is_large or of_fit.refit)
+    if contracted and not is_cleared and not (refined and contracted.plan.layout.enclosure):
+        diagnosis = explain(contraction.symptom(contracted, survey), survey, budget)
+    if of_fit and not diagnosis.causes:
+        diagnosis = explain(of_fit, survey, budget, is_measured=survey.is_measured)
     stage = "contraction" if outcome.chosen == "contraction" else "refinement"
     return replace(diagnosis, findings=[*recording.sparse_sensors(survey, stage), *diagnosis.findings])
 

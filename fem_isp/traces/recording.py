@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fem_isp.geometry.sensors import as_points, check_sensor_count, unit_normals
-from fem_isp.runtime.atomic import array_names, atomic_file, require_ours, sign
+from fem_isp.runtime.atomic import array_names, atomic_file, sign
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
 
@@ -120,17 +120,16 @@ class Recording:
         Not collective: call it on one rank.
 
         Args:
-            path: The file. A recording that this method wrote there is replaced.
+            path: The file. Like ``numpy.savez``, this replaces the one file that it is told to write.
 
         Raises:
-            InputError: The file cannot be written, or another kind of file is in the way.
+            InputError: The file cannot be written.
         """
         # The oldest version that holds all the fields, so that older releases read what they can read whole.
         version = 1 if self.impulse_response is None and not self.conditioned else 2
         version = version if self.spike_time is None else 3
         arrays = {name: value for name, value in vars(self).items() if value is not None}
         arrays |= {name: np.array(arrays[name], dtype=str) for name in ("conditioned", "notes")}
-        require_ours(Path(path), is_saved_recording(Path(path)))
         with atomic_file(path) as temporary:
             with temporary.open("wb") as stream:
                 np.savez(stream, format_version=version, **arrays)

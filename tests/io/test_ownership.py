@@ -12,6 +12,7 @@ from saving import save_hdf5
 
 import fem_isp
 from fem_isp.cli import main
+from fem_isp.io.ownership import check_simulated, save_simulated
 
 RELEASED = ROOT / "tests/released"
 NAMES = ["source.npz", "report.json", "source.vti", "source.png", "source_std.png", "source_3d.png"]
@@ -103,15 +104,14 @@ def test_a_releases_result_counts_as_ours(plain, tmp_path, release):
 
 
 def test_a_file_of_ours_with_an_array_added_is_the_users(plain, recording, tmp_path):
-    saves = {
-        "source.npz": lambda: plain.save(tmp_path, plot=False),
-        "d.npz": lambda: recording.save(tmp_path / "d.npz"),
-    }
-    for name, save in saves.items():
-        save()
+    plain.save(tmp_path, plot=False)
+    save_simulated(recording, tmp_path / "d.npz")
+    for name in ("source.npz", "d.npz"):
         np.savez(tmp_path / name, **dict(np.load(tmp_path / name)), mask=[1])
-        with pytest.raises(fem_isp.InputError, match=f"{name} is in the way"):
-            save()
+    with pytest.raises(fem_isp.InputError, match=r"source\.npz is in the way"):
+        plain.save(tmp_path, plot=False)
+    with pytest.raises(fem_isp.InputError, match=r"d\.npz is in the way"):
+        check_simulated(tmp_path / "d.npz", None)
 
 
 def test_a_link_is_the_users(plain, full, tmp_path):
@@ -120,13 +120,10 @@ def test_a_link_is_the_users(plain, full, tmp_path):
         plain.save(tmp_path, plot=False)
 
 
-def test_a_recording_replaces_only_a_recording(recording, tmp_path):
-    (tmp_path / "scan.npz").touch()
-    for _ in range(2):
-        recording.save(tmp_path / "scan.npz")
-    np.savez(tmp_path / "scan.npz", pressure=recording.pressure, notes=["mine"])
-    with pytest.raises(fem_isp.InputError, match=r"scan\.npz is in the way"):
-        recording.save(tmp_path / "scan.npz")
+def test_a_recording_replaces_the_file_that_it_is_told_to_as_released_programs_expect(recording, tmp_path):
+    np.savez(tmp_path / "scan.npz", pressure=recording.pressure)
+    recording.save(tmp_path / "scan.npz")
+    assert np.array_equal(fem_isp.read(tmp_path / "scan.npz").t, recording.t)
 
 
 def test_a_simulation_replaces_only_a_simulation(recording, full, tmp_path, monkeypatch, capsys):
