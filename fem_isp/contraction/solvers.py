@@ -14,7 +14,7 @@ from fem_isp.contraction.linear.modal import ModalSolver, StallError
 from fem_isp.contraction.linear.tensor import TensorSolver
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.system import System
-from fem_isp.contraction.tuning import EPSILON_PLATEAU
+from fem_isp.contraction.tuning import EPSILON_PLATEAU, STRENGTH
 from fem_isp.contraction.unit_domain import UnitDomain
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import DivergenceError, InputError
@@ -33,6 +33,8 @@ _SPARE = 0.97
 _BY_STRENGTH = ("direct", "modal", "tensor")
 # On the unit domain, a sensor counts as on a face within this distance.
 _ON_A_FACE = 0.02
+# Sensors stand in one row if they are within this share of their spacing of it. A few may be dead.
+_IN_A_ROW, _NEARLY_ALL = 0.02, 0.98
 
 
 class LinearSolvers:
@@ -96,6 +98,7 @@ class LinearSolvers:
                     self.options,
                     prefix,
                     on_a_box=self.on_a_box,
+                    is_regular=self._is_regular(system),
                 )
         elif name == "modal":
             with timings.of("assembly"):
@@ -170,6 +173,17 @@ class LinearSolvers:
             )
         return seconds / ranks > _LONG
 
+    def _is_regular(self, system: System) -> bool:
+        """Whether J has our own terms and the paper's weight, and full rows of sensors with few gaps."""
+        settings, weights = self._settings, system.problem.weights
+        return (
+            not (settings.weight or settings.regulariser or settings.terms)
+            and weights.strength <= STRENGTH
+            and not any(weights.x0)
+            and system.observation.share_present >= _NEARLY_ALL
+            and _is_in_rows(self._layout)
+        )
+
     def _seconds(self, solver: str, cells: int) -> float:
         return self.cost(solver, cells).seconds(self._recordings)
 
@@ -181,6 +195,16 @@ def _is_on_a_box(layout: UnitDomain) -> bool:
     """Whether all the sensors stand on the faces of the grid."""
     sensors = np.abs(layout.scaling.to_unit(layout.boundary.points))
     return bool(((sensors.max(axis=0) - sensors).min(axis=1) <= _ON_A_FACE).all())
+
+
+def _is_in_rows(layout: UnitDomain) -> bool:
+    """Whether each face has a sensor at nearly every crossing of its rows and columns."""
+    points, normals = layout.scaling.to_unit(layout.boundary.points), layout.boundary.normals
+    for facing in np.hstack([normals, -normals]).T > 0.9:
+        gaps = np.diff(np.sort(points[facing], axis=0), axis=0) > _IN_A_ROW * layout.sensor_spacing
+        if facing.sum() < _NEARLY_ALL * np.prod(gaps.sum(axis=0) + 1):
+            return False
+    return True
 
 
 def _largest(is_allowed: Callable[[int], bool], most: int) -> int:

@@ -78,7 +78,7 @@ class Observation:
         if np.allclose(profiles, profiles[:1], rtol=1e-10, atol=0):
             # Rounding must not split the sensors into groups.
             profiles = profiles[:1]
-        weights = problem.weights
+        weights, self.share_present = problem.weights, float(present.mean())
         self._by_sensor = np.outer([weights.pressure, weights.normal_derivative], self._shares * largest)
         self._by_time = np.gradient(self._times) * profiles * present[:, self._mine]
         self.fingerprint = hashlib.sha256(self._by_sensor.tobytes() + self._by_time.tobytes()).digest()

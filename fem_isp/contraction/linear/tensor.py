@@ -20,8 +20,9 @@ _STEPS = 20
 _ROUNDING = 1e-12
 # Where sensors are over half a cell apart, a small `tolerance` takes thousands of steps.
 _DEFAULTS = {"ksp_max_it": 5000}
-# CG that is cut short leaves p swinging to and fro from solve to solve. Conjugate residuals do not.
-_WHEN_CAPPED = {"ksp_type": "cr"}
+# CG that is cut short leaves p swinging to and fro from solve to solve. Conjugate residuals do not, and take
+# a third fewer steps. But where the preconditioner is poorer they stagnate, and would seem to have settled.
+_WHEN_REGULAR = {"ksp_type": "cr"}
 
 
 class TensorSolver(MatrixFreeSolver):
@@ -29,6 +30,7 @@ class TensorSolver(MatrixFreeSolver):
 
     Args:
         on_a_box: Whether the sensors are. If not, p settles no sooner than the rest, so no solve is capped.
+        is_regular: Whether the functional is the one that the preconditioner suits best.
     """
 
     name = "tensor"
@@ -42,12 +44,13 @@ class TensorSolver(MatrixFreeSolver):
         prefix: str | None,
         *,
         on_a_box: bool,
+        is_regular: bool,
     ) -> None:
         def modes() -> TensorModes:
             return TensorModes(product, integrals, data.mean_weights())
 
         self.is_capped = on_a_box and "ksp_rtol" not in given
-        defaults = _DEFAULTS | _WHEN_CAPPED if self.is_capped else _DEFAULTS
+        defaults = _DEFAULTS | _WHEN_REGULAR if self.is_capped and is_regular else _DEFAULTS
         super().__init__(product, AxisOperator(product, integrals, data), modes, defaults, given, prefix)
         self._may_stop: Callable[[], bool] = lambda: True
         if self.is_capped:

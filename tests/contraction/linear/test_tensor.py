@@ -33,9 +33,13 @@ def level_corner(u, v, on):
 
 
 def case(name):
-    """A recording, its equation and settings. All but the last have a variable c and a nonlinear F."""
+    """A recording, its equation and settings. Those in 2D have a variable c and a nonlinear F."""
     if name == "3D":
         return cube(6, samples=16), None, {"cells": 2}
+    if name == "uneven 3D":
+        sensors, normals = fem_isp.box_sensors([-1] * 3, [1] * 3, 6)
+        sensors = sensors + (normals == 0) * np.random.default_rng(0).uniform(-0.1, 0.1, sensors.shape)
+        return gaussian_recording(sensors, normals, T[::2], CENTRE, 0.35), None, {"cells": 2}
     problem, random = Manufactured(2), np.random.default_rng(0)
     sensors, normals = fem_isp.box_sensors([-1, -0.6], [1, 0.6], 24)
     if name == "uneven sensors":
@@ -57,7 +61,7 @@ def solved(name, comm=MPI.COMM_WORLD, **more):
     return reconstruct(recording, wave, contraction=settings, comm=comm, find_causes=False)
 
 
-@pytest.mark.parametrize("name", ["gaps", "uneven sensors", "hooks", "disk", "3D"])
+@pytest.mark.parametrize("name", ["gaps", "uneven sensors", "hooks", "disk", "3D", "uneven 3D"])
 def test_the_answer_is_the_direct_solvers(name):
     direct = solved(name, linear_solver="direct", tolerance=1e-6)
     # Capped solves stop once p moves slowly, which is not quite once it has arrived.
@@ -96,6 +100,14 @@ def test_few_steps_are_needed_and_the_unseen_modes_save_many_where_sensors_are_s
     steps = first_steps(cube(5), 3, 2e-4)
     monkeypatch.setattr(tensor_modes, "_UNSEEN", -1.0)
     assert steps < 0.7 * first_steps(cube(5), 3, 2e-4)
+
+
+def test_conjugate_residuals_serve_only_full_rows_of_sensors_under_the_papers_weight():
+    def method(name, **settings):
+        return solved(name, iterations=1, **settings).report["settings"]["petsc_options"]["ksp_type"]
+
+    assert method("rows") == method("3D") == "cr"
+    assert method("gaps") == method("uneven 3D") == method("hooks") == method("rows", lambda_=3) == "cg"
 
 
 def profile(r):
