@@ -1,4 +1,4 @@
-"""What the benchmarks share: the unit G, a timed command, and the paper's first test."""
+"""What the benchmarks share: the unit G, a timed command, the paper's first test and a wave in 3D."""
 
 import contextlib
 import json
@@ -19,6 +19,8 @@ import fem_isp
 ROOT = Path(__file__).parents[1]
 TEST1 = runpy.run_path(ROOT / "forms" / "paper_test1.py")
 TEST1_FORMULA = "sqrt(u**2 + 1) + grad_norm"
+RADIAL = runpy.run_path(ROOT / "tests" / "radial.py")
+BALL_FORMULA, BALL_CENTRE = "-30*sin(u)", np.array([0.1, -0.15, 0.05])
 
 
 class Run(NamedTuple):
@@ -83,6 +85,20 @@ def test1_recording(samples=153, seed=0):
 def test1_error(folder):
     image = fem_isp.read_image(folder / "source.npz", "p")
     return percent(image.values, fem_isp.sample(TEST1["source"], image.axes).values)
+
+
+def ball_profile(r):
+    """A core inside a thin shell."""
+    return 5 * np.exp(-((r / 0.2) ** 2)) + 2 * np.exp(-(((r - 0.5) / 0.14) ** 2))
+
+
+BALL_SOURCE = RADIAL["radial_source"](BALL_CENTRE, ball_profile)
+
+
+def ball_recording(across, samples=101, duration=2.5):
+    """On the faces of a cube, with 2% noise."""
+    sensors, t = fem_isp.box_sensors([-1] * 3, [1] * 3, across), np.linspace(0, duration, samples)
+    return RADIAL["radial_recording"](*sensors, t, BALL_CENTRE, ball_profile, lambda u: -30 * np.sin(u), 0.02)
 
 
 def row(*cells):

@@ -27,9 +27,9 @@ _SOLVES, _STEPS, _EPSILON, _STEPS_POWER = 7, 60, 1e-4, -0.3
 # Waves that slip between sensors are held by ε alone. Sensors a cell apart add this share of the steps.
 _SPARSE_SENSORS = 0.8
 # The tensor solver, for each unknown: its vectors and tables, its set-up, and a CG step.
-_TENSOR_BYTES, _TENSOR_SET_UP_SECONDS, _TENSOR_STEP_SECONDS = 280, 1.5e-6, 1.6e-7
+_TENSOR_BYTES, _TENSOR_SET_UP_SECONDS, _TENSOR_STEP_SECONDS = 280, 1.5e-6, 1.7e-7
 # Its steps in all for each cell across, and the share of them that sensors a cell apart add.
-_TENSOR_STEPS, _TENSOR_SPARSE_SENSORS = 8, 2.0
+_TENSOR_STEPS, _TENSOR_SPARSE_SENSORS = 6, 2.0
 
 
 @dataclass(frozen=True)
