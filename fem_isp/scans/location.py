@@ -23,6 +23,8 @@ _FAINTEST, _FAINTEST_UNDER_A_PROBE, _FAINTEST_IN_A_VOLUME, _FAINTEST_IF_UNEXPECT
 _LOUD = 1.3
 # In a ring, streaks reach about this share of the brightest point's power, over the number of sensors.
 _STREAKS = 3
+# Opposite views agree on nearly all of a point's power, and by chance on less than this share of an echo's.
+_AGREED = 0.6
 # Powers are averaged over this many points to either side, which is about as many wavelengths.
 _SMOOTHING = 1.5
 # The region reaches this share of its side beyond what was found. Few sensors miss the ends of lines, so
@@ -132,7 +134,14 @@ class Brightness:
         chance = np.sqrt(np.bincount(shell, np.abs(squares) ** 2).cumsum())
         whole = agreement[np.argmax(agreement - SIGNIFICANT * chance)]
         half = view.spacing * np.argmax(agreement >= (1 - _MARGIN) * whole)
-        return widened(middle[:, None], (1 + 2 * _MARGIN) * half)
+        # A few points are too little to beat chance in that sum, but each shows by itself.
+        local, power = (
+            gaussian_filter(part.reshape(picture.shape), 2 * _SMOOTHING)
+            for part in (squares.real, abs(squares))
+        )
+        spots = (local > _AGREED * power) & (local > _FAINTEST_IF_UNEXPECTED * local[self._is_expected].max())
+        box, spots = widened(middle[:, None], (1 + 2 * _MARGIN) * half), spots & self._is_expected
+        return union(box, self._box(spots)) if spots.any() else box
 
     def _box(self, found: np.ndarray) -> np.ndarray:
         box = bounding_box(self._points[found])

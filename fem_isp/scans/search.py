@@ -175,9 +175,8 @@ class Search:
             view = replace(view, region=clipped(widened(rough, longest_side(rough) / 4), view.region))
         brightness = replace(brightness, view=replace(view, effort=_EFFORT))
         region, has_echoes = brightness.source(), False
-        is_sparse = focus.is_opposed and len(self.sinogram.sensors) <= FEW
-        if is_sparse:
-            # They can miss a whole line that faces none of them.
+        if focus.is_opposed and len(self.sinogram.sensors) <= FEW:
+            # So few sensors can miss a whole line that faces none of them.
             region = union(region, self._middle)
         if (
             focus.is_opposed
@@ -186,8 +185,8 @@ class Search:
         ):
             view = replace(self.view(region, speed), effort=_EFFORT)
             kept = clipped(union(brightness.agreed(focus.phase), self._middle), region)
-            # Cutting is worth the risk where echoes would cost the grid its detail, or streaks fill the box.
-            is_costly = view.band[1] < view.spectra.highest(np.inf) or is_sparse
+            # Cutting is worth the risk only where echoes would cost the grid its fine detail.
+            is_costly = view.band[1] < view.spectra.highest(np.inf)
             has_echoes = is_costly and longest_side(region) > _CLEARLY * longest_side(kept)
             region = kept if has_echoes else region
         return region if self.given is None else union(region, self.given), has_echoes

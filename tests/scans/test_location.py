@@ -75,6 +75,13 @@ def test_a_wide_arc_finds_a_source_near_its_sensors():
     assert_shown(judged(heard(fem_isp.ring_sensors(128, degrees=270)[0], centres))[0], centres)
 
 
+@pytest.mark.parametrize("count", [24, 48, 64])
+def test_a_sparse_ring_does_not_take_points_off_its_middle_for_echoes(count):
+    centres = [(0.25, 0.08), (-0.17, -0.33), (-0.08, 0.42), (0.55, -0.4)]
+    recording = heard(fem_isp.ring_sensors(count)[0], centres, 0.04, samples=160)
+    assert_shown(judged(fem_isp.condition(recording, mute=0.05), phase=0.5)[0], centres)
+
+
 def test_a_volume_is_backprojected_in_the_units_of_p():
     sphere = fem_isp.sphere_sensors(400)[0]
     for sensors in (sphere, sphere[:200]):
