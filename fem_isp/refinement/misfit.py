@@ -64,9 +64,8 @@ class Misfit:
         )
         held_out = np.tile(chosen[:, np.arange(t.size) * stretches // t.size], (len(parts), 1))
         self._fitted = present & ~(held_out & (holds_out and not fits_all))
-        self._held_out = present & (held_out | (not holds_out))
         self.count = int(np.count_nonzero(self._fitted))
-        self._strict = self._weights(self._least_error) * self._held_out
+        self._held_out_weights = self._weights(self._least_error) * (present & (held_out | (not holds_out)))
         self._set_weights(self._least_error)
 
     def allow_for(self, traces: np.ndarray | None) -> bool:
@@ -91,7 +90,7 @@ class Misfit:
         return self.leniency * _DWARFS < 1
 
     def _set_weights(self, error: np.ndarray) -> None:
-        self._error, self.weights = error, self._weights(error) * self._fitted
+        self.weights = self._weights(error) * self._fitted
         typical = self._noise[self.judged].mean()
         self.leniency = float(
             (typical + self._least_error[self.judged]) / max(typical + error[self.judged], 1e-300)
@@ -106,13 +105,10 @@ class Misfit:
         sensitivity = self.weights * (traces - self.traces)
         return float(np.vdot(sensitivity, traces - self.traces)) / 2, sensitivity
 
-    def held_out(self, traces: np.ndarray, *, lenient: bool = False) -> float:
-        """The mean of (residual / noise)² on the held-out samples. ``traces`` may stop short.
-
-        ``lenient`` counts as noise what ``allow_for`` last found unexplained.
-        """
+    def held_out(self, traces: np.ndarray) -> float:
+        """The mean of (residual / noise)² on the held-out samples. ``traces`` may stop short."""
         part = tuple(map(slice, traces.shape))
-        weights = (self._weights(self._error) * self._held_out if lenient else self._strict)[part]
+        weights = self._held_out_weights[part]
         with np.errstate(all="ignore"):
             return float(
                 np.vdot(weights, (traces - self.traces[part]) ** 2) / max(1, np.count_nonzero(weights))

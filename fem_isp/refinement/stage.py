@@ -157,10 +157,8 @@ class RefinementStage:
         )
 
         lattice, first_constant = model.lattice, model.size - len(problem.constants)
-        unknowns, moving = (
-            np.append(np.zeros(first_constant), self._first_constants),
-            np.zeros(model.size, bool),
-        )
+        unknowns = np.append(np.zeros(first_constant), self._first_constants)
+        moving = np.zeros(model.size, bool)
         if start is not None and not in_3d:
             unknowns[: lattice.size] = lattice.approximate(start.source)
         if start is not None and open_outside:

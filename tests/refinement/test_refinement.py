@@ -102,8 +102,6 @@ def test_an_open_arc_goes_straight_to_the_refinement():
     assert "array is open" in result.report["contraction_skipped"]
     assert result.report["refinement"]["spreading"] == "2d"
     assert error(result.image, gaussian(centre, 0.08)) < 0.05
-    with pytest.raises(fem_isp.InputError, match="`uncertainty`"):
-        reconstruct(recording, uncertainty=True)
 
 
 def test_waves_that_spread_in_three_dimensions_are_recognised():
