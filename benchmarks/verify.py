@@ -1,11 +1,14 @@
-"""Regenerate docs/verification.md and its plots. Run it on one rank; it takes about ten minutes."""
+"""Regenerate docs/verification.md and its plots. Run it on one rank; it takes about half an hour."""
 
 import argparse
 import dataclasses
 import itertools
 import logging
 import re
+import tempfile
+from pathlib import Path
 
+import comparison
 import numpy as np
 from common import ROOT, TEST1, TEST1_FORMULA, percent, table
 from matplotlib.figure import Figure
@@ -268,6 +271,63 @@ the bias of the regulariser and of the mesh, so the truth can lie well outside t
 {table(("noise", "ratio of the means", "mean pointwise deviation"), rows)}"""
 
 
+def against_least_squares():
+    with tempfile.TemporaryDirectory() as folder:
+        cases = comparison.outcomes(arguments.comparison or Path(folder) / "outcomes.json")
+    methods = {"least squares": "least squares from zero", "ours": "contraction, then refinement"}
+
+    def succeeds(outcome):
+        return outcome["error"] is not None and outcome["error"] < comparison.TARGET
+
+    def draw(panel, array, method):
+        for case in (case for case in cases if case["array"] == array):
+            x, y = comparison.WIDTHS.index(case["width"]), comparison.PEAKS.index(case["peak"])
+            outcome = case[method]
+            colour, found = "#b8dcf2" if succeeds(outcome) else "#f4a582", outcome["error"]
+            panel.fill_between([x - 0.48, x + 0.48], y - 0.47, y + 0.47, color=colour)
+            error = "diverged" if found is None else f"{found:.{0 if found > 10 else 1}f}%"
+            panel.text(x, y, f"{error}\n{outcome['seconds']:.0f} s", ha="center", va="center")
+        panel.set_xticks(range(len(comparison.WIDTHS)), comparison.WIDTHS)
+        panel.set_yticks(range(len(comparison.PEAKS)), comparison.PEAKS)
+        panel.set(title=f"{array}: {methods[method]}", xlabel="width σ", ylabel="peak of p")
+        panel.margins(0.01)
+
+    figure, rows = Figure(figsize=(10, 8), layout="constrained"), []
+    for array, panels in zip(comparison.ARRAYS, figure.subplots(2, 2), strict=True):
+        for method, panel in zip(methods, panels, strict=True):
+            draw(panel, array, method)
+        pairs = [(case["least squares"], case["ours"]) for case in cases if case["array"] == array]
+        counts = [f"{sum(succeeds(pair[k]) for pair in pairs)} of {len(pairs)}" for k in (0, 1)]
+        ratios = [
+            ours["seconds"] / rival["seconds"] for rival, ours in pairs if succeeds(rival) and succeeds(ours)
+        ]
+        rows.append((array, *counts, f"{np.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.0f})"))
+    header = ("sensors", "least squares within 2%", "ours within 2%", "our time over its, where both are")
+    failures = [case["least squares"] for case in cases if not succeeds(case["least squares"])]
+    stationary = sum(outcome["steps"] < comparison.PATIENCE for outcome in failures)
+    return f"""## Against conventional least squares
+
+The rival is `benchmarks/least_squares.py`: SciPy's L-BFGS from zero, with exact gradients and a slight
+smoothing, for up to {comparison.PATIENCE} steps. It is told that the source lies within 0.95 of the centre.
+It is stopped as soon as it is within 2% of the truth, which flatters its time. Ours is a whole run of
+`--refine`. Both fit on the same grid, of spacing min(0.09, 0.8σ), and nothing else is set.
+
+Each of the 24 sources is a ridge with a Gaussian section of width σ, along a random parabola. F = −60 sin u.
+The pressure alone is recorded up to t = 2.2, with 2% white noise, by 128 sensors on the unit circle or by 97
+on three quarters of it. The data come from plain finite differences, which neither method uses. Each cell
+gives the error of p, blue within 2%, and the CPU time on one rank of a busy machine.
+
+{picture(figure, "against_least_squares")}
+
+{table(header, rows)}
+
+**Where the source is weak, or thin and not too tall, least squares is the better choice:** it gets there
+too, and sooner. `--refine-start zero` runs such a fit. The broader the source, the lower the peak at which it
+ends in a false minimum: {stationary} of its {len(failures)} failures ended at a stationary point.
+Restarts, and continuation in frequency or in F, may extend the rival's reach; they were not tried. Nor
+was any other F."""
+
+
 INTRODUCTION = f"""# Verification
 
 `make verify` writes this page; edit `benchmarks/verify.py`, not the page. The recordings come from the
@@ -291,11 +351,14 @@ STUDIES = (
     centre_or_outside,
     defaults_against_sweep,
     error_bars,
+    against_least_squares,
 )
 names = [study.__name__ for study in STUDIES]
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="*", choices=names, default=names, help="keep the other sections")
-chosen, page = parser.parse_args().only, ROOT / "docs" / "verification.md"
+parser.add_argument("--comparison", type=Path, help="a file in which comparison.py has kept its outcomes")
+arguments = parser.parse_args()
+chosen, page = arguments.only, ROOT / "docs" / "verification.md"
 sections = re.split(r"\n\n(?=## )", page.read_text(encoding="utf-8").rstrip())[1:]
 for number, study in enumerate(STUDIES):
     if study.__name__ in chosen:
