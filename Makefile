@@ -53,10 +53,12 @@ bench: setup
 	.venv/bin/python benchmarks/run.py
 	.venv/bin/python benchmarks/solvers.py
 	.venv/bin/python benchmarks/box.py
+	.venv/bin/python benchmarks/distance_sums.py
 	.venv/bin/python benchmarks/hosts.py
 
 verify: setup
 	.venv/bin/python benchmarks/verify.py
+	.venv/bin/python benchmarks/focus.py
 
 # A .venv whose interpreter has gone is not installed, whatever its stamp says.
 ifneq ($(shell test -x .venv/bin/python && echo present),present)

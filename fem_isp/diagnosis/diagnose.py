@@ -93,8 +93,10 @@ def _of_misfit(outcome: Outcome, budget: Budget) -> Diagnosis:
     of_fit = refinement.symptom(refined) if refined and outcome.chosen == "refinement" else None
     # A fit that leaves only noise clears the model; and an open array's contraction is only a start.
     is_cleared = of_fit and outcome.converged and not (of_fit.is_large or of_fit.refit)
-    if contracted and not is_cleared and not (refined and contracted.plan.layout.enclosure):
-        diagnosis = explain(contraction.symptom(contracted, survey), survey, budget)
+    if contracted and not (refined and contracted.plan.layout.enclosure):
+        # The report holds what this measures, even where the model is cleared.
+        symptom = contraction.symptom(contracted, survey)
+        diagnosis = diagnosis if is_cleared else explain(symptom, survey, budget)
     if of_fit and not diagnosis.causes:
         diagnosis = explain(of_fit, survey, budget, is_measured=survey.is_measured)
     stage = "contraction" if outcome.chosen == "contraction" else "refinement"
