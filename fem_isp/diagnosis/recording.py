@@ -127,7 +127,7 @@ def sparse_sensors(survey: Survey, stage: str) -> Iterator[Finding]:
     neighbours, kind = survey.neighbours, "measured" if survey.is_measured else stage
     focus = survey.scan.found.focus if survey.is_measured and survey.scan and survey.scan.found else None
     # Opposite views that agree on the fine detail are in order, and are enough to show it.
-    is_enough = focus is not None and focus.is_opposed and focus.is_clear
+    is_enough = focus is not None and focus.is_opposed and not focus.is_absent
     if neighbours and neighbours.continuity < _CONTINUITY[kind] and not is_enough:
         yield Finding(
             "sensors-too-sparse",

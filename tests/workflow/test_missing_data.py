@@ -60,5 +60,5 @@ def test_twelve_clipped_bits_on_an_offset_keep_the_sources_scale():
 def test_a_sparse_ring_is_doubted_only_when_it_does_not_focus(reference_data, step, is_warned_of):
     ring = fem_isp.read(reference_data / "scanner/sparse.mat", ring=0.04, sampling_rate=4e7)
     thinned = replace(ring, sensors=ring.sensors[::step], normals=None, pressure=ring.pressure[::step])
-    result = fem_isp.reconstruct(thinned, refinement=fem_isp.Refinement(resolution=3e-4))
+    result = fem_isp.reconstruct(thinned, refinement=fem_isp.Refinement(resolution=3e-4, iterations=5))
     assert bool({"sensors-too-sparse", "no-focus"} & set(codes(result))) == is_warned_of
