@@ -23,7 +23,7 @@ class Contraction:
 
     Args:
         cells: Cells across the domain's longest side.
-        lambda_: λ, the steepness of the weight W = exp(λ(|x − x₀|² − ηt²)). If it is not given, it is raised
+        lambda_: λ, the steepness of the weight W = exp(λ(‖x − x₀‖² − ηt²)). If it is not given, it is raised
             from 2.1 until the iteration contracts.
         eta: η, the rate at which the weight fades in time. By default the paper's 0.5, over (mean √c)².
         x0: x₀, the point from which the weight grows; the centre by default.
