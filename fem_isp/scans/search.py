@@ -151,7 +151,7 @@ class Search:
         if brightness.view.is_opposed and longest_side(windows[0]) > longest_side(self._middle):
             windows.append(self._middle)
         views = [self.view(window, guess) for window in windows]
-        if (shrinkage := views[-1].band[1] / views[-1].spectra.least_top) < 1 / _CLEARLY:
+        if (shrinkage := views[-1].carried / views[-1].spectra.least_top) < 1 / _CLEARLY:
             # Its grid would miss the signal altogether, so take the part of it about the brightest point.
             half = shrinkage * np.ptp(windows[-1], axis=1).prod() ** (1 / len(source)) / 2
             views.append(self.view(clipped(widened(brightness.brightest[:, None], half), windows[0]), guess))

@@ -42,11 +42,15 @@ class View:
         points = self.effort * min(_POINTS, _PAIRS / len(self.sinogram.sensors))
         return float((np.ptp(self.region, axis=1).prod() / points) ** (1 / len(self.region)))
 
+    @property
+    def carried(self) -> float:
+        """The highest frequency that its finest grid can carry."""
+        return self.speed / (self.sampling * self._finest)
+
     @cached_property
     def band(self) -> tuple[float, float]:
         lowest = self.speed / longest_side(self.region)
-        carried = max(self.speed / (self.sampling * self._finest), self.reach)
-        return lowest, max(self.spectra.highest(carried), 4 * lowest)
+        return lowest, max(self.spectra.highest(max(self.carried, self.reach)), 4 * lowest)
 
     @property
     def spacing(self) -> float:
