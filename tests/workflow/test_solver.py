@@ -111,6 +111,7 @@ def test_the_exposed_forms_and_ksp_are_those_that_gave_the_answer():
     forms = solver.forms
     v = fem.Function(forms.iterate.function_space)
     v.interpolate(lambda x: np.maximum(0.25 - x[0] ** 2, 0) ** 2 * np.cos(x[1]))
+    v.x.scatter_forward()
     left, right = (
         MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(ufl.action(form, v))))
         for form in (ufl.action(forms.a, forms.iterate), forms.L)
