@@ -23,6 +23,8 @@ import numpy as np
 HOSTS = [f"10.0.0.{number}" for number in range(1, 5)]
 OLDER = "NPY_DISABLE_CPU_FEATURES='X86_V4 AVX512_ICL AVX512_SPR' OPENBLAS_CORETYPE=Haswell"
 UNSHARE = ["unshare", "--map-root-user", "--net", "--mount"]
+# With the wheel's default transport, UCX, PETSc's first matrix never finished assembling on 4 ranks.
+OVER_TCP = ["-genv", "MPIR_CVAR_CH4_NETMOD", "ofi", "-genv", "FI_PROVIDER", "tcp"]
 JOBS = ("contraction, tensor", "contraction, modal", "refinement")
 
 
@@ -81,17 +83,7 @@ def namespaces(folder):
         launcher.chmod(0o755)
         yield [
             *("-launcher", "rsh", "-launcher-exec", launcher, "-hosts", ",".join(HOSTS)),
-            *(
-                "-localhost",
-                "10.0.0.254",
-                "-genvnone",
-                "-genv",
-                "UCX_TLS",
-                "tcp,self",
-                "-genv",
-                "FI_PROVIDER",
-                "tcp",
-            ),
+            *("-localhost", "10.0.0.254", "-genvnone", *OVER_TCP),
         ]
     finally:
         for keeper in keepers:
@@ -125,6 +117,7 @@ def compare(words, folder, jobs, counts):
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--jobs", nargs="+", default=JOBS, choices=JOBS)
 parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2, 4, 8])
+parser.add_argument("--one-host", action="store_true", help="make no namespaces; turn off shared memory")
 parser.add_argument("--solve", nargs=2, help=argparse.SUPPRESS)
 parser.add_argument("--unshared", action="store_true", help=argparse.SUPPRESS)
 arguments = parser.parse_args()
@@ -135,9 +128,11 @@ elif arguments.unshared:
     print("Four hosts, as network namespaces, over TCP")
     with tempfile.TemporaryDirectory() as name, namespaces(Path(name)) as words:
         compare(words, Path(name), arguments.jobs, arguments.ranks)
-elif subprocess.run(" ".join([*UNSHARE, "ip link add type veth"]), shell=True, check=False).returncode == 0:
+elif not arguments.one_host and not subprocess.call(
+    " ".join([*UNSHARE, "ip link add type veth"]), shell=True
+):
     sys.exit(subprocess.run([*UNSHARE, sys.executable, *sys.argv, "--unshared"], check=False).returncode)
 else:
-    print("No namespaces can be made here: one host, with MPICH's shared memory turned off")
+    print("One host, with MPICH's shared memory turned off")
     with tempfile.TemporaryDirectory() as name:
-        compare(["-genv", "MPIR_CVAR_NOLOCAL", "1"], Path(name), arguments.jobs, arguments.ranks)
+        compare(["-genv", "MPIR_CVAR_NOLOCAL", "1", *OVER_TCP], Path(name), arguments.jobs, arguments.ranks)
