@@ -8,7 +8,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_isp.diagnosis.finding import Finding
-from fem_isp.geometry.box import bounding_box
+from fem_isp.geometry.box import bounding_box, box_of
 from fem_isp.geometry.image import Image, grid_points
 from fem_isp.planning.survey import Survey
 from fem_isp.traces.faults import FEWEST_SENSORS, faults, is_array, listed, spike
@@ -158,7 +158,7 @@ def uneven_gains(survey: Survey) -> Finding | None:
 def _extent(field: object, comm: MPI.Comm) -> np.ndarray | None:
     """The box on which an image, or the first Function in an expression, has values."""
     if isinstance(field, Image):
-        return np.array([axis[[0, -1]] for axis in field.axes])
+        return box_of(field.axes)
     terms = ufl.algorithms.extract_coefficients(field) if isinstance(field, ufl.core.expr.Expr) else []
     if not terms or not isinstance(terms[0], fem.Function):
         return None

@@ -1,5 +1,7 @@
 """Boxes, as arrays (d, 2) of the lower and the upper bound along each axis."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fem_isp.geometry.image import grid_points
@@ -9,8 +11,26 @@ def bounding_box(points: np.ndarray) -> np.ndarray:
     return np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
 
 
+def box_of(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """That of a grid with these increasing axes."""
+    return np.array([axis[[0, -1]] for axis in axes])
+
+
+def union(*boxes: np.ndarray) -> np.ndarray:
+    return bounding_box(np.hstack(boxes).T)
+
+
+def clipped(box: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    return np.clip(box, *limits.T[..., None])
+
+
 def widened(box: np.ndarray, margin: float) -> np.ndarray:
     return box + margin * np.array([-1.0, 1.0])
+
+
+def signed_distance_to(box: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """In the maximum norm; negative inside."""
+    return np.maximum(box[:, 0] - points, points - box[:, 1]).max(axis=1)
 
 
 def gap_to_box(points: np.ndarray, box: np.ndarray) -> float:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from fem_isp.geometry.boundary import Boundary, is_convex
-from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
+from fem_isp.geometry.box import bounding_box, longest_side, points_over, signed_distance_to, widened
 from fem_isp.geometry.domain import Domain
 
 # Sensors stand on a shape if all are within this share of its width from it.
@@ -68,7 +68,7 @@ def enclose(
     if isinstance(given, Domain):
         description, support, to_support = "the `domain`", given.bounds, partial(_to_mesh, given)
     elif given is not None:
-        description, support, to_support = "the `region`", given, partial(_to_box, given)
+        description, support, to_support = "the `region`", given, partial(signed_distance_to, given)
     points = points_over(stand)
     step = longest_side(stand) / (len(points) ** (1 / len(stand)) - 1)
     to_sensors = KDTree(boundary.points[live]).query(points[np.abs(to_stand(points)) < step / 2])[0]
@@ -91,9 +91,9 @@ def _stand(boundary: Boundary, faced: np.ndarray) -> tuple[str, np.ndarray, Dist
     widths = np.ptp(offsets @ np.linalg.svd(offsets, full_matrices=False)[2].T, axis=0)
     if not boundary.closed and (widths.min() < _FLAT * widths.max() or is_convex(points, boundary.normals)):
         box = bounding_box(np.concatenate([faced.T, points]))
-        return "the box that the sensors face", box, partial(_to_box, box)
-    if (_to_box(box, points) > -slack).all():
-        return "the box on which the sensors stand", box, partial(_to_box, box)
+        return "the box that the sensors face", box, partial(signed_distance_to, box)
+    if (signed_distance_to(box, points) > -slack).all():
+        return "the box on which the sensors stand", box, partial(signed_distance_to, box)
     # |x|² = 2 x·centre + constant is linear in its unknowns.
     design = np.column_stack([2 * offsets, np.full(len(points), longest_side(box))])
     centre = points.mean(axis=0) + np.linalg.lstsq(design, np.sum(offsets**2, axis=1))[0][:-1]
@@ -104,15 +104,11 @@ def _stand(boundary: Boundary, faced: np.ndarray) -> tuple[str, np.ndarray, Dist
     return f"the {name} on which the sensors stand", box, partial(_to_ball, centre, radii.max())
 
 
-def _to_box(box: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.maximum(box[:, 0] - points, points - box[:, 1]).max(axis=1)
-
-
 def _to_ball(centre: np.ndarray, radius: float, points: np.ndarray) -> np.ndarray:
     return np.linalg.norm(points - centre, axis=1) - radius
 
 
 def _to_mesh(domain: Domain, points: np.ndarray) -> np.ndarray:
     """Only its sign is exact."""
-    distance, step = _to_box(domain.bounds, points), longest_side(domain.bounds) / 50
+    distance, step = signed_distance_to(domain.bounds, points), longest_side(domain.bounds) / 50
     return np.where(domain.contains(points), np.minimum(distance, 0), np.maximum(distance, step))

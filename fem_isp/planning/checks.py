@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.equation.wave import WaveEquation, speeds
-from fem_isp.geometry.box import gap_to_box, longest_side
+from fem_isp.geometry.box import box_of, gap_to_box, longest_side
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.image import Image
 from fem_isp.runtime.errors import InputError
@@ -34,7 +34,7 @@ def plausible_speed(
     if isinstance(wave.sound_speed, Image):
         _require_overlap(
             "the sound-speed map",
-            np.array([axis[[0, -1]] for axis in wave.sound_speed.axes]),
+            box_of(wave.sound_speed.axes),
             recording.sensors,
         )
     size, t = np.ptp(recording.sensors, axis=0).max(), recording.t

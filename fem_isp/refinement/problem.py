@@ -9,7 +9,7 @@ from mpi4py import MPI
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.box import bounding_box, points_over, widened
+from fem_isp.geometry.box import bounding_box, points_over, signed_distance_to, widened
 from fem_isp.marching.constants import Bounded, ParametrisedStepper
 from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.stepper import Stepper
@@ -50,7 +50,7 @@ class FitProblem:
 
     def distance(self, points: np.ndarray) -> np.ndarray:
         """Negative where the source may lie: in the region and, if they close, inside the sensors."""
-        distance = np.maximum(self.region[:, 0] - points, points - self.region[:, 1]).max(axis=1)
+        distance = signed_distance_to(self.region, points)
         if self.boundary.closed:
             distance = np.maximum(distance, self.boundary.signed_distance(points))
         return distance

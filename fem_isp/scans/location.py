@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, label, maximum_position, uniform_filter1d
 
 from fem_isp.geometry.boundary import is_convex
-from fem_isp.geometry.box import bounding_box, longest_side, widened
+from fem_isp.geometry.box import bounding_box, clipped, longest_side, union, widened
 from fem_isp.geometry.image import grid_points
 from fem_isp.scans.backprojection import Signals, Sinogram
 from fem_isp.scans.focus import SIGNIFICANT
@@ -30,14 +30,6 @@ _SMOOTHING = 1.5
 # The region reaches this share of its side beyond what was found. Few sensors miss the ends of lines, so
 # with this many it reaches twice as far.
 _MARGIN, FEW = 0.1, 64
-
-
-def union(*boxes: np.ndarray) -> np.ndarray:
-    return bounding_box(np.hstack(boxes).T)
-
-
-def clipped(box: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    return np.clip(box, *limits.T[..., None])
 
 
 def ahead(sinogram: Sinogram, faced: np.ndarray, speed: float) -> np.ndarray:

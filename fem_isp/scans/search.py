@@ -7,11 +7,11 @@ from operator import attrgetter
 import numpy as np
 
 from fem_isp.geometry.boundary import is_flat, is_shallow
-from fem_isp.geometry.box import bounding_box, longest_side, widened
+from fem_isp.geometry.box import bounding_box, clipped, longest_side, union, widened
 from fem_isp.refinement.region import faced_box
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.focus import REACH, SIGNIFICANT, Focus, measure_focus, with_resolution
-from fem_isp.scans.location import FEW, Brightness, ahead, clipped, union
+from fem_isp.scans.location import FEW, Brightness, ahead
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
 from fem_isp.scans.view import View

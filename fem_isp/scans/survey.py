@@ -8,14 +8,13 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.geometry.boundary import Boundary, is_shallow
-from fem_isp.geometry.box import longest_side
+from fem_isp.geometry.box import longest_side, union
 from fem_isp.refinement.region import NEGLECTED, resolves, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.calibration import Calibration, as_slab, calibrate, polarity
 from fem_isp.scans.focus import REACH
-from fem_isp.scans.location import union
 from fem_isp.scans.plain import PlainFit
 from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, affordable_spacing, overscanned, prepare
 from fem_isp.scans.scan import Scan

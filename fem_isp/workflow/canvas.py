@@ -12,7 +12,7 @@ from mpi4py import MPI
 from scipy.interpolate import make_interp_spline
 
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.box import longest_side, widened
+from fem_isp.geometry.box import box_of, longest_side, widened
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.image import Image, filled, grid_points
@@ -145,7 +145,7 @@ class StoredCanvas(Canvas):
 
     def __init__(self, image: Image, comm: MPI.Comm) -> None:
         self.axes, self.domain, self.comm = image.axes, None, comm
-        self.box, self._shown = np.array([axis[[0, -1]] for axis in image.axes]), np.isfinite(image.values)
+        self.box, self._shown = box_of(image.axes), np.isfinite(image.values)
         knots, coefficients = [], filled(image).values
         for axis in image.axes:
             along = make_interp_spline(axis, coefficients)

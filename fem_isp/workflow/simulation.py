@@ -15,7 +15,7 @@ from fem_isp.equation.fields import Field
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, field_of, finite_sample, initial_velocity_at, speeds
 from fem_isp.geometry.boundary import infer_boundary
-from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
+from fem_isp.geometry.box import bounding_box, box_of, longest_side, points_over, union, widened
 from fem_isp.geometry.image import Image, grid_points, padded
 from fem_isp.geometry.spline import Spline
 from fem_isp.io.meshes import DomainLike, open_domain
@@ -164,7 +164,7 @@ def wave_frames(
     source: Spline, wave: WaveEquation, canvas: Canvas, duration: float, count: int
 ) -> Iterator[tuple[float, Image]]:
     """Times and images of the wave from a source on a canvas, while it can still be there. Collective."""
-    box, comm = bounding_box(np.hstack([canvas.box, [axis[[0, -1]] for axis in canvas.axes]]).T), canvas.comm
+    box, comm = union(canvas.box, box_of(canvas.axes)), canvas.comm
     duration = min(
         duration, float(np.linalg.norm(np.ptp(box, axis=1))) / speeds(wave, points_over(box), comm)[0]
     )
@@ -199,7 +199,7 @@ def _source_box(
     if not excited.any():
         return around, amplitude
     step = longest_side(reach) / (_SEARCH_POINTS ** (1 / len(around)) - 1)
-    box = bounding_box(np.concatenate([widened(bounding_box(points[excited]), step).T, around.T]))
+    box = union(widened(bounding_box(points[excited]), step), around)
     return np.clip(box, reach[:, :1], reach[:, 1:]), amplitude
 
 

@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import LogLocator, MaxNLocator
 
+from fem_isp.geometry.box import box_of
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
 from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale
@@ -109,7 +110,7 @@ def peak_index(image: Image) -> tuple[int, ...]:
 
 
 def _corners(image: Image) -> np.ndarray:
-    return np.array([axis[[0, -1]] for axis in image.axes]).T
+    return box_of(image.axes).T
 
 
 def _image_size(image: Image) -> tuple[float, float]:
