@@ -10,7 +10,7 @@ import scipy.fft
 from mpi4py import MPI
 
 import fem_isp
-from fem_isp.diagnosis.scan import findings
+from fem_isp.scans.findings import findings
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.planning.checks import with_recorded_speed
 from fem_isp.planning.scan import survey_scan

@@ -7,9 +7,9 @@ from petsc4py import PETSc
 
 from fem_isp.contraction.iteration import History, NoContractionError
 from fem_isp.contraction.misfits import Replay
-from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.system import System
-from fem_isp.contraction.tuning import MARGIN
+from fem_isp.contraction.planning.tuning import MARGIN
 
 logger = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.ndimage import uniform_filter1d
 
-from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.system import System
 from fem_isp.geometry.spline import Spline
 from fem_isp.marching.free_space import free_space_nodes

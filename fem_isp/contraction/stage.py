@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from fem_isp.contraction import tuning
+from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.handover import Handover
@@ -21,7 +21,7 @@ from fem_isp.contraction.iteration import (
 )
 from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.misfits import Misfits, equation_misfit
-from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.start import interpolate_guess
 from fem_isp.contraction.system import System

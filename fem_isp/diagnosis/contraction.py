@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from fem_isp.contraction import tuning
+from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.misfits import Replay, equation_misfit
 from fem_isp.contraction.stage import Contracted

@@ -8,7 +8,7 @@ from fem_isp.diagnosis import contraction, recording, refinement, scan, support,
 from fem_isp.diagnosis.causes import Budget
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.diagnosis.misfit import Diagnosis, explain
-from fem_isp.diagnosis.outcome import Outcome
+from fem_isp.planning.outcome import Outcome
 from fem_isp.planning.plan import Plan
 from fem_isp.planning.stages import given_settings
 from fem_isp.runtime.errors import DivergenceError

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_isp.contraction import tuning
-from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.planning import tuning
+from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.wave import WaveEquation, coefficient_at, unknowns_in
 from fem_isp.estimation.minima import GUESSES, spread

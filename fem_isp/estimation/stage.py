@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_isp.contraction import tuning
+from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.stage import ContractionStage
 from fem_isp.equation.unknowns import spoken

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_isp.contraction.data import Data
+from fem_isp.contraction.planning.data import Data
 from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.iteration import iterate
 from fem_isp.contraction.misfits import Replay
-from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.stage import Contracted, ContractionStage
 from fem_isp.estimation.plan import SearchPlan
 from fem_isp.marching.constants import assign

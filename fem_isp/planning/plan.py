@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.wave import require_local
 from fem_isp.estimation.plan import SearchPlan, constants_of

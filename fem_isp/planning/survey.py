@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_isp.contraction.tuning import VELOCITY_WEIGHT
+from fem_isp.contraction.planning.tuning import VELOCITY_WEIGHT
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, guessed, is_local
 from fem_isp.geometry.boundary import Boundary, infer_boundary

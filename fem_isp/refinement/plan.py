@@ -78,7 +78,7 @@ class RefinementPlan:
             recording, boundary, wave, region, spacing, comm, response, constants
         )
         self.in_3d = settings.spreading == "3d" and recording.dimension < 3
-        if self.in_3d and not problem.is_plain_scan:
+        if self.in_3d and not problem.is_linear_pressure:
             raise InputError(
                 "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
             )

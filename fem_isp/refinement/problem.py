@@ -18,7 +18,7 @@ from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.readout import readout
 from fem_isp.refinement.models.uniform import UniformModel
-from fem_isp.refinement.region import is_plain_scan
+from fem_isp.refinement.region import is_linear_pressure
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.filters import Gain
@@ -80,8 +80,8 @@ class FitProblem:
         return bounding_box(np.concatenate([self.region.T, self.recording.sensors]))
 
     @functools.cached_property
-    def is_plain_scan(self) -> bool:
-        return is_plain_scan(self.recording, self.wave)
+    def is_linear_pressure(self) -> bool:
+        return is_linear_pressure(self.recording, self.wave)
 
     @property
     def is_linear(self) -> bool:
@@ -90,7 +90,7 @@ class FitProblem:
     @functools.cached_property
     def uniform_speed(self) -> float | None:
         """The sound speed, if the closed-form model applies."""
-        if self.constants or not self.is_plain_scan:
+        if self.constants or not self.is_linear_pressure:
             return None
         slowest, fastest = speeds(self.wave, points_over(self.whole_box), self.comm)
         return fastest if slowest == fastest else None

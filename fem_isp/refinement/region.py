@@ -59,7 +59,7 @@ def faced_box(sensors: np.ndarray, normals: np.ndarray) -> np.ndarray:
     return widened(np.stack([middle, middle], axis=1), half)
 
 
-def is_plain_scan(recording: Recording, wave: WaveEquation) -> bool:
+def is_linear_pressure(recording: Recording, wave: WaveEquation) -> bool:
     """Whether it is pressure alone, in 2D or 3D, with no F and no initial velocity."""
     return (
         recording.dimension > 1

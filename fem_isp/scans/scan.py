@@ -10,7 +10,7 @@ from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.settings import Refinement
 from fem_isp.scans.backprojection import Signals, Sinogram
 from fem_isp.scans.preparation import Prepared
-from fem_isp.scans.search import Found
+from fem_isp.scans.focusing.reading import Found
 from fem_isp.scans.sensors import Sensors
 
 # The prior's weight suits the streaks of this many sensors. Those fall as the sensors get more, until only

@@ -6,9 +6,9 @@ import numpy as np
 
 from fem_isp.geometry.boundary import is_convex, is_flat, is_shallow
 from fem_isp.runtime.choice import Choice, Choices
-from fem_isp.scans.focus import SIGNIFICANT
+from fem_isp.scans.focusing.focus import SIGNIFICANT
 from fem_isp.scans.scan import Scan
-from fem_isp.scans.survey import WATER_IN_MM
+from fem_isp.scans.examination import WATER_IN_MM
 
 
 def choices(scan: Scan) -> Choices:
@@ -64,7 +64,7 @@ def _of_focus(scan: Scan) -> Choices:
         )
     if scan.found is None or not scan.is_measured:
         return found
-    focus, delay = scan.found.focus, scan.found.search.delay
+    focus, delay = scan.found.focus, scan.found.reading.delay
     if delay:
         reason = "the laser's spike begins then, and the scan focuses no worse for it"
         found["time of firing"] = Choice(delay, reason)
@@ -104,7 +104,7 @@ def _side(scan: Scan, side: np.ndarray) -> Choice:
             "as a convex probe does" if is_convex(sinogram.sensors, sinogram.normals) else "into their curve"
         )
         reason += (
-            ", since the other side focuses far worse" if scan.found and scan.found.search.is_turned else ""
+            ", since the other side focuses far worse" if scan.found and scan.found.reading.is_turned else ""
         )
     direction = (np.round(side / np.linalg.norm(side), 2) + 0.0).tolist()
     return Choice(direction, f"the sensors are taken to look this way: {reason} (`region` overrides)")
@@ -125,7 +125,7 @@ def scan_report(scan: Scan) -> dict[str, Any]:
         "region": scan.region.ravel().tolist(),
         "probe": is_shallow(scan.sinogram.normals),
         "side": None if scan.side is None else np.round(scan.side / np.linalg.norm(scan.side), 6).tolist(),
-        "time_of_firing": scan.found.search.delay if scan.found else 0.0,
+        "time_of_firing": scan.found.reading.delay if scan.found else 0.0,
         "focus": _focus_report(scan),
     }
 

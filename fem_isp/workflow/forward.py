@@ -184,7 +184,7 @@ def _model(recording: Recording, wave: WaveEquation, settings: Refinement, comm:
     resolution = settings.resolution or default_resolution(recording, region, slowest)[0]
     plan = FitProblem(recording, boundary, wave, region, resolution, comm)
     in_3d = settings.spreading == "3d" and recording.dimension < 3
-    if in_3d and not plan.is_plain_scan:
+    if in_3d and not plan.is_linear_pressure:
         raise InputError(
             "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
         )

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.uncertainty import standard_deviation
 from fem_isp.diagnosis.misfit import Diagnosis
-from fem_isp.diagnosis.outcome import Outcome
+from fem_isp.planning.outcome import Outcome
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.visibility import visibility

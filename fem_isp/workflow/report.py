@@ -7,7 +7,7 @@ from fem_isp import __version__
 from fem_isp.contraction.iteration import MOST_ITERATIONS
 from fem_isp.contraction.stage import Contracted
 from fem_isp.diagnosis.misfit import Diagnosis
-from fem_isp.diagnosis.outcome import Outcome
+from fem_isp.planning.outcome import Outcome
 from fem_isp.planning.plan import Plan
 from fem_isp.refinement.settings import prior_name
 from fem_isp.refinement.stage import Refined

@@ -6,9 +6,9 @@ from os import PathLike
 
 from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.handover import USELESS
-from fem_isp.contraction.plan import ContractionPlan
+from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.stage import ContractionStage
-from fem_isp.diagnosis.outcome import Outcome
+from fem_isp.planning.outcome import Outcome
 from fem_isp.estimation.estimate import Estimate
 from fem_isp.estimation.stage import SearchStage
 from fem_isp.geometry.spline import Spline

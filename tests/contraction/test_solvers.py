@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Contraction, reconstruct
-from fem_isp.contraction import tuning
-from fem_isp.contraction.solvers import LinearSolvers
-from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.contraction.planning import tuning
+from fem_isp.contraction.planning.solvers import LinearSolvers
+from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.runtime import memory
 

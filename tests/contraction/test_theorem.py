@@ -5,8 +5,8 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Contraction, WaveEquation, reconstruct
-from fem_isp.contraction import theorem
-from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.contraction.planning import theorem
+from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.geometry.boundary import infer_boundary
 
 

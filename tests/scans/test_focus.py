@@ -7,7 +7,7 @@ import pytest
 from scan_family import MISTAKES, good_scan, judged, with_mistake
 
 import fem_isp
-from fem_isp.diagnosis.scan import large_misfit
+from fem_isp.scans.findings import large_misfit
 from fem_isp.scans import summary
 
 
@@ -58,7 +58,7 @@ def test_a_late_spike_is_the_time_of_firing_if_the_scan_then_focuses(scan, fires
     else:
         pressure = np.hstack([quiet, recording.pressure[:, :early], recording.pressure[:, 2 * early :]])
     found, codes = judged(replace(recording, t=np.arange(pressure.shape[1]) / 2e7, pressure=pressure))
-    assert found.found.search.delay == pytest.approx(early / 2e7 if fires_then else 0, abs=6e-8)
+    assert found.found.reading.delay == pytest.approx(early / 2e7 if fires_then else 0, abs=6e-8)
     assert found.speed == pytest.approx(1480, abs=10) and not codes
     assert ("time of firing" in summary.choices(found)) == fires_then
 

@@ -47,7 +47,7 @@ def test_a_line_looks_as_deep_as_its_record_hears(turn):
 @pytest.mark.parametrize("depths", [(0.5, 0.7), (0.4, 3.5)])
 def test_a_long_record_of_short_waves_is_still_focused(depths, monkeypatch):
     """A grid over all that it hears is too coarse for any frequency that its sensors pass."""
-    monkeypatch.setattr("fem_isp.scans.view._POINTS", 48**2)
+    monkeypatch.setattr("fem_isp.scans.focusing.view._POINTS", 48**2)
     centres = list(zip((0.1, -0.1), depths, strict=True))
     recording = heard(LINE, centres, 0.008, duration=6, samples=1200)
     passed = filtered(recording.pressure, recording.t, lambda f: np.exp(-(((f - 30) / 8) ** 2)))
@@ -97,7 +97,7 @@ def test_a_simulation_in_a_closed_box_is_left_to_the_contraction():
 
 
 def test_a_bowl_with_inverted_polarity_is_calibrated_and_fitted(monkeypatch):
-    monkeypatch.setattr("fem_isp.scans.view._POINTS", 24**3)
+    monkeypatch.setattr("fem_isp.scans.focusing.view._POINTS", 24**3)
     centres = [(0.06, -0.04, 0.0), (-0.07, 0.05, 0.05)]
     recording = heard(fem_isp.sphere_sensors(200)[0][100:], centres, 0.03, 1.4, 140)
     settings = fem_isp.Refinement(nonnegative=True, resolution=0.025, iterations=20)

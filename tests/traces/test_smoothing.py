@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fem_isp.contraction.tuning import useful_cells
+from fem_isp.contraction.planning.tuning import useful_cells
 from fem_isp.traces.smoothing import leverage, smoothed
 
 T = np.linspace(0, 2, 301)

@@ -49,7 +49,7 @@ def test_an_exact_factor_that_does_not_fit_is_refused_each_time(monkeypatch):
     def refuse(self, cells):
         raise fem_isp.MemoryLimitError("the exact factor does not fit")
 
-    monkeypatch.setattr("fem_isp.contraction.solvers.LinearSolvers.require_double_precision", refuse)
+    monkeypatch.setattr("fem_isp.contraction.planning.solvers.LinearSolvers.require_double_precision", refuse)
     with fem_isp.Solver(contraction=Contraction(cells=8, epsilon=1e-14)) as solver:
         for _ in range(2):
             with pytest.raises(fem_isp.MemoryLimitError):

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.contraction import theorem, tuning
-from fem_isp.contraction.data import Data, leading_part, scaled_traces
+from fem_isp.contraction.planning import theorem, tuning
+from fem_isp.contraction.planning.data import Data, leading_part, scaled_traces
 from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.settings import Contraction
-from fem_isp.contraction.solvers import LinearSolvers
+from fem_isp.contraction.planning.solvers import LinearSolvers
 from fem_isp.contraction.terms.weights import Weights
-from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.runtime.choice import Choice, Choices

@@ -9,10 +9,10 @@ from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, gap_to_box, points_over
 from fem_isp.planning import checks
-from fem_isp.refinement.region import is_plain_scan, source_region
+from fem_isp.refinement.region import is_linear_pressure, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.scans.scan import Scan
-from fem_isp.scans.survey import Speeds, Survey
+from fem_isp.scans.examination import Speeds, Survey
 from fem_isp.traces.faults import FEWEST_SAMPLES, FEWEST_SENSORS, likely_speed
 from fem_isp.traces.recording import Recording
 
@@ -45,7 +45,7 @@ def survey_scan(
         or np.count_nonzero(present.any(axis=0)) < FEWEST_SAMPLES
         or not (np.abs(np.diff(pressure)) > 0).any()
         or not boundary.spacing
-        or not is_plain_scan(recording, wave)
+        or not is_linear_pressure(recording, wave)
     ):
         return None
     is_sought = asks_for_speed(wave)

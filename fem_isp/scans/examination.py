@@ -13,12 +13,12 @@ from fem_isp.refinement.region import NEGLECTED, resolves, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.scans.backprojection import Sinogram
-from fem_isp.scans.calibration import Calibration, as_slab, calibrate, polarity
-from fem_isp.scans.focus import REACH
+from fem_isp.scans.focusing.calibration import Calibration, as_slab, calibrate, polarity
+from fem_isp.scans.focusing.focus import REACH
 from fem_isp.scans.plain import PlainFit
 from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, affordable_spacing, overscanned, prepare
 from fem_isp.scans.scan import Scan
-from fem_isp.scans.search import Found, Search
+from fem_isp.scans.focusing.reading import Found, Reading
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import holds_signal
 from fem_isp.traces.faults import WATER
@@ -79,7 +79,7 @@ class Survey:
             impulse=None if impulse is None else (impulse, sinogram.t[1] - sinogram.t[0]),
         )
         given = self._whole if self._is_bounded else None
-        self._search = Search(
+        self._reading = Reading(
             sinogram, known, recording.band, boundary.closed, given, bool(settings.resolution)
         )
         self._found: Found | None = None
@@ -102,7 +102,7 @@ class Survey:
             return scan
         found, calibration = self._focused()
         speeds, sinogram = self._speeds, self._sinogram
-        may_fit = self._may_be_plain and speeds.is_uniform and not (self._is_volume or found.search.delay)
+        may_fit = self._may_be_plain and speeds.is_uniform and not (self._is_volume or found.reading.delay)
         if may_fit and (scan := self._if_plain(found, calibration)):
             return scan
         if not holds_signal(sinogram.traces, sinogram.sensors):
@@ -120,7 +120,7 @@ class Survey:
 
     @property
     def _sinogram(self) -> Sinogram:
-        return self._search.sinogram
+        return self._reading.sinogram
 
     @property
     def _resolves_whole(self) -> bool:
@@ -131,18 +131,18 @@ class Survey:
         return bandwidth(self._sinogram.traces, self._sinogram.t, _MINOR)
 
     def _focused(self) -> tuple[Found, Calibration]:
-        """Search, and from now on read the traces as it found best."""
+        """Reading, and from now on read the traces as it found best."""
         speeds, others = self._speeds, (WATER_IN_MM,) if self._speeds.is_default else ()
-        found = self._found = self._search.run(speeds.mean, others, self._recording.spike_time)
-        search, focus = found.search, found.focus
+        found = self._found = self._reading.run(speeds.mean, others, self._recording.spike_time)
+        reading, focus = found.reading, found.focus
         if speeds.is_default and focus.is_clear and abs(np.log(focus.speed / WATER_IN_MM)) < REACH:
             speeds = self._speeds = Speeds(slowest=WATER_IN_MM, fastest=WATER_IN_MM, is_given=False)
-        self._search, self._recording = search, replace(self._recording, t=self._recording.t - search.delay)
+        self._reading, self._recording = search, replace(self._recording, t=self._recording.t - reading.delay)
         if not self._is_bounded:
-            self._whole = union(search.faced, found.region)
+            self._whole = union(reading.faced, found.region)
         given = speeds.mean if speeds.is_given else None
         window = union(found.region, focus.window) if self._is_bounded else found.region
-        calibration = calibrate(search.view(window, focus.speed), focus, self._settings, given)
+        calibration = calibrate(reading.view(window, focus.speed), focus, self._settings, given)
         return found, replace(calibration, is_sharper=calibration.is_sharper and speeds.is_uniform)
 
     def _plain_fit(self, region: np.ndarray) -> PlainFit:
@@ -202,7 +202,7 @@ class Survey:
         sensors, phase = Sensors(in_3d=in_3d, is_volume=self._is_volume), settings.phase
         # A source may be negative. Only an instrument's traces, or a demand for p ≥ 0, say that it is not.
         if phase is None and (settings.nonnegative or self._is_digitised):
-            lean = polarity(self._search.view(region, speed), better_speed or speed, sensors, sensors.turn)
+            lean = polarity(self._reading.view(region, speed), better_speed or speed, sensors, sensors.turn)
             phase = 0 if lean >= 0 else 180
         highest = max(bandwidth(sinogram.traces, sinogram.t, NEGLECTED[0]), 4 * speed / side)
         spacing = settings.resolution or side / np.clip(
@@ -223,9 +223,9 @@ class Survey:
     def _measured(self, found: Found, calibration: Calibration) -> Scan:
         recording, sinogram, settings = self._recording, self._sinogram, self._settings
         speed, region, focus = calibration.speed, found.region, found.focus
-        spectra = self._search.spectra(speed, region)
+        spectra = self._reading.spectra(speed, region)
         # A wave longer than the region is drift, unless the region is so tight that the source fills it.
-        lowest = speed / max(longest_side(region), self._search.distance / 2)
+        lowest = speed / max(longest_side(region), self._reading.distance / 2)
         # Many sensors together show detail that is below the noise in each.
         highest = max(spectra.highest(np.inf), speed / (focus.resolution or np.inf), 4 * lowest)
         if recording.band and (skirt := _SKIRT * recording.band[1]) < spectra.frequencies[-1]:

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.contraction import tuning
+from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.discretisation.cover import cover, time_axis
 from fem_isp.contraction.discretisation.observation import Observation
 from fem_isp.contraction.discretisation.product import ProductSpace

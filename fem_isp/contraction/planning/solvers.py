@@ -14,8 +14,8 @@ from fem_isp.contraction.linear.modal import ModalSolver, StallError
 from fem_isp.contraction.linear.tensor import TensorSolver
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.system import System
-from fem_isp.contraction.tuning import EPSILON_PLATEAU, STRENGTH
-from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.contraction.planning.tuning import EPSILON_PLATEAU, STRENGTH
+from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.runtime.progress import progress_of

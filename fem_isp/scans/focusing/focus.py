@@ -17,7 +17,7 @@ import scipy.fft
 from scipy.spatial import KDTree
 
 from fem_isp.geometry.box import longest_side
-from fem_isp.scans.view import View
+from fem_isp.scans.focusing.view import View
 
 #: Speeds are tried this far to either side of a guess, in logarithm. About 1500 m/s, that spans soft tissue.
 REACH = 0.11

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from fem_isp.diagnosis.finding import Finding
-from fem_isp.scans.focus import SIGNIFICANT
-from fem_isp.scans.location import FEW
+from fem_isp.scans.focusing.focus import SIGNIFICANT
+from fem_isp.scans.focusing.location import FEW
 from fem_isp.scans.scan import Scan
 
 # Water and soft tissue carry sound within this share of 1500 m/s.

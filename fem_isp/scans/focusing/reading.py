@@ -10,11 +10,11 @@ from fem_isp.geometry.boundary import is_flat, is_shallow
 from fem_isp.geometry.box import bounding_box, clipped, longest_side, union, widened
 from fem_isp.refinement.region import faced_box
 from fem_isp.scans.backprojection import Sinogram
-from fem_isp.scans.focus import REACH, SIGNIFICANT, Focus, measure_focus, with_resolution
-from fem_isp.scans.location import FEW, Brightness, ahead
+from fem_isp.scans.focusing.focus import REACH, SIGNIFICANT, Focus, measure_focus, with_resolution
+from fem_isp.scans.focusing.location import FEW, Brightness, ahead
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
-from fem_isp.scans.view import View
+from fem_isp.scans.focusing.view import View
 
 # A spike is late once it comes after this share of the waves' travel time. The speed absorbs a smaller delay.
 _LATE = 0.02
@@ -31,7 +31,7 @@ _evidence = attrgetter("evidence")
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class Reading:
     """One way to read the traces, and where the source is then sought. Collective.
 
     Attributes:
@@ -68,16 +68,16 @@ class Search:
 
     def run(self, guess: float, others: tuple[float, ...], spike: float | None) -> "Found":
         """``others`` are speeds to try if nothing near the ``guess`` focuses; ``spike`` is when one began."""
-        search = self._facing_the_source(guess)
-        focus = search._focus(guess, others)
-        if spike and spike > _LATE * search.distance / guess:
-            shifted = replace(search.sinogram, t=search.sinogram.t - spike)
-            late = replace(search, sinogram=shifted, delay=spike)
+        reading = self._facing_the_source(guess)
+        focus = reading._focus(guess, others)
+        if spike and spike > _LATE * reading.distance / guess:
+            shifted = replace(reading.sinogram, t=reading.sinogram.t - spike)
+            late = replace(reading, sinogram=shifted, delay=spike)
             if _CLEARLY * (rival := late._focus(guess, others)).merit(guess) >= focus.merit(guess):
-                search, focus = late, rival
-        region, has_echoes = search._region(focus, guess if focus.is_absent else focus.speed)
-        fine = replace(search.view(region, focus.speed), effort=_EFFORT)
-        return Found(search, with_resolution(focus, fine), region, has_echoes)
+                reading, focus = late, rival
+        region, has_echoes = reading._region(focus, guess if focus.is_absent else focus.speed)
+        fine = replace(reading.view(region, focus.speed), effort=_EFFORT)
+        return Found(reading, with_resolution(focus, fine), region, has_echoes)
 
     @property
     def distance(self) -> float:
@@ -101,13 +101,13 @@ class Search:
         effort = 1 if self.sensors.is_volume else _EFFORT
         return Brightness(replace(view, region=heard, effort=effort), expected)
 
-    def _facing_the_source(self, speed: float) -> "Search":
+    def _facing_the_source(self, speed: float) -> "Reading":
         """A shallow curve may be concave or convex. Its wrong side blurs the source, unless it is flat."""
         sinogram = self.sinogram
         if self.given is not None or is_flat(sinogram.normals) or not is_shallow(sinogram.normals):
             return self
         turned = replace(self, sinogram=replace(sinogram, normals=-sinogram.normals), is_turned=True)
-        own, other = (search._brightness(speed) for search in (self, turned))
+        own, other = (reading._brightness(speed) for reading in (self, turned))
         # Both in one band, so that their powers compare.
         other = replace(other, view=replace(own.view, sinogram=turned.sinogram, region=other.view.region))
         return turned if other.power.max() > _CLEARLY * own.power.max() else self
@@ -196,7 +196,7 @@ class Search:
 class Found:
     """The reading of the traces that focuses best, and the box to fit, which may leave out echoes."""
 
-    search: Search
+    reading: Reading
     focus: Focus
     region: np.ndarray
     has_echoes: bool

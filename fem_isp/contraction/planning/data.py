@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_isp.contraction import tuning
-from fem_isp.contraction.unit_domain import UnitDomain
+from fem_isp.contraction.planning import tuning
+from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.marching.exterior import Exterior
 from fem_isp.traces.noise import Noise, estimate_noise, recorded, rms
 from fem_isp.traces.recording import Recording

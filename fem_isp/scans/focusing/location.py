@@ -10,8 +10,8 @@ from fem_isp.geometry.boundary import is_convex
 from fem_isp.geometry.box import bounding_box, clipped, longest_side, union, widened
 from fem_isp.geometry.image import grid_points
 from fem_isp.scans.backprojection import Signals, Sinogram
-from fem_isp.scans.focus import SIGNIFICANT
-from fem_isp.scans.view import View
+from fem_isp.scans.focusing.focus import SIGNIFICANT
+from fem_isp.scans.focusing.view import View
 
 # The source lies where the traces add up to this many times the power that chance gives. An edge faces only
 # a few sensors, so with fewer than this many across the array that factor falls towards 1.

@@ -1,0 +1,1 @@
+"""All that is decided about a contraction before any mesh is made. Start with ``plan.py``."""
