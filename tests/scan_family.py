@@ -10,10 +10,10 @@ import scipy.fft
 from mpi4py import MPI
 
 import fem_isp
-from fem_isp.scans.findings import findings
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.planning.checks import with_recorded_speed
-from fem_isp.planning.scan import survey_scan
+from fem_isp.scans.findings import of_focus
+from fem_isp.scans.route import examine
 from fem_isp.traces.conditioning import condition, screen
 
 LAYOUTS = ("ring", "wide arc", "narrow arc", "line")
@@ -130,5 +130,5 @@ def judged(recording, sound_speed=None, **settings):
     recording = screen(condition(recording))
     wave = with_recorded_speed(fem_isp.WaveEquation(sound_speed=sound_speed), recording)
     boundary = infer_boundary(recording.sensors, recording.normals)
-    scan = survey_scan(recording, boundary, wave, fem_isp.Refinement(**settings), MPI.COMM_SELF)
-    return scan, [finding.code for finding in findings(scan, is_explained=False)] if scan else []
+    scan = examine(recording, boundary, wave, fem_isp.Refinement(**settings), MPI.COMM_SELF)
+    return scan, [finding.code for finding in of_focus(scan, is_explained=False)] if scan else []

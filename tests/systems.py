@@ -3,8 +3,8 @@
 import numpy as np
 
 import fem_isp
-from fem_isp.contraction.terms.problem import Problem
 from fem_isp.contraction.planning.unit_domain import UnitDomain
+from fem_isp.contraction.terms.problem import Problem
 from fem_isp.geometry.boundary import infer_boundary
 
 

@@ -10,6 +10,7 @@ from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
 from fem_isp.cli.solving import distinct_names, solver_from
 from fem_isp.diagnosis.diagnose import before_solving
+from fem_isp.diagnosis.misfit import Diagnosis
 from fem_isp.diagnosis.recording import faulty_samples
 from fem_isp.io.ownership import check_picture
 from fem_isp.io.pictures.units import Units
@@ -18,10 +19,10 @@ from fem_isp.planning.survey import TraceFacts, trace_facts
 from fem_isp.refinement.region import NEGLECTED
 from fem_isp.runtime.errors import FemIspError
 from fem_isp.runtime.parallel import on_root
-from fem_isp.scans.summary import scan_report
 from fem_isp.traces.conditioning import screen
 from fem_isp.traces.noise import bandwidth, rms
-from fem_isp.workflow.canvas import Canvas
+from fem_isp.workflow.images import Canvases
+from fem_isp.workflow.routes import Route
 from fem_isp.workflow.solver import Solver, planned
 
 
@@ -37,20 +38,22 @@ def _inspect(solver: Solver, path: Path, picture: Path, arguments: Namespace) ->
         on_root(COMM, lambda: check_picture(picture))
     facts = trace_facts(screen(recording_from(path, arguments)))
     try:
-        plan = planned(solver, facts)
-        warnings = [finding.warning for finding in before_solving(plan)]
+        route, plan = planned(solver, facts)
+        warnings = [each.warning for each in (*before_solving(plan), *route.findings(None, Diagnosis()))]
     except FemIspError as error:
-        plan, warnings = None, [str(error), *(finding.warning for finding in faulty_samples(facts.given))]
+        route, plan = None, None
+        warnings = [str(error), *(finding.warning for finding in faulty_samples(facts.given))]
     _print(str(path), [*_facts(plan.survey if plan else facts), *(("note", n) for n in facts.given.notes)])
     if plan:
         cost = f"about {plan.seconds:.2g} s and {plan.memory / 2**30:.2g} GiB on {COMM.size} rank(s)"
         _print("plan", [*plan.choices.items(), ("cost", f"{cost}; a strong F takes a few times as long")])
         for name, part in plan.parts.items():
             _print(name, part.choices.items())
+        print(*(f"fallback: {each}\n" for each in plan.fallbacks), sep="", end="")
     for warning in warnings:
         print(with_flags(f"warning: {warning}"))
     if not arguments.no_plot:
-        _draw(picture, facts, plan)
+        _draw(picture, facts, route, plan)
         print(f"picture: {picture}")
 
 
@@ -60,13 +63,13 @@ def _print(title: str, lines: Iterable[tuple[str, object]]) -> None:
         print(f"  {name.replace('_', ' ') + ':':<19}{with_flags(str(text))}")
 
 
-def _draw(path: Path, facts: TraceFacts, plan: Plan | None) -> None:
+def _draw(path: Path, facts: TraceFacts, route: Route | None, plan: Plan | None) -> None:
     from fem_isp.io.pictures.recording import draw_recording
 
-    scan, picture = plan.survey.scan if plan else None, None
-    if scan:
-        picture = Canvas(scan.region, scan.resolution, facts.boundary, None, COMM).image(scan.backprojection)
-    units, report = Units.at_speed(plan.survey.speed if plan else None), scan_report(scan) if scan else None
+    picture, report = None, route.report if route else None
+    if plan and route and (source := route.pictures.get("backprojection")):
+        picture = Canvases(None, COMM).of_plan(plan).image(source)
+    units = Units.at_speed(plan.survey.speed if plan else None)
     normals = facts.boundary.normals[np.argsort(facts.order)]
     on_root(
         COMM,

@@ -6,22 +6,23 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_isp.contraction.iteration import History, NoContractionError
-from fem_isp.contraction.misfits import Replay
+from fem_isp.contraction.misfits import NOISY_REPLAY, Replay
 from fem_isp.contraction.planning.plan import ContractionPlan
-from fem_isp.contraction.system import System
 from fem_isp.contraction.planning.tuning import MARGIN
+from fem_isp.contraction.system import System
 
 logger = logging.getLogger(__name__)
 
-# A march costs about as much as this many iterations, so it judges one in as many.
+# A fresh march costs about as much as this many iterations, so it judges one iterate in this many.
 _EVERY = 4
-# A source whose march misses by less than the first share is a good start. One that misses by over the second
-# is worth another try with a larger λ, if the mesh resolves the data.
-_GOOD, _POOR = 0.1, 0.4
-#: Beyond this it explains under half of the data's energy, and zero is the safer start.
+# A start whose march misses the data by over this share is worth another try with a larger λ.
+_POOR = 0.4
+#: A start whose march misses by over this share explains under half of the data's energy, so zero is safer.
 USELESS = 0.5**0.5
-# The iteration ends once p changes by less than this, or after this many with no gain of a tenth.
-_SETTLED, _PATIENCE, _GAIN = 5e-3, 16, 0.9
+# The iteration ends once p changes by less than this share of itself.
+_SETTLED = 5e-3
+# The iteration ends after this many iterations in which the march's misfit has not fallen by a tenth.
+_PATIENCE = 16
 
 
 class Handover:
@@ -41,12 +42,12 @@ class Handover:
             return False
         before = self.misfit
         logger.info("  a fresh march from it misses by %.0f%%", 100 * self._judge(system, u))
-        self._last_gain = count if self.misfit < _GAIN * before else self._last_gain
-        return self.misfit < _GOOD or count - self._last_gain >= _PATIENCE
+        self._last_gain = count if self.misfit < 0.9 * before else self._last_gain
+        return self.misfit < NOISY_REPLAY or count - self._last_gain >= _PATIENCE
 
     def finish(self, system: System, u: PETSc.Vec, *, can_raise: bool) -> None:
         """Set ``u`` to the best iterate, of this λ or an earlier one."""
-        if self.misfit >= _GOOD:
+        if self.misfit >= NOISY_REPLAY:
             self._judge(system, u)
         is_resolved = self._plan.needed <= self._plan.cells * (1 + MARGIN)
         if can_raise and is_resolved and self.misfit > _POOR:

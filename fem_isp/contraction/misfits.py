@@ -13,20 +13,24 @@ from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.sampling import record, resampling
 from fem_isp.marching.stepper import Stepper
 
-# A replay has this many nodes to a cell. In 3D, beyond this many across, it has the fewest: it would
-# otherwise need more memory than the solve.
-_NODES_PER_CELL, _MOST_ACROSS_IN_3D, _FEWEST_PER_CELL = 3, 36, 2
+#: A fresh march from a source that is right but noisy may miss the data by this share of them.
+NOISY_REPLAY = 0.1
+#: A fresh march from a source that is right but blurred by the mesh may miss the data by this share of them.
+BLURRED_REPLAY = 0.2
+# A fresh march has this many nodes across each of the contraction's cells.
+_NODES_PER_CELL = 3
+# In 3D, a march of over this many nodes across would need more memory than the solve, so it gets 2 a cell.
+_MOST_ACROSS_IN_3D = 36
 
 
-@dataclass
+@dataclass(frozen=True)
 class Misfits:
-    """Relative, and weighted in time as in the functional. The last two are found only if in doubt."""
+    """Relative, and weighted in time as in the functional. ``replayed`` is that of a march, if one ran."""
 
     pressure: float
     normal_derivative: float
     pressure_noise: float
     equation: float
-    equation_noise: float | None = None
     replayed: float | None = None
 
 
@@ -46,7 +50,7 @@ class Replay:
         self._data, layout, sensors = plan.data, plan.layout, plan.layout.boundary.points
         across = _NODES_PER_CELL * plan.cells
         if layout.dimension == 3:
-            across = max(min(across, _MOST_ACROSS_IN_3D), _FEWEST_PER_CELL * plan.cells)
+            across = max(min(across, _MOST_ACROSS_IN_3D), 2 * plan.cells)
         t, spacing = layout.times * layout.scaling.duration, 2 * layout.scaling.length / across
         nodes = free_space_nodes(layout.wave, sensors, layout.box, t[-1], spacing, layout.comm)
         self._stepper = Stepper(nodes, layout.wave, t[-1], float(np.abs(source.coefficients).max()))

@@ -135,3 +135,7 @@ class Contraction:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # A Function given as the start cannot be copied, and the rest is copied by any new settings.
         return replace(self)
+
+
+def has_hooks(settings: Contraction) -> bool:
+    return bool(settings.weight or settings.regulariser or settings.terms)

@@ -3,40 +3,32 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from fem_isp.contraction.planning import tuning
+from fem_isp.contraction.factoring import factored
 from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.handover import Handover
-from fem_isp.contraction.iteration import (
-    MOST_ITERATIONS,
-    History,
-    NoContractionError,
-    SlowContractionError,
-    iterate,
-)
+from fem_isp.contraction.iteration import History, NoContractionError, SlowContractionError, iterate
 from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.misfits import Misfits, equation_misfit
 from fem_isp.contraction.planning.plan import ContractionPlan
+from fem_isp.contraction.planning.solvers import BY_STRENGTH
 from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.start import interpolate_guess
 from fem_isp.contraction.system import System
-from fem_isp.contraction.terms.problem import Problem
 from fem_isp.contraction.terms.weights import Weights
 from fem_isp.geometry.image import Image
 from fem_isp.geometry.spline import Spline
 from fem_isp.runtime.errors import DivergenceError, InputError
-from fem_isp.runtime.parallel import require_same, together
 from fem_isp.runtime.progress import progress_of
 from fem_isp.runtime.timing import Timings
 
 logger = logging.getLogger(__name__)
 
-# u = 0 has a misfit of 1, so one this large is no solution at all.
+# u = 0 has a relative misfit of 1, so a solution with a misfit above this is no solution at all.
 _WORSE_THAN_ZERO = 1.5
 
 type Monitor = Callable[[int, float, Spline], None]
@@ -90,43 +82,46 @@ class ContractionStage:
             self._mesh_key = key
         with timings.of("data"):
             self._traces = plan.data.traces
-        self._define(plan.weights, timings)
-        if inseparable := self.system.separated.inseparable:
-            names = "`weight`" if "the equation" in inseparable else " and ".join(inseparable)
-            cause = f"{names} is not a function of x times a function of t"
-            if layout.dimension == 3:
-                raise InputError(f"{cause}, as it must be in 3D, where DOLFINx has no space-time cell")
-            logger.info(f"{cause}, so the matrix is assembled on the space-time mesh, which is slower")
+        self._define(plan.attempts[0].weights, timings)
 
     def run(
         self, timings: Timings, monitor: Monitor | None = None, start: PETSc.Vec | None = None
     ) -> Contracted:
         """Solve the problem that ``prepare`` defined; in place from ``start``, if one is given."""
         plan, system, earlier, u = self.plan, self.system, self.system.solver, start
-        attempts: list[tuple[float, str]] = []
+        failed: list[tuple[float, str]] = []
         self._handover = Handover(plan) if plan.hands_on and system.problem.depends_on_iterate else None
         if earlier:
             earlier.iterations.clear()
-        is_free = plan.settings.lambda_ is None and takes_strength(plan.settings.weight)
-        retries = tuning.COSTLY_RETRIES if system.product.size > tuning.COSTLY else tuning.RETRIES
-        # The refinement may still succeed from a poor start, and is the better use of the time.
-        retries = 1 if self._handover else retries
+        (weights, solvers), stalled = plan.attempts[0], list[str]()
+        if not earlier and (notice := plan.solvers.announcement(solvers[0], plan.cells, weights.epsilon)):
+            logger.info(notice)
         while True:
-            strength, can_raise = system.problem.weights.strength, is_free and len(attempts) < retries
+            weights, solvers = plan.attempts[len(failed)]
+            solver, *spares = [name for name in solvers if name not in stalled] or solvers[-1:]
+            can_raise = len(failed) + 1 < len(plan.attempts)
             try:
-                u = self._start(timings) if u is None else u
-                history = self._attempt(u, timings, monitor, can_raise=can_raise)
+                u = self._start(solver, timings) if u is None else u
+                history = self._attempt(u, solver, timings, monitor, can_raise=can_raise)
                 break
             except StallError as error:
-                plan.solvers.after_stall(system, plan.cells, error)
-                u = None
+                system.release()
+                if not spares:
+                    raise DivergenceError(
+                        f"{error}. The matrix may be too ill-conditioned: lower `lambda_` or `cells`, raise "
+                        "`epsilon`, check any `petsc_options`, or try "
+                        f"`linear_solver='{BY_STRENGTH[BY_STRENGTH.index(solver) - 1]}'`."
+                    ) from None
+                logger.info("Turning to the %s solver, since %s", spares[0], error)
+                u, stalled = None, [*stalled, solver]
             except NoContractionError as error:
-                attempts.append((strength, str(error)))
+                failed.append((weights.strength, str(error)))
                 if not can_raise:
-                    raise DivergenceError(self._advice(error, strength)) from None
-                logger.info("At λ = %g, %s; raising λ", strength, error)
+                    raise DivergenceError(self._advice(error, weights.strength)) from None
+                logger.info("At λ = %g, %s; raising λ", weights.strength, error)
                 u = u if isinstance(error, SlowContractionError) else None
-                self._define(plan.weights_at(round(tuning.GROWTH * strength, 1)), timings)
+                self._define(plan.attempts[len(failed)].weights, timings)
+
         assert system.solver is not None
         self._solved, solution = u, Solution.of(system.product, system.scaling, u)
         fitted = system.observation.traces(system.product.table(u))
@@ -139,7 +134,7 @@ class ContractionStage:
             fitted=fitted,
             misfits=self._misfits(u, fitted),
             history=history,
-            failed_attempts=attempts,
+            failed_attempts=failed,
             linear_iterations=list(system.solver.iterations),
             reused=system.solver is earlier,
         )
@@ -160,22 +155,25 @@ class ContractionStage:
             self.system.release()
 
     def _define(self, weights: Weights, timings: Timings, *, elliptic: bool = False) -> None:
-        settings, layout = self.plan.settings, self.plan.layout
-        make = partial(
-            Problem, layout.wave, layout.scaling, weights, settings, layout.comm, elliptic=elliptic
-        )
-        make = partial(make, support=layout.support(weights.x0))
+        plan, system = self.plan, self.system
         with timings.of("assembly"):
-            problem = together(layout.comm, make)
-            require_same(layout.comm, problem.hooks())
-            on_mesh = settings.assembly == "space-time"
-            self.system.define(problem, np.isfinite(self._traces), self.plan.data.denoised, on_mesh=on_mesh)
+            problem, present = plan.layout.problem(weights, elliptic=elliptic), np.isfinite(self._traces)
+            system.define(problem, present, plan.data.denoised, on_mesh=plan.solvers.on_mesh)
+        if system.on_mesh and not plan.solvers.on_mesh:
+            raise InputError("a hook has stopped being a product in x and t: use `assembly='space-time'`")
+
+    def _use(self, name: str, timings: Timings) -> None:
+        """An exact factor that is in hand serves as well as any solver, and costs nothing."""
+        system = self.system
+        if system.solver is None or not (system.solver.is_exact or system.solver.name == name):
+            system.release()
+            system.solver = factored(name, system, self.plan, timings)
 
     def _attempt(
-        self, u: PETSc.Vec, timings: Timings, monitor: Monitor | None, *, can_raise: bool
+        self, u: PETSc.Vec, solver: str, timings: Timings, monitor: Monitor | None, *, can_raise: bool
     ) -> History:
-        settings, system = self.plan.settings, self.system
-        self.plan.solvers.set_up(system, self.plan.cells, timings)
+        settings, system, limit = self.plan.settings, self.system, self.plan.iteration_limit
+        self._use(solver, timings)
 
         def observe(history: History) -> bool:
             number, change = len(history.steps), history.steps[-1].change
@@ -183,13 +181,12 @@ class ContractionStage:
             logger.info("  iteration %d: change %.2e%s", number, change, ratio)
             if monitor:
                 monitor(number, change, system.source(u))
-            if can_raise and not self._handover and system.product.size > tuning.COSTLY and history.is_slow:
+            if can_raise and self.plan.is_impatient and history.is_slow:
                 raise SlowContractionError(f"the changes were falling too slowly after {number} iterations")
             return bool(self._handover and self._handover.is_due(system, u, history))
 
         if monitor:
             monitor(0, float("nan"), system.source(u))
-        limit = settings.iterations or MOST_ITERATIONS
         with timings.of("iteration"), progress_of("iterating") as progress:
             history = iterate(system, self._traces, u, settings.tolerance, limit, observe, progress)
         # On an open array the changes waver, so a last few that grow say nothing.
@@ -200,13 +197,13 @@ class ContractionStage:
             raise NoContractionError(f"the changes were not dying out after {len(history.steps)} iterations")
         return history
 
-    def _start(self, timings: Timings) -> PETSc.Vec:
+    def _start(self, solver: str, timings: Timings) -> PETSc.Vec:
         plan, system, start = self.plan, self.system, self.plan.settings.start
         u, weights = system.product.vector(), system.problem.weights
         if isinstance(start, str) and start == "paper":
             logger.info("Solving for the paper's starting guess")
             self._define(weights, timings, elliptic=True)
-            plan.solvers.set_up(system, plan.cells, timings)
+            self._use(solver, timings)
             iterate(system, self._traces, u, plan.settings.tolerance, 1)
             self._define(weights, timings)
         elif not (isinstance(start, str) and start == "zero"):

@@ -7,25 +7,18 @@ import numpy as np
 from fem_isp.contraction.iteration import MOST_ITERATIONS, iterate
 from fem_isp.contraction.stage import Contracted
 from fem_isp.runtime.progress import progress_of
-from fem_isp.traces.noise import rms
 
 logger = logging.getLogger(__name__)
-
-# The iteration's own error must stay well below the noise's effect, within these bounds.
-_ERROR_OVER_NOISE, _TOLERANCES = 0.01, (1e-6, 1e-3)
 
 
 def standard_deviation(outcome: Contracted, draws: int, axes: tuple[np.ndarray, ...]) -> np.ndarray:
     """Of p on a grid, over draws of noise like the recording's own, added to its traces. Collective."""
     data, random, u = outcome.plan.data, np.random.default_rng(0), outcome.u.duplicate()
-    tolerance = float(
-        np.clip(_ERROR_OVER_NOISE * rms(data.std[0]) / max(rms(data.traces[0]), 1e-300), *_TOLERANCES)
-    )
     mean, squares = np.zeros((2, *(axis.size for axis in axes)))
     with progress_of("drawing noise") as progress:
         for draw in range(1, draws + 1):
             outcome.u.copy(u)
-            iterate(outcome.system, data.noisier(random), u, tolerance, MOST_ITERATIONS)
+            iterate(outcome.system, data.noisier(random), u, outcome.plan.draw_tolerance, MOST_ITERATIONS)
             deviation = outcome.system.source(u).on_axes(axes) - mean
             mean, squares = mean + deviation / draw, squares + deviation**2 * (draw - 1) / draw
             progress(draw, draws)

@@ -1,1 +1,1 @@
-"""Every reason to doubt a result. No other package warns. Start with ``diagnose.py``."""
+"""Every reason that the core has to doubt a result. It changes nothing. Start with ``diagnose.py``."""

@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.linear.modal import StallError
-from fem_isp.contraction.misfits import Replay, equation_misfit
+from fem_isp.contraction.misfits import BLURRED_REPLAY, NOISY_REPLAY, Replay, equation_misfit
+from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.stage import Contracted
 from fem_isp.diagnosis.causes import Refit
 from fem_isp.diagnosis.finding import MESH_ERROR, Finding, is_above, is_far_above
@@ -20,27 +20,34 @@ from fem_isp.diagnosis.misfit import Symptom
 from fem_isp.planning.survey import Survey
 from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
 
-# What the mesh alone may leave: of the equation; of f and of g; and of the smoothed f in a fresh march from
-# a correct source, from a noisy one, and from a blurred one.
-_IN_EQUATION, _IN_F, _IN_G = 0.2, 0.03, 0.25
-_REPLAY_EXACT, _REPLAY_NOISY, _REPLAY_BLURRED = 0.04, 0.1, 0.2
-# A mesh blurs the data if it has under three unknowns to their wavelength. A cell has two.
+# The mesh alone may leave a residual in the equation of this share of u.
+_IN_EQUATION = 0.2
+# The mesh alone may leave this share of f unexplained.
+_IN_F = 0.03
+# The mesh alone may leave this share of g unexplained.
+_IN_G = 0.25
+# A fresh march from the exact source may miss the smoothed f by this share, since its grid is coarse.
+_EXACT_REPLAY = 0.04
+# A mesh blurs the data if it has fewer cells than this to their wavelength, which makes three unknowns.
 _FEWEST_CELLS_PER_WAVELENGTH = 1.5
-# Smoothing over a cell leaves the variance of white noise divided by about this many times its samples.
+# Smoothing over a cell divides the variance of white noise by about this many times the cell's samples.
 _SMOOTHING = 3.5
-# The noise's own residual is wanted only roughly.
+# The solves that judge a misfit need only be rough, so they lower their residual by this factor.
 _REDUCTION = 0.03
-# A refit starts close to its answer, so this share of the iterations does, within these bounds.
-_REFIT_SHARE, _REFIT_BOUNDS = 0.5, (3, 12)
+# A refit starts close to its answer, so it takes half as many iterations as the solve, within these bounds.
+_REFIT_ITERATIONS = (3, 12)
 
 
-def symptom(contracted: Contracted, survey: Survey) -> Symptom:
-    """Whether the misfits point to a wrong model. It adds to them what it measures. Collective."""
+def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tuple[Symptom, dict[str, float]]:
+    """Whether the misfits point to a wrong model, and the further ones that were measured. Collective.
+
+    ``is_modelled`` says whether it models the sensors. If not, refits would only blame the timing.
+    """
     misfit, is_blurred = contracted.misfits, _is_blurred(contracted)
     is_rough = is_above(misfit.pressure, misfit.pressure_noise, _IN_F)
     if misfit.equation < MESH_ERROR or not contracted.history.converged:
-        return Symptom(misfit=None, is_large=False, is_rough=is_rough)
-    floor = misfit.equation_noise = _equation_noise(contracted)
+        return Symptom(misfit=None, is_large=False, is_rough=is_rough), {}
+    measured = {"equation_noise": (floor := _equation_noise(contracted))}
     is_odd, replay = is_above(misfit.equation, floor, MESH_ERROR), None
     residual = np.array([misfit.equation])
     if is_odd and survey.can_march:
@@ -52,16 +59,16 @@ def symptom(contracted: Contracted, survey: Survey) -> Symptom:
         is_odd = is_large or (is_odd and not is_blurred)
     else:
         residual = replay.residual(contracted.source, contracted.plan.data.traces[0])
-        replayed = misfit.replayed = float(np.linalg.norm(residual))
+        replayed = measured["replayed"] = float(np.linalg.norm(residual))
         floor = misfit.pressure_noise / np.sqrt(1 + _SMOOTHING * replay.blur)
-        is_sure = is_far_above(replayed, floor, _REPLAY_BLURRED if is_blurred else _REPLAY_NOISY)
+        is_sure = is_far_above(replayed, floor, BLURRED_REPLAY if is_blurred else NOISY_REPLAY)
         stands_out = is_far_above(replayed, misfit.pressure_noise)
         is_large = is_sure or (stands_out and not is_blurred)
-        is_odd = is_sure or (is_far_above(replayed, floor, _REPLAY_EXACT) and (stands_out or not is_blurred))
-    # The contraction leaves out filters and a scanner's response, and refits would blame the timing.
-    is_unfit = _ignores_band(survey) or survey.is_measured or (survey.scan and survey.scan.sensors.in_3d)
-    refit = partial(_refit, contracted, floor, replay, residual) if is_odd and not is_unfit else None
-    return Symptom(misfit=misfit.replayed, is_large=is_large, is_rough=is_rough, refit=refit)
+        is_odd = is_sure or (is_far_above(replayed, floor, _EXACT_REPLAY) and (stands_out or not is_blurred))
+    is_refitted = is_odd and is_modelled and not _ignores_band(survey)
+    refit = partial(_refit, contracted, floor, replay, residual) if is_refitted else None
+    replayed_by = measured.get("replayed", misfit.replayed)
+    return Symptom(misfit=replayed_by, is_large=is_large, is_rough=is_rough, refit=refit), measured
 
 
 def unused_options(contracted: Contracted) -> Iterator[Finding]:
@@ -102,16 +109,6 @@ def blurred_source(contracted: Contracted, survey: Survey) -> Iterator[Finding]:
         yield Finding("band-not-modelled", evidence, "add `refinement`.")
 
 
-def unmodelled_response(survey: Survey) -> Iterator[Finding]:
-    if survey.scan and (survey.scan.sensors.in_3d or survey.scan.sensors.phase % 180):
-        yield Finding(
-            "response-not-modelled",
-            "The contraction allows neither for the sensors' phase nor for waves that spread in 3D, "
-            "and these traces show one or the other",
-            "add `refinement`.",
-        )
-
-
 def _ignores_band(survey: Survey) -> bool:
     return survey.is_high_passed or bool(survey.recording.band and not survey.forcing.is_linear)
 
@@ -138,7 +135,7 @@ def _equation_noise(contracted: Contracted) -> float:
 def _refit(contracted: Contracted, noise: float, replay: Replay | None, as_given: np.ndarray) -> Refit:
     """A few more iterations, with the factors in hand."""
     layout, system, data = contracted.plan.layout, contracted.system, contracted.plan.data
-    count, u = int(np.clip(_REFIT_SHARE * len(contracted.history.steps), *_REFIT_BOUNDS)), contracted.u.copy()
+    count, u = int(np.clip(len(contracted.history.steps) / 2, *_REFIT_ITERATIONS)), contracted.u.copy()
 
     def residual(mended: np.ndarray) -> np.ndarray:
         contracted.u.copy(u)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from fem_isp.diagnosis import contraction, recording, refinement, scan, support, unknowns
+from fem_isp.diagnosis import contraction, recording, refinement, support, unknowns
 from fem_isp.diagnosis.causes import Budget
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.diagnosis.misfit import Diagnosis, explain
@@ -13,15 +13,13 @@ from fem_isp.planning.plan import Plan
 from fem_isp.planning.stages import given_settings
 from fem_isp.runtime.errors import DivergenceError
 
-# However quick the solve, the search for a cause may take this many seconds: less than the program's start.
+# However quick the solve, the search for a cause may take this many seconds, which is less than start-up.
 _LEAST_BUDGET = 1.0
 
 
 def before_solving(plan: Plan) -> list[Finding]:
     """All that needs no solve. Collective."""
-    survey = plan.survey
-    of_scan = scan.findings(survey.scan, is_explained=False) if survey.scan else ()
-    return [*_of_input(plan), *recording.miswired_channels(survey.neighbours), *of_scan]
+    return [*_of_input(plan), *recording.miswired_channels(plan.survey.neighbours)]
 
 
 @contextmanager
@@ -42,8 +40,6 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
     survey, job = plan.survey, plan.job
     misfit = _of_misfit(outcome, Budget(max(seconds, _LEAST_BUDGET) if job.find_causes else 0.0, job.comm))
     findings = [*_of_input(plan), *misfit.findings]
-    if survey.scan:
-        findings += scan.findings(survey.scan, is_explained=misfit.is_explained)
     if contracted:
         findings += [*contraction.unused_options(contracted), *contraction.vanishing_terms(contracted)]
     if outcome.no_start and (misfit.findings or not outcome.converged):
@@ -57,7 +53,6 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
         findings += refinement.findings(refined)
     if contracted and outcome.chosen == "contraction":
         findings += () if misfit.is_explained else contraction.blurred_source(contracted, survey)
-        findings += contraction.unmodelled_response(survey)
     if outcome.estimate:
         findings += unknowns.findings(outcome.estimate, {each.code for each in findings})
     return replace(misfit, findings=[*findings, *_unfinished(outcome)])
@@ -85,28 +80,32 @@ def _short_map(plan: Plan) -> Iterator[Finding]:
 
 
 def _of_misfit(outcome: Outcome, budget: Budget) -> Diagnosis:
-    """Miswired channels come first, then a cause that the contraction finds, then the chosen stage."""
-    survey, diagnosis = outcome.plan.survey, Diagnosis()
+    """Miswired channels come first, then a cause that the contraction finds, then the chosen stage.
+
+    Whoever describes an instrument knows what it leaves unexplained, and so judges its fit and its sensors.
+    """
+    survey, brief, diagnosis = outcome.plan.survey, outcome.plan.job.brief, Diagnosis()
+    measured: dict[str, float] = {}
     if miswired := list(recording.miswired_channels(survey.neighbours)):
         return Diagnosis(miswired, is_explained=True)
     contracted, refined = outcome.contracted, outcome.refined
-    of_fit = refinement.symptom(refined) if refined and outcome.chosen == "refinement" else None
+    gains = None if brief.instrument else recording.uneven_gains(survey.neighbours)
+    is_fitted = outcome.chosen == "refinement"
+    of_fit = refinement.symptom(refined) if refined and is_fitted and not brief.instrument else None
     # A fit that leaves only noise clears the model; and an open array's contraction is only a start.
-    is_cleared = of_fit and outcome.converged and not (of_fit.is_large or of_fit.refit)
+    is_cleared = is_fitted and (not of_fit or (outcome.converged and not (of_fit.is_large or of_fit.refit)))
     if contracted and not (refined and contracted.plan.layout.enclosure):
-        # The report holds what this measures, even where the model is cleared.
-        symptom = contraction.symptom(contracted, survey)
-        diagnosis = diagnosis if is_cleared else explain(symptom, survey, budget)
+        symptom, measured = contraction.symptom(contracted, survey, is_modelled=brief.suits_contraction)
+        diagnosis = diagnosis if is_cleared else explain(symptom, survey, budget, gains)
     if of_fit and not diagnosis.causes:
-        diagnosis = explain(of_fit, survey, budget, is_measured=survey.is_measured)
-    stage = "contraction" if outcome.chosen == "contraction" else "refinement"
-    return replace(diagnosis, findings=[*recording.sparse_sensors(survey, stage), *diagnosis.findings])
+        diagnosis = explain(of_fit, survey, budget, gains)
+    is_smooth = outcome.chosen == "contraction"
+    least = 0.0 if brief.instrument else recording.CONTINUOUS if is_smooth else recording.CONTINUOUS_FOR_A_FIT
+    sparse = recording.sparse_sensors(survey.neighbours, least, is_brief=not is_smooth)
+    return replace(diagnosis, findings=[*sparse, *diagnosis.findings], misfits=measured)
 
 
 def _unfinished(outcome: Outcome) -> Iterator[Finding]:
-    if outcome.failure:
-        evidence = f"The source is only a backprojection, since the fit failed: {outcome.failure}."
-        yield Finding("fit-failed", evidence, "Mend what that names.", is_brief=True)
-    elif not outcome.converged and not (outcome.refined and outcome.refined.gave_up):
+    if not (outcome.converged or outcome.failure or (outcome.refined and outcome.refined.gave_up)):
         evidence = f"The {outcome.chosen} reached its limit of iterations before it converged."
         yield Finding("not-converged", evidence, "Allow more iterations.", is_brief=True)

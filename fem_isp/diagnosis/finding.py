@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
-# Beyond the first multiple of the noise, what is unexplained has more energy than the noise has. Beyond the
-# second it has five times as much, which no error in the noise's estimate accounts for.
-_ABOVE, _FAR_ABOVE = 1.5, 2.5
+# In a misfit of over this many times the noise, what is unexplained has more energy than the noise.
+_ABOVE = 1.5
+# A misfit of over this many times the noise is more than any error in the noise's estimate accounts for.
+_FAR_ABOVE = 2.5
 #: A default mesh can miss right data by this share of them.
 MESH_ERROR = 0.05
-# A misfit of this share of the signal explains next to nothing, whatever the noise.
+# A fit that leaves this share of the signal explains next to nothing, whatever the noise.
 _NOTHING = 0.9
 
 

@@ -6,13 +6,14 @@ from numbers import Real
 
 import numpy as np
 
-from fem_isp.diagnosis import recording, scan
 from fem_isp.diagnosis.causes import Budget, Cause, Refit, likely_causes
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.planning.survey import Survey
 
-# A cause that explains this share of the misfit is the whole story. Another rivals it within this share.
-_WHOLE, _RIVAL = 0.9, 0.1
+# A cause that explains over this share of the misfit is reported as its whole explanation.
+_WHOLE = 0.9
+# Other causes are named too if the share that they explain is within this much of the likeliest's.
+_RIVAL = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,29 +32,36 @@ class Symptom:
     is_rough: bool = False
     refit: Callable[[], Refit] | None = None
 
+    @property
+    def headline(self) -> str:
+        if not self.is_large:
+            return "The model misses the data in a way that noise does not."
+        share = "" if self.misfit is None else f", {self.misfit:.0%} of the signal,"
+        return f"The misfit{share} is far above the noise."
+
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """``is_explained`` says that a fault was named, which makes any other sign of a misfit redundant."""
+    """``is_explained`` says that a fault was named, which makes any other sign of a misfit redundant.
+
+    ``misfits`` are those of the contraction's source that were measured to judge it, by their report's keys.
+    """
 
     findings: list[Finding] = field(default_factory=list)
     causes: list[Cause] = field(default_factory=list)
     is_explained: bool = False
+    misfits: dict[str, float] = field(default_factory=dict)
 
 
-def explain(symptom: Symptom, survey: Survey, budget: Budget, *, is_measured: bool = False) -> Diagnosis:
-    """Look for the cause in the channels' gains, and by fitting again within the budget. Collective."""
-    headline, gains, causes = _headline(symptom), recording.uneven_gains(survey), []
+def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | None) -> Diagnosis:
+    """Look for the cause by fitting again within the budget. Uneven ``gains`` may be one. Collective."""
+    headline, causes = symptom.headline, []
     if symptom.refit and budget.allows_another():
         causes = likely_causes(symptom.refit(), np.argsort(survey.order)[::-1][survey.order], budget)
     rivals = [_described(each, survey) for each in causes if each.explains > causes[0].explains - _RIVAL]
     if causes and causes[0].explains > _WHOLE:
         remedy = f"The likeliest cause: {'. This explains nearly as much: '.join(rivals)}."
         return Diagnosis([Finding("misfit-explained", headline, remedy)], causes, is_explained=True)
-    if is_measured:
-        assert survey.scan and symptom.misfit is not None
-        large = [scan.large_misfit(survey.scan, symptom.misfit, headline)] if symptom.is_large else []
-        return Diagnosis([*large, gains] if gains else large)
     if gains and (symptom.is_large or symptom.is_rough):
         return Diagnosis([replace(gains, evidence=f"{headline} {gains.evidence}")], causes, is_explained=True)
     if not (symptom.is_large or causes):
@@ -67,13 +75,6 @@ def explain(symptom: Symptom, survey: Survey, budget: Budget, *, is_measured: bo
     if symptom.refit and budget.is_spent:
         suspects += " Other faults were not ruled out, since the search for a cause did not finish."
     return Diagnosis([Finding("misfit", headline, suspects)], causes)
-
-
-def _headline(symptom: Symptom) -> str:
-    if not symptom.is_large:
-        return "The model misses the data in a way that noise does not."
-    share = "" if symptom.misfit is None else f", {symptom.misfit:.0%} of the signal,"
-    return f"The misfit{share} is far above the noise."
 
 
 def _described(cause: Cause, survey: Survey) -> str:

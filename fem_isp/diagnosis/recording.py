@@ -15,17 +15,20 @@ from fem_isp.traces.faults import FEWEST_SENSORS, faults, is_array, listed, spik
 from fem_isp.traces.neighbours import Neighbours
 from fem_isp.traces.recording import Recording
 
-# Samples begin late if they miss this share of the time that the waves need.
+# Samples begin late if they miss this share of the time that the waves need to leave the domain.
 _LATE = 0.05
-# A map may stop this share of the whole short, as one of pixels' centres does.
+# A map may end this share of the array's width short of the sensors, as a map of pixels' centres does.
 _SHORT_MAP = 0.03
-# With sparse sensors one pair of neighbours can differ by chance, so this many channels must.
+# At least this many channels must be unlike their neighbours, since a sparse pair can differ by chance.
 _OUT_OF_ORDER = 3
-# Neighbours that correlate less than this miss detail: in the contraction, in a fit, in a measured scan.
-_CONTINUITY = {"contraction": 0.85, "refinement": 0.7, "measured": 0.3}
-# Gains are uneven if the typical or the worst channel is this far, in logarithm, from its neighbours.
-# A scanner's may be this many times as far.
-_UNEVEN, _WORST_GAIN, _LEEWAY_IF_MEASURED = 0.05, 0.4, 2
+#: Neighbouring traces that correlate less than this are too far apart for the contraction, or to show gains.
+CONTINUOUS = 0.85
+#: A fit bridges sparser sensors, and misses detail only where neighbouring traces correlate less than this.
+CONTINUOUS_FOR_A_FIT = 0.7
+# Gains are uneven if the logarithm of a typical channel's gain, against its neighbours', exceeds this.
+_UNEVEN = 0.05
+# Gains are uneven if the logarithm of any one channel's gain, against its neighbours', exceeds this.
+_WORST_GAIN = 0.4
 
 
 def faulty_samples(recording: Recording) -> Iterator[Finding]:
@@ -122,30 +125,26 @@ def miswired_channels(neighbours: Neighbours | None) -> Iterator[Finding]:
         )
 
 
-def sparse_sensors(survey: Survey, stage: str) -> Iterator[Finding]:
-    """``stage`` is the one whose source stands."""
-    neighbours, kind = survey.neighbours, "measured" if survey.is_measured else stage
-    focus = survey.scan.found.focus if survey.is_measured and survey.scan and survey.scan.found else None
-    # Opposite views that agree on the fine detail are in order, and are enough to show it.
-    is_enough = focus is not None and focus.is_opposed and not focus.is_absent
-    if neighbours and neighbours.continuity < _CONTINUITY[kind] and not is_enough:
+def sparse_sensors(neighbours: Neighbours | None, least: float, *, is_brief: bool) -> Iterator[Finding]:
+    """If neighbouring traces correlate by less than ``least``."""
+    if neighbours and least and neighbours.continuity < least:
         yield Finding(
             "sensors-too-sparse",
             "There are too few sensors for the detail in the data, unless the channels are out of order: "
             f"neighbouring traces correlate by only {neighbours.continuity:.2f}. Fine features may be "
             "streaks, or be missing.",
             "`refinement` with `prior='tv'` copes best.",
-            is_brief=kind != "contraction",
+            is_brief=is_brief,
         )
 
 
-def uneven_gains(survey: Survey) -> Finding | None:
-    neighbours, leeway = survey.neighbours, _LEEWAY_IF_MEASURED if survey.is_measured else 1
-    if neighbours is None or neighbours.continuity < _CONTINUITY["contraction"] or not neighbours.gains:
+def uneven_gains(neighbours: Neighbours | None, tolerance: float = 1.0) -> Finding | None:
+    """``tolerance`` multiplies the differences between channels that are let pass."""
+    if neighbours is None or neighbours.continuity < CONTINUOUS or not neighbours.gains:
         return None
     errors = {channel: abs(np.log(gain)) for channel, gain in neighbours.gains.items()}
     worst, typical = max(errors, key=errors.__getitem__), np.median(list(errors.values()))
-    if typical < leeway * _UNEVEN and errors[worst] < leeway * _WORST_GAIN:
+    if typical < tolerance * _UNEVEN and errors[worst] < tolerance * _WORST_GAIN:
         return None
     return Finding(
         "uneven-gains",

@@ -17,24 +17,25 @@ from fem_isp.traces.noise import recorded, rms
 
 # An unfinished fit, a coarse grid, or a filter that hides the noise, may leave this share of the signal.
 _ROUGH_FIT = 0.3
-# A residual looks like a fault of timing if it correlates this well with the traces' slope, and if that
-# part of it is this share of the signal.
-_LIKE_SLOPE, _LEAST_LAG = 0.2, 0.02
-# A search takes about this many refits. They share as many steps as the fit took, within these bounds each.
-_REFITS, _STEPS = 7, (4, 16)
-# A refit's first step is this share of the unknowns.
+# A residual looks like a fault of timing if it correlates at least this well with the traces' slope in time.
+_LIKE_SLOPE = 0.2
+# A fault of timing is sought only if it would account for at least this share of the signal.
+_LEAST_LAG = 0.02
+# A search for a cause makes about this many refits, which together take as many steps as the fit did.
+_REFITS = 7
+# The fewest and the most steps of one refit.
+_STEPS = (4, 16)
+# A refit's first step changes the unknowns by this share of their size.
 _FIRST_STEP = 0.05
-# g counts this much beside f, since it stresses detail that the grid may miss.
+# In a refit g has this weight beside f, since it stresses detail that the grid may miss.
 _WEIGHT_OF_G = 0.3
-# Shifted traces lack their end, so this share of the record is left out.
+# Shifted traces lack their end, so a refit leaves out this last share of the record.
 _END = 0.1
 
 
 def symptom(refined: Refined) -> Symptom:
     """Whether the fit's residual points to a wrong model."""
     problem, misfit, is_settled = refined.plan.problem, refined.misfit, refined.progress.is_settled
-    if problem.response is not None:
-        return Symptom(misfit=misfit, is_large=is_far_above(misfit, refined.noise))
     if refined.gave_up:
         return Symptom(misfit=misfit, is_large=False)
     is_close = is_settled and not (_is_coarse(refined.plan) or problem.recording.band)

@@ -81,7 +81,7 @@ class WaveEquation:
             if isinstance(field, Image):
                 has_gaps = is_medium and 0 < np.isnan(field.values).mean() < 1
                 object.__setattr__(self, name, filled(field) if has_gaps else replace(field))
-            elif isinstance(field, str) and not (name == "sound_speed" and _is_auto(self)):
+            elif isinstance(field, str) and not (name == "sound_speed" and asks_for_speed(self)):
                 parse_field(field, self.unknowns if is_medium else ())
         if absent := [name for name in self.unknowns if name not in unknowns_in(self, *_HOLDERS)]:
             raise InputError(
@@ -148,7 +148,7 @@ def _values(wave: WaveEquation, part: str) -> dict[str, float]:
     return {name: float(each.value) for name, each in _symbols(wave, part).items()}
 
 
-def _is_auto(wave: WaveEquation) -> bool:
+def asks_for_speed(wave: WaveEquation) -> bool:
     return isinstance(wave.sound_speed, str) and wave.sound_speed == "auto"
 
 
@@ -181,7 +181,7 @@ def forcing(wave: WaveEquation, x: Any, t: Any, u: Any, u_t: Any, grad_u: Any) -
 
 def coefficient_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """c at this rank's points. Collective: where it is not positive, all ranks fail."""
-    if _is_auto(wave):
+    if asks_for_speed(wave):
         raise InputError(
             "`sound_speed='auto'` needs a recording of pressure alone, from sensors in a plane, "
             "and no F or initial velocity"

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,12 +18,14 @@ from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
 
-#: Draws of noise. With this many, a standard error is itself uncertain by 16%.
+#: A standard error comes from this many draws of noise, and so is itself uncertain by 16%.
 DRAWS = 20
 # A descent and its last slopes take about this many solves for each constant.
 _SOLVES_EACH = 8
 # With its march, and from a warm start, a guess costs about this many times a solve whose factor is in hand.
 _GUESS_COST = 2.0
+
+type Planner = Callable[[Contraction, int], ContractionPlan]
 
 
 def constants_of(wave: WaveEquation) -> tuple[Bounded, ...]:
@@ -31,44 +33,45 @@ def constants_of(wave: WaveEquation) -> tuple[Bounded, ...]:
     return tuple(Bounded(each, each.lower, each.upper) for each in wave.unknowns.values())
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class SearchPlan:
-    """Collective.
-
-    Args:
-        wave: With its unknowns in the middle of their ranges.
-        planner: Plans a contraction with these settings, for this many further sets of traces, at the
-            unknowns' present values.
+    """What ``plan_search`` chose.
 
     Attributes:
+        planner: Plans a contraction with these settings, for this many further sets of traces, at the
+            unknowns' present values.
         contraction: The plan that all guesses share, so that their residuals can be compared.
         cells: Those of the last solve, which may be more.
-        shares_factor: Whether the matrix is the same for all guesses.
         solves: About how many the search takes, if its first round succeeds.
         seconds, memory: On one core, and in bytes on all ranks beyond what the last solve takes.
     """
 
-    def __init__(
-        self,
-        recording: Recording,
-        noise: Sequence[Noise],
-        wave: WaveEquation,
-        settings: Contraction,
-        planner: Callable[[Contraction, int], ContractionPlan],
-    ) -> None:
-        self.recording, self.noise, self.wave, self.planner = recording, noise, wave, planner
-        self.constants, self.settings = constants_of(wave), replace(settings, monitor=None)
-        self.shares_factor = not unknowns_in(wave, "coefficient", "sound_speed")
-        whole = planner(self.settings, 0)
-        self.cells, self.is_open = whole.cells, whole.layout.enclosure is not None
-        if not self.shares_factor:
-            self._require_positive_speed(whole)
-        self.solves = GUESSES + _SOLVES_EACH * len(self.constants) + (0 if self.is_open else DRAWS)
-        fewest = whole.cells if recording.dimension == 1 else tuning.CELLS[recording.dimension][0]
-        cells = min(whole.cells, max(fewest, math.ceil(whole.cells / 2)))
-        further = self.solves if self.shares_factor and not self.is_open else 0
-        self.contraction = plan = planner(replace(self.settings, cells=cells), further)
-        self.seconds = _GUESS_COST * plan.seconds if further else self.solves * plan.seconds
-        self.memory = max(0.0, plan.memory - whole.memory)
+    recording: Recording
+    noise: Sequence[Noise]
+    wave: WaveEquation
+    settings: Contraction
+    planner: Planner
+    contraction: ContractionPlan
+    cells: int
+    solves: int
+    seconds: float
+    memory: float
+
+    @property
+    def constants(self) -> tuple[Bounded, ...]:
+        return constants_of(self.wave)
+
+    @property
+    def shares_factor(self) -> bool:
+        return not _is_in_matrix(self.wave)
+
+    @property
+    def is_open(self) -> bool:
+        return self.contraction.layout.enclosure is not None
+
+    @property
+    def fallbacks(self) -> list[str]:
+        return ["while no guess at the unknowns explains the data, the guesses are doubled"]
 
     @property
     def choices(self) -> Choices:
@@ -86,10 +89,43 @@ class SearchPlan:
         lower, upper = np.array([(each.lower, each.upper) for each in self.constants]).T
         return (1 - point) * lower + point * upper
 
-    def _require_positive_speed(self, plan: ContractionPlan) -> None:
-        """At the ranges' corners and middles, and at the first guesses."""
-        size, before, points = len(self.constants), values_of(self.constants), points_over(plan.layout.box)
-        for point in [*itertools.product((0, 1, 0.5), repeat=size), *spread(size, GUESSES)]:
-            assign(self.constants, self.values_at(np.array(point)))
-            coefficient_at(self.wave, points, plan.layout.comm)
-        assign(self.constants, before)
+
+def plan_search(
+    recording: Recording, noise: Sequence[Noise], wave: WaveEquation, settings: Contraction, planner: Planner
+) -> SearchPlan:
+    """``wave`` has its unknowns in the middle of their ranges. Collective."""
+    whole = planner(settings := replace(settings, monitor=None), 0)
+    is_open = whole.layout.enclosure is not None
+    solves = GUESSES + _SOLVES_EACH * len(wave.unknowns) + (0 if is_open else DRAWS)
+    fewest = whole.cells if recording.dimension == 1 else tuning.CELLS[recording.dimension][0]
+    cells = min(whole.cells, max(fewest, math.ceil(whole.cells / 2)))
+    further = 0 if is_open or _is_in_matrix(wave) else solves
+    each = planner(replace(settings, cells=cells), further)
+    plan = SearchPlan(
+        recording=recording,
+        noise=noise,
+        wave=wave,
+        settings=settings,
+        planner=planner,
+        contraction=each,
+        cells=whole.cells,
+        solves=solves,
+        seconds=(_GUESS_COST if further else solves) * each.seconds,
+        memory=max(0.0, each.memory - whole.memory),
+    )
+    if _is_in_matrix(wave):
+        _require_positive_speed(plan)
+    return plan
+
+
+def _is_in_matrix(wave: WaveEquation) -> bool:
+    return bool(unknowns_in(wave, "coefficient", "sound_speed"))
+
+
+def _require_positive_speed(plan: SearchPlan) -> None:
+    """At the ranges' corners and middles, and at the first guesses."""
+    constants, layout, before = plan.constants, plan.contraction.layout, values_of(plan.constants)
+    for point in [*itertools.product((0, 1, 0.5), repeat=len(constants)), *spread(len(constants), GUESSES)]:
+        assign(constants, plan.values_at(np.array(point)))
+        coefficient_at(plan.wave, points_over(layout.box), layout.comm)
+    assign(constants, before)

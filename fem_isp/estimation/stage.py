@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_isp.contraction.planning import tuning
-from fem_isp.contraction.functional import takes_strength
+from fem_isp.contraction.misfits import NOISY_REPLAY
 from fem_isp.contraction.stage import ContractionStage
 from fem_isp.equation.unknowns import spoken
 from fem_isp.estimation.minima import GUESSES, Minimiser, Minimum, gauss_newton, pseudo_inverse, spread
@@ -19,19 +18,21 @@ from fem_isp.runtime.progress import progress_of
 
 logger = logging.getLogger(__name__)
 
-# Each round doubles the guesses, so the last leaves them under 2% of one range apart.
+# The search makes at most this many rounds. Each doubles the guesses, so the last are 2% of a range apart.
 _ROUNDS = 3
-# A minimum that leaves this much explains nine tenths of the energy, so one more round is search enough.
+# After the first round, a misfit of this share ends the search: it explains nine tenths of the energy.
 _NEARLY = 0.3
-# A minimum whose misfit is below this ends the search: a march from a right but noisy source may miss by as
-# much. An open array's source is rougher.
-_ENOUGH, _ENOUGH_IF_OPEN = 0.1, 0.25
-# Differences change the residual by 100 times the iteration's error, and steps go on while they gain about
-# as much as one standard error would. An open array's iteration stops early, and leaves more error.
-_RULES, _RULES_IF_OPEN = {"change": 0.01, "least_gain": 1e-3}, {"change": 0.1, "least_gain": 0.05}
-# A second minimum rivals the best if its misfit is within this factor, and it lies this far away.
-_RIVAL, _APART = 1.2, 0.05
-# Solves on the last mesh: one to find the step from the search's mesh, and one to check it.
+# On an open array, whose sources are rough, a march that misses the data by under this share ends the search.
+_ENOUGH_IF_OPEN = 0.25
+# A difference changes the residual by 100 times the iteration's error. A step must gain one standard error.
+_RULES = {"change": 0.01, "least_gain": 1e-3}
+# An open array's iteration stops early and leaves more error, so its differences and gains must be larger.
+_RULES_IF_OPEN = {"change": 0.1, "least_gain": 0.05}
+# A second minimum rivals the best one if its misfit is within this factor of the best one's.
+_RIVAL = 1.2
+# Two minima are distinct if they differ by this share of some constant's range.
+_APART = 0.05
+# The final mesh takes this many solves: one to find the step from the search's mesh, and one to check it.
 _LAST_STEPS = 2
 
 
@@ -80,9 +81,9 @@ class SearchStage:
         plan = self._plan
         logger.info("Searching for %s on %d cells", " and ".join(plan.wave.unknowns), plan.contraction.cells)
         with progress_of("searching") as self._progress:
-            strengths = self._minima()
-            best, *others = sorted(strengths, key=lambda each: each.misfit)
-            self._trials.strength = strengths[best]
+            attempts = self._minima()
+            best, *others = sorted(attempts, key=lambda each: each.misfit)
+            self._trials.attempt = attempts[best]
             rivals = [
                 plan.values_at(each.point)
                 for each in others
@@ -92,7 +93,7 @@ class SearchStage:
                 plan=plan,
                 values=plan.values_at(best.point),
                 misfit=best.misfit,
-                strength=strengths[best],
+                strength=plan.contraction.attempts[attempts[best]].weights.strength,
                 guesses=self._guesses,
                 rival=rivals[0] if rivals else None,
             )
@@ -100,24 +101,26 @@ class SearchStage:
         logger.info("Found %s; a fresh march misses by %.1f%%", spoken(found.by_name), 100 * found.misfit)
         return found
 
-    def _minima(self) -> dict[Minimum, float]:
-        """Each with its λ. While none explains the data, guess more finely, and raise λ if any diverged."""
-        plan, trials, found = self._plan, self._trials, dict[Minimum, float]()
-        can_raise = plan.settings.lambda_ is None and takes_strength(plan.settings.weight)
-        enough = max(_ENOUGH_IF_OPEN if plan.is_open else _ENOUGH, plan.contraction.data.relative_noise)
+    def _minima(self) -> dict[Minimum, int]:
+        """Each with its attempt. While none explains the data, guess more finely; raise λ if any diverged."""
+        plan, trials, found = self._plan, self._trials, dict[Minimum, int]()
+        can_raise = len(attempts := plan.contraction.attempts) > 1
+        enough = max(_ENOUGH_IF_OPEN if plan.is_open else NOISY_REPLAY, plan.contraction.data.relative_noise)
         misfits = np.empty(0)  # NaN marks a guess that is still to be tried.
         for count in (GUESSES * 2**n for n in range(_ROUNDS)):
             if trials.failure and can_raise:
-                trials.strength, trials.failure = round(tuning.GROWTH * trials.strength, 1), ""
+                trials.attempt, trials.failure = min(trials.attempt + 1, len(attempts) - 1), ""
                 misfits[np.isinf(misfits)] = np.nan
-                logger.info("Some guesses diverged; raising λ to %g", trials.strength)
+                logger.info(
+                    "Some guesses diverged; raising λ to %g", attempts[trials.attempt].weights.strength
+                )
             guesses = spread(self._size, count)
             misfits = np.append(misfits, [np.nan] * (count - misfits.size))
             self._expected = self._done + np.isnan(misfits).sum() + plan.solves - GUESSES
             for k in np.flatnonzero(np.isnan(misfits)):
                 misfits[k] = self._minimiser.misfit(guesses[k])
             known = [each for each in found if not each.is_blocked]
-            found |= dict.fromkeys(self._minimiser.minima(guesses, misfits, known), trials.strength)
+            found |= dict.fromkeys(self._minimiser.minima(guesses, misfits, known), trials.attempt)
             if any(each.misfit < enough and not (each.is_blocked and can_raise) for each in found):
                 break
             enough = max(enough, _NEARLY)
@@ -160,13 +163,15 @@ class SearchStage:
         self, point: np.ndarray, residual: np.ndarray, jacobian: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """Steps with the slopes in hand, on a mesh that is finer, or that suits the speed now found."""
-        plan, strength, misfit = self._plan, self._trials.strength, float(np.linalg.norm(residual))
-        best = (point + gauss_newton(jacobian, residual, point)).clip(0, 1) if misfit < _ENOUGH else point
+        plan, attempt, misfit = self._plan, self._trials.attempt, float(np.linalg.norm(residual))
+        best = (
+            (point + gauss_newton(jacobian, residual, point)).clip(0, 1) if misfit < NOISY_REPLAY else point
+        )
         if plan.cells == plan.contraction.cells and plan.shares_factor:
             return best, misfit
         assign(plan.constants, plan.values_at(point := best))
         trials = Trials(plan, plan.planner(plan.settings, 0), self._stage)
-        trials.strength, least = strength, np.inf
+        trials.attempt, least = attempt, np.inf
         for _ in range(_LAST_STEPS):
             there = trials.residual(point, False)
             self._advance()

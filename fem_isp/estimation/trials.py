@@ -4,19 +4,15 @@ The functional is no judge of a guess. It holds the data so firmly that a wrong 
 """
 
 import contextlib
-import copy
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from fem_isp.contraction.planning.data import Data
-from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.iteration import iterate
 from fem_isp.contraction.misfits import Replay
+from fem_isp.contraction.planning.data import Data
 from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.stage import Contracted, ContractionStage
 from fem_isp.estimation.plan import SearchPlan
@@ -25,23 +21,23 @@ from fem_isp.runtime import communicators
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.runtime.timing import Timings
 
-# The tolerance and the most iterations for a rough guess, and for one whose differences are taken.
-_ROUGH, _ACCURATE = (1e-2, 20), (1e-4, 60)
-# For a draw of noise, the iteration's own error stays below this share of the noise, within these bounds.
-_ERROR_OVER_NOISE, _TOLERANCES = 0.03, (1e-6, 1e-3)
+# A rough guess is iterated to this tolerance, for at most this many iterations.
+_ROUGH = (1e-2, 20)
+# A guess whose residual is differenced is iterated to this tolerance, for at most this many iterations.
+_ACCURATE = (1e-4, 60)
 
 
 class Trials:
     """Solves ``plan`` for one guess after another, each from the best solution so far. Collective.
 
     Attributes:
-        strength: λ. A guess that diverges does not raise it.
+        attempt: Which of the plan's values of λ is used. A guess that diverges does not raise it.
         failure: Why the last guess that diverged did so.
     """
 
     def __init__(self, search: SearchPlan, plan: ContractionPlan, stage: ContractionStage) -> None:
         self._search, self._plan, self._stage = search, plan, stage
-        self.strength, self.failure = plan.weights.strength, ""
+        self.attempt, self.failure = 0, ""
         self._best: PETSc.Vec | None = None
         self._least = np.inf
 
@@ -67,9 +63,8 @@ class Trials:
     def noisier(self, random: np.random.Generator) -> np.ndarray | None:
         """The last guess's residual with fresh noise added to the recording, unless that diverges."""
         system, data, u = self._last.system, self._last.plan.data, self._last.u.copy()
-        tolerance = float(np.clip(_ERROR_OVER_NOISE * data.relative_noise, *_TOLERANCES))
         try:
-            iterate(system, traces := data.noisier(random), u, tolerance, _ACCURATE[1])
+            iterate(system, traces := data.noisier(random), u, self._plan.draw_tolerance, _ACCURATE[1])
         except DivergenceError:
             return None
         return self._replay.residual(system.source(u), traces[0]).ravel()
@@ -79,15 +74,14 @@ class Trials:
         return self._search.recording.pressure[:, self._search.contraction.layout.window]
 
     def _contract(self, tolerance: float, iterations: int) -> Contracted:
-        search, plan, timings = self._search, copy.copy(self._plan), Timings()
-        changes: dict[str, Any] = {"lambda_": self.strength} if takes_strength(plan.settings.weight) else {}
-        changes |= {"tolerance": tolerance, "iterations": iterations}
-        plan.settings, plan.weights = replace(plan.settings, **changes), plan.weights_at(self.strength)
-        if not plan.data.has_derivative and not search.is_open:
+        search, plan, data, timings = self._search, self._plan, self._plan.data, Timings()
+        if not data.has_derivative and not search.is_open:
             # g comes from a march outside the sensors, which feels the constants too.
-            plan.data = Data(plan.layout, search.recording, search.noise, plan.cells, plan.needed)
+            data = Data(plan.layout, search.recording, search.noise, plan.cells, plan.needed)
         communicators.make_room(plan.layout.comm)
-        self._stage.prepare(plan, timings)
+        self._stage.prepare(
+            plan.only(min(self.attempt, len(plan.attempts) - 1), data, tolerance, iterations), timings
+        )
         return self._stage.run(timings, start=None if self._best is None else self._best.copy())
 
 

@@ -43,6 +43,13 @@ class Grid:
         """The grid with one more axis, last."""
         return Grid((*self.axes, axis), np.repeat(self.kept[..., None], axis.size - 1, axis=-1))
 
+    def gauss_points(self, degree: int) -> np.ndarray:
+        """The points (n, d) of Gauss's rule of this degree, in all the kept cells."""
+        shares = (np.polynomial.legendre.leggauss(degree // 2 + 1)[0] + 1) / 2
+        along = [(axis[:-1, None] + np.diff(axis)[:, None] * shares).ravel() for axis in self.axes]
+        kept = np.nonzero(np.kron(self.kept, np.ones([shares.size] * self.dimension, dtype=bool)))
+        return np.column_stack([points[index] for points, index in zip(along, kept, strict=True)])
+
     def cell_vertices(self, cells: np.ndarray) -> np.ndarray:
         """The flat vertex numbers (n, 2^d) of the cells with indices ``cells`` (n, d)."""
         indices = cells[:, None, :] + corners(self.dimension)

@@ -2,20 +2,19 @@
 
 from dataclasses import dataclass, replace
 
-from fem_isp.contraction.planning.plan import ContractionPlan
+from fem_isp.contraction.planning.plan import ContractionPlan, plan_contraction
 from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.wave import require_local
-from fem_isp.estimation.plan import SearchPlan, constants_of
+from fem_isp.estimation.plan import SearchPlan, constants_of, plan_search
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.checks import has_speed
 from fem_isp.planning.job import Job
 from fem_isp.planning.stages import TOO_OPEN, Stages, choose_stages, given_settings, is_own_problem
 from fem_isp.planning.support import assumed_enclosure
 from fem_isp.planning.survey import Survey
-from fem_isp.refinement.plan import RefinementPlan
+from fem_isp.refinement.plan import RefinementPlan, plan_refinement
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.runtime.errors import InputError, MemoryLimitError
-from fem_isp.scans import summary
 
 _WALLS = "f and g carry no energy out. If g was not measured, leave it out rather than give zeros"
 
@@ -52,8 +51,30 @@ class Plan:
             "sound speed": Choice(survey.speed, origin if is_known else "it depends on the unknowns"),
             **({"walls": Choice("assumed", _WALLS)} if has_walls else {}),
             **(_assumption(enclosure) if enclosure else {}),
-            **(summary.choices(survey.scan) if survey.scan else {}),
+            **self.job.brief.choices,
         }
+
+    @property
+    def may_start_from_zero(self) -> bool:
+        """Whether the fit goes on if the contraction fails. An open array's can, but error bars cannot."""
+        return bool(
+            self.contraction and self.contraction.layout.enclosure and self.refinement and not self.job.draws
+        )
+
+    @property
+    def stand_in(self) -> str | None:
+        """The name of the picture that is the answer if the fit fails."""
+        return None if self.contraction else self.job.brief.stand_in
+
+    @property
+    def fallbacks(self) -> list[str]:
+        """Every way in which the run may depart from its first choices."""
+        found = [each for part in self.parts.values() for each in part.fallbacks]
+        if self.may_start_from_zero:
+            found.append("if the contraction gives no useful source, the fit starts from zero")
+        if self.contraction and self.refinement and not self.contraction.layout.enclosure:
+            found.append("if the fit does no better than its start, the contraction's source is kept")
+        return found + [f"if the fit fails, the {self.stand_in} is the answer"] * bool(self.stand_in)
 
     @property
     def seconds(self) -> float:
@@ -74,13 +95,12 @@ def make_plan(survey: Survey, job: Job, free_memory: float, search: SearchPlan |
     search = search or _plan_search(survey, job, enclosure, free_memory)
     stages, contraction = choose_stages(survey, job, enclosure), None
     try:
-        contraction = plan_contraction(survey, job, enclosure, free_memory) if stages.contracts else None
+        contraction = contraction_for(survey, job, enclosure, free_memory) if stages.contracts else None
     except MemoryLimitError as error:
         if not enclosure or job.draws or given_settings(job.contraction):
             raise
         stages = Stages(False, True, str(error))
-    # A scan has found a region of its own.
-    enclosure = None if survey.scan else enclosure
+    enclosure = None if job.brief.refinement else enclosure
     refinement = _plan_refinement(survey, job, stages, enclosure)
     return Plan(job, survey, stages, enclosure, contraction, refinement, search, free_memory)
 
@@ -91,7 +111,7 @@ def plan_linear_problem(survey: Survey, job: Job, free_memory: float) -> Contrac
         raise InputError("one iteration's linear problem needs numbers in place of the `unknowns`")
     if not (enclosure := assumed_enclosure(survey, job)) and not survey.surrounds:
         raise InputError(TOO_OPEN)
-    return plan_contraction(survey, job, enclosure, free_memory)
+    return contraction_for(survey, job, enclosure, free_memory)
 
 
 def _plan_search(
@@ -107,11 +127,11 @@ def _plan_search(
         raise InputError(f"`unknowns` are judged by a march in free space from the source, but {cause}")
 
     def planner(settings: Contraction, draws: int) -> ContractionPlan:
-        return plan_contraction(
+        return contraction_for(
             survey, replace(job, contraction=settings, draws=draws), enclosure, free_memory
         )
 
-    return SearchPlan(survey.recording, survey.noise, survey.wave, job.contraction, planner)
+    return plan_search(survey.recording, survey.noise, survey.wave, job.contraction, planner)
 
 
 def _assumption(enclosure: Enclosure) -> Choices:
@@ -119,17 +139,17 @@ def _assumption(enclosure: Enclosure) -> Choices:
     return {"support": Choice(enclosure.support.ravel().tolist(), reason)}
 
 
-def plan_contraction(
+def contraction_for(
     survey: Survey, job: Job, enclosure: Enclosure | None, free_memory: float
 ) -> ContractionPlan:
-    return ContractionPlan(
+    return plan_contraction(
         survey.recording,
         survey.noise,
         enclosure or survey.boundary,
         survey.wave,
         job.contraction,
         draws=job.draws,
-        can_march=survey.can_march and not survey.is_measured and not is_own_problem(survey, job),
+        can_march=survey.can_march and not job.brief.instrument and not is_own_problem(survey, job),
         free_memory=free_memory,
         comm=job.comm,
     )
@@ -142,20 +162,14 @@ def _plan_refinement(
         return None
     if job.contraction.initial_velocity_weight == 0:
         raise InputError("the refinement takes q as known, so it cannot go with `initial_velocity_weight=0`")
-    recording, noise, settings, response = survey.recording, survey.noise, job.refinement, None
-    if enclosure:
-        settings = replace(settings, region=enclosure.support.ravel().tolist())
-    elif scan := survey.scan:
-        settings = scan.settings_for(settings)
-        if prepared := scan.prepared:
-            recording, noise, response = prepared.recording, (prepared.noise,), prepared.response
-    return RefinementPlan(
-        recording,
-        noise,
+    settings = job.brief.refinement or job.refinement
+    return plan_refinement(
+        survey.recording,
+        survey.noise,
         enclosure or survey.boundary,
         survey.wave,
-        settings,
-        response=response,
+        replace(settings, region=enclosure.support.ravel().tolist()) if enclosure else settings,
+        instrument=job.brief.instrument,
         constants=constants_of(survey.wave),
         has_start=stages.contracts,
         is_free_space=survey.is_free_space,

@@ -11,11 +11,6 @@ from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.job import Job
 from fem_isp.planning.survey import Survey
 from fem_isp.runtime.errors import InputError
-from fem_isp.scans.scan import Scan
-
-# An array that spans more wavelengths than this resolves more than a quick contraction does, and the
-# closed-form fit gets there in a fraction of the time.
-_FINE_DETAIL = 12
 
 # The contraction needs sensors on this share of their circle or box. It still helps with a line, which is one
 # side of the box that it faces.
@@ -36,11 +31,7 @@ class Stages(NamedTuple):
 
 def choose_stages(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stages:
     """The first rule that applies decides."""
-    refines, scan = job.asks_for_refinement, survey.scan
-    if job.draws and survey.is_measured:
-        raise InputError(
-            "`uncertainty` covers the contraction alone, which cannot model a measured scan: leave it out"
-        )
+    refines = job.asks_for_refinement
     if enclosure or not survey.surrounds:
         return _for_open_array(survey, job, enclosure)
     if job.draws:
@@ -52,9 +43,8 @@ def choose_stages(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stag
         return Stages(False, True, "the equation is linear, so the refinement needs no starting guess")
     if refines:
         return Stages(True, True, "the refinement was asked for, and the contraction gives its start")
-    if scan and _is_beyond_contraction(scan) and not given_settings(job.contraction):
-        reason = "the equation is linear, and the scan is beyond what a quick contraction can model"
-        return Stages(False, True, reason, defers=True)
+    if job.brief.fit_alone and not given_settings(job.contraction):
+        return Stages(False, True, job.brief.fit_alone, defers=True)
     return Stages(True, False, "the sensors surround the source; `refinement` adds fine detail")
 
 
@@ -88,10 +78,6 @@ def is_own_problem(survey: Survey, job: Job) -> bool:
     """Whether the user has changed the problem in a way that only the contraction takes in."""
     settings, has_local_f = job.contraction, is_local(survey.wave, survey.recording.dimension)
     return bool(settings.terms or settings.regulariser or not survey.knows_velocity or not has_local_f)
-
-
-def _is_beyond_contraction(scan: Scan) -> bool:
-    return scan.is_measured or scan.sensors.in_3d or scan.wavelengths > _FINE_DETAIL
 
 
 def given_settings(settings: Contraction) -> list[str]:

@@ -12,9 +12,10 @@ from fem_isp.planning.survey import Survey
 from fem_isp.refinement.region import source_region
 from fem_isp.refinement.settings import Refinement
 
-# Under a nonlinear F, an array that nearly closes still counts as open if a gap is this share of its width
-# (23° of a ring), and more than this many spacings: sparse sensors leave no gap to speak of.
-_WIDE_GAP, _SPACINGS = 0.2, 5
+# Under a nonlinear F, an array that nearly closes is open if a gap is this share of its width: 23° of a ring.
+_WIDE_GAP = 0.2
+# A gap is wider than this many of the sensors' spacings, since sparse sensors are no reason to call it one.
+_SPACINGS = 5
 
 
 def assumed_enclosure(survey: Survey, job: Job) -> Enclosure | None:
@@ -24,7 +25,8 @@ def assumed_enclosure(survey: Survey, job: Job) -> Enclosure | None:
         return None
     # On an array that nearly closes, settings are meant for the contraction that a ring would get.
     is_tuned = job.draws or set(given_settings(job.contraction)) - {"cells"}
-    if surrounds and (survey.forcing.is_linear or not survey.can_march or is_tuned):
+    is_even = recording.dimension == 2 and survey.live.all() and boundary.shares.max() < 2 * boundary.spacing
+    if surrounds and (is_even or survey.forcing.is_linear or not survey.can_march or is_tuned):
         return None
     given = job.domain
     if job.refinement.region is not None or (given is None and recording.field_of_view is not None):

@@ -1,7 +1,7 @@
 """The facts about a recording, found once. Nothing here chooses or warns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,15 @@ from fem_isp.equation.wave import WaveEquation, guessed, is_local
 from fem_isp.geometry.boundary import Boundary, infer_boundary
 from fem_isp.planning import checks
 from fem_isp.planning.job import Job
-from fem_isp.planning.scan import SCAN, asks_for_speed, survey_scan, with_speed_of
 from fem_isp.runtime.errors import InputError
-from fem_isp.scans.scan import Scan
 from fem_isp.traces.filters import bandpass
 from fem_isp.traces.neighbours import Neighbours
 from fem_isp.traces.noise import Noise, bandwidth, bridged, recording_noise, rms
 from fem_isp.traces.recording import Recording
 
-# The sensors hear the wave if they show this share of what soon follows, beyond twice the noise.
+# The sensors hear a wave if its size, beyond twice the noise, is this share of what they hear soon after.
 _LOUD = 0.15
-# The flux of energy is −f_t g. Those two correlate by nearly 1 in waves that leave, and by 0 at a wall.
+# Energy leaves at the rate −f_t g. f_t and g correlate by nearly 1 in free space, and below this at a wall.
 _LEAST_FLUX = 0.3
 # Sensors are sorted by their positions, rounded to this many steps across so that the units cannot matter.
 # It is not whole, or regular layouts would sit on the ties. Stored checkpoints depend on the order.
@@ -61,10 +59,10 @@ class TraceFacts:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Survey(TraceFacts):
-    """All of them. Where a scan's polarity is inverted, ``recording`` has it turned back.
+    """Those that need the equation too.
 
     Attributes:
-        wave: The equation, at the speed that was given, recorded or found.
+        wave: The equation, with the recording's sound speed if it has none of its own.
         forcing: F at the sensors, which says whether it is zero or linear.
         speed: The mean at the sensors.
         knows_velocity: Whether u_t is held firmly to q at t = 0.
@@ -74,13 +72,7 @@ class Survey(TraceFacts):
     forcing: NodalForcing
     speed: float
     knows_velocity: bool
-    scan: Scan | None
     neighbours: Neighbours | None
-
-    @property
-    def is_measured(self) -> bool:
-        """Whether it is a scan that plain pressure does not explain, and so is calibrated."""
-        return self.scan is not None and self.scan.is_measured
 
     @property
     def is_high_passed(self) -> bool:
@@ -139,37 +131,24 @@ def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFac
 
 def survey(facts: TraceFacts, job: Job, values: Mapping[str, float] | None = None) -> Survey:
     """With the equation's unknowns at these ``values``, or else in the middle of their ranges. Collective."""
-    recording, noise, weight = facts.recording, facts.noise, job.contraction.initial_velocity_weight
-    if job.domain is not None:
-        checks.require_matching_domain(job.domain, recording.sensors)
+    recording, weight, instrument = (
+        facts.recording,
+        job.contraction.initial_velocity_weight,
+        job.brief.instrument,
+    )
     wave = checks.with_recorded_speed(guessed(job.wave, values), recording)
-    scan = None if wave.unknowns else survey_scan(recording, facts.boundary, wave, job.refinement, job.comm)
-    if scan is None and (job.refinement.phase or asks_for_speed(wave)):
-        keyword = "`phase`" if job.refinement.phase else "`sound_speed='auto'`"
-        raise InputError(f"{keyword} needs {SCAN}")
-    if scan and scan.sensors.phase == 180:
-        recording = replace(recording, pressure=-recording.pressure)
-    if scan and scan.prepared:
-        # An instrument's noise is not white, and its spectrum tells the size better.
-        noise = (Noise(scan.prepared.raw_noise, 0.0),)
-    wave = with_speed_of(scan, wave)
-    speed = checks.plausible_speed(recording, wave, job.comm)
+    speed, lowest = (
+        checks.plausible_speed(recording, wave, job.comm),
+        instrument.lowest if instrument else 0.0,
+    )
     return Survey(
-        given=facts.given,
-        recording=recording,
-        order=facts.order,
-        boundary=facts.boundary,
-        noise=noise,
-        has_walls=facts.has_walls,
+        **{each.name: getattr(facts, each.name) for each in fields(TraceFacts)},
         wave=wave,
         forcing=NodalForcing(wave, recording.sensors),
         speed=speed,
         knows_velocity=weight is None or weight >= VELOCITY_WEIGHT,
-        scan=scan,
         # Standing waves change sign from one sensor to the next, as travelling ones cannot.
-        neighbours=None
-        if facts.has_walls
-        else Neighbours.of(facts.given, speed, scan.lowest if scan else 0.0),
+        neighbours=None if facts.has_walls else Neighbours.of(facts.given, speed, lowest),
     )
 
 

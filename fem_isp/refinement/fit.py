@@ -19,6 +19,7 @@ from fem_isp.refinement.covariance import covariance
 from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.objective import BLOWN_UP, Model, Objective, SharedModel
+from fem_isp.refinement.policy import FitPolicy
 from fem_isp.refinement.priors import PRIORS, OwnPrior, Prior, Smooth
 from fem_isp.refinement.settings import Refinement, prior_name
 from fem_isp.refinement.slabs import Slabs
@@ -28,19 +29,19 @@ logger = logging.getLogger(__name__)
 
 # The steps in each round but the last. The early ones are short, since their weights are soon out of date.
 _ROUNDS = (5, 10, 15, 20, 30, 40)
-# These many rounds only prepare the weights, and so many if a nonlinear fit has not explained the data: the
-# prior of an earlier round may be all that holds it there.
-_PREPARING, _PREPARING_IF_UNEXPLAINED = 2, 4
+# This many first rounds only prepare the weights, so none of them can be the last.
+_PREPARING = 2
+# A nonlinear fit that has not explained the data makes this many rounds: an early prior may hold it back.
+_PREPARING_IF_UNEXPLAINED = 4
 # A round that lowers the held-out misfit by less than this share for each of its steps is the last.
 _WORTHWHILE = 5e-4
-# For a measured scan, it is one that moves p by less than this share for each step.
-_MOVING = 3e-3
-# A point is stationary once three steps lower χ² by less than this, for each sample. Our priors' weights
-# are estimates, which deserve no more; a user's is exact.
-_STATIONARY, _STATIONARY_IF_OWN = 5e-4, 1e-5
+# A point is stationary once three steps lower χ² by less than this for each sample.
+_STATIONARY = 5e-4
+# A user's prior has an exact weight, unlike ours, so its minimum is sought until steps gain this little.
+_STATIONARY_IF_OWN = 1e-5
 # A fit that is cut short still counts as settled if its last five steps gained less than this share.
 _SETTLED = 0.1
-# While the misfit dwarfs the noise, each round divides the prior's weight by this.
+# While the misfit dwarfs the noise, each round divides the prior's weight by this factor.
 _RELAXATION = 8.0
 # A constant's effect on the traces is measured over this share of its range.
 _SHIFT = 1e-4
@@ -81,8 +82,6 @@ class Fit:
 
     Args:
         is_linear: The traces are affine in the unknowns, so there is no false minimum.
-        is_measured: The traces hold echoes and other clutter, which no sample can predict of another. So
-            held-out samples could not judge a round, and the change in p does instead.
         constants: The equation's, which are the last of the model's unknowns.
     """
 
@@ -91,14 +90,14 @@ class Fit:
         model: Model,
         misfit: Misfit,
         settings: Refinement,
+        policy: FitPolicy,
         comm: MPI.Comm,
         *,
         is_linear: bool,
-        is_measured: bool,
         constants: Sequence[Bounded] = (),
     ) -> None:
         self._misfit, self._settings, self._constants = misfit, settings, constants
-        self._is_linear, self._is_measured, self._is_own = is_linear, is_measured, callable(settings.prior)
+        self._is_linear, self._policy, self._is_own = is_linear, policy, callable(settings.prior)
         self._lattice, self._size = model.lattice, model.size
         self._slabs = Slabs(model.lattice.free, comm, model.size - model.lattice.size)
         self._model = SharedModel(model, self._slabs)
@@ -159,15 +158,15 @@ class Fit:
             steps = state.iterations - first
             if number < (_PREPARING_IF_UNEXPLAINED if self._is_unexplained(state) else _PREPARING):
                 return False
-            if self._is_measured:
-                return bool(np.linalg.norm(state.current - start) <= _MOVING * steps * np.linalg.norm(start))
+            if (least := self._policy.least_move) is not None:
+                return bool(np.linalg.norm(state.current - start) <= least * steps * np.linalg.norm(start))
             return before - min(state.held_out) <= _WORTHWHILE * steps * before
 
         def is_over(values: list[float]) -> bool:
             nonlocal is_stationary
             is_due = state.iterations >= until
-            # A scan's p is stationary when it stops moving, whatever the clutter does to χ².
-            is_stationary = self._is_stationary(values) or (is_due and self._is_measured)
+            # Where the change in p judges a round, χ² need not have levelled off.
+            is_stationary = self._is_stationary(values) or (is_due and not self._policy.holds_out)
             return is_stationary or state.iterations >= limit or (is_due and not is_last())
 
         is_stuck = self._descend(state, self._objective(state), is_over)
@@ -209,7 +208,7 @@ class Fit:
         def after_step(values: list[float]) -> bool:
             state.current = self._slabs.whole(self._model.point)
             state.held_out.append(self._misfit.held_out(self._model.traces(self._model.point)))
-            name = "misfit" if self._is_measured or self._is_own else "held-out misfit"
+            name = "held-out misfit" if self._policy.holds_out and not self._is_own else "misfit"
             logger.info("  step %d: %s %.4g", state.iterations, name, state.held_out[-1])
             self.save(state)
             return is_over(values)
@@ -227,14 +226,16 @@ class Fit:
         noise_gradient = model.gradient(misfit.white_noise())
         if not slabs.sum(noise_gradient[: slabs.size] != 0):
             return None
-        curvature = Curvature(slabs.expand(noise_gradient), slabs, by_place=self._is_measured)
+        curvature = Curvature(slabs.expand(noise_gradient), slabs, by_place=self._policy.is_local)
         prior = self._prior(state, curvature, is_far)
         state.prior_weight = prior.weight / curvature.diagonal
 
         is_incoming = self._vector(0.0, 1.0, np.zeros(len(self._constants)))
         incoming = slabs.sum(is_incoming * noise_gradient**2) / max(slabs.sum(is_incoming), 1)
         scale = np.sqrt(self._vector(curvature.diagonal, incoming, self._constants_curvature(state, traces)))
-        filters = not self._settings.nonnegative and (isinstance(prior, Smooth) or self._is_measured)
+        filters = not self._settings.nonnegative and (
+            isinstance(prior, Smooth) or self._policy.filters_always
+        )
         return Objective(model, misfit, prior, curvature, scale, filters=filters)
 
     def _prior(self, state: FitState, curvature: Curvature, is_far: bool) -> Prior:
@@ -247,7 +248,7 @@ class Fit:
         noise = max(1.0, slabs.sum(gradient[: slabs.size] ** 2) / slabs.total / curvature.diagonal)
         current = slabs.expand(slabs.part(state.current))
         prior = PRIORS[prior_name(settings)](curvature, noise, current, settings.prior_weight)
-        if is_far and not self._is_measured:
+        if is_far and self._policy.holds_out:
             # Such a residual is no noise to average away, so the held-out samples decide on the detail.
             prior.weight = min(prior.weight, prior.coarse / _RELAXATION ** len(state.round_ends))
         return prior

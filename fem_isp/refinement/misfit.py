@@ -7,19 +7,22 @@ import numpy as np
 from fem_isp.traces.noise import Noise, recorded, rms
 from fem_isp.traces.recording import Recording
 
-# One in this many stretches of trace is held out. Stretches, since neighbouring samples are alike.
+# One stretch of trace in this many is held out. Single samples would not do, since neighbours are alike.
 _HELD_OUT = 16
+# Each trace is cut into at least this many stretches.
 _STRETCHES = 8
-# No model is trusted beyond this share of the traces' size, in f and in g.
+# The model's own error is taken to be at least these shares of the size of f and of g.
 _MODEL_ERROR = (0.005, 0.05)
-# Nor is a quiet sample trusted beyond this share of the typical noise: such weights would stall the fit.
+# No sample's error is taken to be below this share of the typical noise, or its weight would stall the fit.
 _QUIETEST = 0.3
-# A wave in free space has f of at least half g times the shortest length. Below this share, it is at a wall.
+# In free space f is at least half of g times the shortest length. Below this share of that, it is at a wall.
 _WALL = 0.05
-# What is unexplained dwarfs the noise once its variance is this many times as large.
+# What is unexplained dwarfs the noise once its variance is this many times the noise's.
 _DWARFS = 10
-# A residual is far above the noise if it is this share of the signal, and this many times the noise.
-_LARGE, _FAR_ABOVE = 0.3, 3
+# A fit that leaves under this share of the signal has explained the data, whatever the noise.
+_LARGE = 0.3
+# A fit that leaves under this many times the noise has explained the data, whatever share of them that is.
+_FAR_ABOVE = 3
 
 
 class Misfit:

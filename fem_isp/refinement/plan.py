@@ -1,6 +1,7 @@
 """The refinement's choices for one recording, made before any model is."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -11,8 +12,8 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import gap_to_box, points_over
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.marching.constants import Bounded
-from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.refinement.models.marched import TAPE_BYTES
+from fem_isp.refinement.policy import FitPolicy, Instrument, StepLimit
 from fem_isp.refinement.priors import OwnPrior
 from fem_isp.refinement.problem import FitProblem
 from fem_isp.refinement.region import default_resolution, source_region
@@ -20,89 +21,101 @@ from fem_isp.refinement.settings import Refinement, prior_name
 from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.filters import Gain
 from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
 
-# The gradients that a typical fit takes: from the contraction's source, or if it is linear; and otherwise.
-_GRADIENTS_IF_EASY, _GRADIENTS = 30, 90
-# Each takes these seconds on one core for a pair of an unknown and a sensor, or for a node and a step of the
-# march. The latter grows by these factors if F holds ∇u, and with incoming waves.
-_PAIR_SECONDS, _NODE_STEP_SECONDS, _WITH_GRADIENT, _WITH_INCOMING = 3e-9, 7e-8, 1.7, 3.5
-# A step of the march covers about this share of the mean spacing of its nodes.
+# The default limit on the steps of a fit that marches. Its work is counted in node-steps.
+_MARCHED_STEPS = StepLimit(3.5e8, 25, 160)
+# A nonlinear fit has further to go from zero, or on an open array, so it may take at least this many steps.
+_FEWEST_IF_FAR = 100
+# Incoming waves go on improving long after p has settled, so a fit with them takes at most this many steps.
+_MOST_IF_INCOMING = 80
+# A typical fit takes this many gradients if it is linear, or starts from the contraction on a closed array.
+_GRADIENTS_IF_EASY = 30
+# Any other fit typically takes this many gradients.
+_GRADIENTS = 90
+# A gradient in closed form takes these seconds on one core, for each pair of an unknown and a sensor.
+_PAIR_SECONDS = 3e-9
+# A marched gradient takes these seconds on one core, for each node and step.
+_NODE_STEP_SECONDS = 7e-8
+# A march takes this many times as long if F holds ∇u.
+_WITH_GRADIENT = 1.7
+# A fit takes this many times as long with incoming waves.
+_WITH_INCOMING = 3.5
+# Sound covers about this share of the mean spacing of the nodes in one step of a march.
 _STEP = 0.58
-# For each node; for each of its steps that the adjoint keeps; and for the process.
-_NODE_BYTES, _NODE_STEP_BYTES, _PROCESS_BYTES = 2000, 8, 200 * 2**20
+# The bytes that a march holds for each node.
+_NODE_BYTES = 2000
+# The bytes that each process needs before it holds any array.
+_PROCESS_BYTES = 200 * 2**20
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class RefinementPlan:
-    """Collective.
-
-    Args:
-        response: Takes the model's pressure to the traces of a measured scan.
-        has_start: Whether the contraction runs first.
-        is_free_space: Whether the traces may be those of a source inside the sensors, in free space.
-        constants: The equation's unknown ones, which are fitted too.
+    """What ``plan_refinement`` chose.
 
     Attributes:
-        is_partial: Whether the sensors cover only a part of the ``boundary``.
+        has_start: Whether the contraction runs first.
         wanted: The resolution that the data ask for.
         outsides: What the models that may be tried, in turn, take to lie outside the sensors.
+        prior_signature: Numbers that tell a user's prior from any other, for the checkpoint.
         prior_gradient_error: How far the gradient of a user's prior is from differences of its value.
-        seconds, memory: On one core, and in bytes on all ranks.
+        work: That of one pass of the model: node-steps, or else pairs of an unknown and a sensor.
+        memory: In bytes on all ranks.
     """
 
-    def __init__(
-        self,
-        recording: Recording,
-        noise: Sequence[Noise],
-        boundary: Boundary,
-        wave: WaveEquation,
-        settings: Refinement,
-        *,
-        response: Gain | None,
-        has_start: bool,
-        is_free_space: bool,
-        comm: MPI.Comm,
-        constants: tuple[Bounded, ...] = (),
-    ) -> None:
-        region = source_region(recording, boundary, settings)
-        slowest, fastest = speeds(wave, points_over(region), comm)
-        if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
-            raise InputError(
-                "no sound from the region reaches a sensor within the record: check `region` and the units"
-            )
-        resolution, self.wanted = default_resolution(recording, region, slowest)
-        self.settings, self.noise, spacing = settings, noise, settings.resolution or resolution
-        self.problem = problem = FitProblem(
-            recording, boundary, wave, region, spacing, comm, response, constants
+    problem: FitProblem
+    noise: Sequence[Noise]
+    settings: Refinement
+    policy: FitPolicy
+    has_start: bool
+    wanted: float
+    outsides: tuple[str, ...]
+    prior_signature: tuple[float, ...]
+    prior_gradient_error: float
+    work: float
+    memory: float
+
+    @property
+    def in_3d(self) -> bool:
+        """Whether sensors in a plane hear the waves of a thin slab."""
+        return self.settings.spreading == "3d" and self.problem.recording.dimension < 3
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether the sensors cover only a part of the boundary."""
+        return isinstance(self.problem.boundary, Enclosure)
+
+    def iteration_limit(self, outside: str, *, has_start: bool) -> int:
+        limit = self.policy.closed_form_steps or _MARCHED_STEPS._replace(fewest=_MARCHED_STEPS.most)
+        if self.problem.uniform_speed is None:
+            is_far = not self.problem.is_linear and (self.is_partial or not has_start)
+            limit = _MARCHED_STEPS._replace(fewest=_FEWEST_IF_FAR) if is_far else _MARCHED_STEPS
+            limit = limit._replace(most=_MOST_IF_INCOMING) if outside == "unknown" and has_start else limit
+        return self.settings.iterations or limit.for_steps_of(self.work)
+
+    @property
+    def seconds(self) -> float:
+        """On one core."""
+        problem, is_free = self.problem, self.outsides[0] == "free space"
+        is_easy = (
+            (self.has_start or problem.is_linear) and is_free and not (self.is_partial or problem.response)
         )
-        self.in_3d = settings.spreading == "3d" and recording.dimension < 3
-        if self.in_3d and not problem.is_linear_pressure:
-            raise InputError(
-                "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
+        each = _PAIR_SECONDS
+        if problem.uniform_speed is None:
+            has_gradient = any(NodalForcing(problem.wave, problem.recording.sensors).uses[2:])
+            each = (
+                _NODE_STEP_SECONDS
+                * (_WITH_GRADIENT if has_gradient else 1)
+                * (1 if is_free else _WITH_INCOMING)
             )
-        self.outsides, self.is_partial = ["free space"], isinstance(boundary, Enclosure)
-        if boundary.closed and not self.is_partial and recording.normal_derivative is not None:
-            if not is_free_space:
-                self.outsides = ["unknown"]
-            elif has_start:
-                self.outsides.append("unknown")
-        # A prior of the user's own is tried at once, so that a bad one costs no solve.
-        self.prior_signature: list[float] = []
-        self.prior_gradient_error = 0.0
-        if callable(settings.prior):
-            lattice = problem.lattice()
-            prior = OwnPrior(settings.prior, 1.0, lattice, Slabs(lattice.free, comm))
-            self.prior_signature = prior.signature()
-            self.prior_gradient_error = prior.gradient_error(
-                float(np.nanmax(np.abs(recording.pressure))) or 1.0
-            )
-        self.seconds, self.memory = self._cost(fastest, has_start=has_start)
+        return (
+            (self.settings.iterations or (_GRADIENTS_IF_EASY if is_easy else _GRADIENTS)) * each * self.work
+        )
 
     @property
     def choices(self) -> Choices:
-        problem, settings = self.problem, self.settings
+        problem, limit = self.problem, self.iteration_limit(self.outsides[0], has_start=self.has_start)
         return {
             "region": Choice(
                 problem.region.ravel().tolist(), "where the source may lie (`region` overrides)"
@@ -114,35 +127,88 @@ class RefinementPlan:
             if problem.uniform_speed is None
             else Choice("closed form", "the medium is linear and uniform"),
             "outside": Choice(" or ".join(self.outsides), "only f and g all round can do without free space"),
-            "prior": Choice(prior_name(settings), "tv for a measured scan, else smooth (`prior` overrides)"),
+            "prior": Choice(prior_name(self.settings), "it suits such traces (`prior` overrides)"),
+            "iteration limit": Choice(limit, "fewer where each is dear (`Refinement.iterations` overrides)"),
         }
 
-    def _cost(self, speed: float, *, has_start: bool) -> tuple[float, float]:
-        problem, spacing = self.problem, self.problem.resolution
-        sensors, duration, comm = problem.recording.sensors, float(problem.recording.t[-1]), problem.comm
-        unknowns, is_free = (
-            float(np.prod(np.ptp(problem.region, axis=1) / spacing)),
-            self.outsides[0] == "free space",
+    @property
+    def fallbacks(self) -> list[str]:
+        return ["if free space does not explain the data, waves may come in from outside"] * len(
+            self.outsides[1:]
         )
-        is_easy = (has_start or problem.is_linear) and is_free and not (self.is_partial or problem.response)
-        gradients = self.settings.iterations or (_GRADIENTS_IF_EASY if is_easy else _GRADIENTS)
-        held = problem.bytes_for(unknowns) + _PROCESS_BYTES * comm.size
-        if problem.uniform_speed is not None:
-            return gradients * _PAIR_SECONDS * unknowns * len(sensors), held
-        grid = free_space_nodes(
-            problem.wave,
-            sensors,
-            problem.whole_box,
-            duration,
-            spacing,
-            comm,
-            finest=spacing / 2,
-            echoes=is_free,
+
+
+def plan_refinement(
+    recording: Recording,
+    noise: Sequence[Noise],
+    boundary: Boundary,
+    wave: WaveEquation,
+    settings: Refinement,
+    *,
+    has_start: bool,
+    is_free_space: bool,
+    comm: MPI.Comm,
+    instrument: Instrument | None = None,
+    constants: tuple[Bounded, ...] = (),
+) -> RefinementPlan:
+    """Collective.
+
+    Args:
+        is_free_space: Whether the traces may be those of a source inside the sensors, in free space.
+        instrument: Its traces and their noise are fitted in place of the ``recording``.
+        constants: The equation's unknown ones, which are fitted too.
+    """
+    response, policy = None, FitPolicy()
+    if instrument:
+        recording, noise = instrument.recording, (instrument.noise,)
+        response, policy = instrument.response, instrument.policy
+    region = source_region(recording, boundary, settings)
+    slowest, fastest = speeds(wave, points_over(region), comm)
+    if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
+        raise InputError(
+            "no sound from the region reaches a sensor within the record: check `region` and the units"
         )
-        nodes, uses = float(np.prod(grid.shape)), NodalForcing(problem.wave, sensors).uses
-        work = nodes * speed * duration / (_STEP * np.diff(grid.lines[0].nodes).mean())
-        each = (
-            _NODE_STEP_SECONDS * (_WITH_GRADIENT if any(uses[2:]) else 1) * (1 if is_free else _WITH_INCOMING)
+    resolution, wanted = default_resolution(recording, region, slowest)
+    spacing = settings.resolution or resolution
+    problem = FitProblem(recording, boundary, wave, region, spacing, comm, response, constants)
+    if settings.spreading == "3d" and recording.dimension < 3 and not problem.is_linear_pressure:
+        raise InputError(
+            "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
         )
-        kept = 0 if problem.is_linear else min(_NODE_STEP_BYTES * sum(uses) * work, TAPE_BYTES * comm.size)
-        return gradients * each * work, _NODE_BYTES * nodes + kept + held
+    outsides: tuple[str, ...] = ("free space",)
+    if boundary.closed and not isinstance(boundary, Enclosure) and recording.normal_derivative is not None:
+        outsides = ("unknown",) if not is_free_space else (*outsides, "unknown")[: 1 + has_start]
+    # A prior of the user's own is tried at once, so that a bad one costs no solve.
+    signature, gradient_error = [], 0.0
+    if callable(settings.prior):
+        prior = OwnPrior(settings.prior, 1.0, lattice := problem.lattice(), Slabs(lattice.free, comm))
+        signature = prior.signature()
+        gradient_error = prior.gradient_error(float(np.nanmax(np.abs(recording.pressure))) or 1.0)
+    work, memory = _size(problem, fastest, echoes=outsides[0] == "free space")
+    return RefinementPlan(
+        problem=problem,
+        noise=noise,
+        settings=settings,
+        policy=policy,
+        has_start=has_start,
+        wanted=wanted,
+        outsides=outsides,
+        prior_signature=tuple(signature),
+        prior_gradient_error=gradient_error,
+        work=work,
+        memory=memory,
+    )
+
+
+def _size(problem: FitProblem, speed: float, *, echoes: bool) -> tuple[float, float]:
+    """The work of one pass of the model, and the bytes on all ranks."""
+    spacing, sensors, comm = problem.resolution, problem.recording.sensors, problem.comm
+    unknowns, duration = float(np.prod(np.ptp(problem.region, axis=1) / spacing)), problem.recording.t[-1]
+    held = problem.bytes_for(unknowns) + _PROCESS_BYTES * comm.size
+    if problem.uniform_speed is not None:
+        return unknowns * len(sensors), held
+    grid = problem.nodes(problem.whole_box, echoes=echoes)
+    nodes, uses = float(np.prod(grid.shape)), NodalForcing(problem.wave, sensors).uses
+    work = nodes * speed * duration / (_STEP * np.diff(grid.lines[0].nodes).mean())
+    kept = 0 if problem.is_linear else min(8 * sum(uses) * work, TAPE_BYTES * comm.size)
+    return work, _NODE_BYTES * nodes + kept + held

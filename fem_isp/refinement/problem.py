@@ -12,6 +12,7 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, points_over, signed_distance_to, widened
 from fem_isp.marching.constants import Bounded, ParametrisedStepper
 from fem_isp.marching.free_space import free_space_nodes
+from fem_isp.marching.nodes import Nodes
 from fem_isp.marching.stepper import Stepper
 from fem_isp.refinement.models.incoming import Incoming, signal_size
 from fem_isp.refinement.models.lattice import Lattice
@@ -24,13 +25,14 @@ from fem_isp.runtime.errors import InputError
 from fem_isp.traces.filters import Gain
 from fem_isp.traces.recording import Recording
 
-# How far outside the sensors, in spacings, the emitters of incoming waves stand.
+# The emitters of incoming waves stand between these distances outside the sensors, in lattice spacings.
 _SHELL = (3.0, 4.5)
-# How far beyond the sensors such a source may go on, so that it can fade smoothly.
+# With incoming waves, the source may go on for this many spacings beyond the sensors, to fade smoothly.
 _FADE = 8.0
-# For each unknown: the optimiser's history and the priors' work arrays, which the ranks share; and the few
-# whole vectors that each rank needs for a march and for the checkpoint.
-_SHARED_BYTES, _REPEATED_BYTES = 800, 60
+# The bytes for each unknown that the ranks share out: the optimiser's history, and the priors' work arrays.
+_SHARED_BYTES = 800
+# The bytes for each unknown that every rank repeats: whole vectors, for a march and for the checkpoint.
+_REPEATED_BYTES = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,18 @@ class FitProblem:
     def uniform_model(self) -> UniformModel:
         return UniformModel(self.lattice(), self.recording.sensors, self.comm)
 
+    def nodes(self, box: np.ndarray, *, echoes: bool) -> Nodes:
+        """The grid of a march whose sources and sensors lie in this box."""
+        given = (
+            self.wave,
+            self.recording.sensors,
+            box,
+            float(self.recording.t[-1]),
+            self.resolution,
+            self.comm,
+        )
+        return free_space_nodes(*given, finest=self.resolution / 2, echoes=echoes)
+
     def marched_model(
         self, amplitude: float, *, in_3d: bool = False, open_outside: bool = False
     ) -> MarchedModel:
@@ -107,16 +121,7 @@ class FitProblem:
         lattice = self.lattice(_FADE if open_outside else 0.0)
         box = widened(self.whole_box, (_FADE + 1) * spacing if open_outside else 0.0)
         duration = float(recording.t[-1])
-        nodes = free_space_nodes(
-            self.wave,
-            recording.sensors,
-            box,
-            duration,
-            spacing,
-            self.comm,
-            finest=spacing / 2,
-            echoes=not open_outside,
-        )
+        nodes = self.nodes(box, echoes=not open_outside)
         march = nodes, self.wave, duration, amplitude
         stepper = ParametrisedStepper(*march, self.constants) if self.constants else Stepper(*march)
         speed = float(np.mean(speeds(self.wave, recording.sensors, self.comm)))

@@ -11,15 +11,15 @@ from fem_isp.runtime.errors import InputError
 from fem_isp.traces.noise import bandwidth, recorded
 from fem_isp.traces.recording import Recording
 
-# The fewest and the most spacings across the region that a default takes, by dimension.
+# By dimension, the fewest and the most spacings that a default grid has across the region.
 _SPACINGS = {1: (100, 2000), 2: (32, 320), 3: (16, 40)}
-# Cubic B-splines this dense carry a wave to about a hundredth.
+# Cubic B-splines with this many points to a wavelength carry a wave to about a hundredth.
 _POINTS_PER_WAVELENGTH = 3
-#: The share of the energy in f, and in g, that may lie beyond the grid's band. g stresses fine detail.
+#: The shares of the energy of f and of g that may lie beyond the grid's band. g stresses fine detail.
 NEGLECTED = (1e-4, 1e-2)
 #: A grid this many times coarser than the data ask for loses detail that shows.
 TOO_COARSE = 1.5
-# A region this many times as wide as the array must be in another unit.
+# A region this many times as wide as the array must have been given in another unit.
 _WIDEST_REGION = 50
 
 

@@ -21,7 +21,7 @@ class Refinement:
 
     Args:
         prior: ``"smooth"``, or ``"tv"`` (total variation) for a source with sharp edges. By default, ``"tv"``
-            for a measured scan and ``"smooth"`` otherwise. Or a function of your own, which takes an
+            for measured traces and ``"smooth"`` otherwise. Or a function of your own, which takes an
             ``Image`` of p and returns a penalty and its gradient with respect to ``Image.values``. The
             image's axes are ``resolution`` apart and reach a few points beyond the region, where p is zero.
             It is called on rank 0 alone, so it must not communicate. Its gradient is checked against its
@@ -33,7 +33,7 @@ class Refinement:
         prior_weight: Multiplies the prior. The weight of ours comes from the noise; your own has no other.
         iterations: Stop after this many.
         start: ``"contraction"``, or ``"zero"`` to skip the contraction.
-        phase: The turn, in degrees, that a scan's sensors give to every frequency: 0 for plain pressure, 180
+        phase: The turn, in degrees, that the sensors give to every frequency: 0 for plain pressure, 180
             for inverted polarity, 90 for a time derivative. By default it is found by focusing.
 
     Raises:

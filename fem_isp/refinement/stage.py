@@ -21,15 +21,7 @@ from fem_isp.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)
 
-# The default limit on the iterations falls with the cost of each, in node-steps, between these bounds.
-_WORK, _FEWEST, _MOST = 3.5e8, 25, 160
-# A nonlinear fit has further to go from zero, or with sensors on an open arc. It may take this many at least.
-_FEWEST_IF_FAR = 100
-# Incoming waves go on improving long after p has settled, so a fit with them takes no more than this.
-_MOST_IF_INCOMING = 80
-# The limit for a measured scan, whose picture soon stops changing, falls with its pairs of point and sensor.
-_WORK_IF_MEASURED, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED = 6e8, 35, 120
-# The iterations, in two rounds, in which incoming waves alone are fitted to the contraction's source.
+# Incoming waves alone are first fitted to the contraction's source, in rounds that end at these iterations.
 _INCOMING_ROUNDS = (10, 30)
 # A residual above this share of the signal is no fit at all.
 _NOTHING_EXPLAINED = 0.995
@@ -91,12 +83,12 @@ class RefinementStage:
     def __init__(self, plan: RefinementPlan, store_for: Callable[[str], Store] | None) -> None:
         self._plan, self._problem, self._settings = plan, plan.problem, plan.settings
         self._store_for, self._first_constants = store_for, values_of(plan.problem.constants)
-        self._is_own, self._is_measured = callable(plan.settings.prior), plan.problem.response is not None
+        self._is_own = callable(plan.settings.prior)
         self._misfit = Misfit(
             plan.problem.recording,
             plan.noise,
             plan.problem.resolution,
-            holds_out=not self._is_measured,
+            holds_out=plan.policy.holds_out,
             fits_all=self._is_own,
         )
 
@@ -150,9 +142,9 @@ class RefinementStage:
             model,
             self._misfit,
             self._settings,
+            self._plan.policy,
             problem.comm,
             is_linear=problem.is_linear,
-            is_measured=self._is_measured,
             constants=problem.constants,
         )
 
@@ -171,7 +163,7 @@ class RefinementStage:
         if self._store_for is not None:
             suffix = "-3d" if in_3d else "-open" if open_outside else ""
             progress = self._resume(progress, fit, self._store_for(suffix))
-        limit = self._settings.iterations or self._limit(model, start, open_outside=open_outside)
+        limit = self._plan.iteration_limit(outside, has_start=start is not None)
         variant = Variant(
             outside=outside, marched=marched, iteration_limit=limit, resumed_at=progress.iterations
         )
@@ -198,18 +190,6 @@ class RefinementStage:
             held_out_at_start=min(progress.held_out[: settled + 1]),
             held_out=self._misfit.held_out(traces),
         )
-
-    def _limit(self, model: Model, start: Start | None, *, open_outside: bool) -> int:
-        problem = self._problem
-        if isinstance(model, MarchedModel):
-            work = np.prod(model.stepper.nodes.shape) * model.stepper.steps
-            is_far = not problem.is_linear and (start is None or self._plan.is_partial)
-            most = _MOST_IF_INCOMING if open_outside and start else _MOST
-            return int(np.clip(_WORK / work, _FEWEST_IF_FAR if is_far else _FEWEST, most))
-        if self._is_measured:
-            pairs = model.size * len(problem.recording.sensors)
-            return int(np.clip(_WORK_IF_MEASURED / pairs, _FEWEST_IF_MEASURED, _MOST_IF_MEASURED))
-        return _MOST
 
     def _resume(self, fresh: FitState, fit: Fit, checkpoint: Store) -> FitState:
         """The saved progress of this very job, if there is one. From now on, the fit saves its own."""

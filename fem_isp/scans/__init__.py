@@ -1,1 +1,1 @@
-"""A scan before it is fitted: its band, noise, region, speed and phase, and a backprojection."""
+"""The scanner toolkit, which is a client of the core. Start with ``route.py``."""

@@ -15,27 +15,28 @@ from fem_isp.runtime.errors import DivergenceError
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.focusing.calibration import Calibration, as_slab, calibrate, polarity
 from fem_isp.scans.focusing.focus import REACH
+from fem_isp.scans.focusing.reading import Found, Reading
 from fem_isp.scans.plain import PlainFit
 from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, affordable_spacing, overscanned, prepare
 from fem_isp.scans.scan import Scan
-from fem_isp.scans.focusing.reading import Found, Reading
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import holds_signal
 from fem_isp.traces.faults import WATER
 from fem_isp.traces.noise import bandwidth
 from fem_isp.traces.recording import Recording
 
-# An array that spans this many wavelengths focuses well enough to be calibrated on that evidence alone.
-_FINE_DETAIL = 12
-# All but this share of the signal's energy counts towards the shortest wavelength.
+#: An array that spans over this many wavelengths can be calibrated by its focus alone, and resolves more
+#: detail than a quick contraction does.
+FINE_DETAIL = 12
+# The shortest wavelength of a signal is the one beyond which this share of its energy lies.
 _MINOR = 1e-2
-# A plain fit that leaves over this share of the signal will not be mended by a slightly other speed.
+# A plain fit that leaves over this share of the signal will not be mended by a slightly different speed.
 _BEYOND_TUNING = 0.5
-# The most, as a share, by which focusing can miss the speed of a very broad source.
+# Focusing can miss the speed of a very broad source by up to this share.
 _FOCUS_ERROR = 0.25
-# A band that was given passes next to nothing beyond this many times its high edge.
+# A band-pass filter passes next to nothing beyond this many times its high edge.
 _SKIRT = 1.4
-# A turn of the phase is believed on its own once opposite views agree this well.
+# A turn of the sensors' phase is believed once opposite views agree on this share of the broad features.
 _CONVINCING = 0.5
 #: Water's speed in millimetres a microsecond: the one common unit in which 1 is not absurd.
 WATER_IN_MM = WATER / 1000
@@ -62,7 +63,7 @@ class Speeds:
         return self.slowest == self.fastest
 
 
-class Survey:
+class Examination:
     """Looks over a linear scan of pressure. Collective."""
 
     def __init__(
@@ -110,7 +111,7 @@ class Survey:
                 "no source explains the data: the traces hold only noise, as loud at one time as at any other"
             )
         is_turned = calibration.sensors.phase % 180 and found.focus.agreement > _CONVINCING
-        is_fine = self.wavelengths(calibration.speed) > _FINE_DETAIL and speeds.is_uniform
+        is_fine = self.wavelengths(calibration.speed) > FINE_DETAIL and speeds.is_uniform
         if self._is_recorded or not self._may_be_plain or is_turned or is_fine:
             return self._measured(found, calibration)
         if not speeds.is_uniform:
@@ -131,13 +132,16 @@ class Survey:
         return bandwidth(self._sinogram.traces, self._sinogram.t, _MINOR)
 
     def _focused(self) -> tuple[Found, Calibration]:
-        """Reading, and from now on read the traces as it found best."""
+        """Search, and from now on read the traces as it found best."""
         speeds, others = self._speeds, (WATER_IN_MM,) if self._speeds.is_default else ()
         found = self._found = self._reading.run(speeds.mean, others, self._recording.spike_time)
         reading, focus = found.reading, found.focus
         if speeds.is_default and focus.is_clear and abs(np.log(focus.speed / WATER_IN_MM)) < REACH:
             speeds = self._speeds = Speeds(slowest=WATER_IN_MM, fastest=WATER_IN_MM, is_given=False)
-        self._reading, self._recording = search, replace(self._recording, t=self._recording.t - reading.delay)
+        self._reading, self._recording = (
+            reading,
+            replace(self._recording, t=self._recording.t - reading.delay),
+        )
         if not self._is_bounded:
             self._whole = union(reading.faced, found.region)
         given = speeds.mean if speeds.is_given else None
@@ -153,7 +157,7 @@ class Survey:
         speeds = self._speeds
         if not self._resolves_whole:
             return None
-        if not speeds.is_uniform or (self._is_volume and self.wavelengths(speeds.mean) <= _FINE_DETAIL):
+        if not speeds.is_uniform or (self._is_volume and self.wavelengths(speeds.mean) <= FINE_DETAIL):
             return self._unexplained(speeds.slowest, speeds.fastest)
         if self._is_volume:
             return None
@@ -167,7 +171,7 @@ class Survey:
             return None
         # From one side nearly any broad features can be fitted, so that proves little of the fine ones.
         is_suspect = self._is_digitised or found.focus.is_absent
-        if is_suspect and not is_opposed and self.wavelengths(calibration.speed) > _FINE_DETAIL:
+        if is_suspect and not is_opposed and self.wavelengths(calibration.speed) > FINE_DETAIL:
             return None
         # A simulation keeps all of its domain, if the grid can afford that.
         wholes = [self._whole] if self._resolves_whole else []

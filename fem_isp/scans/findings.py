@@ -1,8 +1,11 @@
-"""What focusing says against a scan."""
+"""The reasons to doubt a scan's picture, beyond those that the core finds in any recording."""
 
 from collections.abc import Iterator
 
-from fem_isp.diagnosis.finding import Finding
+from fem_isp.diagnosis.finding import Finding, is_far_above
+from fem_isp.diagnosis.misfit import Symptom
+from fem_isp.diagnosis.recording import sparse_sensors, uneven_gains
+from fem_isp.planning.outcome import Outcome
 from fem_isp.scans.focusing.focus import SIGNIFICANT
 from fem_isp.scans.focusing.location import FEW
 from fem_isp.scans.scan import Scan
@@ -11,13 +14,40 @@ from fem_isp.scans.scan import Scan
 _UNUSUAL = 0.1
 # Good fits to measured scans leave up to this share of the signal.
 _USUAL_MISFIT = 0.9
+# Noise and echoes make a scan's neighbouring traces differ, so they need only correlate this well.
+_CONTINUOUS = 0.3
+# A scanner's channels may differ in gain by this many times as much as a simulation's.
+_GAIN_TOLERANCE = 2
 _SUSPECTS = (
     "the sensors' positions (the arc's angle, the radius or pitch, their order), `sampling_rate`, the "
     "trigger's delay (`time_offset`), and the units"
 )
 
 
-def findings(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
+def of_outcome(scan: Scan, outcome: Outcome, *, is_explained: bool) -> Iterator[Finding]:
+    """``is_explained`` says that a fault was named already, which accounts for a misfit."""
+    neighbours, refined = outcome.plan.survey.neighbours, outcome.refined
+    if scan.is_measured and scan.found and not is_explained:
+        # Opposite views that agree on the fine detail are in order, and are enough to show it.
+        if scan.found.focus.is_absent or not scan.found.focus.is_opposed:
+            yield from sparse_sensors(neighbours, _CONTINUOUS, is_brief=True)
+        if refined and is_far_above(refined.misfit, refined.noise):
+            yield large_misfit(scan, refined.misfit, Symptom(misfit=refined.misfit, is_large=True).headline)
+        if gains := uneven_gains(neighbours, _GAIN_TOLERANCE):
+            yield gains
+    if outcome.chosen == "contraction" and (scan.sensors.in_3d or scan.sensors.phase % 180):
+        yield Finding(
+            "response-not-modelled",
+            "The contraction allows neither for the sensors' phase nor for waves that spread in 3D, "
+            "and these traces show one or the other",
+            "add `refinement`.",
+        )
+    if outcome.failure:
+        evidence = f"The source is only a backprojection, since the fit failed: {outcome.failure}."
+        yield Finding("fit-failed", evidence, "Mend what that names.", is_brief=True)
+
+
+def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
     """``is_explained`` says that a fault was named already, which accounts for a better focus."""
     if scan.found and scan.found.focus.is_absent and scan.is_measured and scan.is_uniform:
         focus = scan.found.focus

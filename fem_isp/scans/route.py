@@ -1,31 +1,98 @@
-"""Whether a recording is a scan, and if so its survey."""
+"""A scan's way through the core: what it is told beforehand, and what is added to its result afterwards."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.equation.wave import WaveEquation, speeds
+from fem_isp.diagnosis.finding import Finding
+from fem_isp.diagnosis.misfit import Diagnosis
+from fem_isp.equation.wave import WaveEquation, asks_for_speed, speeds
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, gap_to_box, points_over
+from fem_isp.geometry.spline import Spline
 from fem_isp.planning import checks
+from fem_isp.planning.job import Brief, Job
+from fem_isp.planning.outcome import Outcome
+from fem_isp.planning.survey import TraceFacts
+from fem_isp.refinement.policy import FitPolicy, Instrument, StepLimit
 from fem_isp.refinement.region import is_linear_pressure, source_region
 from fem_isp.refinement.settings import Refinement
+from fem_isp.runtime.errors import InputError
+from fem_isp.scans import findings, summary
+from fem_isp.scans.examination import FINE_DETAIL, Examination, Speeds
 from fem_isp.scans.scan import Scan
-from fem_isp.scans.examination import Speeds, Survey
 from fem_isp.traces.faults import FEWEST_SAMPLES, FEWEST_SENSORS, likely_speed
+from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
 
-#: What counts as a scan, for messages.
-SCAN = (
-    f"a scan: pressure alone, from {FEWEST_SENSORS} or more sensors, with {FEWEST_SAMPLES} or "
-    "more samples of a wave from the region, and no F or initial velocity"
-)
 # No mesh that the contraction can afford in 3D resolves more wavelengths than this across the array.
 _MOST_WAVELENGTHS = 40
+# Measured traces hold echoes and other clutter, which no sample can predict of another. So held-out samples
+# could not judge their fit, and it ends when the picture stops changing, which is soon.
+_POLICY = FitPolicy(
+    least_move=3e-3, is_local=True, filters_always=True, closed_form_steps=StepLimit(6e8, 35, 120)
+)
 
 
-def survey_scan(
+@dataclass(frozen=True, eq=False)
+class ScanRoute:
+    """The ``facts`` and the ``job`` that the core gets, with the scan's speed, polarity and noise in them."""
+
+    facts: TraceFacts
+    job: Job
+    scan: Scan
+
+    @property
+    def report(self) -> dict[str, Any]:
+        return summary.scan_report(self.scan)
+
+    @property
+    def pictures(self) -> dict[str, Spline]:
+        """Collective."""
+        return {"backprojection": self.scan.backprojection}
+
+    def findings(self, outcome: Outcome | None, diagnosis: Diagnosis) -> list[Finding]:
+        """With no ``outcome``, those that need no solve."""
+        scan, is_explained = self.scan, diagnosis.is_explained
+        of_outcome = findings.of_outcome(scan, outcome, is_explained=is_explained) if outcome else ()
+        return [*of_outcome, *findings.of_focus(scan, is_explained=is_explained)]
+
+
+def scan_route(facts: TraceFacts, job: Job) -> ScanRoute | None:
+    """None unless the recording is a scan. Collective."""
+    recording, instrument = facts.recording, None
+    wave = checks.with_recorded_speed(job.wave, recording)
+    if (scan := examine(recording, facts.boundary, wave, job.refinement, job.comm)) is None:
+        return None
+    if scan.sensors.phase == 180:
+        facts = replace(facts, recording=replace(recording, pressure=-recording.pressure))
+    if prepared := scan.prepared:
+        if job.draws:
+            raise InputError(
+                "`uncertainty` covers the contraction alone, which cannot model a measured scan: leave it out"
+            )
+        # An instrument's noise is not white, and its spectrum tells the size better.
+        facts = replace(facts, noise=(Noise(prepared.raw_noise, 0.0),))
+        instrument = Instrument(prepared.recording, prepared.noise, prepared.response, scan.band[0], _POLICY)
+    suits_contraction = not (scan.is_measured or scan.sensors.in_3d)
+    is_beyond = not suits_contraction or scan.wavelengths > FINE_DETAIL
+    beyond = "the equation is linear, and the scan is beyond what a quick contraction can model"
+    brief = Brief(
+        choices=summary.choices(scan),
+        refinement=scan.settings_for(job.refinement),
+        shown=scan.region,
+        instrument=instrument,
+        suits_contraction=suits_contraction,
+        fit_alone=beyond if is_beyond else None,
+        stand_in="backprojection",
+    )
+    wave = replace(job.wave, sound_speed=scan.speed) if scan.guess else job.wave
+    return ScanRoute(facts, replace(job, wave=wave, brief=brief), scan)
+
+
+def examine(
     recording: Recording,
     boundary: Boundary,
     wave: WaveEquation,
@@ -36,7 +103,7 @@ def survey_scan(
 ) -> Scan | None:
     """What the traces say, if they are a scan: linear pressure, from an array. Collective.
 
-    A simulation in a closed surface is left to the contraction, unless it is ``always`` to be surveyed.
+    A simulation in a closed surface is left to the contraction, unless it is ``always`` to be examined.
     """
     pressure = recording.pressure[:, recording.t >= 0]
     present = np.isfinite(pressure)
@@ -62,17 +129,8 @@ def survey_scan(
     known = Speeds(
         slowest=slowest, fastest=fastest, is_given=not is_sought, is_default=not checks.has_speed(wave)
     )
-    survey = Survey(recording, boundary, known, settings, comm)
-    is_enclosed = recording.dimension == 3 and boundary.closed and survey.looks_simulated
-    if is_enclosed and not always and survey.wavelengths(slowest) <= _MOST_WAVELENGTHS:
+    examination = Examination(recording, boundary, known, settings, comm)
+    is_enclosed = recording.dimension == 3 and boundary.closed and examination.looks_simulated
+    if is_enclosed and not always and examination.wavelengths(slowest) <= _MOST_WAVELENGTHS:
         return None
-    return survey.run()
-
-
-def asks_for_speed(wave: WaveEquation) -> bool:
-    return isinstance(wave.sound_speed, str) and wave.sound_speed == "auto"
-
-
-def with_speed_of(scan: Scan | None, wave: WaveEquation) -> WaveEquation:
-    """The equation, with the sound speed that focusing found if it was sought."""
-    return replace(wave, sound_speed=scan.speed) if scan and scan.guess else wave
+    return examination.run()

@@ -9,13 +9,14 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.settings import Refinement
 from fem_isp.scans.backprojection import Signals, Sinogram
-from fem_isp.scans.preparation import Prepared
 from fem_isp.scans.focusing.reading import Found
+from fem_isp.scans.preparation import Prepared
 from fem_isp.scans.sensors import Sensors
 
-# The prior's weight suits the streaks of this many sensors. Those fall as the sensors get more, until only
-# the noise is left, for which this share of the weight is enough. From one side, streaks always stay.
-_SPARSE, _LEAST_PRIOR = 64, 0.4
+# Total variation's usual weight suits the streaks of this many sensors. With more, it falls in proportion.
+_SPARSE = 64
+# Total variation keeps at least this share of its usual weight, which the noise alone calls for.
+_LEAST_PRIOR = 0.4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,11 +57,6 @@ class Scan:
     def is_measured(self) -> bool:
         """Whether the traces are an instrument's, and are fitted through its response."""
         return self.prepared is not None
-
-    @property
-    def lowest(self) -> float:
-        """The frequency below which the traces are not to be trusted."""
-        return self.band[0] if self.is_measured else 0.0
 
     @property
     def prior_share(self) -> float:

@@ -6,9 +6,9 @@ import numpy as np
 
 from fem_isp.geometry.boundary import is_convex, is_flat, is_shallow
 from fem_isp.runtime.choice import Choice, Choices
+from fem_isp.scans.examination import WATER_IN_MM
 from fem_isp.scans.focusing.focus import SIGNIFICANT
 from fem_isp.scans.scan import Scan
-from fem_isp.scans.examination import WATER_IN_MM
 
 
 def choices(scan: Scan) -> Choices:

@@ -9,13 +9,14 @@ from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.image import Image
 from fem_isp.planning import checks
-from fem_isp.planning.scan import SCAN, survey_scan
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_kind
+from fem_isp.scans.route import examine
 from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.canvas import Canvas
+from fem_isp.workflow.routes import SCAN
 
 
 def backproject(
@@ -51,6 +52,6 @@ def backproject(
     boundary = infer_boundary(recording.sensors, recording.normals)
     wave = checks.with_recorded_speed(WaveEquation(sound_speed=sound_speed), recording)
     settings = Refinement(region=region, resolution=resolution, phase=phase)
-    if (scan := survey_scan(recording, boundary, wave, settings, comm, always=True)) is None:
+    if (scan := examine(recording, boundary, wave, settings, comm, always=True)) is None:
         raise InputError(f"a backprojection needs {SCAN}")
     return Canvas(scan.region, scan.resolution, boundary, None, comm).image(scan.backprojection)

@@ -9,11 +9,11 @@ from dataclasses import replace
 from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.stage import ContractionStage
 from fem_isp.geometry.spline import Spline
-from fem_isp.planning.plan import Plan, plan_contraction
+from fem_isp.planning.plan import Plan, contraction_for
 from fem_isp.runtime import memory
 from fem_isp.runtime.timing import Timings
 
-# It takes under a minute on this many cells.
+# A contraction on this many cells takes under a minute.
 _CELLS = 24
 
 
@@ -30,7 +30,7 @@ class DeferredContraction:
         if self._answer is None:
             stage = next(iter(self._stage), None) or ContractionStage()
             stage.prepare(
-                plan_contraction(self._survey, self._job, None, memory.available(self._job.comm)), Timings()
+                contraction_for(self._survey, self._job, None, memory.available(self._job.comm)), Timings()
             )
             contracted = stage.run(Timings())
             self._answer = contracted.solution, contracted.source

@@ -8,15 +8,17 @@ from mpi4py import MPI
 from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.uncertainty import standard_deviation
 from fem_isp.diagnosis.misfit import Diagnosis
-from fem_isp.planning.outcome import Outcome
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.domain import Domain
 from fem_isp.geometry.visibility import visibility
+from fem_isp.planning.outcome import Outcome
+from fem_isp.planning.plan import Plan
 from fem_isp.runtime.timing import Timings
 from fem_isp.workflow.canvas import Canvas
 from fem_isp.workflow.deferred import DeferredContraction
 from fem_isp.workflow.report import write_report
 from fem_isp.workflow.result import Result
+from fem_isp.workflow.routes import Route
 
 
 class Canvases:
@@ -30,15 +32,13 @@ class Canvases:
         layout = plan.layout
         return self._of(layout.box, layout.scaling.length / plan.cells, layout.boundary, unknowns=2)
 
-    def of_outcome(self, outcome: Outcome) -> Canvas:
-        survey, scan = outcome.plan.survey, outcome.plan.survey.scan
-        if outcome.refined:
-            problem = outcome.refined.plan.problem
-            return self._of((scan or problem).region, problem.resolution, problem.boundary)
-        if outcome.contracted:
-            return self.of_mesh(outcome.contracted.plan)
-        assert scan is not None
-        return self._of(scan.region, scan.resolution, survey.boundary)
+    def of_plan(self, plan: Plan) -> Canvas:
+        """That of the last stage."""
+        if plan.refinement is None:
+            assert plan.contraction is not None
+            return self.of_mesh(plan.contraction)
+        problem, shown = plan.refinement.problem, plan.job.brief.shown
+        return self._of(problem.region if shown is None else shown, problem.resolution, problem.boundary)
 
     def _of(self, box: np.ndarray, detail: float, boundary: Boundary, unknowns: int = 1) -> Canvas:
         if self._last[0] != (key := (box.tolist(), detail, id(boundary), unknowns)):
@@ -47,6 +47,7 @@ class Canvases:
 
 
 def make_result(
+    route: Route,
     outcome: Outcome,
     diagnosis: Diagnosis,
     canvases: Canvases,
@@ -55,14 +56,15 @@ def make_result(
 ) -> Result:
     """Collective."""
     job, survey, contracted = outcome.plan.job, outcome.plan.survey, outcome.contracted
-    canvas, std, velocity, heard = canvases.of_outcome(outcome), None, None, None
+    canvas, std, velocity, heard = canvases.of_plan(outcome.plan), None, None, None
     if contracted and job.draws:
         with timings.of("uncertainty"):
             std = standard_deviation(contracted, job.draws, canvas.axes)
     if contracted and job.contraction.initial_velocity_weight is not None:
         velocity = contracted.solution.initial_velocity().on_axes(canvas.axes)
     with timings.of("survey"):
-        sources = outcome.sources
+        stages = {"contraction": contracted, "refinement": outcome.refined}
+        sources = {name: stage.source for name, stage in stages.items() if stage} | route.pictures
         if (outcome.plan.enclosure or not survey.surrounds) and len(canvas.axes) > 1:
             travel = survey.speed * survey.recording.t[-1]
             heard = visibility(survey.boundary, survey.live, travel, canvas.axes)
@@ -70,7 +72,7 @@ def make_result(
         survey.given,
         canvas,
         sources,
-        write_report(outcome, diagnosis, timings),
+        write_report(route, outcome, diagnosis, timings),
         std,
         contracted.solution if contracted else None,
         wave=survey.wave,

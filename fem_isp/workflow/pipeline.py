@@ -10,12 +10,13 @@ from fem_isp.contraction.forms import Forms
 from fem_isp.diagnosis.diagnose import diagnose, with_known_faults
 from fem_isp.planning.job import Job
 from fem_isp.planning.plan import make_plan, plan_linear_problem
-from fem_isp.planning.survey import Survey, TraceFacts, survey, trace_facts
+from fem_isp.planning.survey import TraceFacts, survey, trace_facts
 from fem_isp.runtime import memory
 from fem_isp.runtime.timing import Timings
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.images import Canvases, make_result
 from fem_isp.workflow.result import Result
+from fem_isp.workflow.routes import Route, choose_route
 from fem_isp.workflow.runner import Folder, Runner
 
 logger = logging.getLogger(__name__)
@@ -39,26 +40,30 @@ class Pipeline:
     def run(self, recording: Recording, timings: Timings, checkpoint: Folder | None) -> Result:
         started = time.thread_time()
         with timings.of("survey"):
-            facts = self._survey(recording)
+            route = self._route(recording)
+            facts = survey(route.facts, route.job)
         with timings.of("set_up"):
-            plan = make_plan(facts, self._job, self._free_memory)
+            plan = make_plan(facts, route.job, self._free_memory)
         for name, choice in plan.choices.items():
             logger.info("  %s: %s", name, choice)
         with with_known_faults(plan):
             outcome = self.runner.run(plan, timings, checkpoint)
         with timings.of("diagnosis"):
             diagnosis = diagnose(outcome, time.thread_time() - started)
-        return make_result(outcome, diagnosis, self._canvases, self.runner.deferred, timings)
+            findings = [*diagnosis.findings, *route.findings(outcome, diagnosis)]
+        diagnosis = replace(diagnosis, findings=findings)
+        return make_result(route, outcome, diagnosis, self._canvases, self.runner.deferred, timings)
 
     def linear_problem(self, recording: Recording) -> Forms:
         """Define the contraction's problem, as ``run`` would, without solving it."""
-        self.runner.prepare(plan_linear_problem(self._survey(recording), self._job, self._free_memory))
+        route = self._route(recording)
+        self.runner.prepare(plan_linear_problem(survey(route.facts, route.job), route.job, self._free_memory))
         return self.runner.forms()
 
     def accepts(self, recording: Recording) -> bool:
         names = ("sensors", "normals", "t")
         return all(np.array_equal(getattr(recording, name), getattr(self._first, name)) for name in names)
 
-    def _survey(self, recording: Recording) -> Survey:
+    def _route(self, recording: Recording) -> Route:
         self._facts = trace_facts(recording, self._facts)
-        return survey(self._facts, self._job)
+        return choose_route(self._facts, self._job)

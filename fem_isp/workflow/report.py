@@ -4,7 +4,6 @@ from numbers import Real
 from typing import Any
 
 from fem_isp import __version__
-from fem_isp.contraction.iteration import MOST_ITERATIONS
 from fem_isp.contraction.stage import Contracted
 from fem_isp.diagnosis.misfit import Diagnosis
 from fem_isp.planning.outcome import Outcome
@@ -13,18 +12,17 @@ from fem_isp.refinement.settings import prior_name
 from fem_isp.refinement.stage import Refined
 from fem_isp.runtime.choice import Choices
 from fem_isp.runtime.timing import Timings
-from fem_isp.scans import summary
 from fem_isp.traces.faults import faults
+from fem_isp.workflow.routes import Route
 
 
-def write_report(outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> dict[str, Any]:
+def write_report(route: Route, outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> dict[str, Any]:
     plan, contracted, refined = outcome.plan, outcome.contracted, outcome.refined
-    job, recording, scan = plan.job, plan.survey.given, plan.survey.scan
+    job, recording, choices = plan.job, plan.survey.given, plan.job.brief.choices
     stages: dict[str, Any] = {
-        "contraction": contracted and _contraction(contracted),
+        "contraction": contracted and _contraction(contracted, diagnosis),
         "refinement": refined and _refinement(refined, outcome),
     }
-    choices = summary.choices(scan) if scan else {}
     return {
         "fem_isp_version": __version__,
         "source": outcome.chosen,
@@ -45,7 +43,7 @@ def write_report(outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> di
         "contraction_skipped": None if contracted else outcome.no_start or plan.stages.reason,
         **stages,
         **(outcome.estimate.report() if outcome.estimate else {"unknowns": {}, "search": None}),
-        "scan": scan and summary.scan_report(scan),
+        "scan": route.report,
         **faults(recording),
         "notes": [*recording.notes, *(f"{name}: {choice}" for name, choice in choices.items())],
         "warnings": [finding.warning for finding in diagnosis.findings],
@@ -65,6 +63,7 @@ def _plan(plan: Plan) -> dict[str, Any]:
     return {
         **entries(plan.choices),
         **{name: entries(part.choices) for name, part in plan.parts.items()},
+        "fallbacks": plan.fallbacks,
         "estimated_seconds": plan.seconds,
         "estimated_bytes": plan.memory,
     }
@@ -79,7 +78,7 @@ def _settings(contracted: Contracted) -> dict[str, Any]:
         "initial_velocity_weight": weights.initial_velocity,
         "start": settings.start if isinstance(settings.start, str) else "given",
         "tolerance": settings.tolerance,
-        "iteration_limit": settings.iterations or MOST_ITERATIONS,
+        "iteration_limit": contracted.plan.iteration_limit,
         "assembly": "space-time" if system.on_mesh else "separated",
         "linear_solver": system.solver.name,
         "theorem": settings.theorem,
@@ -90,7 +89,7 @@ def _settings(contracted: Contracted) -> dict[str, Any]:
     }
 
 
-def _contraction(contracted: Contracted) -> dict[str, Any]:
+def _contraction(contracted: Contracted, diagnosis: Diagnosis) -> dict[str, Any]:
     plan, system, history = contracted.plan, contracted.system, contracted.history
     assert system.solver is not None
     return {
@@ -116,7 +115,8 @@ def _contraction(contracted: Contracted) -> dict[str, Any]:
         else "not used"
         if plan.layout.enclosure
         else "exterior problem",
-        "misfit": {name: value for name, value in vars(contracted.misfits).items() if value is not None},
+        "misfit": {name: value for name, value in vars(contracted.misfits).items() if value is not None}
+        | diagnosis.misfits,
     }
 
 
@@ -134,7 +134,7 @@ def _refinement(refined: Refined, outcome: Outcome) -> dict[str, Any]:
         "nonnegative": settings.nonnegative,
         "resolution": problem.resolution,
         "region": problem.region.ravel().tolist(),
-        "start": "contraction" if outcome.start else "zero",
+        "start": "contraction" if outcome.contracted and not outcome.no_start else "zero",
         "model": "marching" if variant.marched else "closed form",
         "spreading": "3d" if refined.plan.in_3d else f"{problem.recording.dimension}d",
         "outside": variant.outside,

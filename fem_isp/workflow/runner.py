@@ -1,22 +1,20 @@
 """Runs the stages of a plan in turn, each from the answer of the last."""
 
-from dataclasses import replace
 from functools import partial
 from os import PathLike
 
 from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.handover import USELESS
 from fem_isp.contraction.planning.plan import ContractionPlan
-from fem_isp.contraction.stage import ContractionStage
-from fem_isp.planning.outcome import Outcome
+from fem_isp.contraction.stage import Contracted, ContractionStage
 from fem_isp.estimation.estimate import Estimate
 from fem_isp.estimation.stage import SearchStage
 from fem_isp.geometry.spline import Spline
 from fem_isp.io.checkpoints import Checkpoint
+from fem_isp.planning.outcome import Outcome
 from fem_isp.planning.plan import Plan, make_plan
 from fem_isp.planning.survey import survey
-from fem_isp.refinement.plan import RefinementPlan
-from fem_isp.refinement.stage import RefinementStage
+from fem_isp.refinement.stage import Refined, RefinementStage, Start
 from fem_isp.runtime.errors import DivergenceError, MemoryLimitError
 from fem_isp.runtime.timing import Timings
 from fem_isp.workflow.deferred import DeferredContraction
@@ -44,18 +42,23 @@ class Runner:
                 searched = SearchStage(plan.search, self.contraction).run()
                 facts = survey(plan.survey, plan.job, searched.by_name)
                 plan = make_plan(facts, plan.job, plan.free_memory, plan.search)
-        if plan.contraction:
-            outcome = self._contract(plan, plan.contraction, timings)
-        else:
-            self.contraction.release()
-            self.deferred = DeferredContraction(plan, self.contraction) if plan.stages.defers else None
-            outcome = Outcome(plan)
-        if plan.refinement:
-            with timings.of("refinement"):
-                outcome = _refine(outcome, plan.refinement, checkpoint)
-        if plan.survey.wave.unknowns:
-            outcome = replace(outcome, estimate=Estimate.of(plan.survey.wave, searched, outcome.refined))
-        return outcome
+        contracted, no_start = self._contract(plan, timings)
+        start = Start(contracted.source, contracted.fitted[0]) if contracted and not no_start else None
+        refined, failure = _refine(plan, start, timings, checkpoint)
+        chosen = "refinement" if refined and refined.improved else plan.stand_in or "contraction"
+        converged = contracted is not None and contracted.history.converged
+        if refined and (refined.improved or refined.gave_up):
+            converged = refined.progress.is_settled and not refined.gave_up
+        return Outcome(
+            plan=plan,
+            contracted=contracted,
+            refined=refined,
+            chosen=chosen,
+            converged=converged,
+            failure=failure,
+            no_start=no_start,
+            estimate=Estimate.of(plan.survey.wave, searched, refined) if plan.survey.wave.unknowns else None,
+        )
 
     def prepare(self, plan: ContractionPlan) -> None:
         self._leave_deferred()
@@ -74,7 +77,13 @@ class Runner:
         self._leave_deferred()
         self.contraction.release()
 
-    def _contract(self, plan: Plan, part: ContractionPlan, timings: Timings) -> Outcome:
+    def _contract(self, plan: Plan, timings: Timings) -> tuple[Contracted | None, str | None]:
+        """Its outcome, and why that is no start for the fit, if it is not."""
+        if (part := plan.contraction) is None:
+            self.contraction.release()
+            self.deferred = DeferredContraction(plan, self.contraction) if plan.stages.defers else None
+            return None, None
+
         def monitor(number: int, change: float, source: Spline) -> None:
             assert part.settings.monitor is not None
             part.settings.monitor(number, change, self._canvases.of_mesh(part).image(source))
@@ -83,15 +92,13 @@ class Runner:
         try:
             contracted = self.contraction.run(timings, monitor if part.settings.monitor else None)
         except DivergenceError as error:
-            # An open array's refinement can do without a start, but error bars cannot.
-            if not (part.layout.enclosure and plan.refinement) or plan.job.draws:
+            if not plan.may_start_from_zero:
                 raise
-            return Outcome(plan, no_start=str(error))
-        if part.layout.enclosure and plan.survey.is_measured:
-            return Outcome(plan, contracted, no_start="it cannot model a measured scan")
-        if (missed := contracted.misfits.replayed or 0) > USELESS:
-            return Outcome(plan, contracted, no_start=f"a march from its source missed by {missed:.0%}")
-        return Outcome(plan, contracted)
+            return None, str(error)
+        if part.layout.enclosure and plan.job.brief.instrument:
+            return contracted, "it cannot model the sensors' response"
+        missed = contracted.misfits.replayed or 0
+        return contracted, f"a march from its source missed by {missed:.0%}" if missed > USELESS else None
 
     def _leave_deferred(self) -> None:
         if self.deferred:
@@ -99,14 +106,18 @@ class Runner:
         self.deferred = None
 
 
-def _refine(outcome: Outcome, part: RefinementPlan, checkpoint: Folder | None) -> Outcome:
-    job = outcome.plan.job
-    store_for = None if checkpoint is None else partial(Checkpoint, checkpoint, comm=job.comm)
+def _refine(
+    plan: Plan, start: Start | None, timings: Timings, checkpoint: Folder | None
+) -> tuple[Refined | None, str | None]:
+    """Its outcome; or why it failed, if the plan has a picture to stand in."""
+    if plan.refinement is None:
+        return None, None
+    store_for = None if checkpoint is None else partial(Checkpoint, checkpoint, comm=plan.job.comm)
     try:
-        return replace(outcome, refined=RefinementStage(part, store_for).run(outcome.start))
+        with timings.of("refinement"):
+            return RefinementStage(plan.refinement, store_for).run(start), None
     except (DivergenceError, MemoryLimitError) as error:
         # A grid that the user chose and that does not fit is theirs to change.
-        is_own = isinstance(error, MemoryLimitError) and job.refinement.resolution
-        if outcome.plan.survey.scan is None or outcome.contracted or is_own:
+        if not plan.stand_in or (isinstance(error, MemoryLimitError) and plan.job.refinement.resolution):
             raise
-        return replace(outcome, failure=str(error))
+        return None, str(error)

@@ -25,6 +25,7 @@ from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.pipeline import Pipeline
 from fem_isp.workflow.result import Result
+from fem_isp.workflow.routes import Route, choose_route
 from fem_isp.workflow.runner import Runner
 from fem_isp.workflow.simulation import require_same_equation
 
@@ -193,10 +194,10 @@ class Solver:
         return self._pipeline.runner
 
 
-def planned(solver: Solver, facts: TraceFacts) -> Plan:
+def planned(solver: Solver, facts: TraceFacts) -> tuple[Route, Plan]:
     """What the solver would do with a recording. Collective."""
-    job = solver._job
-    return make_plan(survey(facts, job), job, memory.available(job.comm))
+    route = choose_route(facts, solver._job)
+    return route, make_plan(survey(route.facts, route.job), route.job, memory.available(route.job.comm))
 
 
 def reconstruct(

@@ -1,4 +1,3 @@
-import logging
 import re
 
 import numpy as np
@@ -17,13 +16,11 @@ from fem_isp.runtime import memory
 INTERVAL, T = fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 401)
 
 
-def solvers(dimension=2, *, sensors=None, recordings=1, epsilon=1e-4, on_mesh=False, **settings):
+def solvers(dimension=2, *, sensors=None, recordings=1, **settings):
     sensors = sensors or fem_isp.box_sensors([-1] * dimension, [1] * dimension, 67 if dimension == 2 else 16)
     settings = Contraction(**settings)
     layout = UnitDomain(infer_boundary(*sensors), T, fem_isp.WaveEquation(), settings, MPI.COMM_WORLD)
-    made = LinearSolvers(layout, settings, recordings, 2**40)
-    made.expect(epsilon, on_mesh=on_mesh)
-    return made
+    return LinearSolvers(layout, settings, recordings, 2**40)
 
 
 @pytest.mark.parametrize(
@@ -37,14 +34,14 @@ def solvers(dimension=2, *, sensors=None, recordings=1, epsilon=1e-4, on_mesh=Fa
         (5, {"dimension": 3}, "modal"),
         (10, {"dimension": 3}, "tensor"),
         (10, {"sensors": fem_isp.sphere_sensors(300)}, "modal"),
-        (64, {"on_mesh": True}, "direct"),
+        (64, {"assembly": "space-time"}, "direct"),
         (64, {"petsc_options": {"-mat_mumps_icntl_14": 60}}, "direct"),
         (64, {"petsc_options": {"ksp_type": "preonly"}}, "direct"),
         (64, {"petsc_options": {"ksp_monitor": None}}, "modal"),
     ],
 )
 def test_the_solver_is_chosen_by_cost_and_by_what_the_options_need(cells, circumstances, best):
-    assert solvers(**circumstances).ranked(cells)[0] == best
+    assert solvers(**circumstances).ranked(cells, circumstances.get("epsilon", 1e-4))[0] == best
 
 
 @pytest.mark.parametrize("name", ["modal", "tensor"])
@@ -53,12 +50,10 @@ def test_a_solver_without_a_matrix_is_refused_where_one_is_needed(name):
         solvers(linear_solver=name, petsc_options={"pc_type": "lu"})
 
 
-def test_a_long_run_is_announced_with_a_quicker_mesh(caplog):
-    with caplog.at_level(logging.INFO, "fem_isp"):
-        solvers().announce("modal", 24)
-        assert not caplog.text
-        solvers().announce("modal", 96)
-    assert 55 < int(re.search(r"about \d+ minutes.*`cells=(\d+)`", caplog.text)[1]) < 70
+def test_a_long_run_is_announced_with_a_quicker_mesh():
+    assert solvers().announcement("modal", 24, 1e-4) is None
+    notice = solvers().announcement("modal", 96, 1e-4)
+    assert 55 < int(re.search(r"about \d+ minutes.*`cells=(\d+)`", notice)[1]) < 70
 
 
 @pytest.mark.parametrize("solver", ["direct", "modal"])

@@ -20,7 +20,7 @@ def line(**options):
     return gaussian_recording(ENDS, ENDS, T, (0.15,), 0.15, noise=0.02, **options)
 
 
-def test_the_manual_has_a_row_for_each_code_and_only_the_diagnosis_makes_them():
+def test_the_manual_has_a_row_for_each_code_and_only_the_diagnosis_and_scans_make_them():
     made = {
         (path.parent.name, node.args[0].value)
         for path in (ROOT / "fem_isp").rglob("*.py")
@@ -28,7 +28,7 @@ def test_the_manual_has_a_row_for_each_code_and_only_the_diagnosis_makes_them():
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Finding"
     }
     rows = re.findall(r"^\| `([a-z-]+)` \|", (ROOT / "docs/warnings.md").read_text(encoding="utf-8"), re.M)
-    assert {package for package, _ in made} == {"diagnosis"}
+    assert {package for package, _ in made} == {"diagnosis", "scans"}
     assert sorted(rows) == sorted(code for _, code in made)
 
 

@@ -2,15 +2,17 @@
 
 import json
 import re
-from dataclasses import replace
+from dataclasses import FrozenInstanceError, replace
 
 import numpy as np
 import pytest
+import ufl
 from exact import gaussian_recording, ring_recording
 
 import fem_isp
 from fem_isp import Contraction, Refinement, Solver, WaveEquation, cli
 from fem_isp.planning.survey import trace_facts
+from fem_isp.runtime import memory
 from fem_isp.workflow.solver import planned
 
 SINE, BOTH = {"wave": WaveEquation("-sin(u)")}, ["contraction", "refinement"]
@@ -64,7 +66,7 @@ RECORDINGS = {
     ],
 )
 def test_the_stages_follow_the_table(recording, job, stages):
-    plan = planned(Solver(**job), trace_facts(RECORDINGS[recording]()))
+    _, plan = planned(Solver(**job), trace_facts(RECORDINGS[recording]()))
     assert list(plan.parts) == stages
     assert all(choice.reason for part in (plan, *plan.parts.values()) for choice in part.choices.values())
 
@@ -116,3 +118,44 @@ def test_inspect_draws_each_of_two_files_with_one_name(tmp_path):
         "a_scan.inspect.png",
         "b_scan.inspect.png",
     ]
+
+
+def drifting(x, t):
+    return ufl.exp(2 * (x[0] - 0.1 * t) ** 2 - t**2)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_plan_knows_that_a_weight_which_does_not_separate_needs_the_direct_solver(monkeypatch):
+    def plan(**settings):
+        solver = Solver(contraction=Contraction(cells=24, **settings))
+        return planned(solver, trace_facts(RECORDINGS["ring"]()))[1].contraction
+
+    separable, inseparable = plan(weight=lambda x, t: ufl.exp(2 * x[0] ** 2 - t**2)), plan(weight=drifting)
+    assert [each.attempts[0].solvers for each in (separable, inseparable)] == [
+        ("modal", "direct"),
+        ("direct",),
+    ]
+    assert "not a function of x times" in inseparable.choices["linear_solver"].reason
+    assert inseparable.memory > 2 * separable.memory
+    monkeypatch.setattr(memory, "available", lambda comm: 1.5 * separable.memory)
+    with pytest.raises(fem_isp.MemoryLimitError):
+        plan(weight=drifting)
+
+
+def test_a_plan_is_frozen_and_lists_what_the_run_fell_back_on():
+    wave, t = WaveEquation("-250*sin(u)"), np.linspace(0, 2, 201)
+    recording = fem_isp.simulate("3*exp(-20*x**2)", wave, sensors=[[-1], [1]], t=t)
+    solver = Solver(wave, contraction=Contraction(cells=48), refinement=Refinement(iterations=1))
+    _, plan = planned(solver, trace_facts(recording))
+    for part in (plan, *plan.parts.values()):
+        with pytest.raises(FrozenInstanceError):
+            part.memory = 0
+    report = solver.solve(recording).report
+    tried = [each["lambda"] for each in report["contraction"]["failed_attempts"]] + [
+        report["settings"]["lambda"]
+    ]
+    assert (
+        len(tried) > 1
+        and tried == [each.weights.strength for each in plan.contraction.attempts][: len(tried)]
+    )
+    assert report["plan"]["fallbacks"] == plan.fallbacks and f"λ goes to {tried[1]:g}" in plan.fallbacks[0]

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import fem_isp
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.marching.constants import Bounded
-from fem_isp.refinement.plan import RefinementPlan
+from fem_isp.refinement.plan import plan_refinement
 from fem_isp.refinement.stage import RefinementStage
 from fem_isp.traces.noise import Noise
 
@@ -33,13 +33,12 @@ def fitted(recording, equation, ranges, **settings):
     """From the middle of each range."""
     constants = tuple(Bounded(symbol, *ends) for symbol, ends in zip((A, B), ranges, strict=True))
     A.value, B.value = np.mean(ranges, axis=1)
-    plan = RefinementPlan(
+    plan = plan_refinement(
         recording,
         [Noise(NOISE, 0.0)],
         infer_boundary(recording.sensors),
         equation,
         fem_isp.Refinement(resolution=SPACING, **settings),
-        response=None,
         has_start=False,
         is_free_space=True,
         comm=MPI.COMM_WORLD,

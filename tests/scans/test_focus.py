@@ -7,8 +7,8 @@ import pytest
 from scan_family import MISTAKES, good_scan, judged, with_mistake
 
 import fem_isp
-from fem_isp.scans.findings import large_misfit
 from fem_isp.scans import summary
+from fem_isp.scans.findings import large_misfit
 
 
 @pytest.mark.parametrize("seed", [0, 3, 5, 8, 13, 14])

@@ -1,210 +1,145 @@
 """Which linear solver runs, whether it fits in memory, and how long it will take."""
 
-import logging
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
 from fem_isp.contraction.linear.cost import Cost, direct_cost, modal_cost, tensor_cost
-from fem_isp.contraction.linear.direct import DirectSolver
 from fem_isp.contraction.linear.krylov import need_a_matrix, users_options
-from fem_isp.contraction.linear.modal import ModalSolver, StallError
-from fem_isp.contraction.linear.tensor import TensorSolver
-from fem_isp.contraction.settings import Contraction
-from fem_isp.contraction.system import System
-from fem_isp.contraction.planning.tuning import EPSILON_PLATEAU, STRENGTH
+from fem_isp.contraction.planning.tuning import EPSILON_PLATEAU
 from fem_isp.contraction.planning.unit_domain import UnitDomain
+from fem_isp.contraction.settings import Contraction
 from fem_isp.runtime import memory
-from fem_isp.runtime.errors import DivergenceError, InputError
-from fem_isp.runtime.progress import progress_of
-from fem_isp.runtime.timing import Timings
+from fem_isp.runtime.errors import InputError
 
-logger = logging.getLogger(__name__)
-
-# In seconds on one core. Up to this, the direct solver is preferred even if slower: its iterates are exact.
+#: The solvers, from the one that factors all of the matrix to the one that factors none and stalls soonest.
+BY_STRENGTH = ("direct", "modal", "tensor")
+# The direct solver's iterates are exact, so it is preferred where it takes under this many seconds on a core.
 _QUICK = 5.0
-# In seconds on the user's ranks. A longer run is announced, beside a mesh that takes a quarter as long.
+# A run of over this many seconds is announced, beside a mesh that takes a quarter as long.
 _LONG = 20.0
-# The share of the free memory that a suggested mesh may take, so that the advice still holds a moment later.
+# A suggested mesh takes at most this share of the free memory, so that the advice still holds a moment later.
 _SPARE = 0.97
-# Each factors less of the matrix than the one before, and so stalls sooner.
-_BY_STRENGTH = ("direct", "modal", "tensor")
 # On the unit domain, a sensor counts as on a face within this distance.
 _ON_A_FACE = 0.02
-# Sensors stand in one row if they are within this share of their spacing of it. A few may be dead.
-_IN_A_ROW, _NEARLY_ALL = 0.02, 0.98
 
 
 class LinearSolvers:
-    """Chooses the linear solver for one plan, sets it up, and replaces it if it stalls. Collective.
+    """The linear solvers that the settings allow, and what each would cost. It never changes. Collective.
 
     Args:
         recordings: How many sets of traces the one matrix will serve.
         left: The bytes that were free before any mesh was made.
+        inseparable: The names of the user's terms that are no function of x times a function of t.
 
     Attributes:
-        solvers: The names of those that may run.
+        on_mesh: Whether the matrix is assembled on the space-time mesh.
         on_a_box: Whether the sensors stand on the faces of the grid, and nowhere else.
+        reason: Why the first of ``in_turn`` runs.
     """
 
-    def __init__(self, layout: UnitDomain, settings: Contraction, recordings: int, left: float) -> None:
-        self._layout, self._settings, self._recordings, self._left = layout, settings, recordings, left
+    def __init__(
+        self,
+        layout: UnitDomain,
+        settings: Contraction,
+        recordings: int,
+        left: float,
+        inseparable: Sequence[str] = (),
+    ) -> None:
+        self._layout, self._recordings, self._left = layout, recordings, left
         self.options = users_options(settings.petsc_options, settings.petsc_options_prefix)
-        self.solvers = ["direct", "modal"] if PETSc.Sys.hasExternalPackage("mumps") else ["modal"]
+        self.on_mesh = settings.assembly == "space-time" or bool(inseparable)
         self.on_a_box = layout.enclosure is None and _is_on_a_box(layout)
-        # In 2D the factors are cheap, and save more steps than they cost.
-        if self.on_a_box and layout.dimension == 3:
-            self.solvers.append("tensor")
-        if settings.linear_solver is not None:
-            self.solvers = [settings.linear_solver]
-        elif any(key.startswith("modes_") for key in self.options):
-            self.solvers = ["modal"]
-        self._is_announced = False
-        self.expect(EPSILON_PLATEAU, on_mesh=settings.assembly == "space-time")
+        self.names = ["direct", "modal"] if PETSc.Sys.hasExternalPackage("mumps") else ["modal"]
+        self.reason, given = (
+            "the quickest by estimate, of those that fit and are allowed",
+            settings.linear_solver,
+        )
+        if inseparable:
+            names = "`weight`" if "the equation" in inseparable else " and ".join(inseparable)
+            cause = f"{names} is not a function of x times a function of t"
+            if layout.dimension == 3:
+                raise InputError(f"{cause}, as it must be in 3D, where DOLFINx has no space-time cell")
+            self.reason = f"{cause}, so the matrix is assembled on the space-time mesh, which is slower"
+        if self.on_mesh or need_a_matrix(self.options):
+            if given not in (None, "direct"):
+                cause = "the `petsc_options` for a matrix or PC"
+                cause = "assembly on the space-time mesh" if self.on_mesh else cause
+                raise InputError(f"`linear_solver='{given}'` forms no matrix, so it cannot go with {cause}")
+            self.names = ["direct"]
+        elif given or any(key.startswith("modes_") for key in self.options):
+            self.names = [given or "modal"]
+        elif self.on_a_box and layout.dimension == 3:
+            # In 2D the factors are cheap, and save more steps than they cost.
+            self.names.append("tensor")
 
-    def expect(self, epsilon: float, *, on_mesh: bool) -> None:
-        """A matrix with this ε, which may be assembled on the space-time mesh."""
-        self._epsilon = epsilon
-        if on_mesh or need_a_matrix(self.options):
-            if (name := self._settings.linear_solver) not in (None, "direct"):
-                cause = (
-                    "assembly on the space-time mesh" if on_mesh else "the `petsc_options` for a matrix or PC"
-                )
-                raise InputError(f"`linear_solver='{name}'` forms no matrix, so it cannot go with {cause}")
-            self.solvers = ["direct"]
-
-    def set_up(self, system: System, cells: int, timings: Timings) -> None:
-        """Give the system the best solver, unless it has it."""
-        weights, prefix = system.problem.weights, self._settings.petsc_options_prefix
-        self.expect(weights.epsilon, on_mesh=system.on_mesh)
-        name = self.fitting(cells)[0]
-        if system.solver is not None and (system.solver.is_exact or system.solver.name == name):
-            return
-        system.release()
-        self._is_announced = self._is_announced or self.announce(name, cells)
-        size = system.product.size
-        task = "Setting up" if name == "tensor" else "Assembling and factoring"
-        logger.info("%s %d unknowns at λ = %g (%s solver)", task, size, weights.strength, name)
-        if name == "tensor":
-            with timings.of("assembly"):
-                integrals = system.separated.integrals()
-            with timings.of("factorisation"):
-                system.solver = TensorSolver(
-                    system.product,
-                    integrals,
-                    system.observation,
-                    self.options,
-                    prefix,
-                    on_a_box=self.on_a_box,
-                    is_regular=self._is_regular(system),
-                )
-        elif name == "modal":
-            with timings.of("assembly"):
-                terms = system.terms()
-            with timings.of("factorisation"), progress_of("factoring") as progress:
-                system.solver = ModalSolver(system.product, terms, self.options, prefix, progress)
-        else:
-            with timings.of("assembly"):
-                solver = DirectSolver(
-                    system.matrix, self.options, prefix, lambda: self.require_double_precision(cells)
-                )
-            with timings.of("factorisation"):
-                solver.factor()
-            system.solver = solver
-
-    def after_stall(self, system: System, cells: int, error: StallError) -> None:
-        """Turn to a solver that factors more of the matrix, if one is allowed and fits."""
-        assert system.solver is not None
-        stronger = _BY_STRENGTH[: _BY_STRENGTH.index(system.solver.name)]
-        system.release()
-        if not (left := [name for name in self.fitting(cells) if name in stronger]):
-            raise DivergenceError(
-                f"{error}. The matrix may be too ill-conditioned: lower `lambda_` or `cells`, raise "
-                f"`epsilon`, check any `petsc_options`, or try `linear_solver='{stronger[-1]}'`."
-            ) from None
-        logger.info("Turning to the %s solver, since %s", left[0], error)
-        self.solvers = left
-
-    def cost(self, solver: str, cells: int, options: Mapping[str, Any] | None = None) -> Cost:
+    def cost(self, solver: str, cells: int, epsilon: float = EPSILON_PLATEAU) -> Cost:
         size, ranks = self._layout.size(cells), self._layout.comm.size
         if solver == "direct":
-            return direct_cost(size, self.options | dict(options or {}), ranks)
+            return direct_cost(size, self.options, ranks)
         model = modal_cost if solver == "modal" else tensor_cost
-        return model(size, self._epsilon, self._layout.sensor_spacing * cells / 2, ranks)
+        return model(size, epsilon, self._layout.sensor_spacing * cells / 2, ranks)
 
-    def ranked(self, cells: int) -> list[str]:
+    def ranked(self, cells: int, epsilon: float) -> list[str]:
         """The solvers, the best first. This depends on neither the machine nor the number of ranks."""
-        return sorted(self.solvers, key=lambda solver: max(_QUICK, self._seconds(solver, cells)))
+        return sorted(self.names, key=lambda solver: max(_QUICK, self._seconds(solver, cells, epsilon)))
+
+    def in_turn(self, cells: int, epsilon: float) -> tuple[str, ...]:
+        """The best solver that fits, then the ever stronger ones that take over if it stalls."""
+        fitting, turns = self.fitting(cells), list[str]()
+        for name in self.ranked(cells, epsilon):
+            if name in fitting and (not turns or BY_STRENGTH.index(name) < BY_STRENGTH.index(turns[-1])):
+                turns.append(name)
+        return tuple(turns)
 
     def most_cells(self, cells: int) -> int:
         """The most, up to these, that fit in memory; 1 if none do."""
         return _largest(lambda cells: self._least_memory(cells) <= _SPARE * self._left, cells)
 
     def fitting(self, cells: int) -> list[str]:
-        """The ranked solvers that fit in memory. If none does, the job is refused."""
-        if fitting := [
-            solver for solver in self.ranked(cells) if self.cost(solver, cells).memory <= self._left
-        ]:
+        """The solvers that fit in memory. If none does, the job is refused."""
+        if fitting := [name for name in self.names if self.cost(name, cells).memory <= self._left]:
             return fitting
         most = self.most_cells(cells)
         remedy = f"the largest that fits is `cells={most}`" if most > 1 else "no mesh is small enough"
-        if self.solvers == ["direct"]:
+        if self.names == ["direct"]:
             remedy += "; the modal solver needs far less, where the settings allow it"
         raise memory.shortage(
             f"the contraction with {cells} cells", self._least_memory(cells), self._left, remedy
         )
 
     def require_double_precision(self, cells: int) -> None:
-        needed = self.cost("direct", cells, {"pc_precision": "double"}).memory
-        if needed > self._left:
+        options = self.options | {"pc_precision": "double"}
+        if (
+            needed := direct_cost(self._layout.size(cells), options, self._layout.comm.size).memory
+        ) > self._left:
             raise memory.shortage("the exact factor", needed, self._left, "lower `cells`, or raise `epsilon`")
 
-    def announce(self, solver: str, cells: int) -> bool:
-        """Say so if the run will be long, and return whether it will."""
-        ranks = self._layout.comm.size
-        seconds = self._seconds(solver, cells)
-        if seconds / ranks > _LONG:
-            quicker = _largest(lambda n: self._seconds(self.ranked(n)[0], n) < seconds / 4, cells)
-            logger.info(
-                f"{cells} cells will take about {_spoken(seconds / ranks)} on {ranks} rank(s), and a few "
-                f"times that for a strong F. `cells={quicker}` takes a quarter as long, with less detail."
-            )
-        return seconds / ranks > _LONG
-
-    def _is_regular(self, system: System) -> bool:
-        """Whether J has our own terms and the paper's weight, and full rows of sensors with few gaps."""
-        settings, weights = self._settings, system.problem.weights
+    def announcement(self, solver: str, cells: int, epsilon: float) -> str | None:
+        """What to tell the user, if the run will be long."""
+        ranks, seconds = self._layout.comm.size, self._seconds(solver, cells, epsilon)
+        if seconds / ranks <= _LONG:
+            return None
+        quicker = _largest(
+            lambda n: self._seconds(self.ranked(n, epsilon)[0], n, epsilon) < seconds / 4, cells
+        )
         return (
-            not (settings.weight or settings.regulariser or settings.terms)
-            and weights.strength <= STRENGTH
-            and not any(weights.x0)
-            and system.observation.share_present >= _NEARLY_ALL
-            and _is_in_rows(self._layout)
+            f"{cells} cells will take about {_spoken(seconds / ranks)} on {ranks} rank(s), and a few "
+            f"times that for a strong F. `cells={quicker}` takes a quarter as long, with less detail."
         )
 
-    def _seconds(self, solver: str, cells: int) -> float:
-        return self.cost(solver, cells).seconds(self._recordings)
+    def _seconds(self, solver: str, cells: int, epsilon: float) -> float:
+        return self.cost(solver, cells, epsilon).seconds(self._recordings)
 
     def _least_memory(self, cells: int) -> float:
-        return min(self.cost(solver, cells).memory for solver in self.solvers)
+        return min(self.cost(solver, cells).memory for solver in self.names)
 
 
 def _is_on_a_box(layout: UnitDomain) -> bool:
     """Whether all the sensors stand on the faces of the grid."""
     sensors = np.abs(layout.scaling.to_unit(layout.boundary.points))
     return bool(((sensors.max(axis=0) - sensors).min(axis=1) <= _ON_A_FACE).all())
-
-
-def _is_in_rows(layout: UnitDomain) -> bool:
-    """Whether each face has a sensor at nearly every crossing of its rows and columns."""
-    points, normals = layout.scaling.to_unit(layout.boundary.points), layout.boundary.normals
-    for facing in np.hstack([normals, -normals]).T > 0.9:
-        gaps = np.diff(np.sort(points[facing], axis=0), axis=0) > _IN_A_ROW * layout.sensor_spacing
-        if facing.sum() < _NEARLY_ALL * np.prod(gaps.sum(axis=0) + 1):
-            return False
-    return True
 
 
 def _largest(is_allowed: Callable[[int], bool], most: int) -> int:

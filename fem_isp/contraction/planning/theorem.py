@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.terms.weights import WeightShape
-from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import coefficient_at
 from fem_isp.geometry.image import grid_points

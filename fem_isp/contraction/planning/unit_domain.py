@@ -1,27 +1,34 @@
 """One geometry on the unit domain: all that the contraction knows before it sees any traces."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.discretisation.cover import cover, time_axis
 from fem_isp.contraction.discretisation.observation import Observation
 from fem_isp.contraction.discretisation.product import ProductSpace
 from fem_isp.contraction.functional import COLLOCATION_DEGREE
 from fem_isp.contraction.linear.cost import Size
-from fem_isp.contraction.settings import Contraction
+from fem_isp.contraction.planning import tuning
+from fem_isp.contraction.settings import Contraction, has_hooks
 from fem_isp.contraction.system import System
+from fem_isp.contraction.terms.probe import probe
+from fem_isp.contraction.terms.problem import Problem
 from fem_isp.contraction.terms.scaling import Scaling
-from fem_isp.contraction.terms.weights import Support, WeightShape
+from fem_isp.contraction.terms.weights import Support, Weights, WeightShape
 from fem_isp.equation.wave import WaveEquation, coefficient_at
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.geometry.enclosure import Enclosure
+from fem_isp.geometry.grid import Grid
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import require_same, together
 
 # The cells that the boundary cuts are kept whole, which widens a round domain by about this many.
 _CUT_CELLS = 2.5
-# Points spread over the sensors' box, at which c is sampled.
+# The number of points, spread over the sensors' box, at which c is sampled.
 _POINTS = 4000
 
 
@@ -91,6 +98,33 @@ class UnitDomain:
             tuple(self.x0.tolist()),
         )
 
+    def problem(self, weights: Weights, *, elliptic: bool = False) -> Problem:
+        """The functional's terms, from F, c and the user's hooks as they stand now."""
+        given = self.wave, self.scaling, weights, self._settings, self.comm
+        problem = together(
+            self.comm, partial(Problem, *given, elliptic=elliptic, support=self.support(weights.x0))
+        )
+        require_same(self.comm, problem.hooks())
+        return problem
+
+    def inseparable_terms(self, cells: int, shape: WeightShape) -> list[str]:
+        """Those that are no function of x times a function of t, at the Gauss points of this mesh."""
+        if not has_hooks(self._settings):
+            return []
+        ones: dict[str, Any] = dict.fromkeys(
+            ("epsilon", "pressure", "normal_derivative", "initial_velocity"), 1.0
+        )
+        problem = self.problem(Weights(**shape._asdict(), **ones))
+        grid, names = cover(self.boundary, self.scaling, cells, self._half, self._to_grid)[0], []
+        for term in problem.terms:
+            points = np.array_split(grid.gauss_points(term.degree), self.comm.size)[self.comm.rank]
+            times = Grid.whole(self._time_axis(cells)).gauss_points(term.degree)[:, 0]
+            lookup = partial(problem.symbols.values, points=np.pad(points, ((0, 0), (0, 1))))
+            times = np.zeros(1) if term.at_start else times
+            if probe(term, problem.symbols, lookup, len(points), times, self.comm).products is None:
+                names.append(term.name)
+        return names
+
     def support(self, x0: tuple[float, ...]) -> Support | None:
         if (enclosure := self.enclosure) is None:
             return None
@@ -112,11 +146,14 @@ class UnitDomain:
     def system(self, cells: int) -> System:
         boundary, scaling = self.boundary, self.scaling
         grid, sensor_cells = cover(boundary, scaling, cells, self._half, self._to_grid)
-        product = ProductSpace(grid, time_axis(self.times[-1], 2 * self.slowness / cells), self.comm)
+        product = ProductSpace(grid, self._time_axis(cells), self.comm)
         sensors = scaling.to_unit(boundary.points)
         observation = Observation(product, sensors, sensor_cells, boundary.normals, self.shares, self.times)
         points = scaling.to_user(product.space.gauss_points(COLLOCATION_DEGREE))
         return System(product, observation, scaling, boundary.signed_distance(points) <= 0)
+
+    def _time_axis(self, cells: int) -> np.ndarray:
+        return time_axis(self.times[-1], 2 * self.slowness / cells)
 
     def _to_grid(self, points: np.ndarray) -> np.ndarray:
         """The signed distance to the part of space that the grid must cover."""

@@ -1,4 +1,4 @@
-"""From the model's traces to what a scanner stores: 3D spreading, its sample times, its filters."""
+"""From the model's traces to what an instrument stores: 3D spreading, its sample times, its filters."""
 
 import numpy as np
 import scipy.fft

@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_isp.refinement.settings import Refinement
 from fem_isp.scans.focusing.focus import Focus
-from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.focusing.view import View
+from fem_isp.scans.sensors import Sensors
 
 # A phase this close to that of plain pressure is taken for it: with opposite views, and without.
 _PLAIN_IF_OPPOSED, _PLAIN_IF_ONE_SIDED = 10.0, 30.0

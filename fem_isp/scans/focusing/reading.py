@@ -12,21 +12,21 @@ from fem_isp.refinement.region import faced_box
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.focusing.focus import REACH, SIGNIFICANT, Focus, measure_focus, with_resolution
 from fem_isp.scans.focusing.location import FEW, Brightness, ahead
+from fem_isp.scans.focusing.view import View
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
-from fem_isp.scans.focusing.view import View
 
-# A spike is late once it comes after this share of the waves' travel time. The speed absorbs a smaller delay.
+# A spike may mark a late firing if it comes after this share of the waves' travel time. The sound speed
+# absorbs a smaller delay.
 _LATE = 0.02
 # A less likely choice, such as the other side of a probe, is made only if it does this many times as well.
 _CLEARLY = 1.5
-# Echoes agree with each other at some speed or other, so one far from the guess needs this much evidence.
+# A speed far from the guess needs a focus score this high, since echoes agree at some speed or other.
 _CERTAIN = 2 * SIGNIFICANT
 # Scanners hold their subject within this share of the way from their middle to the sensors.
 _MIDDLE = 1 / 3
-# Pictures that are made only once have this many times the points of those made for each speed.
+# Pictures that are made only once have this many times the points of those that are made for each speed.
 _EFFORT = 2.5
-
 _evidence = attrgetter("evidence")
 
 

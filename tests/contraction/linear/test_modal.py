@@ -109,7 +109,7 @@ def test_a_stalled_solve_is_an_error_or_gives_way_to_the_direct_solver(monkeypat
         solved("pressure alone", linear_solver="modal", petsc_options={"ksp_rtol": 0.9})
 
     monkeypatch.setattr(
-        "fem_isp.contraction.planning.solvers.LinearSolvers.ranked", lambda self, cells: self.solvers[::-1]
+        "fem_isp.contraction.planning.solvers.LinearSolvers.ranked", lambda self, *mesh: self.names[::-1]
     )
     with caplog.at_level(logging.INFO, "fem_isp"):
         result = solved("1D", petsc_options=few)

@@ -148,7 +148,8 @@ def test_a_stalled_solve_is_an_error_or_gives_way_to_the_modal_solver(monkeypatc
     with pytest.raises(fem_isp.DivergenceError, match=r"stalled after 2 steps.*linear_solver='modal'"):
         solved("3D", petsc_options={"ksp_max_it": 2})
     monkeypatch.setattr(
-        "fem_isp.contraction.planning.solvers.LinearSolvers.ranked", lambda self, n: sorted(self.solvers)[::-1]
+        "fem_isp.contraction.planning.solvers.LinearSolvers.ranked",
+        lambda self, *mesh: sorted(self.names)[::-1],
     )
     monkeypatch.setattr("fem_isp.contraction.linear.tensor._DEFAULTS", {"ksp_max_it": 2})
     with caplog.at_level(logging.INFO, "fem_isp"):
