@@ -96,6 +96,8 @@ class ContractionStage:
         (weights, solvers), stalled = plan.attempts[0], list[str]()
         if not earlier and (notice := plan.solvers.announcement(solvers[0], plan.cells, weights.epsilon)):
             logger.info(notice)
+        if plan.solvers.on_mesh and plan.settings.assembly != "space-time":
+            logger.info(plan.solvers.reason)
         while True:
             weights, solvers = plan.attempts[len(failed)]
             solver, *spares = [name for name in solvers if name not in stalled] or solvers[-1:]

@@ -91,7 +91,7 @@ def found_with(monkeypatch):
 
     def run(effects, *, noise=1e-3):
         def residual(self, point, is_rough):
-            parts = effects(*self._search.values_at(point), self.strength)
+            parts = effects(*self._search.values_at(point), self._plan.attempts[self.attempt].weights.strength)
             self.failure = "it diverged" if parts is None else self.failure
             return None if parts is None else shapes @ parts
 
