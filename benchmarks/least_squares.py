@@ -1,4 +1,4 @@
-"""The conventional method, as a sceptic would write it: SciPy's L-BFGS on the misfit, from zero."""
+"""The simplest conventional method: SciPy's L-BFGS on the misfit of the whole record, from zero."""
 
 import numpy as np
 import scipy.optimize

@@ -92,7 +92,7 @@ def against_iteration():
 
 The theorem says that each step multiplies the squared weighted H¹ error by at most θ = C/λ. Here θ is
 the largest squared ratio of two consecutive steps in that norm, for F = −25 sin u on 12 cells with
-ε = 1e-6 and no noise. It goes as λ to the power {slope(strengths, worst):.2f}.
+ε = 1e-6 and no noise. θ is proportional to λ to the power {slope(strengths, worst):.2f}.
 
 {picture(figure, "error_against_iteration")}
 
@@ -308,14 +308,15 @@ def against_least_squares():
     return f"""## Against conventional least squares
 
 The rival is `benchmarks/least_squares.py`: SciPy's L-BFGS from zero, with exact gradients and a slight
-smoothing, for up to {comparison.PATIENCE} steps. It is told that the source lies within 0.95 of the centre.
+smoothing. It fits the whole record at once,
+for up to {comparison.PATIENCE} steps. It is told that the source lies within 0.95 of the centre.
 It is stopped as soon as it is within 2% of the truth, which flatters its time. Ours is a whole run of
 `--refine`. Both fit on the same grid, of spacing min(0.09, 0.8σ), and nothing else is set.
 
 Each of the 24 sources is a ridge with a Gaussian section of width σ, along a random parabola. F = −60 sin u.
 The pressure alone is recorded up to t = 2.2, with 2% white noise, by 128 sensors on the unit circle or by 97
 on three quarters of it. The data come from plain finite differences, which neither method uses. Each cell
-gives the error of p, blue within 2%, and the CPU time on one rank of a busy machine.
+gives the error of p, blue within 2%, and the processor time on one rank.
 
 {picture(figure, "against_least_squares")}
 
@@ -325,7 +326,20 @@ gives the error of p, blue within 2%, and the CPU time on one rank of a busy mac
 too, and sooner. `--refine-start zero` runs such a fit. The broader the source, the lower the peak at which it
 ends in a false minimum: {stationary} of its {len(failures)} failures ended at a stationary point.
 Restarts, and continuation in frequency or in F, may extend the rival's reach; they were not tried. Nor
-was any other F."""
+was any other F.
+
+### Least squares on a record that grows
+
+**The rival above fits the whole record at once, and that is not the best that least squares can do.** Early
+samples have had little time to feel F, so they are easier to fit. On the case of `demos/kinks.py`, where the
+rival ends in a false minimum, L-BFGS from zero reaches an error of 0.24% if the record grows as follows.
+
+It first fits the samples up to t = 0.3. The end of the record then moves on by 0.15 at a time, up to 2.2. Each
+length gets 20 steps, which start from the last answer. The samples' weights fall to zero over the last 0.1 of
+each length. In place of the rival's penalty, p is the unknowns blurred by a Gaussian of 0.7 grid spacings.
+
+This has not been tried on the 48 cases. So they show where the simplest fit fails, and not that the
+contraction is needed there."""
 
 
 INTRODUCTION = f"""# Verification

@@ -1,4 +1,8 @@
-"""A tall source under F = −60 sin u, heard on an arc: least squares fails, and the contraction does not."""
+"""A tall source under F = −60 sin u, heard on an arc: the contraction against plain least squares.
+
+Least squares ends in a false minimum here, but only because it fits the whole record at once. On a record
+that grows from its start, L-BFGS finds this source too: see docs/verification.md.
+"""
 
 import argparse
 import logging
