@@ -74,6 +74,7 @@ def store(folder):
         axis_names=("x", "z"),
         raw_counts=True,
         impulse_response=[0.2, 1.0, -0.4],
+        spike_time=1e-6,
         conditioned=("mute",),
         notes=("every field is set",),
     ).save(folder / "every_field.npz")

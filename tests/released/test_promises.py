@@ -17,7 +17,9 @@ HERE = Path(__file__).parent
 STORE = runpy.run_path(HERE / "store.py")
 WAVE = fem_isp.WaveEquation(nonlinearity=STORE["FORCE"])
 
-RELEASES = [HERE / "5b3eee7", HERE / "ff8c1f5"]
+# Oldest first, each with the version of recordings that it brought.
+VERSIONS = {"5b3eee7": 1, "ff8c1f5": 2, "0cf5bbe": 3}
+RELEASES = [HERE / name for name in VERSIONS]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -57,6 +59,7 @@ def test_every_flag_stays(release, capsys):
 def test_a_recording_opens_whole(release):
     recording = fem_isp.read(release / "every_field.npz")
     with np.load(release / "every_field.npz") as stored:
+        assert stored["format_version"] == VERSIONS[release.name]
         for name in set(stored) - {"format_version"}:
             np.testing.assert_array_equal(getattr(recording, name), stored[name], err_msg=name)
 
@@ -99,9 +102,11 @@ def test_the_command_writes_every_file_and_key(release, tmp_path):
 
 def test_a_scan_is_reported_with_every_key(tmp_path):
     assert main(["reconstruct", str(RELEASES[-1] / "scan.npz"), "--out", str(tmp_path), "--no-plot"]) == 0
-    then, now = load(RELEASES[-1] / "scan_report.json"), load(tmp_path / "report.json")
-    assert then["scan"]
-    assert not set(paths_in(then)) - set(paths_in(now))
+    # The first release had no scans, and the others stored the same one.
+    for release in RELEASES[1:]:
+        then, now = load(release / "scan_report.json"), load(tmp_path / "report.json")
+        assert then["scan"]
+        assert not set(paths_in(then)) - set(paths_in(now))
     image = fem_isp.read_image(tmp_path / "source.npz", "p")
     assert image.at(np.array([[0.001, 0]]))[0] > 0.9 * np.nanmax(image.values)
 
