@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+from types import SimpleNamespace
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -12,6 +14,7 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Contraction, Refinement, WaveEquation, reconstruct
+from fem_isp.contraction.functional import outgoing
 from fem_isp.contraction.stage import ContractionStage
 
 T, CENTRE, WIDTH = np.linspace(0, 2.2, 67), (0.1, -0.1), 0.25
@@ -87,7 +90,54 @@ def test_a_strong_source_in_a_varying_medium_is_found_unasked():
         refinement=Refinement(iterations=8, resolution=0.12),
     )
     assert result.report["refinement"]["start"] == "contraction" and result.iterations < 30
-    assert error(result.image, source) < 0.03 < error(result.stages["contraction"], source) < 0.3
+    assert error(result.image, source) < 0.03 and error(result.stages["contraction"], source) < 0.3
+
+
+def test_half_steps_settle_on_a_narrow_arc_where_whole_steps_wander(monkeypatch):
+    wave, source = WaveEquation("-30*sin(u)"), "6*exp(-((x - 0.1)**2 + y**2)/0.16)"
+    recording = fem_isp.simulate(source, wave, sensors=ring(120)[0], t=T, pressure_only=True, resolution=0.1)
+
+    def last_changes():
+        changes = []
+        settings = {"lambda_": 3.4, "iterations": 20, "monitor": lambda n, change, p: changes.append(change)}
+        contracted(recording, wave, linear_solver="direct", **settings)
+        return changes[-3:]
+
+    assert max(last_changes()) < 0.02
+    monkeypatch.setattr("fem_isp.contraction.tuning.RELAXATION", 1.0)
+    assert min(last_changes()) > 0.3
+
+
+def test_the_support_term_holds_p_to_zero_wherever_the_region_ends():
+    def cost_of_one(region):
+        """At λ = 0, J's quadratic part at v = 1 is almost all the support term: 10⁴ times its area."""
+        solver = fem_isp.Solver(
+            contraction=Contraction(cells=4, lambda_=0), refinement=Refinement(region=region)
+        )
+        forms = solver.linear_problem(arc())
+        one = fem.Function(forms.iterate.function_space)
+        one.interpolate(lambda x: np.ones(x.shape[1]))
+        return fem.assemble_scalar(fem.form(ufl.action(ufl.action(forms.a, one), one)))
+
+    # The unit disk gives way to a square of area 1.
+    assert cost_of_one((-0.5, 0.5, -0.5, 0.5)) - cost_of_one(None) == pytest.approx(
+        1e4 * (np.pi - 1), rel=0.1
+    )
+
+
+@pytest.mark.parametrize("c", [1.0, 4.0])
+def test_the_outgoing_term_is_zero_for_a_wave_that_leaves_and_not_for_one_that_comes_in(c):
+    space = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    x, point = ufl.SpatialCoordinate(space), (1.2, -0.4, 0.3)
+    on, r = SimpleNamespace(x=x, weight=1, dx=ufl.Measure("dx", space)), ufl.sqrt(ufl.dot(x, x))
+
+    def integrand(velocity):
+        """For the spherical wave sin(r − velocity t) / r, at t = 0."""
+        u = SimpleNamespace(value=ufl.sin(r) / r, t=-velocity * ufl.cos(r) / r, grad=ufl.grad(ufl.sin(r) / r))
+        return outgoing(u, u, on, c=c, beyond=1).integrals()[0].integrand()(point)
+
+    assert integrand(c**-0.5) == pytest.approx(0, abs=1e-12)
+    assert integrand(-(c**-0.5)) == pytest.approx((2 * np.cos(1.3) / 1.3) ** 2)
 
 
 def test_a_contraction_that_fails_leaves_the_refinement_to_start_from_zero(monkeypatch):

@@ -13,6 +13,7 @@ from saving import save_hdf5
 import fem_isp
 from fem_isp.cli import main
 from fem_isp.io.ownership import check_simulated, save_simulated
+from fem_isp.io.paraview import write_images
 
 RELEASED = ROOT / "tests/released"
 NAMES = ["source.npz", "report.json", "source.vti", "source.png", "source_std.png", "source_3d.png"]
@@ -112,6 +113,16 @@ def test_a_file_of_ours_with_an_array_added_is_the_users(plain, recording, tmp_p
         plain.save(tmp_path, plot=False)
     with pytest.raises(fem_isp.InputError, match=r"d\.npz is in the way"):
         check_simulated(tmp_path / "d.npz", None)
+
+
+def test_a_cropped_copy_of_our_vti_is_the_users(plain, tmp_path):
+    plain.save(tmp_path, plot=False)
+    cropped = fem_isp.Image([plain.image.axes[0][:10]], plain.image.values[:10])
+    write_images(tmp_path / "source.vti", {"p": cropped})
+    before = files(tmp_path)
+    with pytest.raises(fem_isp.InputError, match=r"source\.vti is in the way"):
+        plain.save(tmp_path, plot=False)
+    assert files(tmp_path) == before
 
 
 def test_a_link_is_the_users(plain, full, tmp_path):

@@ -1,6 +1,7 @@
 """The focus, on a slice of the family that benchmarks/focus.py runs in full."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scan_family import MISTAKES, good_scan, judged, with_mistake
 import fem_isp
 from fem_isp.diagnosis.scan import large_misfit
 from fem_isp.scans import summary
+from fem_isp.scans.focus import _Rings
 
 
 @pytest.mark.parametrize("seed", [0, 3, 5, 8, 13, 14])
@@ -26,6 +28,18 @@ def test_a_mistake_is_warned_of_and_its_misfit_is_not_called_usual(mistake):
     scan, codes = judged(with_mistake(good_scan(1, "ring", "points", 48), mistake, 1))
     assert codes == ["unusual-speed" if mistake in ("rate", "radius") else "no-focus"]
     assert large_misfit(scan, 0.5, "").code == "scan-misfit"
+
+
+def test_chance_gives_each_ring_a_variance_of_one():
+    """So the score, and its thresholds, are in standard deviations."""
+    axis, random = np.arange(64) / 64, np.random.default_rng(0)
+    rings = _Rings(
+        SimpleNamespace(axes=(axis, axis), region=np.array([[0, 1]] * 2), spacing=1 / 64, band=(1, 28))
+    )
+    pictures = random.standard_normal((40, 64, 64, 2)) @ [1, 1j]
+    scores = [rings.against_chance(rings.opposite_products(picture)) for picture in pictures]
+    # A picture fades at its border, which ties neighbouring wavenumbers together and adds a little.
+    assert 0.9 < np.mean(np.abs(scores) ** 2) < 1.3
 
 
 def test_a_discs_near_edges_do_not_set_the_speed():

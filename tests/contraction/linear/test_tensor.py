@@ -32,6 +32,11 @@ def level_corner(u, v, on):
     return ufl.conditional(on.x[0] + on.x[1] > 1.2, 30, 0) * (u.value - 0.5) * v.value * on.dx0
 
 
+def drift(u, v, on):
+    """It pairs u_t with v_x, so its matrices along x and t are not symmetric, though their sum is."""
+    return 3 * (u.t + u.grad[0]) * (v.t + v.grad[0]) * on.dx
+
+
 def case(name):
     """A recording, its equation and settings. Those in 2D have a variable c and a nonlinear F."""
     if name == "3D":
@@ -52,7 +57,8 @@ def case(name):
         pressure[3] = np.nan
         recording = dataclasses.replace(recording, pressure=pressure)
     hooks = {"weight": tilted_weight, "terms": [level_corner]} if name == "hooks" else {}
-    return recording, problem.wave, {"cells": 3 if name == "disk" else 5, **hooks}
+    hooks = {"terms": [drift]} if name == "drift" else hooks
+    return recording, problem.wave, {"cells": 3 if name in ("disk", "drift") else 5, **hooks}
 
 
 def solved(name, comm=MPI.COMM_WORLD, **more):
@@ -61,7 +67,7 @@ def solved(name, comm=MPI.COMM_WORLD, **more):
     return reconstruct(recording, wave, contraction=settings, comm=comm, find_causes=False)
 
 
-@pytest.mark.parametrize("name", ["gaps", "uneven sensors", "hooks", "disk", "3D", "uneven 3D"])
+@pytest.mark.parametrize("name", ["gaps", "uneven sensors", "hooks", "drift", "disk", "3D", "uneven 3D"])
 def test_the_answer_is_the_direct_solvers(name):
     direct = solved(name, linear_solver="direct", tolerance=1e-6)
     # Capped solves stop once p moves slowly, which is not quite once it has arrived.
