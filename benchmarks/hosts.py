@@ -23,7 +23,7 @@ import numpy as np
 HOSTS = [f"10.0.0.{number}" for number in range(1, 5)]
 OLDER = "NPY_DISABLE_CPU_FEATURES='X86_V4 AVX512_ICL AVX512_SPR' OPENBLAS_CORETYPE=Haswell"
 UNSHARE = ["unshare", "--map-root-user", "--net", "--mount"]
-# With the wheel's default transport, UCX, PETSc's first matrix never finished assembling on 4 ranks.
+# With the wheel's default transport, UCX, PETSc's first matrix never finishes assembling on 4 ranks.
 OVER_TCP = ["-genv", "MPIR_CVAR_CH4_NETMOD", "ofi", "-genv", "FI_PROVIDER", "tcp"]
 JOBS = ("contraction, tensor", "contraction, modal", "refinement")
 

@@ -334,9 +334,10 @@ was any other F.
 samples have had little time to feel F, so they are easier to fit. On the case of `demos/kinks.py`, where the
 rival ends in a false minimum, L-BFGS from zero reaches an error of 0.24% if the record grows as follows.
 
-It first fits the samples up to t = 0.3. The end of the record then moves on by 0.15 at a time, up to 2.2. Each
-length gets 20 steps, which start from the last answer. The samples' weights fall to zero over the last 0.1 of
-each length. In place of the rival's penalty, p is the unknowns blurred by a Gaussian of 0.7 grid spacings.
+It first fits the samples up to t = 0.3. The end of the record then moves on by 0.15 at a time, up to 2.2.
+Each length gets 20 steps, which start from the last answer. The samples' weights fall to zero over the last
+0.1 of each length. The rival's penalty is left out. Instead, p is a Gaussian blur of the unknowns, with a
+standard deviation of 0.7 grid spacings.
 
 This has not been tried on the 48 cases. So they show where the simplest fit fails, and not that the
 contraction is needed there."""

@@ -15,7 +15,7 @@ from exact import ring_recording
 import fem_isp
 from fem_isp.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -63,10 +63,12 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for language, code in examples(page):
         for script in code.replace("\\\n", " ").splitlines() if language == "sh" else [code]:
             # A new process would spend longer on its imports than on the example.
-            if language == "sh" and script.startswith("fem-isp "):
+            if language == "python":
+                exec(compile(script, page, "exec"), {"__name__": "__main__"})
+            elif script.startswith("fem-isp "):
                 assert main(shlex.split(script, comments=True)[1:]) == 0, script
             else:
-                done = run(*(("sh", "-ec") if language == "sh" else ("python", "-c")), script)
+                done = run("sh", "-ec", script)
                 assert done.returncode == 0, script + done.stderr
 
 
@@ -80,4 +82,4 @@ def test_the_links_lead_somewhere(page):
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE
             )
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [heading.lower().replace("'", "").replace(" ", "-") for heading in headings]

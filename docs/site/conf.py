@@ -12,7 +12,7 @@ import fem_isp
 project, version = "fem_isp", fem_isp.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/site/api.rst"]
+include_patterns = ["README.md", "docs/*.md", "docs/internals/*.md", "docs/site/api.rst"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
@@ -36,7 +36,7 @@ html_show_copyright = html_copy_source = False
 def add_contents(app, name, source):
     """The README's table of pages gives the order. Sphinx's own syntax would be clutter on GitHub."""
     if name == root_doc:
-        pages = re.findall(r"^\| \[[^]]*\]\((docs/[\w-]+)\.md\)", source[0], re.MULTILINE)
+        pages = re.findall(r"^\| \[[^]]*\]\((docs/[\w/-]+)\.md\)", source[0], re.MULTILINE)
         pages += sorted(app.env.found_docs - {root_doc, *pages})
         source[0] += "\n```{toctree}\n:hidden:\n" + "\n".join(pages) + "\n```\n"
 
