@@ -9,6 +9,7 @@ from scan_family import MISTAKES, good_scan, judged, with_mistake
 
 import fem_isp
 from fem_isp.scans import summary
+from fem_isp.scans.findings import large_misfit
 from fem_isp.scans.focusing.focus import _Rings
 
 
