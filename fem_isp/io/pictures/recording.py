@@ -3,8 +3,8 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,20 +14,31 @@ from matplotlib.ticker import MaxNLocator
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
 from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale
-from fem_isp.io.pictures.scan import ENVELOPE_SCALE, draw_focus, draw_projections, envelope
-from fem_isp.io.pictures.source import draw_image
+from fem_isp.io.pictures.scan import draw_focus, draw_projections
+from fem_isp.io.pictures.source import draw_envelope, draw_image
 from fem_isp.io.pictures.units import Units
-from fem_isp.traces.recording import Recording
 
 _CURVE_COLOURS = ("tab:blue", "tab:green", "tab:purple", "tab:brown")
-_MOST_ARROWS = 48
-# A few times what the picture can resolve. Beyond this, sensors or samples are skipped.
-_MOST_SENSORS, _MOST_SAMPLES = 1024, 4096
+_MOST_ARROWS = 48  # The most normals that are drawn, so that they do not crowd.
+_MOST_SENSORS = 1024  # The most traces in the image of all traces: a few times its height in pixels.
+_MOST_SAMPLES = 4096  # The most samples in the image of all traces: a few times its width in pixels.
+
+
+@dataclass(frozen=True, match_args=False)
+class Traces(Protocol):
+    """The fields of a ``Recording`` that are drawn."""
+
+    sensors: np.ndarray
+    normals: np.ndarray | None
+    t: np.ndarray
+    pressure: np.ndarray
+    normal_derivative: np.ndarray | None
+    axis_names: tuple[str, ...]
 
 
 def draw_recording(
     path: str | os.PathLike[str] | None,
-    recording: Recording,
+    recording: Traces,
     normals: np.ndarray | None = None,
     *,
     units: Units | None = None,
@@ -40,10 +51,8 @@ def draw_recording(
     report holds it.
     """
     units, scan = units or Units(), scan or {}
-    names = tuple(units.names(recording.axis_names))
-    recording = replace(
-        recording, sensors=units.lengths(recording.sensors), t=units.times(recording.t), axis_names=names
-    )
+    sensors, t = units.lengths(recording.sensors), units.times(recording.t)
+    names, dimension = units.names(recording.axis_names), sensors.shape[1]
     quantities = {"pressure": recording.pressure}
     if recording.normal_derivative is not None:
         quantities["normal derivative"] = recording.normal_derivative
@@ -51,19 +60,20 @@ def draw_recording(
     live = np.flatnonzero(~dead)
     chosen = live[np.unique(np.arange(len(_CURVE_COLOURS)) * len(live) // len(_CURVE_COLOURS))]
 
-    has_envelope, focus = recording.dimension == 2 and scan.get("probe", False), scan.get("focus")
-    columns = len(quantities) + (0 if backprojection is None else recording.dimension - 1 + has_envelope)
+    has_envelope, focus = dimension == 2 and scan.get("probe", False), scan.get("focus")
+    columns = len(quantities) + (0 if backprojection is None else dimension - 1 + has_envelope)
     figure = panels.new_figure(5.2 + 5.6 * columns, 6.4)
     grid = figure.add_gridspec(2, 1 + columns, height_ratios=[3, 2], wspace=0.04)
     place = grid[0, 0] if focus else grid[:, 0]
-    layout = figure.add_subplot(place, projection="3d" if recording.dimension == 3 else None)
-    _draw_layout(layout, recording, recording.normals if normals is None else normals, dead, chosen)
+    layout = figure.add_subplot(place, projection="3d" if dimension == 3 else None)
+    panels.label_space(layout, names, intervals=4 if dimension == 3 else 6)
+    _draw_layout(layout, sensors, recording.normals if normals is None else normals, dead, chosen)
     for column, (name, traces) in enumerate(quantities.items(), start=1):
         all_traces = figure.add_subplot(grid[0, column])
         curves = figure.add_subplot(grid[1, column], sharex=all_traces)
-        _draw_traces(all_traces, name, recording.t, traces)
+        _draw_traces(all_traces, name, t, traces)
         for sensor, colour in zip(chosen, _CURVE_COLOURS, strict=False):
-            curves.plot(recording.t, traces[sensor], color=colour, linewidth=0.8)
+            curves.plot(t, traces[sensor], color=colour, linewidth=0.8)
         panels.label(curves.xaxis, units.time_name, intervals=6)
         panels.label(curves.yaxis, name)
         curves.grid(alpha=0.3)
@@ -72,26 +82,25 @@ def draw_recording(
     if backprojection is None:
         return panels.save(figure, path)
     image, first = units.image(backprojection), 1 + len(quantities)
-    quantity = units.quantity(in_3d=recording.dimension == 2 and scan.get("spreading") == "3d")
-    if recording.dimension == 3:
+    quantity = units.quantity(in_3d=dimension == 2 and scan.get("spreading") == "3d")
+    if dimension == 3:
         places = grid[:, first:].subgridspec(1, 3)
         faces = [figure.add_subplot(places[column]) for column in range(3)]
         draw_projections(faces, image, names, quantity, "backprojection")
     else:
         panel = figure.add_subplot(grid[:, first], title="backprojection")
-        draw_image(panel, image, names, recording.sensors, quantity, grey_scale(image.values))
+        draw_image(panel, image, names, sensors, quantity, grey_scale(image.values))
     if has_envelope:
-        panel = figure.add_subplot(grid[:, -1], title="its envelope")
-        draw_image(panel, envelope(image, recording.sensors), names, recording.sensors, "dB", ENVELOPE_SCALE)
+        draw_envelope(figure.add_subplot(grid[:, -1]), image, names, sensors)
     return panels.save(figure, path)
 
 
 def _draw_layout(
-    panel: Axes, recording: Recording, normals: np.ndarray | None, dead: np.ndarray, chosen: np.ndarray
+    panel: Axes, sensors: np.ndarray, normals: np.ndarray | None, dead: np.ndarray, chosen: np.ndarray
 ) -> None:
-    on_a_line = recording.dimension == 1
-    padding = ((0, 0), (0, int(on_a_line)))
-    sensors = np.pad(recording.sensors, padding)
+    dimension = sensors.shape[1]
+    padding = ((0, 0), (0, int(dimension == 1)))
+    sensors = np.pad(sensors, padding)
     panels.mark_sensors(panel, sensors[~dead])
     if normals is not None:
         _draw_normals(panel, sensors, np.pad(normals, padding))
@@ -99,10 +108,9 @@ def _draw_layout(
         panel.plot(*sensors[dead].T, "x", color="red", label=f"{dead.sum()} dead")
     for sensor, colour in zip(chosen, _CURVE_COLOURS, strict=False):
         panel.plot(*sensors[[sensor]].T, "o", color=colour, label=f"sensor {sensor}")
-    panels.label_space(panel, recording.axis_names, intervals=4 if recording.dimension == 3 else 6)
-    if on_a_line:
+    if dimension == 1:
         panel.set_yticks([])
-    if recording.dimension == 3:
+    if dimension == 3:
         panel.set_box_aspect((1, 1, 1), zoom=0.85)  # type: ignore[arg-type, call-arg]
     # Widening the limits, not squeezing the panel, keeps a straight line of sensors visible.
     panel.set_aspect("equal", adjustable="datalim")
@@ -127,9 +135,8 @@ def _draw_traces(panel: Axes, name: str, t: np.ndarray, traces: np.ndarray) -> N
     if known.any() and np.median(np.abs(medians)) > 3 * np.quantile(np.abs(shown - medians)[known], 0.95):
         shown, name = shown - medians, f"{name}, less each sensor's median"
     limit = choose_scale(np.abs(shown))
-    scale = ColourScale(
-        "RdBu_r", -limit.high, limit.high, "neither" if limit.clipped == "neither" else "both"
-    )
+    is_whole = limit.clipped == "neither"
+    scale = ColourScale("RdBu_r", -limit.high, limit.high, "neither" if is_whole else "both")
     panels.draw_map(panel, t[::time_step], np.arange(len(traces))[::sensor_step], shown.T, scale)
     # Dead channels are thin lines, which must stand out from the pale colour of silence.
     panel.set_facecolor("0.35")

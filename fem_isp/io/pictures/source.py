@@ -21,13 +21,11 @@ from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale
 from fem_isp.io.pictures.scan import ENVELOPE_SCALE, FACES, draw_focus, draw_projections, envelope
 from fem_isp.io.pictures.units import Units
 
-# Sensors that would widen the view by more than this go in a panel of their own.
-_WIDEST_VIEW = 1.5
-_SIDE_WIDTH = 3.6
-# Sensors are a probe's if they lie along the first axis to within this share of their length.
-_SHALLOW = 0.25
-# A place is well seen if the sensors hear this share of the directions in which an edge there can face.
-_WELL_SEEN, _OUTLINE_COLOUR = 0.9, "#ff4fa3"
+_WIDEST_VIEW = 1.5  # Sensors that would widen the view by more than this factor get a panel of their own.
+_SIDE_WIDTH = 3.6  # The width of the column of small panels, in inches.
+_PROBE_DEPTH = 0.25  # Sensors are drawn as a probe, depth downward, if their height / width is below this.
+_WELL_SEEN = 0.9  # A point is well seen if the sensors hear this fraction of an edge's possible directions.
+_OUTLINE_COLOUR = "#ff4fa3"
 
 
 def draw_source(
@@ -55,9 +53,8 @@ def draw_source(
     has_envelope = dimension == 2 and scan.get("probe", False)
     (width, height), columns = _image_size(image), 1 if dimension == 3 else len(images) + has_envelope
     widths = [width] * columns + ([_SIDE_WIDTH] if sides else [])
-    figure = panels.new_figure(
-        sum(widths), max(height * (len(images) if dimension == 3 else 1), 2.1 * sides), title
-    )
+    height *= len(images) if dimension == 3 else 1
+    figure = panels.new_figure(sum(widths), max(height, 2.1 * sides), title)
     grid = figure.add_gridspec(max(sides, 1), len(widths), width_ratios=widths, wspace=0.04)
     if dimension == 3:
         faces = grid[:, 0].subgridspec(len(images), 3)
@@ -77,10 +74,7 @@ def draw_source(
                 marks += _add_sensors(panel, sensors)
             _add_legend(panel, marks)
     if has_envelope:
-        panel = figure.add_subplot(grid[:, columns - 1], title="its envelope")
-        draw_image(
-            panel, envelope(backprojection or image, sensors), axis_names, sensors, "dB", ENVELOPE_SCALE
-        )
+        draw_envelope(figure.add_subplot(grid[:, columns - 1]), backprojection or image, axis_names, sensors)
     places = (grid[row, -1] for row in range(sides))
     if overview:
         _draw_overview(figure, next(places), image, axis_names, sensors)
@@ -93,10 +87,8 @@ def draw_source(
 
 def draw_field(path: str | os.PathLike[str], image: Image, *, axis_names: Sequence[str], title: str) -> None:
     """Draw an image alone, such as the source's standard deviation."""
-    no_sensors = np.empty((0, len(image.axes)))
-    draw_source(
-        path, image, sensors=no_sensors, axis_names=axis_names, histories={}, title=title, quantity=""
-    )
+    none = np.empty((0, len(image.axes)))
+    draw_source(path, image, sensors=none, axis_names=axis_names, histories={}, title=title, quantity="")
 
 
 def peak_index(image: Image) -> tuple[int, ...]:
@@ -147,11 +139,16 @@ def draw_image(
     scale = scale or choose_scale(image.values)
     panels.draw_map(panel, image.axes[0], image.axes[1], image.values, scale)
     across, up = axis_names
-    if len(sensors) > 1 and np.ptp(sensors[:, 1]) < _SHALLOW * np.ptp(sensors[:, 0]):
+    if len(sensors) > 1 and np.ptp(sensors[:, 1]) < _PROBE_DEPTH * np.ptp(sensors[:, 0]):
         up = f"depth, {up}"
         panel.yaxis.set_inverted(bool(image.axes[1].mean() > sensors[0, 1]))
     panels.label_space(panel, (across, up), intervals=6)
     panels.add_colour_bar(panel, scale, quantity)
+
+
+def draw_envelope(panel: Axes, image: Image, axis_names: Sequence[str], sensors: np.ndarray) -> None:
+    panel.set_title("its envelope")
+    draw_image(panel, envelope(image, sensors), axis_names, sensors, "dB", ENVELOPE_SCALE)
 
 
 def _add_sensors(panel: Axes, sensors: np.ndarray) -> list[Artist]:
@@ -207,9 +204,9 @@ def _draw_slices(
 def _draw_overview(
     figure: Figure, place: SubplotSpec, image: Image, axis_names: Sequence[str], sensors: np.ndarray
 ) -> None:
+    panel = figure.add_subplot(place, projection="3d" if len(image.axes) == 3 else None)
+    panel.set_title("sensors and the region shown", fontsize="medium")
     if len(image.axes) == 3:
-        panel = figure.add_subplot(place, projection="3d")
-        panel.set_title("sensors and the region shown", fontsize="medium")
         for start, end in combinations(product(*_corners(image).T), 2):
             if np.count_nonzero(np.subtract(start, end)) == 1:
                 panel.plot(*zip(start, end, strict=True), color="0.3", linewidth=0.8)
@@ -217,8 +214,6 @@ def _draw_overview(
         for letter in "xyz":
             getattr(panel, f"{letter}axis").labelpad = -8
     else:
-        panel = figure.add_subplot(place)
-        panel.set_title("sensors and the region shown", fontsize="medium")
         low, high = _corners(image)
         panel.add_patch(Rectangle(low, *(high - low), facecolor="0.75", edgecolor="0.2"))
     panels.mark_sensors(panel, sensors)
