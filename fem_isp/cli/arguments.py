@@ -31,7 +31,7 @@ def all_flags() -> set[str]:
 
 @functools.cache
 def _parsers() -> list[argparse.ArgumentParser]:
-    """The program's, then each command's."""
+    """The program's parser, then each command's."""
     parser = argparse.ArgumentParser(
         prog="fem-isp",
         description="Recover the source p = u(x, 0) of a wave, c u_tt = Laplace(u) + "
@@ -66,7 +66,7 @@ def _shielded(argv: Sequence[str]) -> list[str]:
 
 
 def _lists_last(argv: Sequence[str]) -> list[str]:
-    """A flag with a varying count of numbers would swallow a file's name, as in --ring 0.04 scan.mat."""
+    """Move lists of numbers to the end, lest they swallow a file's name, as in --ring 0.04 scan.mat."""
     words = list(argv)
     moved: list[str] = []
     actions = [action for action in _parsers()[1]._actions if action.nargs in ("+", "?")]

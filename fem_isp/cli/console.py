@@ -16,8 +16,8 @@ from fem_isp.cli.keywords import with_flags
 _PREFIXES = {logging.WARNING: "fem-isp: warning: ", logging.ERROR: "fem-isp: error: "}
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
 _BAR = "{desc} {percentage:3.0f}% |{bar}| {elapsed} so far, {remaining} left"
-# A terminal that gives no size is taken to be this wide. A bar any wider than the most is hard to read.
-_USUAL_WIDTH, _MOST_WIDTH = 80, 100
+_USUAL_WIDTH = 80  # The columns assumed of a terminal that reports no size.
+_MOST_WIDTH = 100  # The most columns in the progress bar; a wider one is hard to read.
 
 
 class Console(logging.Handler):
@@ -63,7 +63,7 @@ class Console(logging.Handler):
         if self._bar is None:
             from tqdm import tqdm
 
-            # Its own lock is a semaphore of the system, which a killed run would leave behind.
+            # tqdm's default lock is a semaphore of the system, which a killed run would leave behind.
             tqdm.set_lock(threading.RLock())
             size = {"ncols": width, "nrows": 24}
             options = {"bar_format": _BAR, "leave": False, "miniters": 0, "smoothing": 0, **size}

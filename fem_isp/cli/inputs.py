@@ -22,12 +22,12 @@ COMM = MPI.COMM_WORLD
 
 
 def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of these flags that the user set."""
+    """The values of the named flags that the user set."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
 def keywords_of(function: Callable[..., Any]) -> list[str]:
-    """Its keyword-only parameters, each of which has a flag of the same name or none."""
+    """A function's keyword-only parameters. Where one has a flag, that has the same name."""
     return [name for name, p in inspect.signature(function).parameters.items() if p.kind is p.KEYWORD_ONLY]
 
 

@@ -13,8 +13,7 @@ from typing import Any, NoReturn
 from fem_isp.runtime.atomic import discard_unfinished
 from fem_isp.runtime.signals import on_stop_signals
 
-# Rank 1 gives rank 0 this many seconds to end the job, and later ranks wait longer, so that one alone speaks.
-_GRACE = 2.0
+_GRACE = 2.0  # Rank r waits this × √r seconds for rank 0 to end the job, so that only one rank reports it.
 
 
 def stopping_cleanly(comm: Any, say: Callable[[str], None]) -> AbstractContextManager[None]:

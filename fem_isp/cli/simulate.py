@@ -24,10 +24,8 @@ from fem_isp.runtime.validation import check_number
 from fem_isp.workflow.canvas import POINTS
 from fem_isp.workflow.simulation import sample, simulate
 
-# About 64 sensors to a side in the plane, and 16 in space.
-_SENSORS = {1: 2, 2: 256, 3: 1536}
-# A scanner's usual arc, in degrees.
-_ARC = 270.0
+_SENSORS = {1: 2, 2: 256, 3: 1536}  # Default sensors by dimension: 64 along a square's side, 16 a cube's.
+_ARC = 270.0  # The degrees that --shape arc spans, as is usual in a scanner.
 
 
 def run(arguments: Namespace) -> int:

@@ -16,36 +16,35 @@ from fem_isp.traces.smoothing import smoothed
 
 logger = logging.getLogger(__name__)
 
-# The exterior problem's spacing on the unit domain for the fewest cells, by dimension.
+# By dimension, the exterior problem's grid spacing on the unit domain, for the coarsest default mesh.
 _EXTERIOR_SPACING = {1: 1 / 400, 2: 1 / 80, 3: 1 / 24}
-# In 3D it goes no finer than this share of that, at which its grid has over a million nodes.
+# In 3D, finer meshes shrink the exterior spacing to no less than this fraction: over a million nodes already.
 _FINEST_IN_3D = 0.5
-# Any finer than this share of the sensors' spacing, and its grid would see the corners of their polygon.
+# The least exterior spacing, in sensor spacings. A finer grid would resolve the corners of their polygon.
 _FINEST_EXTERIOR = 1 / 8
-# In a wave, f over g is 1 / its wavenumber, and no mesh carries one of 1000. So a part below this share of
-# the other holds only noise.
-_SILENT = 1e-3
+# f or g holds only noise if its rms is below this fraction of the other's. In a wave, f / g is
+# 1 / wavenumber, and no mesh carries a wavenumber of 1000.
+_SILENT_RATIO = 1e-3
 
 
 def scaled_traces(recording: Recording, layout: UnitDomain) -> np.ndarray:
-    """f, and g if it was recorded."""
+    """The pressure f, and its normal derivative g if that was recorded, on the unit domain."""
     parts = [part[:, layout.window] for part in recorded(recording).values()]
     return np.array([parts[0], *(layout.scaling.length * g for g in parts[1:])])
 
 
 def leading_part(traces: np.ndarray) -> int:
-    """0 for f; or 1 for g, where f is silent, as on a soft wall."""
-    return int(len(traces) == 2 and rms(traces[0]) < _SILENT * rms(traces[1]))
+    """Which part holds the signal: 0 for f, or 1 for g if f is silent, as on a soft wall."""
+    return int(len(traces) == 2 and rms(traces[0]) < _SILENT_RATIO * rms(traces[1]))
 
 
 class Data:
-    """A g that was not recorded is computed when it is first read, finely enough for ``cells``. Collective.
+    """The traces. A g that was not recorded is computed on use, finely enough for ``cells``. Collective.
 
     An open array has no exterior problem, so there g stays missing.
 
     Attributes:
         fading: The weight in time by which traces are compared.
-        leading: The part that holds the signal.
         useful_for_f: How many of the cells resolve signal in f, rather than noise.
     """
 
@@ -55,13 +54,12 @@ class Data:
         self._layout, self._cells, self._needed, t = layout, cells, needed, layout.times
         self._recorded = traces = scaled_traces(recording, layout)
         self.has_derivative, self.fading = len(traces) == 2, tuning.fading(t / layout.slowness)
-        self.leading = leading = leading_part(traces)
+        leading = leading_part(traces)
         noise = [noise[0], *(replace(n, additive=layout.scaling.length * n.additive) for n in noise[1:])]
         self._std = np.array([each.std(part, t) for each, part in zip(noise, traces, strict=True)])
         self.level = tuning.noise_level(traces, self._std, t, layout.shares.sum(), layout.dimension, leading)
-        self.relative_noise = rms(self._std[leading] * self.fading) / max(
-            rms(traces[leading] * self.fading), 1e-300
-        )
+        noise_size, size = (rms(each[leading] * self.fading) for each in (self._std, traces))
+        self.relative_noise = noise_size / max(size, 1e-300)
         useful = self._useful_cells(traces[leading])
         # On so fine a mesh ε damps those frequencies already, and smoothing would only lose faint detail.
         self.useful_for_f = cells if useful >= tuning.FULL_FINENESS * needed else useful
@@ -80,20 +78,18 @@ class Data:
         return np.array([self._std[0], estimate_noise(g, t).std(g, t)])
 
     def relative(self, values: np.ndarray, part: int) -> float:
-        """Their size over that of f (part 0) or of g (part 1); over the other's if that one is silent."""
+        """The rms of ``values`` over that of f (part 0) or g (part 1), or of the other if it is silent."""
         sizes = [rms(each * self.fading) for each in self.traces]
-        size = sizes[part] if sizes[part] > _SILENT * max(sizes) else max(sizes)
+        size = sizes[part] if sizes[part] > _SILENT_RATIO * max(sizes) else max(sizes)
         return rms(values * self.fading) / max(size, 1e-300)
 
     def denoised(self, traces: np.ndarray) -> np.ndarray:
-        """What J is given: on a mesh finer than is useful, (f, g) without what is only noise."""
-        t, slowness = self._layout.times, self._layout.slowness
-        return np.array(
-            [
-                part if useful == self._cells else smoothed(part, t, tuning.knots(useful, t, slowness))
-                for part, useful in zip(traces, (self.useful_for_f, self._useful_for_g), strict=True)
-            ]
-        )
+        """The (f, g) that J is given: smoothed, if the mesh is fine enough to fit their noise."""
+        t, slowness, parts = self._layout.times, self._layout.slowness, []
+        for part, useful in zip(traces, (self.useful_for_f, self._useful_for_g), strict=True):
+            knots = tuning.knots(useful, t, slowness)
+            parts.append(part if useful == self._cells else smoothed(part, t, knots))
+        return np.array(parts)
 
     def noisier(self, random: np.random.Generator) -> np.ndarray:
         """The traces, with a fresh draw of their noise added to what was recorded."""
@@ -110,11 +106,9 @@ class Data:
     def _completed(self, traces: np.ndarray) -> np.ndarray:
         if self.has_derivative:
             return traces
-        if self._layout.enclosure:
-            return np.stack([traces[0], np.full_like(traces[0], np.nan)])
-        return np.stack(
-            [traces[0], self._layout.scaling.length * self._exterior.normal_derivative(traces[0])]
-        )
+        f, length = traces[0], self._layout.scaling.length
+        g = np.full_like(f, np.nan) if self._layout.enclosure else self._exterior.normal_derivative(f)
+        return np.stack([f, length * g])
 
     @functools.cached_property
     def _exterior(self) -> Exterior:

@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 import ufl
 from ufl.core.expr import Expr
 
-#: Two Gauss points a direction collocate the residual. More over-constrain the cubics, and the error grows.
+#: The residual's quadrature degree. Two Gauss points an axis collocate it; more over-constrain the cubics.
 COLLOCATION_DEGREE = 3
-#: Four points a direction keep the regulariser definite.
-EXACT_DEGREE = 7
+EXACT_DEGREE = 7  #: The other terms' quadrature degree. Four points an axis keep the regulariser definite.
 
 
 class Jet(NamedTuple):

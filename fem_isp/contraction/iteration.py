@@ -10,23 +10,20 @@ from petsc4py import PETSc
 from fem_isp.contraction.system import System
 from fem_isp.runtime.errors import DivergenceError
 
-#: Where the user sets no limit.
-MOST_ITERATIONS = 80
-# The changes may grow for a while before they fall, so a trend is judged over this many iterations.
-_WINDOW = 6
-# Steps have stalled if they fall less than this over a window, and blown up if they grow this much.
-_STALLED, _BLOW_UP = 0.9, 1e8
-# Steps that fall less than this over a window would take some sixty iterations, unless they are this small.
-_SLOW, _NEARLY_THERE = 0.5, 3e-3
-# Capped solves alone leave slowly falling changes of up to this size, which a larger λ would make worse.
+MOST_ITERATIONS = 80  #: The limit on iterations, unless the user sets one.
+_WINDOW = 6  # Trends are judged over this many iterations, since the changes may grow before they fall.
+_STALLED_RATIO = 0.9  # Steps have stalled if they keep this fraction of their size after _WINDOW iterations.
+_BLOW_UP = 1e8  # The iteration has blown up once a step is this many times as large as the first.
+_SLOW_RATIO = 0.5  # Steps that keep this fraction after _WINDOW iterations are slow: they would need some 60.
+_NEARLY_THERE = 3e-3  # Once the relative change is below this, slow convergence is no reason to raise λ.
+# Linear solves that stop at a fixed number of steps leave slowly falling relative changes of up to this size.
+# They are no reason to raise λ, which would make them worse.
 _CAPPED_TAIL = 2e-2
-# Changes below this are the linear solver's rounding.
-_ROUNDING = 1e-7
-# How far an iterative solve lowers its residual: from nothing; from the last iterate, which the next one
-# will correct; and from there, once the changes have been seen to grow.
-_FIRST, _LOOSE, _TIGHT = 1e-3, 0.1, 0.03
-# A linear problem has no later iteration to correct its one solve, so that goes this far below the tolerance.
-_LINEAR_MARGIN = 0.25
+_ROUNDING = 1e-7  # Relative changes below this are the linear solver's rounding.
+_FIRST_REDUCTION = 1e-3  # The factor by which a linear solve that starts from zero reduces its residual.
+_LOOSE_REDUCTION = 0.1  # The residual's reduction in a solve from the last iterate; the next one corrects it.
+_TIGHT_REDUCTION = 0.03  # The strongest reduction of the residual asked for once the changes start to grow.
+_LINEAR_MARGIN = 0.25  # A linear F gets one solve, which must settle to this fraction of the tolerance.
 
 
 class NoContractionError(DivergenceError):
@@ -38,15 +35,12 @@ class SlowContractionError(NoContractionError):
 
 
 class Step(NamedTuple):
-    """u_{n+1} − u_n: its weighted H¹ norm, that over u's, p's relative change, and its largest value.
+    """Measures of u_{n+1} − u_n. After a linear solve with capped steps, the first two measure p instead."""
 
-    After a capped solve, the first two are of p as well.
-    """
-
-    size: float
-    change: float
-    source_change: float
-    largest: float
+    size: float  # Its weighted H¹ norm.
+    change: float  # That norm relative to u's.
+    source_change: float  # The relative change in p.
+    largest: float  # Its largest magnitude.
 
     def is_below(self, tolerance: float) -> bool:
         # At large λ the weighted norm hardly sees the centre, so p must settle too.
@@ -74,7 +68,7 @@ class History:
     def has_stalled(self) -> bool:
         sizes = [step.size for step in self.steps]
         recent, earlier = sizes[-_WINDOW:], sizes[-2 * _WINDOW : -_WINDOW]
-        return len(sizes) >= 3 * _WINDOW and max(recent) > _STALLED * max(earlier)
+        return len(sizes) >= 3 * _WINDOW and max(recent) > _STALLED_RATIO * max(earlier)
 
     @property
     def is_slow(self) -> bool:
@@ -82,9 +76,8 @@ class History:
         if len(self.steps) < 2 * _WINDOW - 1:
             return False
         now, before = (min(steps[-3:]) for steps in (self.steps, self.steps[:-_WINDOW]))
-        return now.size > _SLOW * before.size and now.change > (
-            _CAPPED_TAIL if self.is_capped else _NEARLY_THERE
-        )
+        harmless = _CAPPED_TAIL if self.is_capped else _NEARLY_THERE
+        return now.size > _SLOW_RATIO * before.size and now.change > harmless
 
     def expected_length(self, tolerance: float) -> float:
         """How many iterations there will be in all, if the changes go on falling as they have."""
@@ -108,7 +101,7 @@ def iterate(
     assert system.solver is not None
     history = History(is_capped=system.solver.is_capped)
     fixed, previous = system.fixed_load(traces), system.previous
-    is_linear, reduction = not system.problem.depends_on_iterate, _LOOSE
+    is_linear, reduction = not system.problem.depends_on_iterate, _LOOSE_REDUCTION
     relaxation = system.problem.relaxation
 
     def within_solve(share: float) -> None:
@@ -124,10 +117,10 @@ def iterate(
             raise NoContractionError(f"F is not finite on iterate {len(history.steps)}")
         u.copy(previous)
         is_from_zero = not u.norm()
-        system.solve(right, u, _FIRST if is_from_zero else reduction, within_solve)
+        system.solve(right, u, _FIRST_REDUCTION if is_from_zero else reduction, within_solve)
         step = _step(system, previous, u)
         if (is_linear or step.is_below(tolerance)) and not system.solver.is_exact:
-            # To show that a small change is a true one.
+            # An inexact solve may change u little merely because it stopped early.
             system.finish(right, u, has_settled)
             step = _step(system, previous, u)
         if relaxation < 1 and not (is_linear or is_from_zero):
@@ -141,7 +134,7 @@ def iterate(
             raise NoContractionError(f"the iterates grew without bound in {len(history.steps)} iterations")
         if len(history.steps) > _WINDOW and step.size > history.steps[-2].size:
             # Loose solves must not be mistaken for a failure to contract.
-            reduction = max(reduction / 2, _TIGHT)
+            reduction = max(reduction / 2, _TIGHT_REDUCTION)
         if history.has_stalled and relaxation == 1:
             raise NoContractionError(f"the changes had stopped falling after {len(history.steps)} iterations")
     return history

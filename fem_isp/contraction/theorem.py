@@ -14,18 +14,13 @@ from fem_isp.equation.wave import coefficient_at
 from fem_isp.geometry.image import grid_points
 from fem_isp.runtime.errors import InputError
 
-# Just above the theorem's bound of 1: accuracy falls as the weight's range grows.
-_STRENGTH = 1.1
-# How far beyond the sensors x₀ is tried, on the unit domain.
-_GAPS = (0.25, 0.5, 1.0, 2.0)
-# η's share of the most that keeps the weight's exponent positive.
-_ETA_SHARE = 0.96
-# F's slopes are sampled at this many random states.
-_STATES = 4000
-# As powers of ten: states that hold all that F does in any units, and some far below and far above those.
-_USUAL, _TINY, _HUGE = (-12, 12), (-50, -40), (40, 50)
-# Bounded slopes are no more than this many times steeper out there.
-_GROWTH = 3.0
+_STRENGTH = 1.1  # λ just above the theorem's bound of 1, since accuracy falls as the weight's range grows.
+_GAPS = (0.25, 0.5, 1.0, 2.0)  # Distances beyond the sensors, on the unit domain, at which x₀ is tried.
+_ETA_FRACTION = 0.96  # η as a fraction of the largest that keeps the weight's exponent positive.
+_STATES = 4000  # F's slopes are sampled at this many random values of (u, u_t, ∇u).
+_USUAL_POWERS = (-12, 12)  # The range of log₁₀ |u| that should hold all F's features, in any units.
+_EXTREME_POWERS = ((-50, -40), (40, 50))  # Ranges of log₁₀ |u| in which F's slopes must not have grown.
+_SLOPE_GROWTH = 3.0  # F's slopes count as bounded if extreme u steepens them by at most this factor.
 
 _BROKEN = {
     "data_on_whole_boundary": "it does not cover partial data, from sensors that leave a gap",
@@ -48,9 +43,9 @@ _UNCHECKED = (
 
 
 def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, noise: float) -> dict[str, Any]:
-    """For the report. With ``theorem``, it refuses a run that breaks one that a setting could meet.
+    """Which hypotheses hold, for the report. With ``theorem``, a run that could meet more is refused.
 
-    ``noise`` is relative to the signal. Those that depend on the weight are None for the user's own.
+    ``noise`` is relative to the signal. Hypotheses on the weight are None if it is the user's own.
     Collective.
     """
     x0 = np.array(shape.x0)
@@ -87,7 +82,7 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
 def weight_shape(layout: UnitDomain, settings: Contraction) -> WeightShape:
     """The user's λ, η and x₀ where given, and others that meet the hypotheses. Collective."""
     x0 = _centre(layout) if settings.x0 is None else layout.x0
-    eta = _ETA_SHARE * (_distance(layout, x0) / layout.times[-1]) ** 2
+    eta = _ETA_FRACTION * (_distance(layout, x0) / layout.times[-1]) ** 2
     return WeightShape(
         _STRENGTH if settings.lambda_ is None else settings.lambda_,
         float(f"{eta:.3g}") if settings.eta is None else settings.eta,
@@ -96,7 +91,7 @@ def weight_shape(layout: UnitDomain, settings: Contraction) -> WeightShape:
 
 
 def _centre(layout: UnitDomain) -> np.ndarray:
-    """Of the points around the domain from which c grows, that for which the weight varies least."""
+    """The x₀ outside the domain for which the weight varies least, among those from which c grows."""
     sensors = layout.scaling.to_unit(layout.boundary.points)
     directions = grid_points((np.linspace(1, -1, 5),) * layout.dimension)[:, ::-1]
     directions = directions[np.abs(directions).max(axis=1) == 1]
@@ -108,11 +103,9 @@ def _centre(layout: UnitDomain) -> np.ndarray:
 
 
 def _distance(layout: UnitDomain, x0: np.ndarray) -> float:
-    """From the unit domain; zero inside it."""
-    return (
-        max(0.0, float(layout.boundary.signed_distance(layout.scaling.to_user(x0[None]))[0]))
-        / layout.scaling.length
-    )
+    """The distance from x₀ to the domain, on the unit scale; zero if it is inside."""
+    distance = layout.boundary.signed_distance(layout.scaling.to_user(x0[None]))[0]
+    return max(0.0, float(distance)) / layout.scaling.length
 
 
 def _c_grows_outward(layout: UnitDomain, x0: np.ndarray) -> bool:
@@ -137,15 +130,15 @@ def _has_bounded_slopes(layout: UnitDomain) -> bool:
             return np.inf
         return max(np.abs(slope).max() for slope in forcing.slopes(t, list(state)))
 
-    usual = steepest(states(*_USUAL))
-    if usual == np.inf or any(steepest(states(*powers)) > _GROWTH * usual for powers in (_TINY, _HUGE)):
+    usual = steepest(states(*_USUAL_POWERS))
+    if usual == np.inf or any(steepest(states(*each)) > _SLOPE_GROWTH * usual for each in _EXTREME_POWERS):
         return False
     with np.errstate(all="ignore"):
         return not _jumps(lambda state: forcing.value(t, list(state)), states(-6, 6), states(-6, 6))
 
 
 def _jumps(value: Callable[[np.ndarray], np.ndarray], near: np.ndarray, far: np.ndarray) -> bool:
-    """Halve each segment towards its larger change. A jump is a change that a thousandfold leaves alone."""
+    """Bisect each segment towards its larger change. A jump is a change that ten more halvings keep."""
     at_near, at_far = value(near), value(far)
     changes, rounding = [], 1e-12 * np.nanmax(np.abs([at_near, at_far]))
     for _ in range(45):

@@ -9,56 +9,55 @@ from fem_isp.contraction.terms.weights import Weights, WeightShape
 from fem_isp.traces.noise import bandwidth, rms
 from fem_isp.traces.smoothing import DEGREE, leverage, smoothed
 
-#: The paper's λ and η.
-STRENGTH, ETA = 2.1, 0.5
-#: Every wave has reached the boundary by this time, and the weight has fallen by 10⁴ and more.
+STRENGTH = 2.1  #: The paper's λ, the strength of the Carleman weight.
+ETA = 0.5  #: The paper's η, the rate at which the Carleman weight decays in time.
+#: The length of record used, in units of the time from the centre to a side. By then every wave has
+#: reached the boundary, and the Carleman weight has fallen by 10⁴ and more.
 DURATION = 2.5
-#: λ is raised by this factor, at most this often. Accuracy falls as it rises, so the steps are small.
-GROWTH, RETRIES = 1.6, 4
-#: Round an open array the grid reaches this far beyond the sensors. There p is held to zero firmly, and
-#: waves are held to leave only loosely, since that condition is rough.
-MARGIN, SUPPORT_WEIGHT, OUTGOING_WEIGHT = 0.4, 1e4, 1.0
-#: Where the sensors see poorly, whole steps overshoot and wander. Half steps have the same fixed point.
+GROWTH = 1.6  #: The factor by which λ is raised if the iteration fails. It is small, as λ costs accuracy.
+RETRIES = 4  #: The most times that λ is raised.
+COSTLY = 400_000  #: Beyond this many unknowns a run takes minutes, so slow convergence raises λ too.
+COSTLY_RETRIES = 2  #: The most times that λ is raised in a run of minutes. A user can ask for a larger λ.
+MARGIN = 0.4  #: Around an open array, the grid extends this fraction of the half-width beyond the sensors.
+SUPPORT_WEIGHT = 1e4  #: For an open array, the weight in J of p = 0 outside the source's region.
+OUTGOING_WEIGHT = 1.0  #: For an open array, the weight in J of the outgoing condition, which is only rough.
+#: An open array's iteration goes this fraction of the way to J's minimiser. Whole steps overshoot and wander
+#: where the sensors see poorly, and shorter ones have the same fixed point.
 RELAXATION = 0.5
-#: Half steps contract half as fast, so λ starts one step up.
+#: The first λ for an open array. It starts one raise higher, since half steps contract half as fast.
 OPEN_STRENGTH = round(GROWTH * STRENGTH, 1)
-#: It then takes about this many times as many iterations.
-OPEN_ITERATIONS = 3
-#: With more unknowns than this, λ is raised where the iteration is merely slow too, and fewer times: each
-#: try takes a minute, and a user can ask for a larger λ.
-COSTLY, COSTLY_RETRIES = 400_000, 2
-#: The fewest and the most cells to choose, by dimension. The most take a few minutes on two cores.
+OPEN_ITERATIONS = 3  #: An open array is expected to take this many times the iterations of a closed one.
+#: By dimension, the (fewest, most) cells across a default mesh. The most take a few minutes on two cores.
 CELLS = {1: (48, 320), 2: (16, 64), 3: (6, 12)}
-# The tensor solver allows this many on a box in 3D. Its capped solves need the sensors this many cells apart,
-# or closer: waves that slip between them settle too slowly.
-_CELLS_ON_A_BOX, _BETWEEN_SENSORS_ON_A_BOX = 24, 2 / 3
-#: Between sensors that are more cells apart than this, nothing holds the solution.
-CELLS_BETWEEN_SENSORS = 2.0
-# A default mesh keeps them within this many: the finest waves already slip between them, and slow CG down.
-_DEFAULT_BETWEEN_SENSORS = 1.0
-# The mesh follows the data up to the frequency beyond which this share of their energy remains. With 2
-# cells to that wavelength, fine vessels were twice as wrong.
-_NEGLECTED, CELLS_PER_WAVELENGTH = 1e-2, 2.5
-# A finer mesh would fit the noise. So splines are tried, each this much finer than the last, until one leaves
-# only noise. So does one this much finer than the mesh, if it has at most this many pieces a sample.
-_LADDER, _REFERENCE, _MOST_KNOTS = 1.25, 1.5, 0.6
-# Two variances of noise agree within this share: three standard errors, √(2/n), for 20,000 samples.
-_SAME_VARIANCE = 0.03
-# Noise is judged as if this many samples fell on a patch of the boundary this wide and long.
-_SAMPLES, _PATCH = 40, 1 / 8
+_CELLS_ON_A_BOX = 24  # The most cells across a default mesh in 3D, where the tensor solver can be used.
+# The tensor solver's default mesh keeps the sensors at most this many cells apart. Waves that slip between
+# sensors converge too slowly for its fixed number of steps.
+_SENSOR_GAP_ON_A_BOX = 2 / 3
+CELLS_BETWEEN_SENSORS = 2.0  #: Between sensors more than this many cells apart, no data constrain u.
+_DEFAULT_SENSOR_GAP = 1.0  # A default mesh keeps sensors at most this many cells apart; wider gaps slow CG.
+CELLS_PER_WAVELENGTH = 2.5  #: Cells per shortest wavelength in the data. With 2, fine vessels' error doubles.
+_SPLINE_GROWTH = 1.25  # In seeking the coarsest spline that fits all the signal, each try is this much finer.
+_NOISE_SPLINE = 1.5  # The noise is measured as the residual of a spline this many times finer than the mesh.
+_MOST_KNOTS = 0.6  # The spline that measures the noise has at most this many pieces per sample.
+# A spline leaves only noise if its residual's variance exceeds the noise's by under this fraction. That is
+# three standard errors, 3 √(2/n), for n = 20,000 samples.
+_VARIANCE_TOLERANCE = 0.03
+_PATCH_SIDE = 1 / 8  # The side, in space and time, of the patch of boundary on which samples are counted.
+_PATCH_SAMPLES = 40  # The noise level ν is scaled by √(this / samples on a patch), as more samples average.
 
-# The rest were tuned against sweeps of the weights, whose optimum is flat. ν is the noise level.
-VELOCITY_WEIGHT = 1e4
-# w_f is this over ν², within these bounds; w_g is a share of w_f, within these.
-_DATA_WEIGHT, _DATA_BOUNDS, _DERIVATIVE_SHARES = 30.0, (10.0, 1e4), (0.1, 1.0)
-# ε is ν² times the first number for weak noise, and the second for strong. Between them it stays on a
-# plateau, where less weight on the data smooths enough, and with less bias.
-_EPSILON_SLOPES, EPSILON_PLATEAU, _EPSILON_BOUNDS = (0.03, 0.006), 1e-4, (1e-5, 1e-3)
-# A coarse mesh filters the noise. Where f has use for a finer one, ε must do that instead: it grows
-# with this power of the excess, up to this factor, beyond which it would damp the signal too.
-_FINENESS_POWER, _MOST_FOR_FINENESS = 4, 10.0
-#: The excess at which it has grown that far.
-FULL_FINENESS = _MOST_FOR_FINENESS ** (1 / _FINENESS_POWER)
+# These weights were tuned by sweeps, whose optimum is flat. ν is the noise level, ``NoiseLevel.pressure``.
+VELOCITY_WEIGHT = 1e4  #: The weight w_q in J of the initial velocity, u_t = q.
+_DATA_WEIGHT = 30.0  # The weight w_f in J of the pressure data is this / ν².
+_DATA_BOUNDS = (10.0, 1e4)  # Bounds on the weight w_f of the pressure data.
+_DERIVATIVE_SHARES = (0.1, 1.0)  # Bounds on w_g / w_f, the normal derivative's weight over the pressure's.
+_EPSILON_SLOPES = (0.03, 0.006)  # The regulariser's weight ε over ν², for (weak, strong) noise.
+EPSILON_PLATEAU = 1e-4  #: ε for moderate noise, where lowering the data's weight smooths with less bias.
+_EPSILON_BOUNDS = (1e-5, 1e-3)  # Bounds on the regulariser's weight ε.
+# A coarse mesh filters noise, and on a finer one ε must do so instead. ε grows with this power of the
+# fineness: the cells that resolve signal in f, over the cells that the data's bandwidth needs.
+_FINENESS_POWER = 4
+_MAX_EPSILON_BOOST = 10.0  # A fine mesh raises ε by at most this factor; more would damp the signal too.
+FULL_FINENESS = _MAX_EPSILON_BOOST ** (1 / _FINENESS_POWER)  #: The fineness at which ε stops growing.
 
 
 @dataclass(frozen=True)
@@ -82,15 +81,15 @@ def fading(t: np.ndarray) -> np.ndarray:
 def noise_level(
     traces: np.ndarray, std: np.ndarray, t: np.ndarray, area: float, dimension: int, leading: int
 ) -> NoiseLevel:
-    """From what was recorded of (f, g) and its noise's size, on a boundary of this area.
+    """The noise level of the recorded (f, g), given their noise's ``std``, on a boundary of this area.
 
-    ``leading`` is the part that holds the signal.
+    ``leading`` is the index of the part that holds the signal: 0 for f, or 1 for g.
     """
     weight = fading(t)
     noises = [rms(part * weight) for part in std]
     # More samples average more of the noise away.
-    samples = np.isfinite(traces[0]).sum() / (area * np.ptp(t)) * _PATCH**dimension
-    level = noises[leading] / max(rms(traces[leading] * weight), 1e-300) * np.sqrt(_SAMPLES / samples)
+    samples = np.isfinite(traces[0]).sum() / (area * np.ptp(t)) * _PATCH_SIDE**dimension
+    level = noises[leading] / max(rms(traces[leading] * weight), 1e-300) * np.sqrt(_PATCH_SAMPLES / samples)
     if len(traces) == 1:
         # A g that is computed repeats f's noise, and so adds little.
         return NoiseLevel(float(level), 0.0)
@@ -98,18 +97,18 @@ def noise_level(
 
 
 def cells_needed(pressure: np.ndarray, t: np.ndarray, slowness: float, dimension: int) -> int:
-    """To resolve the data, and never fewer than a default takes."""
-    wavelengths = 2 * slowness * bandwidth(pressure, t, _NEGLECTED)
+    """The cells across that resolve the data's bandwidth, but no fewer than a default mesh has."""
+    wavelengths = 2 * slowness * bandwidth(pressure, t)
     return max(int(np.ceil(CELLS_PER_WAVELENGTH * wavelengths - 1e-6)), CELLS[dimension][0])
 
 
 def default_cells(needed: int, sensor_spacing: float, dimension: int) -> int:
-    held = 2 * _DEFAULT_BETWEEN_SENSORS / sensor_spacing if sensor_spacing else np.inf
+    held = 2 * _DEFAULT_SENSOR_GAP / sensor_spacing if sensor_spacing else np.inf
     return int(np.clip(min(needed, held + 1e-6), *CELLS[dimension]))
 
 
 def cells_on_a_box(needed: int, sensor_spacing: float) -> int:
-    return int(min(needed, 2 * _BETWEEN_SENSORS_ON_A_BOX / sensor_spacing + 1e-6, _CELLS_ON_A_BOX))
+    return int(min(needed, 2 * _SENSOR_GAP_ON_A_BOX / sensor_spacing + 1e-6, _CELLS_ON_A_BOX))
 
 
 def knots(cells: float, t: np.ndarray, slowness: float) -> int:
@@ -118,24 +117,23 @@ def knots(cells: float, t: np.ndarray, slowness: float) -> int:
 
 
 def useful_cells(traces: np.ndarray, t: np.ndarray, slowness: float, cells: int, needed: int) -> int:
-    """The fewest, from ``needed`` up to ``cells``, beyond which finer splines find only noise."""
+    """The fewest cells, from ``needed`` up to ``cells``, beyond which finer splines fit only noise."""
 
     def left_over(cells: float) -> float:
-        """Scaled so that, for white noise, it is the same on any mesh."""
+        """The residual of a spline as fine as this mesh, scaled so that white noise always gives the same."""
         count, weight = knots(cells, t, slowness), fading(t)
-        return rms((traces - smoothed(traces, t, count)) * weight) / np.sqrt(
-            (1 - leverage(t, count)) @ weight**2
-        )
+        residual = rms((traces - smoothed(traces, t, count)) * weight)
+        return residual / np.sqrt((1 - leverage(t, count)) @ weight**2)
 
-    finest = min(_REFERENCE * cells, _MOST_KNOTS * (t.size - DEGREE) * 2 * slowness / np.ptp(t))
+    finest = min(_NOISE_SPLINE * cells, _MOST_KNOTS * (t.size - DEGREE) * 2 * slowness / np.ptp(t))
     useful = needed
-    if useful >= min(cells, finest / _REFERENCE):
+    if useful >= min(cells, finest / _NOISE_SPLINE):
         return cells
     noise = left_over(finest)
-    while useful < min(cells, finest / _REFERENCE):
-        if left_over(useful) ** 2 <= (1 + _SAME_VARIANCE) * noise**2:
+    while useful < min(cells, finest / _NOISE_SPLINE):
+        if left_over(useful) ** 2 <= (1 + _VARIANCE_TOLERANCE) * noise**2:
             return useful
-        useful = round(_LADDER * useful)
+        useful = round(_SPLINE_GROWTH * useful)
     return cells
 
 
@@ -145,13 +143,13 @@ def choose_weights(
     """The user's numbers where given; otherwise less weight on noisier data, and more regularisation.
 
     They move in coarse steps, so that a change of units or of the noise's draw leaves them alone.
-    ``fineness`` is the number of cells that f makes use of, over that which the data need.
+    ``fineness`` is the cells that resolve signal in f, over the cells that the data's bandwidth needs.
     """
     variance = max(noise.pressure, 1e-3) ** 2
     pressure = settings.pressure_weight or _rounded(np.clip(_DATA_WEIGHT / variance, *_DATA_BOUNDS))
     share = np.clip(noise.balance, *_DERIVATIVE_SHARES)
     weak, strong = (slope * variance for slope in _EPSILON_SLOPES)
-    for_fineness = np.clip(fineness**_FINENESS_POWER, 1, _MOST_FOR_FINENESS)
+    for_fineness = np.clip(fineness**_FINENESS_POWER, 1, _MAX_EPSILON_BOOST)
     epsilon = np.clip(max(min(weak, EPSILON_PLATEAU), strong) * for_fineness, *_EPSILON_BOUNDS)
     # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
     # wave takes from the centre to the boundary.

@@ -15,21 +15,20 @@ from scipy.interpolate import CubicSpline
 from fem_isp.traces.filters import bandpass
 from fem_isp.traces.noise import bandwidth, bridged, rms
 
-# A search starts with a shift of this many radians, at the signal's typical frequency.
-_FIRST_SHIFT = 0.12
-# It takes at most this many more fits, each at most this many times as far out, until it is this precise.
-_MOST_FITS, _GROWTH, _PRECISION = 5, 4.0, 0.04
-# A cause must remove this share of the misfit's square beyond the noise, and this share of all of it.
-_OF_EXCESS, _OF_ALL = 0.5, 0.2
-# One that may remove this share is followed up before the others are tried.
-_NEARLY_ALL = 0.9
-# Smaller faults than these are within a mesh's own error: in radians, and as a share of g.
-_LEAST_SHIFT, _LEAST_SCALING = 0.03, 0.1
-# A fault that moves the traces by more than this share of the record leaves too little to judge by.
-_MOST_SHIFT = 0.4
-# Interpolation damps the fastest noise, which would pass for a better fit. So only this many times the
-# signal's band is shifted, or down to periods of this many samples.
-_SHIFTED_BAND, _SHIFTED_PERIOD = 1.5, 5
+_FIRST_SHIFT = 0.12  # The first trial shift of the traces, in radians at the signal's typical frequency.
+_MOST_FITS = 5  # The most fits for one suspected fault, after the first two trial sizes.
+_GROWTH = 4.0  # Each trial size of a fault is at most this many times the best so far.
+_PRECISION = 0.04  # A fault's size is known once the next trial is within this fraction of an earlier one.
+_MIN_EXPLAINED = 0.5  # Undoing a cause must remove this fraction of the squared misfit beyond the noise.
+_MIN_EXPLAINED_OF_ALL = 0.2  # Undoing a cause must remove this fraction of the squared misfit, noise and all.
+_NEARLY_ALL = 0.9  # A fault forecast to remove this fraction of the misfit beyond the noise is tried first.
+_LEAST_SHIFT = 0.03  # A shift of the traces by fewer radians is within the mesh's own error.
+_LEAST_SCALING = 0.1  # A smaller relative error in the normal derivative g is within the mesh's own error.
+_MOST_SHIFT = 0.4  # A shift by more than this fraction of the record leaves too little overlap to judge by.
+# Only frequencies up to this many times the signal's bandwidth are shifted. Interpolation would damp the
+# noise above them, which would pass for a better fit.
+_SHIFTED_BAND = 1.5
+_SHIFTED_PERIOD = 5  # Waves with periods of this many samples or more interpolate well, and always shift.
 
 type Kind = Literal["speed", "delay", "derivative", "reversed"]
 
@@ -82,8 +81,8 @@ class Budget:
         return not self.is_spent
 
 
-class _Search:
-    """For the size of one fault, by Gauss–Newton steps. ``mend`` undoes one of a given size."""
+class _FaultFit:
+    """Finds the size of one fault by Gauss–Newton steps. ``mend(size)`` gives the traces with it undone."""
 
     def __init__(
         self, kind: Kind, mend: Callable[[float], np.ndarray], step: float, least: float, most: float
@@ -129,19 +128,20 @@ def likely_causes(refit: Refit, backwards: np.ndarray, budget: Budget) -> list[C
         return np.clip(np.nan_to_num(refit.residual(traces), nan=1e50), -1e50, 1e50)
 
     filled = np.array([bridged(part, refit.t, refit.t) for part in refit.traces])
-    if not (searches := _searches(refit, filled)):
+    if not (searches := _fault_fits(refit, filled)):
         return []
     as_given = residual(refit.traces) if refit.as_given is None else refit.as_given
     before = float(np.sum(as_given**2))
-    excess = max(before - refit.noise**2, _OF_ALL / _OF_EXCESS * before, 1e-300)
+    excess = max(before - refit.noise**2, _MIN_EXPLAINED_OF_ALL / _MIN_EXPLAINED * before, 1e-300)
     for search in searches:
         search.residuals[0.0] = as_given
 
-    def promise(search: _Search) -> tuple[bool, int]:
+    def promise(search: _FaultFit) -> tuple[bool, int]:
         """First a step that is forecast to explain nearly all, since the budget may end at any time."""
         return not 0 < search.forecast()[1] < before - _NEARLY_ALL * excess, len(search.residuals)
 
-    while (going := [s for s in searches if not s.is_over(_OF_EXCESS * excess)]) and budget.allows_another():
+    wanted = _MIN_EXPLAINED * excess
+    while (going := [s for s in searches if not s.is_over(wanted)]) and budget.allows_another():
         search = min(going, key=promise)
         size = search.forecast()[0]
         search.residuals[size] = residual(search.mend(size))
@@ -154,14 +154,14 @@ def likely_causes(refit: Refit, backwards: np.ndarray, budget: Budget) -> list[C
         if search.bounds[0] < abs(size) < search.bounds[1]:
             size = np.expm1(size) if search.kind == "speed" else size
             causes.append(Cause(search.kind, float(size), float((before - square) / excess)))
-    if not any(cause.explains > _OF_EXCESS for cause in causes) and budget.allows_another():
+    if not any(cause.explains > _MIN_EXPLAINED for cause in causes) and budget.allows_another():
         # The fit's weights are set for the samples that exist.
         backward = residual(np.where(np.isnan(refit.traces), np.nan, filled[:, backwards]))
         causes.append(Cause("reversed", 0.0, float((before - np.sum(backward**2)) / excess)))
-    return sorted((cause for cause in causes if cause.explains > _OF_EXCESS), key=lambda c: -c.explains)
+    return sorted((cause for cause in causes if cause.explains > _MIN_EXPLAINED), key=lambda c: -c.explains)
 
 
-def _searches(refit: Refit, filled: np.ndarray) -> list[_Search]:
+def _fault_fits(refit: Refit, filled: np.ndarray) -> list[_FaultFit]:
     """``filled`` are the traces with their gaps bridged."""
     traces, t = refit.traces, refit.t
     top = _SHIFTED_BAND * bandwidth(traces[0], t, 1e-3)
@@ -186,7 +186,7 @@ def _searches(refit: Refit, filled: np.ndarray) -> list[_Search]:
 
     shifts = np.array([_FIRST_SHIFT * radian, _LEAST_SHIFT * radian, _MOST_SHIFT * t[-1]])
     return [
-        _Search("speed", lambda stretch: read_at(t * np.exp(-stretch)), *shifts / arrival),
-        _Search("delay", lambda delay: read_at(t + delay), *shifts),
-        *([_Search("derivative", scaled, 0.5, _LEAST_SCALING, np.inf)] if refit.has_derivative else []),
+        _FaultFit("speed", lambda stretch: read_at(t * np.exp(-stretch)), *shifts / arrival),
+        _FaultFit("delay", lambda delay: read_at(t + delay), *shifts),
+        *([_FaultFit("derivative", scaled, 0.5, _LEAST_SCALING, np.inf)] if refit.has_derivative else []),
     ]

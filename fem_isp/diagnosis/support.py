@@ -11,11 +11,10 @@ from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.spline import Spline
 
-# A fit piles a source that lies outside up against the edge. One that ends inside has under this share of
-# its peak there, which is above the ripples that noise and poorly seen directions leave.
-_AT_EDGE = 0.25
-# The edge is one of this many steps across, by dimension.
-_STEPS = {2: 64, 3: 24}
+# Warn if p at the region's edge exceeds this fraction of its peak: a fit piles a source that lies outside up
+# against the edge. Noise and poorly seen directions leave smaller ripples.
+_MAX_AT_EDGE = 0.25
+_STEPS = {2: 64, 3: 24}  # By dimension, the grid steps across the region. Its edge is the outermost step.
 
 
 def source_at_edge(source: Spline, enclosure: Enclosure) -> Iterator[Finding]:
@@ -24,7 +23,7 @@ def source_at_edge(source: Spline, enclosure: Enclosure) -> Iterator[Finding]:
     points, sizes = grid_points(axes), np.abs(source.on_axes(axes))
     inside = (enclosure.signed_distance(points) <= 0).reshape(sizes.shape)
     on_edge, peak = np.where(inside & ~binary_erosion(inside), sizes, 0), sizes[inside].max(initial=0.0)
-    if on_edge.max() > _AT_EDGE * peak:
+    if on_edge.max() > _MAX_AT_EDGE * peak:
         place = ", ".join(f"{x:.3g}" for x in points[on_edge.argmax()])
         yield Finding(
             "source-outside-region",

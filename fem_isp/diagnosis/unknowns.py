@@ -8,23 +8,21 @@ from fem_isp.diagnosis.finding import Finding, is_far_above
 from fem_isp.equation.unknowns import spoken
 from fem_isp.estimation.estimate import Estimate
 
-# Two standard errors each way then span the range, so the data add little to it.
-_VAGUE = 0.25
-# A value within this share of its range from an end lies at that end.
-_AT_END = 1e-4
-# Two constants that correlate by more than this are known only in combination.
-_TIED = 0.95
-# A march from a right but noisy source may miss by the first share, and from a blurred one by the second.
-_NOISY, _BLURRED = 0.1, 0.2
+# A constant is undetermined if its standard error exceeds this fraction of its range: ±2 errors then span it.
+_MAX_STANDARD_ERROR = 0.25
+_AT_END = 1e-4  # A value within this fraction of its range from an end lies at that end.
+_MAX_CORRELATION = 0.95  # Two constants that correlate by more than this are known only in combination.
+_MARCH_MISFIT_NOISY = 0.1  # The relative misfit that a march from a correct but noisy source may leave.
+_MARCH_MISFIT_BLURRED = 0.2  # The relative misfit that a march from a source on too coarse a mesh may leave.
 
 
 def findings(estimate: Estimate, codes: Collection[str]) -> Iterator[Finding]:
     """``codes`` are those of the run's other findings."""
-    has_misfit, is_blurred = "misfit" in codes, "mesh-too-coarse" in codes
-    names, searched = list(estimate.wave.unknowns), estimate.searched
+    names, searched, has_misfit = list(estimate.wave.unknowns), estimate.searched, "misfit" in codes
     if searched and not estimate.refined:
         noise = searched.plan.contraction.data.relative_noise
-        has_misfit |= is_far_above(searched.misfit, noise, _BLURRED if is_blurred else _NOISY)
+        allowed = _MARCH_MISFIT_BLURRED if "mesh-too-coarse" in codes else _MARCH_MISFIT_NOISY
+        has_misfit |= is_far_above(searched.misfit, noise, allowed)
     if has_misfit:
         misfit = estimate.refined.misfit if estimate.refined else searched.misfit if searched else 1.0
         yield Finding(
@@ -65,7 +63,7 @@ def findings(estimate: Estimate, codes: Collection[str]) -> Iterator[Finding]:
 def _vague(estimate: Estimate) -> list[int]:
     """The constants that noise, or the misfit that is left, could move across their range."""
     widths = np.array([each.upper - each.lower for each in estimate.wave.unknowns.values()])
-    is_vague = estimate.standard_errors > _VAGUE * widths
+    is_vague = estimate.standard_errors > _MAX_STANDARD_ERROR * widths
     if estimate.searched and estimate.leeway is not None:
         is_vague |= estimate.searched.beyond_noise * estimate.leeway > widths
     return np.flatnonzero(is_vague).tolist()
@@ -73,7 +71,7 @@ def _vague(estimate: Estimate) -> list[int]:
 
 def _undetermined(estimate: Estimate, vague: list[int]) -> Finding:
     names = list(estimate.wave.unknowns)
-    ties = np.abs(np.nan_to_num(estimate.correlations)) > _TIED
+    ties = np.abs(np.nan_to_num(estimate.correlations)) > _MAX_CORRELATION
     if estimate.searched and estimate.searched.ties is not None:
         ties |= estimate.searched.ties
     tied = [k for k in range(len(names)) if any(ties[k, j] and ties[j].sum() > 1 for j in vague)]
@@ -81,12 +79,10 @@ def _undetermined(estimate: Estimate, vague: list[int]) -> Finding:
     if tied:
         parts.append(f"The data determine only a combination of {_listed([names[k] for k in tied])}.")
     if alone:
-        parts.append(
-            f"The data do not determine {_listed(alone)}: any value in the range fits about as well."
-        )
-    remedy = (
-        "Put a number in place of one of them." if len(vague) > 1 or tied else "Do not rely on its value."
-    )
+        listed = _listed(alone)
+        parts.append(f"The data do not determine {listed}: any value in the range fits about as well.")
+    are_several = len(vague) > 1 or tied
+    remedy = "Put a number in place of one of them." if are_several else "Do not rely on its value."
     return Finding("unknowns-undetermined", " ".join(parts), remedy)
 
 

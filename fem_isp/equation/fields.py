@@ -21,7 +21,7 @@ from fem_isp.runtime.parallel import any_size, fingerprint, together
 #: function of x that returns UFL or, as in ``Function.interpolate``, NumPy values.
 type Field = float | str | Image | ufl.core.expr.Expr | Callable[..., Any]
 
-# A Function of space and time is evaluated at every Gauss point in time, in every iteration.
+# Each mesh's search trees, cached since a Function of space and time is evaluated in every iteration.
 _TREES: WeakKeyDictionary[mesh.Mesh, tuple[bytes, Any]] = WeakKeyDictionary()
 
 
@@ -72,7 +72,7 @@ def _in_3d(points: np.ndarray) -> np.ndarray:
 
 
 def _search_trees(domain: mesh.Mesh) -> tuple[geometry.BoundingBoxTree, cKDTree]:
-    """Of this rank's cells and of their midpoints. They are kept until the mesh moves."""
+    """Search trees of this rank's cells and of their midpoints. They are cached until the mesh moves."""
     if _TREES.get(domain, [None])[0] != (key := fingerprint(domain.geometry.x)):
         tdim = domain.topology.dim
         owned = np.arange(domain.topology.index_map(tdim).size_local, dtype=np.int32)
@@ -101,9 +101,8 @@ def _evaluate(function: fem.Function, points: np.ndarray) -> np.ndarray:
         asked = asked.astype(domain.geometry.x.dtype)
         distance, cells = midpoints.query(asked)
         where = midpoints.data[cells].astype(asked.dtype)
-        hits = geometry.compute_colliding_cells(
-            domain, geometry.compute_collisions_points(tree, asked), asked
-        )
+        candidates = geometry.compute_collisions_points(tree, asked)
+        hits = geometry.compute_colliding_cells(domain, candidates, asked)
         inside = np.diff(hits.offsets) > 0
         cells[inside] = hits.array[hits.offsets[:-1][inside]]
         where[inside], distance[inside] = asked[inside], 0.0

@@ -1,8 +1,4 @@
-"""Users' formulas, turned from text into UFL. Python parses the text, but never runs it.
-
-A formula may have MAX_LENGTH characters, MAX_TERMS terms in one sum, product or argument list, and
-MAX_NESTING operations inside one another. A sum of n terms counts as log2(n) of those.
-"""
+"""Users' formulas, turned from text into UFL. Python parses the text, but never runs it."""
 
 import ast
 import difflib
@@ -18,9 +14,9 @@ from ufl.classes import ComplexValue, Condition, Expr, RealValue, Zero
 
 from fem_isp.runtime.errors import InputError
 
-MAX_LENGTH = 50_000
-MAX_TERMS = 1000
-MAX_NESTING = 50
+MAX_LENGTH = 50_000  #: The most characters in a formula.
+MAX_TERMS = 1000  #: The most terms in one sum, product or argument list of a formula.
+MAX_NESTING = 50  #: The most operations inside one another in a formula. A sum of n terms counts as log₂ n.
 
 _COORDINATES = ("x", "y", "z")
 _DERIVATIVES = ("u_x", "u_y", "u_z")
@@ -65,12 +61,8 @@ def _as_condition(value: _Value) -> Expr:
     return value if isinstance(value, Condition) else ufl.ne(value, 0.0)
 
 
-def _on_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *values: function(*map(_as_number, values))
-
-
 def _numeric(on_floats: Callable[..., Any], on_ufl: Callable[..., Any] | None = None) -> _Operation:
-    return on_floats, _on_numbers(on_ufl or on_floats)
+    return on_floats, lambda *values: (on_ufl or on_floats)(*map(_as_number, values))
 
 
 def _logical(on_floats: Callable[..., Any], on_ufl: Callable[..., Any]) -> _Operation:
@@ -256,9 +248,8 @@ class _Formula:
         elif name in _FUNCTIONS or name in _SYNONYMS:
             problem = f"{name} is a function: write {name}(...)"
         else:
-            problem = (
-                f"unknown name {_shorten(name)!r}{_suggest(name, known)} The names are {' '.join(known)}"
-            )
+            problem = f"unknown name {_shorten(name)!r}{_suggest(name, known)}"
+            problem += f" The names are {' '.join(known)}"
         self._refuse(node.col_offset, problem)
 
     def _check_call(self, node: ast.Call, spelling: str) -> str:
@@ -276,9 +267,7 @@ class _Formula:
         elif name in _VARIADIC and len(node.args) < 2:
             problem = f"{spelling} takes 2 or more arguments, not {len(node.args)}"
         elif name not in _VARIADIC and len(node.args) != expected:
-            problem = (
-                f"{spelling} takes {expected} argument{'s' if expected > 1 else ''}, not {len(node.args)}"
-            )
+            problem = f"{spelling} takes {expected} argument{'s' * (expected > 1)}, not {len(node.args)}"
         else:
             return name
         self._refuse(node.col_offset, problem)

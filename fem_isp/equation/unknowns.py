@@ -16,7 +16,7 @@ from fem_isp.runtime.validation import check_number
 
 
 class Unknown(Symbol):
-    """One of them while it is sought: a symbol in F, so that a new ``value`` compiles nothing."""
+    """A constant that is being sought. It is a symbol in F, so that a new ``value`` compiles nothing."""
 
     def __init__(self, lower: float, upper: float, value: float) -> None:
         super().__init__(placeholder_mesh(1))
@@ -27,7 +27,7 @@ class Unknown(Symbol):
 
 
 def checked_ranges(unknowns: Any) -> dict[str, Any]:
-    """A copy, with each range as two floats."""
+    """A copy of ``unknowns``, with each range as two floats."""
     if not isinstance(unknowns, Mapping):
         raise InputError("`unknowns` must be a dictionary of ranges, such as {'a': (0, 150)}")
     return {
@@ -48,9 +48,7 @@ def taken_by(definition: Any, names: Collection[str], positional: int) -> list[s
         return []
     if any(each.kind is each.VAR_KEYWORD for each in parameters):
         return list(names)
-    further = [
-        each.name for k, each in enumerate(parameters) if k >= positional or each.kind is each.KEYWORD_ONLY
-    ]
+    further = [p.name for k, p in enumerate(parameters) if k >= positional or p.kind is p.KEYWORD_ONLY]
     return [name for name in names if name in further]
 
 

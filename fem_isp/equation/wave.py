@@ -95,12 +95,12 @@ class WaveEquation:
 
 
 def unknowns_in(wave: WaveEquation, *parts: str) -> list[str]:
-    """The names of those that these of its arguments hold."""
+    """The names of the unknowns that occur in these arguments of the equation."""
     return [name for part in parts for name in taken_by(getattr(wave, part), wave.unknowns, _HOLDERS[part])]
 
 
 def guessed(wave: WaveEquation, values: Mapping[str, float] | None = None) -> WaveEquation:
-    """With a new ``Unknown`` in place of each range: at these values, or else in the middle."""
+    """The equation with a new ``Unknown`` for each range: at these values, or else at its middle."""
     unknowns = {
         name: Unknown(lower, upper, values[name] if values else (lower + upper) / 2)
         for name, (lower, upper) in wave.unknowns.items()

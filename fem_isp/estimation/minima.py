@@ -1,4 +1,4 @@
-"""Least squares in a few bounded numbers, where each residual is dear, inexact, and may not exist.
+"""Least squares in a few bounded numbers, where each residual is costly, inexact, and may not exist.
 
 A point is a vector of shares of the ranges, so it lies in the unit cube.
 """
@@ -12,19 +12,17 @@ from scipy.optimize import lsq_linear
 #: Gives None where a guess diverges. With the flag set, a rough answer will do.
 type Residual = Callable[[np.ndarray, bool], np.ndarray | None]
 
-#: The guesses in the first round. They are 6% of one range apart, and the valley of −60 sin u in a range
-#: of 0 to 150 is 20% wide. Each later round doubles those so far.
+#: The guesses in the first round; each later round doubles the total. They lie 6% of a range apart, while
+#: for F = −a sin u with a = 60 in the range 0 to 150, the misfit's valley is 20% wide.
 GUESSES = 16
-# The best guesses of a round that may each start a descent, and the misfit of one that explains nothing.
-_STARTS, _NOTHING = 3, 0.8
-_MOST_STEPS, _FRACTIONS = 10, (1.0, 0.4, 0.1)
-# A difference first spans this share of a range. It is then scaled to its effect, within these bounds.
-_FIRST_SPAN, _SPANS = 0.01, (1e-6, 0.1)
-# A difference that changes the residual by more than this no longer gives a slope.
-_MOST_CHANGE = 0.1
-#: Differences give a slope to about this share of itself. So a combination of constants whose effect is
-#: less than this share of each one's own may have none.
-BLUR = 0.01
+_STARTS = 3  # At most this many of a round's best guesses each start a Gauss–Newton descent.
+_MAX_START_MISFIT = 0.8  # A guess with a larger relative misfit starts no descent, unless it is the best.
+_MOST_STEPS = 10  # The most Gauss–Newton steps in one descent.
+_STEP_FRACTIONS = (1.0, 0.4, 0.1)  # The fractions of a Gauss–Newton step tried until the misfit falls.
+_FIRST_SPAN = 0.01  # The first finite-difference step, as a fraction of the constant's range.
+_SPAN_BOUNDS = (1e-6, 0.1)  # Bounds on a rescaled finite-difference step, as fractions of the range.
+_MOST_CHANGE = 0.1  # A finite difference that changes the relative residual by more is no longer linear.
+BLUR = 0.01  #: The relative error of finite-difference slopes. A weaker combination of constants is unseen.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +48,10 @@ class Minimiser:
         self._is_blocked = False
 
     def minima(self, guesses: np.ndarray, misfits: np.ndarray, known: list[Minimum]) -> Iterator[Minimum]:
-        """From the best guesses, but for those that lie in the valley of a minimum that is ``known``."""
+        """Descend from the best guesses, except those in the valley of a minimum that is ``known``."""
         found = list(known)
         for rank, k in enumerate(np.argsort(misfits, kind="stable")[:_STARTS]):
-            if not misfits[k] < (np.inf if rank == 0 else _NOTHING):
+            if not misfits[k] < (np.inf if rank == 0 else _MAX_START_MISFIT):
                 return
             if any(self.misfit((guesses[k] + each.point) / 2) <= misfits[k] for each in found):
                 continue
@@ -67,13 +65,13 @@ class Minimiser:
 
     def slopes(self, point: np.ndarray, residual: np.ndarray, *, central: bool = False) -> np.ndarray:
         """The Jacobian, by differences that stay in the cube. A column that cannot be had is zero."""
-        # A large misfit is often a rough one too, since the march's grid changes with the guess.
+        # A large misfit is often noisy too, since the march's grid changes with the guess: step further.
         change, columns = np.clip(np.linalg.norm(residual) / 3, self._change, _MOST_CHANGE), []
         for k in range(point.size):
             for _ in range(3):
                 span = self._spans[k]
                 column = self._difference(point, residual, k, central=central)
-                self._spans[k] = np.clip(change / max(np.linalg.norm(column), 1e-300), *_SPANS)
+                self._spans[k] = np.clip(change / max(np.linalg.norm(column), 1e-300), *_SPAN_BOUNDS)
                 if span / 5 < self._spans[k] < 20 * span:
                     break
             columns.append(column)
@@ -101,7 +99,7 @@ class Minimiser:
             step, square = self._step(jacobian, residual, point), residual @ residual
             if not step.any():
                 break
-            for fraction in _FRACTIONS:
+            for fraction in _STEP_FRACTIONS:
                 moved = (point + fraction * step).clip(0, 1)
                 if (there := self._accurate(moved)) is not None and there @ there < square:
                     break
@@ -109,16 +107,13 @@ class Minimiser:
                 break
             point, residual = moved, there
             # After a small, whole step the slopes still hold, and need not be taken again.
-            if (
-                fraction == 1
-                and residual @ residual > square / 2
-                and not self._step(jacobian, residual, point).any()
-            ):
+            is_small = fraction == 1 and residual @ residual > square / 2
+            if is_small and not self._step(jacobian, residual, point).any():
                 break
         return Minimum(point, float(np.linalg.norm(residual)), self._is_blocked)
 
     def _step(self, jacobian: np.ndarray, residual: np.ndarray, point: np.ndarray) -> np.ndarray:
-        """Zero if it promises too little."""
+        """The Gauss–Newton step, or zero if it would lower the misfit by too little."""
         step = gauss_newton(jacobian, residual, point)
         rest = residual + jacobian @ step
         return step if rest @ rest < (1 - self._least_gain) * (residual @ residual) else np.zeros_like(step)
@@ -145,7 +140,7 @@ def gauss_newton(jacobian: np.ndarray, residual: np.ndarray, point: np.ndarray) 
 
 
 def pseudo_inverse(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """It leaves out the combinations that have no effect. Also which pairs of constants are in one."""
+    """The inverse without the combinations that have no effect, and which pairs of constants share one."""
     norms = np.linalg.norm(jacobian, axis=0).clip(1e-300)
     left, values, right = np.linalg.svd(jacobian / norms, full_matrices=False)
     kept = values > BLUR

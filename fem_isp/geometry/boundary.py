@@ -5,21 +5,20 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_isp.geometry.box import bounding_box, longest_side, signed_distance_to
 from fem_isp.geometry.outline.curve import OPEN_SHARE, Curve
 from fem_isp.geometry.outline.surface import Surface
 from fem_isp.geometry.sensors import as_points, check_sensor_count, unit_normals
 from fem_isp.geometry.vectors import dot, group_coincident, norm, unit
 from fem_isp.runtime.errors import InputError
 
-# Lengths here are fractions of the layout's half-width.
-_COINCIDENT = 1e-6
-# Positions are rounded to this step, so that ties break the same way in any units.
-_ROUNDING = 2.0**-38
-_ON_BOUNDARY = 1e-10
-# Normals point inward if this share of them do. A few may, where sensors are too sparse for the shape.
-_INWARD_SHARE = 0.1
-# The mean of an array's normals is at least this long if they span under 160°, and if under 6°.
-_SHALLOW, _FLAT = 0.7, 0.9995
+_COINCIDENT = 1e-6  # Sensors closer than this fraction of the array's half-width share one position.
+_ROUNDING = 2.0**-38  # Positions are rounded to this many half-widths, so ties break alike in any units.
+_ON_BOUNDARY = 1e-10  # A point within this fraction of the array's half-width lies on the boundary.
+_INWARD_SHARE = 0.1  # At most this fraction of given normals may seem inward, as where sensors are sparse.
+_SHALLOW = 0.7  # The length of the mean unit normal on an arc of 160°. A shallow array's is longer.
+_FLAT = 0.9995  # The length of the mean unit normal on an arc of 6°. A flat array's is longer.
+ON_SHAPE = 0.01  #: Sensors stand on a box or a sphere if all are within this fraction of its width from it.
 
 #: A boundary through sites: the distinct positions of the sensors, centred and scaled.
 type _Shape = Curve | Surface | _Ends
@@ -116,6 +115,12 @@ def is_flat(normals: np.ndarray) -> bool:
 def is_convex(sensors: np.ndarray, normals: np.ndarray) -> bool:
     """Whether the array bulges towards the source."""
     return bool(np.vdot(sensors - sensors.mean(axis=0), normals) < 0) and not is_flat(normals)
+
+
+def is_on_a_box(sensors: np.ndarray) -> bool:
+    """Whether all the sensors stand on the faces of their bounding box."""
+    box = bounding_box(sensors)
+    return bool((signed_distance_to(box, sensors) >= -ON_SHAPE * longest_side(box)).all())
 
 
 class _Ends:

@@ -12,7 +12,7 @@ def bounding_box(points: np.ndarray) -> np.ndarray:
 
 
 def box_of(axes: Sequence[np.ndarray]) -> np.ndarray:
-    """That of a grid with these increasing axes."""
+    """The box of a grid with these increasing axes."""
     return np.array([axis[[0, -1]] for axis in axes])
 
 
@@ -29,7 +29,7 @@ def widened(box: np.ndarray, margin: float) -> np.ndarray:
 
 
 def signed_distance_to(box: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """In the maximum norm; negative inside."""
+    """Each point's distance from the box in the maximum norm; negative inside."""
     return np.maximum(box[:, 0] - points, points - box[:, 1]).max(axis=1)
 
 

@@ -13,11 +13,12 @@ from scipy.spatial import KDTree
 
 from fem_isp.geometry.vectors import components, dot, group_coincident, norm, search_tree
 
-# Rays run along the last axis of this frame, in which no mesh or grid has a vertex behind another.
+# Rays run along the last axis of the rotation exp(_SKEW), a direction in which no grid's vertices line up.
 _SKEW = np.array([[0, np.e, -np.sqrt(2)], [-np.e, 0, np.pi], [np.sqrt(2), -np.pi, 0]]) / 7
-_POINTS_AT_ONCE = 100_000
-# Sensors on a surface are the centres of clusters of its samples. More of either evens them out, at a cost.
-_SAMPLES_PER_SENSOR, _FEWEST_SAMPLES, _RELAXATIONS = 24, 4000, 12
+_POINTS_AT_ONCE = 100_000  # Rays are cast from this many points at a time, to bound the memory.
+_SAMPLES_PER_SENSOR = 24  # Sensors are spread over a surface by clustering this many of its points for each.
+_FEWEST_SAMPLES = 4000  # At least this many points of a surface are clustered, even for a few sensors.
+_RELAXATIONS = 12  # Steps of Lloyd's iteration for sensors on a surface. More even them out, at a cost.
 
 
 def area_vectors(corners: np.ndarray) -> np.ndarray:

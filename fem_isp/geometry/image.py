@@ -62,12 +62,12 @@ class Image:
 
 
 def filled(image: Image) -> Image:
-    """With the nearest value in place of each NaN: a medium that goes on beyond its map."""
+    """The image with the nearest value in place of each NaN, as a medium goes on beyond its map."""
     return Image(image.axes, image.values[nearest_present(np.isnan(image.values))])
 
 
 def padded(image: Image) -> Image:
-    """With zero in place of NaN, and all around: a source that ends where its map does."""
+    """The image with zero for NaN and in a border around it, as a source ends where its map does."""
     axes = tuple(np.concatenate([[2 * a[0] - a[1]], a, [2 * a[-1] - a[-2]]]) for a in image.axes)
     return Image(axes, np.pad(np.nan_to_num(image.values), 1))
 

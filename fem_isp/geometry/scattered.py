@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.linalg import cg
 from scipy.spatial import cKDTree
 
-# By dimension: a few times as many sensors as a quadratic has terms, so that the fit averages noise.
+# By dimension, the sensors in a local fit: a few times the terms of a quadratic, so that noise averages out.
 _NEIGHBOURS = {1: 1, 2: 16, 3: 24}
 
 

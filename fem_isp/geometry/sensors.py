@@ -7,8 +7,7 @@ from fem_isp.geometry.image import grid_points
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
 
-#: Far beyond any real array, so that a mistyped count is refused before it fills the memory.
-MAX_SENSORS = 2**20
+MAX_SENSORS = 2**20  #: More sensors than any real array has: a mistyped count must not fill the memory.
 
 
 def box_sensors(lower: ArrayLike, upper: ArrayLike, per_side: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from fem_isp.runtime.errors import InputError
 
-# A sheet counts as flat below this flux per unit of its measure and extent: an arc of about 3 degrees.
+# A sheet has no inside if its mean (x − centroid)·normal is under this fraction of its width: an arc of 3°.
 _FLAT_FLUX = 0.005
 
 

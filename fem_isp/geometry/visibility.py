@@ -7,9 +7,9 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.sensors import ring_sensors, sphere_sensors
 
-# By dimension: the points along each axis at which it is found, and the directions that are tried.
-_POINTS, _DIRECTIONS = {2: 33, 3: 9}, {2: 90, 3: 150}
-# A sensor hears the rays that pass within this many of its spacings, which leaves no holes in a grid.
+_POINTS = {2: 33, 3: 9}  # By dimension, the points along each axis at which the visibility is computed.
+_DIRECTIONS = {2: 90, 3: 150}  # By dimension, the directions of the rays that are tried from each point.
+# By dimension, a sensor hears rays that pass within this many sensor spacings, so that a grid has no holes.
 _REACH = {2: 0.55, 3: 0.75}
 
 

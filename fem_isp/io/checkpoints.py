@@ -10,23 +10,18 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.runtime.atomic import atomic_file
+from fem_isp.runtime.atomic import array_names, atomic_file
 from fem_isp.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-# One job's numbers differ by no more than this from one machine, or number of ranks, to another.
-_ROUNDING = 1e-5
+_ROUNDING = 1e-5  # The relative difference allowed in one job's numbers, between machines or counts of ranks.
 
 
 def is_checkpoint(path: Path) -> bool:
     """Whether we wrote this file. Ours are never half written, so a damaged one is someone else's."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return {"format_version.npy", "job.npy", "held_out.npy"} <= set(archive.namelist())
-    except (OSError, zipfile.BadZipFile):
-        return False
+    return {"format_version", "job", "held_out"} <= array_names(path)
 
 
 def remove_checkpoints(folder: Path) -> None:

@@ -9,8 +9,7 @@ from pathlib import Path
 
 from fem_isp.runtime.errors import InputError
 
-# In seconds. A script may loop for ever.
-_TIME_LIMIT = 600
+_TIME_LIMIT = 600  # The seconds that Gmsh may take, since a script may loop for ever.
 _DEBIAN_PACKAGES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1"
 _OTHERWISE = "mesh it with Gmsh yourself and give the .msh file"
 

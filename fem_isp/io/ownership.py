@@ -26,12 +26,10 @@ PICTURES = ("source.png", "source_std.png", "source_3d.png", "unknowns.png")
 _IMAGE_KEYS = {"format_version", "axis_names", "x", "p"}
 _FRAME = re.compile(rb'<DataSet timestep="[^"]+" file="(wave/frame_\d{4,}\.vti)"/>')
 _SIMULATED = b"fem-isp simulate"
-# Where a PNG's header chunk ends.
-_PNG_HEADER = 33
-# The first two releases left their pictures unmarked. These are Matplotlib's 130 dots an inch, and the size
-# of the 3D view.
-_FLAT_PICTURE = b"pHYs" + struct.pack(">II", 5118, 5118)
-_VOLUME_PICTURE = b"IHDR" + struct.pack(">II", 1500, 760)
+_PNG_HEADER = 33  # The offset, in bytes, at which a PNG's header chunk ends.
+# The first two releases left their pictures unmarked, so those are recognised by their header.
+_FLAT_PICTURE = b"pHYs" + struct.pack(">II", 5118, 5118)  # Our figures' 130 dots an inch, in dots a metre.
+_VOLUME_PICTURE = b"IHDR" + struct.pack(">II", 1500, 760)  # Our 3D view's width and height, in pixels.
 _UNMARKED = {"source.png": _FLAT_PICTURE, "source_std.png": _FLAT_PICTURE, "source_3d.png": _VOLUME_PICTURE}
 
 
@@ -73,7 +71,7 @@ def check_simulated(recording: Path, truth: Path | None) -> None:
 
 
 def stored_stages(folder: Path, report: dict[str, Any]) -> list[str]:
-    """Those that have a file of ours. A scan has a backprojection, and runs its contraction if it is read."""
+    """The stages that have a file of ours. A scan may have any stage's, whatever its report lists."""
     run = [stage for stage in STAGES if not report or report.get(stage) or report.get("scan")]
     return [stage for stage in run if _is_image(folder / f"{stage}.npz")]
 

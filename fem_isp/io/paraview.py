@@ -9,14 +9,13 @@ from dolfinx import fem, io
 from fem_isp.geometry.image import Image
 from fem_isp.runtime.parallel import on_root
 
-# XDMF has no cells of a higher degree.
-_HIGHEST_DEGREE = 2
+_HIGHEST_DEGREE = 2  # The highest degree of cells that XDMF can hold.
 _EQUISPACED = int(basix.LagrangeVariant.equispaced)
 
 
 def write_images(path: Path, images: Mapping[str, Image], dtype: str = "float64") -> None:
     """A .vti file of images that share evenly spaced axes. The first is the one shown."""
-    # PyVista's own VTK, without the second that importing all of PyVista takes.
+    # VTK is imported directly, since importing PyVista takes a second.
     from vtkmodules.util.numpy_support import numpy_to_vtk
     from vtkmodules.vtkCommonDataModel import vtkImageData
     from vtkmodules.vtkIOXML import vtkXMLImageDataWriter

@@ -1,4 +1,4 @@
-"""A result's folder. The numbers are put in place first, so that nothing after them can cost them."""
+"""A result's folder. The numbers are saved first, so that a later failure cannot lose them."""
 
 import contextlib
 import functools
@@ -26,8 +26,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-#: Of source.npz and report.json.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  #: The version of the format of source.npz and report.json.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +46,7 @@ class StoredResult:
     def draw(self, folder: Path | None) -> "Figure":
         from fem_isp.io.pictures.result import draw_result
 
-        std = self.companions.get("p_std")
-        visibility = self.companions.get("visibility")
+        std, visibility = self.companions.get("p_std"), self.companions.get("visibility")
         return draw_result(folder, self.stages, std, self.report, self.sensors, self.axis_names, visibility)
 
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from fem_isp.refinement.objective import Objective
 
-# The steps in which p may mimic a change in one constant, and the gain of three at which it is done.
-_MOST_STEPS, _STALLED = 25, 0.02
-# A combination of constants is undetermined if this share of each one's own effect is left of it. Differences
-# of traces are no more accurate.
-_SINGULAR = 1e-7
+_MOST_STEPS = 25  # The most quasi-Newton steps in which p may adjust to imitate a change in one constant.
+_MIN_GAIN = 0.02  # p stops adjusting to a constant once three steps gain under this fraction of the cost.
+# A combination of constants is undetermined if its eigenvalue in the Hessian, scaled to a unit diagonal, is
+# below this. The finite differences of traces that give the Hessian are no more accurate.
+_MIN_EIGENVALUE = 1e-7
 
 
 def covariance(
@@ -30,7 +30,7 @@ def covariance(
         return value, model.gradient(weights * change) + new_slope - slope
 
     def is_done(values: list[float]) -> bool:
-        return len(values) > _MOST_STEPS or (len(values) > 3 and values[-1] > (1 - _STALLED) * values[-4])
+        return len(values) > _MOST_STEPS or (len(values) > 3 and values[-1] > (1 - _MIN_GAIN) * values[-4])
 
     ends = []
     for shift in shifts:
@@ -42,11 +42,11 @@ def covariance(
 
 
 def _inverse(hessian: np.ndarray) -> np.ndarray:
-    """With an infinite variance for each constant that has a part in an undetermined combination."""
+    """The pseudo-inverse, with infinite variance for each constant in an undetermined combination."""
     scale = np.sqrt(np.diag(hessian).clip(1e-300))
     values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
-    kept = values > _SINGULAR
+    kept = values > _MIN_EIGENVALUE
     inverse = vectors[:, kept] / values[kept] @ vectors[:, kept].T / scale / scale[:, None]
-    undetermined = np.flatnonzero(np.sum(vectors[:, ~kept] ** 2, axis=1) > _SINGULAR**0.5)
+    undetermined = np.flatnonzero(np.sum(vectors[:, ~kept] ** 2, axis=1) > _MIN_EIGENVALUE**0.5)
     inverse[undetermined, undetermined] = np.inf
     return inverse

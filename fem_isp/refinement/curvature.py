@@ -1,7 +1,7 @@
-"""A cheap picture of the misfit's Hessian in p, to weight the priors and precondition the fit.
+"""A cheap estimate of the misfit's Hessian in p, to weight the priors and precondition the fit.
 
 The gradient that white noise causes has the Hessian as its covariance. So one such gradient shows how
-strongly the data hold each wavenumber.
+strongly the data constrain each wavenumber.
 """
 
 import numpy as np
@@ -9,11 +9,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from fem_isp.refinement.slabs import Slabs
 
-# Rings of wavenumbers over which the power is averaged: more would show the draw's own noise.
-_BANDS = 48
-# How firmly the data hold each place is averaged over this share of the lattice, and trusted down to this
-# share of its mean.
-_NEIGHBOURHOOD, _LOOSEST = 0.04, 0.1
+_RINGS = 48  # The gradient's power is averaged in this many rings of |k|; more would show the draw's noise.
+_NEIGHBOURHOOD = 0.04  # The Hessian's diagonal is smoothed over this fraction of the lattice's longest side.
+_LOCAL_FLOOR = 0.1  # The root of the Hessian's diagonal is trusted down to this fraction of its mean.
 
 
 class Curvature:
@@ -24,7 +22,7 @@ class Curvature:
         symbol: The filter, on the wavenumbers of the lattice's cosine transform.
         midband: The filter at a third of the lattice's band.
         laplacian: The symbol of −Δ on the lattice.
-        roughness: That of the smooth prior.
+        roughness: The symbol of (−Δ)³, which is the smooth prior's Hessian.
         local: The root of the diagonal at each place, over that of its mean; 1 unless ``by_place``.
     """
 
@@ -37,16 +35,15 @@ class Curvature:
             blur = np.exp(-0.5 * (2 * np.pi * radius * _NEIGHBOURHOOD * longest) ** 2)
             squares, weights = (slabs.filtered(a, blur) for a in (noise_gradient**2, 1.0 * slabs.free))
             # Far from any free coefficient, both are rounding error.
-            self.local = np.sqrt((squares / np.maximum(weights, 1e-6) / self.diagonal).clip(_LOOSEST**2))
+            self.local = np.sqrt((squares / np.maximum(weights, 1e-6) / self.diagonal).clip(_LOCAL_FLOOR**2))
         self.laplacian = sum(4 * np.sin(np.pi * c) ** 2 for c in slabs.cycles)
         self.roughness = self.laplacian**3
 
         power = slabs.transform(noise_gradient / self.local) ** 2 * (np.prod(slabs.shape) / slabs.total)
-        per_cycle = min(2 * _BANDS, longest)
+        per_cycle = min(2 * _RINGS, longest)
         bands = np.rint(radius * per_cycle).astype(int).ravel()
-        sums, counts = slabs.comm.allreduce(
-            np.array([np.bincount(bands, weights, per_cycle + 1) for weights in (power.ravel(), None)], float)
-        )
+        mine = [np.bincount(bands, weights, per_cycle + 1) for weights in (power.ravel(), None)]
+        sums, counts = slabs.comm.allreduce(np.array(mine, float))
         present = np.flatnonzero(counts)
         smooth = gaussian_filter1d(np.log(sums[present] / counts[present] + 1e-6 * self.diagonal), 1.0)
         self.symbol = np.exp(np.interp(radius * per_cycle, present, smooth))

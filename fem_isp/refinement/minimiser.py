@@ -8,11 +8,10 @@ from petsc4py import PETSc
 
 from fem_isp.runtime.petsc_options import new_prefix, options_set
 
-# A scalar first guess at the Hessian, since the caller has already scaled the unknowns.
 _OPTIONS = {
-    "tao_bqnls_mat_lmvm_scale_type": "scalar",
-    "tao_bqnls_mat_lmvm_hist_size": 20,
-    "tao_ls_max_funcs": 10,
+    "tao_bqnls_mat_lmvm_scale_type": "scalar",  # The first Hessian is scalar, as the unknowns come scaled.
+    "tao_bqnls_mat_lmvm_hist_size": 20,  # The past steps that L-BFGS remembers.
+    "tao_ls_max_funcs": 10,  # The most evaluations in one line search.
 }
 
 

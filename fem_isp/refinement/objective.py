@@ -12,10 +12,8 @@ from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.priors import Prior
 from fem_isp.refinement.slabs import Slabs
 
-# The Hessian's symbol is an average over the lattice, too rough to trust below this share of its mean.
-_LEAST_CURVATURE = 0.01
-#: A misfit beyond this, or NaN, means that the wave blew up.
-BLOWN_UP = 1e30
+_LEAST_CURVATURE = 0.01  # The Hessian's estimate by wavenumber is trusted down to this fraction of its mean.
+BLOWN_UP = 1e30  #: A misfit beyond this, or NaN, means that the wave blew up.
 
 
 class Model(Protocol):
@@ -37,7 +35,7 @@ class SharedModel:
         self.point, self._traces = np.full(slabs.part(np.empty(model.size)).size, np.nan), np.empty(0)
 
     def traces(self, point: np.ndarray) -> np.ndarray:
-        """The last ones are remembered, since a round starts where the one before it ended."""
+        """The last traces are cached, since a round starts where the one before it ended."""
         if self.slabs.sum(point != self.point):
             self.point, self._traces = point, self._model.traces(self.slabs.whole(point))
         return self._traces
@@ -51,8 +49,7 @@ class Objective:
 
     Args:
         scale: For each unknown, the root of the Hessian's diagonal.
-        filters: Precondition p by wavenumber too. That suits no bound on p, which it would turn from one
-            on each coefficient into one on many.
+        filters: Precondition p by wavenumber too. Not for a bounded p: filtering couples the coefficients.
     """
 
     def __init__(
@@ -68,9 +65,8 @@ class Objective:
         self.model, self.misfit, self.prior, self._slabs = model, misfit, prior, model.slabs
         self._scale, self._local, self._gain = scale, np.sqrt(curvature.local), None
         if filters:
-            self._gain = (
-                curvature.symbol + prior.symbol(curvature) + _LEAST_CURVATURE * curvature.diagonal
-            ) ** -0.5
+            hessian = curvature.symbol + prior.symbol(curvature) + _LEAST_CURVATURE * curvature.diagonal
+            self._gain = hessian**-0.5
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Its value and its gradient. It is infinite where the wave blows up."""
@@ -102,7 +98,7 @@ class Objective:
         return minimise(preconditioned, (lower, upper), after_step, self._slabs.comm)
 
     def _precondition(self, vector: np.ndarray) -> np.ndarray:
-        """About the Hessian to the power −½."""
+        """Multiply by an estimate of the Hessian to the power −½."""
         slabs, scaled = self._slabs, vector / self._scale
         if self._gain is not None:
             filtered = slabs.filtered(slabs.expand(vector) / self._local, self._gain) / self._local

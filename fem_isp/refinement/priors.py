@@ -16,13 +16,11 @@ from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import any_size, on_root
 
-# Total variation's weight, in standard deviations that noise causes in one entry of the gradient.
-_EDGE_WEIGHT = 0.5
-# Slopes below this share of the peak are penalised as squares, which keeps the penalty differentiable.
-_CORNER = 0.01
-#: A user's gradient is wrong if it is this far from differences of their value, at each of the steps below.
-GRADIENT_TOLERANCE = 0.02
-# Short steps suit a penalty with kinks, and long ones a penalty in single precision.
+_EDGE_WEIGHT = 0.5  # Total variation's weight, in standard deviations of the misfit's gradient under noise.
+_TV_SMOOTHING = 0.01  # Total variation's δ as a fraction of p's peak. It keeps the penalty differentiable.
+GRADIENT_TOLERANCE = 0.02  #: The relative error allowed between a user's gradient and finite differences.
+# Relative steps for the finite differences that check a user's gradient; one must pass. Short steps suit a
+# penalty with kinks, and long ones a penalty in single precision.
 _DIFFERENCE_STEPS = (1e-5, 1e-7, 1e-3, 1e-2)
 
 
@@ -30,15 +28,14 @@ class Smooth:
     """β/2 · Σ |∇Δp|², with the β under which the data are likeliest (MacKay's update from the current p)."""
 
     def __init__(self, curvature: Curvature, noise: float, current: np.ndarray, factor: float) -> None:
-        # From nothing, start coarse: the prior takes over from the data at a third of the lattice's band.
+        # While p is zero, start smooth: the prior outweighs the data beyond a third of the lattice's band.
         self.weight, self._slabs = curvature.midband, curvature.slabs
         self.coarse = factor * self.weight
         if (penalty := self._slabs.sum(current * self._slabs.roughness(current))) > 0:
             coarse = self.weight
             for _ in range(20):
-                self.weight = min(
-                    coarse, noise * curvature.determined(self.weight * curvature.roughness) / penalty
-                )
+                determined = curvature.determined(self.weight * curvature.roughness)
+                self.weight = min(coarse, noise * determined / penalty)
         self.weight *= factor
 
     def value(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
@@ -58,7 +55,7 @@ class TotalVariation:
         self.weight = factor * _EDGE_WEIGHT * float(np.sqrt(noise * curvature.diagonal))
         self.coarse, self._local, self._slabs = np.inf, curvature.local, curvature.slabs
         peak = self._slabs.comm.allreduce(float(np.abs(current).max(initial=0.0)), op=max)
-        self._corner = _CORNER * peak or float(np.sqrt(noise / curvature.diagonal))
+        self._corner = _TV_SMOOTHING * peak or float(np.sqrt(noise / curvature.diagonal))
 
     def value(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         """The penalty and its gradient."""
@@ -67,9 +64,8 @@ class TotalVariation:
         size = np.sqrt(sum(slope**2 for slope in slopes) + self._corner**2)
         fluxes = [self._local * slope / size for slope in slopes]
         gradient = sum(slabs.shifted(flux, axis, 1) - flux for axis, flux in enumerate(fluxes))
-        return self.weight * slabs.sum(self._local * (size - self._corner)), self.weight * np.asarray(
-            gradient
-        )
+        penalty = slabs.sum(self._local * (size - self._corner))
+        return self.weight * penalty, self.weight * np.asarray(gradient)
 
     def symbol(self, curvature: Curvature) -> np.ndarray:
         """Its Hessian, by wavenumber, where p is flat."""
@@ -93,7 +89,7 @@ class OwnPrior:
         return np.zeros(curvature.symbol.shape)
 
     def signature(self) -> list[float]:
-        """Numbers that tell this penalty from another: what it makes of one fixed source."""
+        """Numbers that tell this penalty from another: its value and slope at one fixed source."""
 
         def on_one_source() -> list[float]:
             source, probe = np.random.default_rng(0).uniform(-1, 1, (2, *self._lattice.shape))
@@ -115,10 +111,8 @@ class OwnPrior:
         # Along a random direction the slope may vanish by chance; this is its usual size.
         usual = max(float(np.linalg.norm(gradient * others[0])), 1e-300)
         for step in _DIFFERENCE_STEPS:
-            ahead, behind = (
-                np.array([self._whole(source + shift * direction)[0] for direction in directions])
-                for shift in (step, -step)
-            )
+            ahead = np.array([self._whole(source + step * direction)[0] for direction in directions])
+            behind = np.array([self._whole(source - step * direction)[0] for direction in directions])
             if np.array_equal(ahead, behind):  # The value is constant, or the step was lost in its rounding.
                 continue
             measured = (ahead - behind) / (2 * step)

@@ -22,9 +22,9 @@ from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.signals import on_stop_signals
 
 _PARTIAL_NAME = re.compile(r"\.partial-(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{8}(\.[^.]*)?")
-# We cannot see whether a run on another node of a cluster is alive, so its age must tell.
+# A partial output from another host is removed at this age, since we cannot see whether its run is alive.
 _ABANDONED_AFTER_SECONDS = 7 * 24 * 3600
-_MOVED_LAST = "report.json"
+_MOVED_LAST = "report.json"  # The file that is put in place last, so that it marks a complete result.
 _unfinished: set[Path] = set()
 
 
@@ -73,7 +73,7 @@ def require_ours(path: Path, is_ours: bool) -> None:
 
 
 def array_names(path: Path) -> set[str]:
-    """Those in an .npz file. Anything else has none."""
+    """The names of the arrays in an .npz file; empty for any other file."""
     with suppress(OSError, zipfile.BadZipFile):
         if path.is_file():
             with zipfile.ZipFile(path) as archive:

@@ -15,5 +15,4 @@ class Choice(NamedTuple):
         return f"{' '.join(words)}; {self.reason}"
 
 
-#: By name.
-type Choices = dict[str, Choice]
+type Choices = dict[str, Choice]  #: A plan's choices, by name.

@@ -9,22 +9,12 @@ from mpi4py import MPI
 
 from fem_isp.runtime.errors import MemoryLimitError
 
-# ulimit also counts what is reserved and never touched: BLAS buffers, stacks, libraries still to load.
-_UNTOUCHED = 350 * 2**20
-# For version 2 and version 1: the caps, the usage, and the parts of it that the kernel can take back.
-# Beyond memory.high a process is not killed, but slowed to a crawl.
-_GROUP_FILES = {
-    "": (
-        ("memory.max", "memory.high"),
-        "memory.current",
-        ("inactive_file", "active_file", "slab_reclaimable"),
-    ),
-    "memory": (
-        ("memory.limit_in_bytes",),
-        "memory.usage_in_bytes",
-        ("total_inactive_file", "total_active_file"),
-    ),
-}
+_UNTOUCHED = 350 * 2**20  # Bytes that ulimit counts but are never touched: BLAS buffers, stacks, libraries.
+# A control group's files, in cgroup v2 and v1: its caps, its usage, and the caches that the kernel can free.
+# memory.high counts as a cap: beyond it a process is not killed, but slowed to a crawl.
+_V2 = ("memory.max", "memory.high"), "memory.current", ("inactive_file", "active_file", "slab_reclaimable")
+_V1 = ("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")
+_GROUP_FILES = {"": _V2, "memory": _V1}
 
 
 def available(comm: MPI.Comm) -> float:

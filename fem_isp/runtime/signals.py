@@ -8,8 +8,7 @@ from contextlib import contextmanager
 
 #: Ctrl-C, a closed terminal, and what batch schedulers send before they kill.
 STOP_SIGNALS = (signal.SIGINT, signal.SIGHUP, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
-# Room for any system's struct sigaction, which is only carried, and never read.
-_ACTION_BYTES = 512
+_ACTION_BYTES = 512  # Room for any system's struct sigaction, which is saved and restored but never read.
 
 
 @contextmanager

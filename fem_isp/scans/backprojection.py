@@ -2,7 +2,7 @@
 
 Far from a thin slab of source, each trace is the time derivative of p's integrals along straight lines. So
 filtered backprojection is a Hilbert transform, a delay and a sum. Summing analytic signals gives a complex
-picture B, and sensors that turn the phase by φ show p as Re(B exp(−iφ)). A volume needs one more derivative.
+picture B, and sensors with a phase shift of φ show p as Re(B exp(−iφ)). A volume needs another derivative.
 """
 
 from collections.abc import Sequence
@@ -18,11 +18,10 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.distance_sums import DistanceSums, distance_range, load_loops
 from fem_isp.geometry.image import grid_points
 from fem_isp.traces.filters import Gain, band_gain, mirrored_spectrum
-from fem_isp.traces.noise import bridged
+from fem_isp.traces.noise import evenly_sampled
 from fem_isp.traces.recording import Recording
 
-# With this many samples to the shortest period, the nearest one serves for any delay.
-_SAMPLES_A_PERIOD = 16
+_SAMPLES_A_PERIOD = 16  # Traces get this many samples per shortest period, so delays need no interpolation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +52,10 @@ class Sinogram:
     @classmethod
     def of(cls, recording: Recording, boundary: Boundary, comm: MPI.Comm) -> "Sinogram":
         """From the end of the mute on, with straight lines across the gaps."""
-        present = np.isfinite(recording.pressure) & (recording.t >= 0)
-        live, (first, last) = present.any(axis=1), np.flatnonzero(present.any(axis=0))[[0, -1]]
-        t = np.linspace(recording.t[first], recording.t[last], last + 1 - first)
-        traces = bridged(recording.pressure[live], recording.t, t)
+        live, t, traces = evenly_sampled(recording, since=0.0)
+        sensors, normals = recording.sensors[live], boundary.normals[live]
         load_loops(comm)
-        return cls(
-            live, recording.sensors[live], boundary.normals[live], boundary.shares[live], t, traces, comm
-        )
+        return cls(live, sensors, normals, boundary.shares[live], t, traces, comm)
 
     @property
     def dimension(self) -> int:
@@ -75,7 +70,7 @@ class Sinogram:
         return mirrored_spectrum(self.traces[self._mine], self.t)
 
     def analytic(self, gain: Gain, band: tuple[float, float]) -> Signals:
-        """The analytic signals of the traces, filtered by ``gain`` within ``band``, and turned by −90°."""
+        """The traces' analytic signals, filtered by ``gain`` within ``band``, and shifted by −90°."""
         frequencies, spectrum = self._spectrum
         size = scipy.fft.next_fast_len(int(_SAMPLES_A_PERIOD * band[1] / frequencies[1]) + 16)
         kept = frequencies[:size]
@@ -90,7 +85,7 @@ class Sinogram:
     ) -> np.ndarray:
         """The picture B that delaying and summing gives, of the ``chosen`` sensors or else of all.
 
-        A sensor counts by its share of the array, as that looks from each point.
+        Each sensor is weighted by the length or area that it stands for, as seen from each point.
         """
         rows = slice(None) if chosen is None else chosen[self._mine]
         mine = self._mine[rows]

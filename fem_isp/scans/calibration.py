@@ -1,4 +1,4 @@
-"""The spreading, and the sensors' phase and polarity, as the traces show them."""
+"""The waves' spreading, and the sensors' phase shift (their *turn*) and polarity, as the traces show them."""
 
 from dataclasses import dataclass, replace
 
@@ -9,14 +9,14 @@ from fem_isp.scans.focus import Focus
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.view import View
 
-# A phase this close to that of plain pressure is taken for it: with opposite views, and without.
-_PLAIN_IF_OPPOSED, _PLAIN_IF_ONE_SIDED = 10.0, 30.0
-# Speckle's brightest points lean either way by about a third of this.
-_SURE = 0.2
-# Broad features only tip the balance, since a body's dark inside can outweigh its bright vessels.
-_BROAD_VOTE = 0.25
-# A given speed this near the best, as a share, moves an edge by under half a percent of the array's width.
-_NEAR_ENOUGH = 0.0075
+_PHASE_SLACK_OPPOSED = 10.0  # With opposite views, a phase shift under this many degrees is taken as none.
+_PHASE_SLACK_ONE_SIDED = 30.0  # Seen from one side, a phase shift under this many degrees is taken as none.
+_SURE_POLARITY = 0.2  # The ``polarity`` score needed to be sure of the sign. Speckle gives about a third.
+# The weight of the coarse picture in the ``polarity`` score, where the fine detail has 1. It is small since a
+# body's dark inside can outweigh its bright vessels.
+_BROAD_WEIGHT = 0.25
+# A given speed within this fraction of the best is accepted: it moves edges under 0.5% of the array's width.
+_SPEED_TOLERANCE = 0.0075
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,7 +32,7 @@ class Calibration:
 
 def calibrate(view: View, focus: Focus, settings: Refinement, given: float | None) -> Calibration:
     """Collective."""
-    is_sharper = given is not None and focus.beats(given) and abs(focus.speed / given - 1) > _NEAR_ENOUGH
+    is_sharper = given is not None and focus.beats(given) and abs(focus.speed / given - 1) > _SPEED_TOLERANCE
     # From one side a given speed is likelier right than the best, unless that is clearly better.
     speed = focus.speed if given is None or is_sharper or focus.is_opposed else given
     if focus.is_opposed:
@@ -43,26 +43,27 @@ def calibrate(view: View, focus: Focus, settings: Refinement, given: float | Non
     else:
         turn = _skewed_turn(view, speed)
         lean = polarity(view, speed, view.sensors, turn)
-    sensors = _named(turn, view.sensors, settings, focus.is_opposed)
+    sensors = _matching_sensors(turn, view.sensors, settings, focus.is_opposed)
     best = focus.speed_at(np.radians(sensors.turn))
+    is_sure = (abs(lean) if focus.is_opposed else lean) >= _SURE_POLARITY
     return Calibration(
         speed=given or best,
         best_speed=best,
         is_sharper=is_sharper,
         sensors=sensors,
-        is_polarity_sure=settings.phase is not None or (abs(lean) if focus.is_opposed else lean) >= _SURE,
+        is_polarity_sure=settings.phase is not None or is_sure,
     )
 
 
 def as_slab(sensors: Sensors) -> Sensors:
-    """The same turn in all, with waves that spread in 3D."""
+    """Sensors with the same total phase shift, for waves that spread in 3D from a thin slab."""
     return replace(sensors, in_3d=True, phase=_wrapped(sensors.turn))
 
 
 def polarity(view: View, speed: float, sensors: Sensors, turn: float) -> float:
-    """How far the picture's brightest points lean upward at this turn, from about −1 to 1. Collective.
+    """From −1 to 1, how positive the picture's brightest points are at a phase shift of ``turn``. Collective.
 
-    In the fine detail they are vessels, which are bright. Only a coarse picture, with the low frequencies
+    In the fine detail those are vessels, which are positive. Only a coarse picture, with the low frequencies
     that ``sensors`` lose, shows a solid body as a peak.
     """
 
@@ -78,13 +79,13 @@ def polarity(view: View, speed: float, sensors: Sensors, turn: float) -> float:
     fine = (view.whitened, view.signals(view.spectra.equalising, highest / 2))
     broad = view.signals(restoring, max(highest / 9, 4 * lowest))
     leans = [lean(view.picture(speed, signals)) for signals in (*fine, broad)]
-    return (leans[0] + leans[1]) / 2 + _BROAD_VOTE * leans[2]
+    return (leans[0] + leans[1]) / 2 + _BROAD_WEIGHT * leans[2]
 
 
 def _skewed_turn(view: View, speed: float) -> float:
-    """The turn at which the picture skews upward most, in degrees.
+    """The phase shift, in degrees, at which the picture's values have the most positive skew.
 
-    Fully whitened, it would favour rings over discs; not at all, it would follow the drift.
+    The traces are half whitened: full whitening would favour rings over discs, and none would follow drift.
     """
     spectra = view.spectra
     signals = view.signals(lambda f: np.sqrt(spectra.equalising(f)) * spectra.denoising(f), view.band[1])
@@ -94,8 +95,8 @@ def _skewed_turn(view: View, speed: float) -> float:
     return float(np.argmax(np.real(3 * first * turns + third * turns**3)))
 
 
-def _named(turn: float, sensors: Sensors, settings: Refinement, is_opposed: bool) -> Sensors:
-    """The spreading and the phase that make up this turn: plain pressure if that is near, or else a slab."""
+def _matching_sensors(turn: float, sensors: Sensors, settings: Refinement, is_opposed: bool) -> Sensors:
+    """Split a total phase shift into spreading and the sensors' own: plain pressure if near, else a slab."""
     spreadings = (True, False) if settings.spreading is None else (settings.spreading == "3d",)
     phases = (0.0, 180.0) if settings.phase is None else (_wrapped(settings.phase),)
     options = [
@@ -104,7 +105,7 @@ def _named(turn: float, sensors: Sensors, settings: Refinement, is_opposed: bool
         for phase in phases
     ]
     nearest = min(options, key=lambda option: abs(_wrapped(option.turn - turn)))
-    if abs(_wrapped(nearest.turn - turn)) < (_PLAIN_IF_OPPOSED if is_opposed else _PLAIN_IF_ONE_SIDED):
+    if abs(_wrapped(nearest.turn - turn)) < (_PHASE_SLACK_OPPOSED if is_opposed else _PHASE_SLACK_ONE_SIDED):
         return nearest
     if settings.phase is not None:
         return options[0]

@@ -1,12 +1,12 @@
 """The focus score: how well independent views agree on a picture's fine detail, against chance.
 
-Opposite sensors supply B's spectrum at k and at −k, so the product of the two has twice the sensors' phase
-at every k. Each ring of |k| sums its products, over the root of the sum of their squares, which chance would
-leave at about 1. The score is the sum over the rings, scaled likewise. A wrong speed moves opposite views
-apart, which turns each ring in proportion to |k|: so one picture scores all nearby speeds.
+Opposite sensors supply the spectrum of the backprojection B at k and at −k, so the product of the two has
+twice the sensors' phase at every k. In each ring of |k| the products are summed, and divided by their root
+sum of squares, which gives about 1 for noise. The score is the sum over the rings, scaled likewise. A wrong
+speed shifts the phase of each ring in proportion to |k|, so one picture scores all nearby speeds.
 
 From one side no two sensors share a k. There the envelopes of the views from the left and from the right are
-compared in the same way. That is weaker evidence, since a round edge draws one envelope at a wrong speed.
+compared in the same way. That is weaker evidence, since a disc's edge also focuses, at a wrong speed.
 """
 
 from dataclasses import dataclass, replace
@@ -19,33 +19,33 @@ from scipy.spatial import KDTree
 from fem_isp.geometry.box import longest_side
 from fem_isp.scans.view import View
 
-#: Speeds are tried this far to either side of a guess, in logarithm. About 1500 m/s, that spans soft tissue.
-REACH = 0.11
-# The pictures that span that range: with opposite views, each of which scores this many speeds; and without.
-_PICTURES, _SPEEDS_A_PICTURE, _PICTURES_IF_ONE_SIDED = 9, 48, 19
-#: A height that chance seldom reaches, and one that wrong geometry seldom does. See benchmarks/focus.py.
-SIGNIFICANT, _CLEAR = 5.0, 7.0
-# The median size of a complex number that chance draws with a variance of 1. A compact source leaves fewer
-# independent products than are counted, so a higher median shows that chance is larger, by up to this factor.
-_MEDIAN_BY_CHANCE, _MOST_RESCALED = np.sqrt(np.log(2)), 2
-# A peak this share as high as the highest is its rival.
-_RIVAL = 0.5
-# Among rivals, speeds near the guess are favoured, as if the truth scattered about it by this share.
-_SPEED_SPREAD = 0.06
-# Broad features are those whose wavelength exceeds this share of the distance to the sensors.
-_BROAD = 0.02
-# By chance, they agree up to this much better at the best speed than at most. Solid bodies have little fine
-# detail, so each step of this size beyond that counts as one more standard deviation.
-_BROAD_BY_CHANCE, _BROAD_STEP = 0.12, 0.08
-# From one side, a peak that lies further than this share from the sparsest picture is a round edge's.
-_SECONDED = 0.025
-# The finest rings may hold only noise, so the score takes the best of these shares of the band. A narrow one
-# merges neighbouring peaks, so each is handicapped by this factor.
-_BANDS = {1.0: 1.0, 0.6: 0.9, 0.35: 0.7}
-# Views from one side fade in over this sine of the angle from its middle, where a flat layer shows in both.
-_MIDDLE = 0.3
-# The share of each side over which a picture fades out, so that its border is no edge.
-_FADE = 0.1
+REACH = 0.11  #: Speeds are tried up to this |log(speed / guess)|. Around 1500 m/s it spans soft tissue.
+_PICTURES = 9  # With opposite views, this many backprojections span the range of speeds.
+_SPEEDS_A_PICTURE = 48  # With opposite views, each backprojection scores this many nearby speeds.
+_PICTURES_IF_ONE_SIDED = 19  # From one side, this many speeds are scored, with a backprojection each.
+SIGNIFICANT = 5.0  #: A focus score, in standard deviations, that noise seldom reaches (benchmarks/focus.py).
+_CLEAR_SCORE = 7.0  # A focus score, in standard deviations, that wrong sensor positions seldom reach.
+_MEDIAN_BY_CHANCE = np.sqrt(np.log(2))  # The median modulus of a complex Gaussian number of variance 1.
+# A compact source gives fewer independent products than are counted, which inflates the score at all speeds.
+# So scores are scaled down until their median is that of noise, but by no more than this factor.
+_MAX_RESCALING = 2
+_RIVAL_HEIGHT = 0.5  # A second peak in the score competes if it has this fraction of the highest's height.
+_SPEED_SPREAD = 0.06  # The prior's standard deviation in log(speed / guess), which decides between peaks.
+_BROAD_WAVELENGTH = 0.02  # Features are broad if longer than this fraction of the distance to the sensors.
+_BROAD_BY_CHANCE = 0.12  # By chance, the broad features' agreement (0 to 1) rises this far above its median.
+# Solid bodies have little fine detail, so broad features add to the score: one standard deviation for each
+# rise of this size in their agreement (0 to 1), beyond what chance gives.
+_BROAD_STEP = 0.08
+# A disc's edge also focuses, at a wrong speed. So from one side, reject a peak whose speed differs by more
+# than this fraction from that of the sparsest picture.
+_MAX_SPEED_DISAGREEMENT = 0.025
+# The highest wavenumbers may hold only noise, so the score is the best over these fractions of the band
+# (keys). A narrow band merges neighbouring peaks, so its score is multiplied by a handicap (values).
+_BAND_HANDICAPS = {1.0: 1.0, 0.6: 0.9, 0.35: 0.7}
+# The left and right views each taper in from the array's axis up to an angle with this sine. A flat layer
+# would otherwise show in both.
+_SIDE_TAPER = 0.3
+_BORDER_TAPER = 0.1  # The fraction of each side over which a picture is tapered, so its border is no edge.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,11 +55,11 @@ class Focus:
     Attributes:
         scores: At each of ``speeds``, in standard deviations of chance. With opposite views they are complex,
             and their angle is twice the sensors' phase.
-        broad: A second witness at each speed. With opposite views, the share of the broad features' energy
+        broad: A second measure at each speed. With opposite views, the share of the broad features' energy
             on which they agree; from one side, how sparse the picture is, from 0 to 1 over these speeds.
         window: The box in which it was measured.
         peak: The speed at the score's peak, or at the likeliest of rival peaks.
-        speed: The best speed: that one, unless from one side the second witness is against it.
+        speed: The best speed: ``peak``, unless from one side the sparsest picture lies at another.
         has_rival: Whether another peak is nearly as high, as a solid disc's near edges give.
         resolution: The shortest wavelength on which independent halves of the array agree, once measured.
         may_resolve_more: Whether they agreed on the finest detail that was compared.
@@ -94,7 +94,7 @@ class Focus:
 
     @property
     def evidence(self) -> float:
-        """The height, and what the broad features add to it."""
+        """The score at its peak, plus what the broad features add, in standard deviations of chance."""
         rise = self.agreement - np.median(self.broad) - _BROAD_BY_CHANCE
         return self.height + max(float(rise), 0) / _BROAD_STEP
 
@@ -106,7 +106,7 @@ class Focus:
     def is_clear(self) -> bool:
         """From one side, envelopes agree somewhat at any speed, so the peak must stand above that too."""
         floor = 0 if self.is_opposed else max(float(np.quantile(self.scores, 0.25)), 0)
-        return self.evidence - floor >= _CLEAR
+        return self.evidence - floor >= _CLEAR_SCORE
 
     @property
     def is_speed_sure(self) -> bool:
@@ -121,7 +121,7 @@ class Focus:
 
     def beats(self, speed: float) -> bool:
         """Whether the best speed is clearly better than this one."""
-        return self.is_speed_sure and self.height_at(speed) < _RIVAL * self.height
+        return self.is_speed_sure and self.height_at(speed) < _RIVAL_HEIGHT * self.height
 
     def speed_at(self, phase: float) -> float:
         """The best speed if the sensors' phase is known, in radians, which holds it more firmly."""
@@ -131,18 +131,18 @@ class Focus:
 
     @property
     def phase(self) -> float:
-        """That on which opposite views agree, in radians, up to its polarity."""
+        """The sensors' phase shift at which opposite views agree, in radians, modulo π."""
         return float(np.angle(np.interp(self.speed, self.speeds, self.scores))) / 2
 
 
 def measure_focus(view: View) -> Focus:
-    """At speeds about the view's own. Collective."""
+    """Score the speeds around ``view.speed``, and choose the best. Collective."""
     speeds, scores, broad = _opposite_scores(view) if view.is_opposed else _one_sided_scores(view)
     heights = np.abs(scores) if view.is_opposed else scores
     # A peak is the highest point within a hundredth of the speed, or so.
     window = np.abs(np.log(speeds[:, None] / speeds)) < 1.1 * 2 * REACH / (_PICTURES_IF_ONE_SIDED - 1)
     is_peak = heights >= np.where(window, heights, -np.inf).max(axis=1)
-    rivals = np.flatnonzero(is_peak & (heights >= min(_RIVAL * heights.max(), heights.max())))
+    rivals = np.flatnonzero(is_peak & (heights >= min(_RIVAL_HEIGHT * heights.max(), heights.max())))
     likely = broad * _likelihood(speeds, view.speed)
     peak = _summit(speeds, heights, speeds[rivals[np.argmax((heights * likely)[rivals])]])
     sparsest = _summit(speeds, likely, speeds[np.argmax(likely)])
@@ -153,13 +153,13 @@ def measure_focus(view: View) -> Focus:
         window=view.region,
         is_opposed=view.is_opposed,
         peak=peak,
-        speed=peak if view.is_opposed or abs(peak / sparsest - 1) < _SECONDED else sparsest,
+        speed=peak if view.is_opposed or abs(peak / sparsest - 1) < _MAX_SPEED_DISAGREEMENT else sparsest,
         has_rival=rivals.size > 1,
     )
 
 
 def with_resolution(focus: Focus, view: View) -> Focus:
-    """The halves are opposite sensors, or from one side alternate ones, which see noise but not a blur."""
+    """Compare opposite sensors, or from one side alternate ones, which reveal noise but not blur."""
     rings = _Rings(view)
     if focus.is_opposed:
         products = rings.opposite_products(view.picture(focus.speed))
@@ -169,7 +169,7 @@ def with_resolution(focus: Focus, view: View) -> Focus:
         half[KDTree(view.sinogram.sensors, leafsize=2).indices[::2]] = True
         first, second = (rings.spectrum(view.picture(focus.speed, chosen=h)) for h in (half, ~half))
         agreements = rings.against_chance(first * second.conj()).real
-    # Up to here, the rings gain more than one standard deviation each.
+    # The resolution is the ring up to which the agreement adds up to the most above chance.
     gains = np.cumsum(agreements - np.sqrt(0.5))
     finest = 2 * np.pi / rings.wavenumbers[np.argmax(gains)]
     resolution = float(f"{finest:.3g}") if gains.max() > 0 else None
@@ -186,7 +186,7 @@ class _Rings:
         self.cycles = np.stack(np.meshgrid(*cycles, indexing="ij"), axis=-1)
         self._ring = np.rint(np.linalg.norm(self.cycles, axis=-1)).astype(int).ravel()
         self.wavenumbers = 2 * np.pi * np.arange(1, int(view.band[1] / view.band[0]) + 1) / side
-        inward = [np.minimum(np.arange(n), np.arange(n)[::-1]) / (_FADE * n) for n in shape]
+        inward = [np.minimum(np.arange(n), np.arange(n)[::-1]) / (_BORDER_TAPER * n) for n in shape]
         fades = [np.sin(np.pi / 2 * np.minimum(share, 1), dtype=np.float32) ** 2 for share in inward]
         self._window = reduce(np.multiply.outer, fades)
 
@@ -204,7 +204,7 @@ class _Rings:
         return np.bincount(self._ring, values.ravel(), count)[1:count]
 
     def against_chance(self, products: np.ndarray) -> np.ndarray:
-        """Each product stands twice, at k and at −k."""
+        """Each ring's sum, in standard deviations of chance. Each product occurs twice, at k and at −k."""
         return self.sums(products) / np.sqrt(2 * self.sums(np.abs(products).astype(float) ** 2) + 1e-300)
 
 
@@ -212,7 +212,7 @@ def _opposite_scores(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rings, count = _Rings(view), _PICTURES * _SPEEDS_A_PICTURE
     errors = np.linspace(-REACH, REACH, count).reshape(_PICTURES, -1)
     turns = np.exp(-2j * view.distance * np.outer(errors[0] - errors[0].mean(), rings.wavenumbers))
-    is_broad = rings.wavenumbers < max(2 * np.pi / (_BROAD * view.distance), rings.wavenumbers[1])
+    is_broad = rings.wavenumbers < max(2 * np.pi / (_BROAD_WAVELENGTH * view.distance), rings.wavenumbers[1])
     agreements, broad = [], []
     for speed in view.speed * np.exp(errors.mean(axis=1)):
         products = rings.opposite_products(view.picture(speed))
@@ -220,9 +220,9 @@ def _opposite_scores(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         energy = rings.sums(np.abs(products))[is_broad].sum()
         broad.append(np.abs(turns @ (rings.sums(products) * is_broad)) / max(energy, 1e-300))
     sums = np.cumsum(np.concatenate(agreements), axis=1) / np.sqrt(np.arange(1, turns.shape[1] + 1))
-    curves = {share: sums[:, round(share * turns.shape[1]) - 1] for share in _BANDS}
-    scores = curves[max(curves, key=lambda share: _BANDS[share] * np.abs(curves[share]).max())]
-    scores = scores / np.clip(np.median(np.abs(scores)) / _MEDIAN_BY_CHANCE, 1, _MOST_RESCALED)
+    curves = {share: sums[:, round(share * turns.shape[1]) - 1] for share in _BAND_HANDICAPS}
+    scores = curves[max(curves, key=lambda share: _BAND_HANDICAPS[share] * np.abs(curves[share]).max())]
+    scores = scores / np.clip(np.median(np.abs(scores)) / _MEDIAN_BY_CHANCE, 1, _MAX_RESCALING)
     return view.speed * np.exp(errors.ravel()), scores, np.ravel(broad)
 
 
@@ -230,7 +230,7 @@ def _one_sided_scores(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rings, directions = _Rings(view), view.sinogram.directions(view.region)
     across = np.linalg.svd(directions - directions.mean(axis=0), full_matrices=False)[2][0]
     sines = rings.cycles @ across / np.maximum(np.linalg.norm(rings.cycles, axis=-1), 1e-300)
-    sides = [np.clip(sign * sines / _MIDDLE, 0, 1).astype(np.float32) for sign in (1, -1)]
+    sides = [np.clip(sign * sines / _SIDE_TAPER, 0, 1).astype(np.float32) for sign in (1, -1)]
     # An envelope has half of the band, and its lowest part agrees at any speed.
     fine = slice(rings.wavenumbers.size // 8, rings.wavenumbers.size // 2 + 1)
     speeds = view.speed * np.exp(np.linspace(-REACH, REACH, _PICTURES_IF_ONE_SIDED))

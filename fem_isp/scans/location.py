@@ -13,29 +13,30 @@ from fem_isp.scans.backprojection import Signals, Sinogram
 from fem_isp.scans.focus import SIGNIFICANT
 from fem_isp.scans.view import View
 
-# The source lies where the traces add up to this many times the power that chance gives. An edge faces only
-# a few sensors, so with fewer than this many across the array that factor falls towards 1.
-_ABOVE_CHANCE, _DENSE = 4, 192
-# It exceeds chance by this share of the brightest power. Under a probe it may be fainter, since light fades
-# with depth. A volume cannot afford so wide a box, and an unlikely place needs more evidence.
-_FAINTEST, _FAINTEST_UNDER_A_PROBE, _FAINTEST_IN_A_VOLUME, _FAINTEST_IF_UNEXPECTED = 0.02, 0.005, 0.05, 0.1
-# The record has fallen silent once its power stays below this many times that of its quietest tenth.
-_LOUD = 1.3
-# In a ring, streaks reach about this share of the brightest point's power, over the number of sensors.
-_STREAKS = 3
-# Opposite views agree on nearly all of a point's power, and by chance on less than this share of an echo's.
-_AGREED = 0.6
-# Powers are averaged over this many points to either side, which is about as many wavelengths.
-_SMOOTHING = 1.5
-# The region reaches this share of its side beyond what was found. Few sensors miss the ends of lines, so
-# with this many it reaches twice as far.
-_MARGIN, FEW = 0.1, 64
+_ABOVE_CHANCE = 4  # A point is bright if its backprojected power is this many times that of unrelated traces.
+# An edge sends sound to only a few sensors. So with fewer than this many across the array, the power that a
+# bright point needs falls linearly towards that of unrelated traces.
+_DENSE_ARRAY = 192
+_FAINTEST = 0.02  # A part of the source exceeds chance by at least this fraction of the brightest power.
+# Under a probe, points count as source down to this fraction of the peak power, since light fades with depth.
+_FAINTEST_UNDER_A_PROBE = 0.005
+# In 3D, points count as source only down to this fraction of the peak power, since a wide box costs too much.
+_FAINTEST_IN_A_VOLUME = 0.05
+# Outside the box where the source is expected, a point needs this fraction of the peak power to count.
+_FAINTEST_IF_UNEXPECTED = 0.1
+_LOUD_OVER_QUIET = 1.3  # A record is silent once its power stays under this many times its quietest tenth's.
+_STREAKS = 3  # A ring of n sensors leaves streaks of up to about (this / n) times the brightest power.
+_MIN_AGREEMENT = 0.6  # Opposite views agree on over this fraction of a point's power, but less of an echo's.
+_SMOOTHING = 1.5  # A picture's power is smoothed by a Gaussian with this standard deviation, in pixels.
+_MARGIN = 0.1  # The box around the bright points is widened by this fraction of its longest side.
+FEW = 64  #: With this few sensors the ends of lines are missed, so the margin around the source is doubled.
 
 
 def ahead(sinogram: Sinogram, faced: np.ndarray, speed: float) -> np.ndarray:
-    """The box that one-sided sensors face, continued as deep as their record hears anything."""
+    """The box that one-sided sensors face, extended to the depth of the last echo in their record."""
     loudness = uniform_filter1d(np.mean(np.diff(sinogram.traces) ** 2, axis=0), 1 + sinogram.t.size // 64)
-    is_heard = loudness >= min(_LOUD * np.quantile(loudness, 0.1) + 1e-6 * loudness.max(), loudness.max())
+    silence = _LOUD_OVER_QUIET * np.quantile(loudness, 0.1) + 1e-6 * loudness.max()
+    is_heard = loudness >= min(silence, loudness.max())
     forward = -sinogram.normals.mean(axis=0)
     forward /= np.linalg.norm(forward) or 1.0
     farthest = np.quantile(sinogram.sensors @ forward, 0.5) + speed * sinogram.t[1:][is_heard][-1]
@@ -55,7 +56,7 @@ class Brightness:
 
     @cached_property
     def _signals(self) -> Signals:
-        """A volume has more short waves than long ones, and without them its picture trails long tails."""
+        """Whitened traces. In 3D they are also differentiated, or each feature would trail a long tail."""
         view = self.view
         return view.signals(lambda f: view.spectra.equalising(f) * f ** (len(view.region) - 2), view.band[1])
 
@@ -73,14 +74,13 @@ class Brightness:
 
     @cached_property
     def power(self) -> np.ndarray:
-        """Zero behind the sensors, where the source's mirror image lies."""
+        """The smoothed power. It is zero behind the sensors, where the source's mirror image lies."""
         sinogram = self.view.sinogram
         some = slice(None, None, 1 + len(sinogram.sensors) // 32)
         sensors, normals = sinogram.sensors[some], sinogram.normals[some]
         behind = self._points @ normals.T > np.sum(sensors * normals, axis=1)
-        is_seen = (
-            ~behind.all(axis=-1) if is_convex(sensors, normals) else self._is_expected | ~behind.any(axis=-1)
-        )
+        is_before = self._is_expected | ~behind.any(axis=-1)
+        is_seen = ~behind.all(axis=-1) if is_convex(sensors, normals) else is_before
         return gaussian_filter(np.abs(self._picture) ** 2, _SMOOTHING) * is_seen
 
     @cached_property
@@ -91,7 +91,7 @@ class Brightness:
         chance = gaussian_filter(sinogram.summed(squares, view.axes, view.speed).real, _SMOOTHING)
         chance *= np.average(sinogram.shares, weights=sinogram.shares)
         count = np.pi * np.sqrt(len(sinogram.sensors)) if view.sensors.is_volume else len(sinogram.sensors)
-        least = 1 + (_ABOVE_CHANCE - 1) * min(count / _DENSE, 1)
+        least = 1 + (_ABOVE_CHANCE - 1) * min(count / _DENSE_ARRAY, 1)
         share = _FAINTEST if view.is_opposed else _FAINTEST_UNDER_A_PROBE
         share = _FAINTEST_IN_A_VOLUME if view.sensors.is_volume else share
         if view.is_opposed:
@@ -107,7 +107,7 @@ class Brightness:
         return self._points[maximum_position(self.power)]
 
     def source(self) -> np.ndarray:
-        """The box of the bright patches. It goes beyond the expected only for those that peak there."""
+        """The box around the bright patches. It exceeds ``expected`` only for patches that peak outside."""
         patches, numbers = self._patches
         peaks = tuple(np.transpose(maximum_position(self.power, patches, numbers)))
         box, is_stray = self._box(patches > 0), np.isin(patches, numbers[~self._is_expected[peaks]])
@@ -117,21 +117,19 @@ class Brightness:
     def agreed(self, phase: float) -> np.ndarray:
         """The box about the middle that holds the fine detail on which opposite views agree at this phase."""
         view, middle = self.view, self.expected.mean(axis=1)
-        picture = view.picture(
-            view.speed, view.signals(lambda f: view.spectra.equalising(f) * f, view.band[1])
-        )
+        signals = view.signals(lambda f: view.spectra.equalising(f) * f, view.band[1])
+        picture = view.picture(view.speed, signals)
         squares = (picture.astype(complex) ** 2 * np.exp(-2j * phase)).ravel()
         shell = np.rint(np.abs(self._points - middle).max(axis=-1) / view.spacing).astype(int).ravel()
         agreement = np.bincount(shell, squares.real).cumsum()
         chance = np.sqrt(np.bincount(shell, np.abs(squares) ** 2).cumsum())
         whole = agreement[np.argmax(agreement - SIGNIFICANT * chance)]
         half = view.spacing * np.argmax(agreement >= (1 - _MARGIN) * whole)
-        # A few points are too little to beat chance in that sum, but each shows by itself.
-        local, power = (
-            gaussian_filter(part.reshape(picture.shape), 2 * _SMOOTHING)
-            for part in (squares.real, abs(squares))
-        )
-        spots = (local > _AGREED * power) & (local > _FAINTEST_IF_UNEXPECTED * local[self._is_expected].max())
+        # A few point sources do not beat chance in the sum over a box, so look for each by itself too.
+        parts = (part.reshape(picture.shape) for part in (squares.real, abs(squares)))
+        local, power = (gaussian_filter(part, 2 * _SMOOTHING) for part in parts)
+        faintest = _FAINTEST_IF_UNEXPECTED * local[self._is_expected].max()
+        spots = (local > _MIN_AGREEMENT * power) & (local > faintest)
         box, spots = widened(middle[:, None], (1 + 2 * _MARGIN) * half), spots & self._is_expected
         return union(box, self._box(spots)) if spots.any() else box
 

@@ -15,22 +15,14 @@ from fem_isp.traces.filters import band_gain, bandpass
 from fem_isp.traces.noise import bridged, estimate_noise, rms
 from fem_isp.traces.recording import Recording
 
-# The fewest and the most spacings across the region. Between them there are half as many as sensors: with
-# more, any traces at all could be fitted.
-_SPACINGS = (12, 56)
-# Least squares on so coarse a grid has settled by this step.
-_STEPS = 25
-# Where noise makes up more than this share of the broad features, the fit proves nothing.
-_NOISIEST = 0.5
-# A fit that leaves less than this share of the signal has the right speed and spreading. One that leaves
-# less than this needs no other explanation: the coarse grid and the noise's estimate can leave as much.
-_EXACT, _EXPLAINED = 0.02, 0.15
-# One fit is clearly better than another if it leaves less than this share of what that leaves.
-_BETTER = 0.5
-# Straight lines across up to this share of the samples do not show in the broad features.
-_FEW_GAPS = 0.002
-# The most speeds that are tried: the residual is nearly a parabola.
-_SPEEDS = 7
+_SPACINGS = (12, 56)  # Bounds on the grid spacings across the region, which are half as many as the sensors.
+_LSQR_STEPS = 25  # Iterations of least squares, which on so coarse a grid are enough to converge.
+_MAX_NOISE = 0.5  # If noise exceeds this fraction of the low-passed traces (rms), the fit proves nothing.
+_EXACT_MISFIT = 0.02  # A relative misfit beyond the noise that shows the speed and spreading to be right.
+_ENOUGH_MISFIT = 0.15  # A relative misfit that the coarse grid and the noise's estimate alone could leave.
+_CLEARLY_BETTER = 0.5  # One fit beats another if it leaves under this fraction of the other's misfit.
+_MAX_BRIDGED = 0.002  # Up to this fraction of the samples can be interpolated without showing in the fit.
+_MAX_SPEEDS = 7  # The most speeds tried in tuning; few are needed, as the residual is nearly a parabola.
 
 
 @dataclass(frozen=True)
@@ -43,14 +35,14 @@ class Explanation:
 
     @property
     def is_exact(self) -> bool:
-        return self.left < _EXACT
+        return self.left < _EXACT_MISFIT
 
     @property
     def is_enough(self) -> bool:
-        return self.left < _EXPLAINED
+        return self.left < _ENOUGH_MISFIT
 
     def beats(self, other: "Explanation") -> bool:
-        return self.left < _BETTER * other.left and not other.is_exact
+        return self.left < _CLEARLY_BETTER * other.left and not other.is_exact
 
 
 class PlainFit:
@@ -59,6 +51,7 @@ class PlainFit:
     def __init__(
         self, recording: Recording, boundary: Boundary, sinogram: Sinogram, region: np.ndarray, speed: float
     ) -> None:
+        # With more unknowns than this grid has, any traces at all could be fitted.
         spacing = longest_side(region) / np.clip(len(sinogram.sensors) // 2, *_SPACINGS)
         nyquist = 0.5 / (sinogram.t[1] - sinogram.t[0])
         self._band = (0.0, min(speed / (3 * spacing), nyquist))
@@ -68,32 +61,31 @@ class PlainFit:
         traces[sinogram.live] = sinogram.traces
         self._known, self._smoothing = sinogram.live[:, None], None
         present = bridged(np.isfinite(recording.pressure).astype(float), recording.t, sinogram.t) > 0.5
-        if 1 - present[sinogram.live].mean() > _FEW_GAPS:
+        if 1 - present[sinogram.live].mean() > _MAX_BRIDGED:
             # Clipping takes the peaks, so the model must lose the same samples before both are smoothed.
             self._t, self._known = sinogram.t, present
             self._smoothing = bandpass(np.eye(self._t.size), self._t, self._band)[:, ::every]
         self._traces = bandpass(traces * self._known, sinogram.t, self._band)[:, ::every]
         white = rms(estimate_noise(sinogram.traces, sinogram.t).std(sinogram.traces, sinogram.t))
         self._noise = white * np.sqrt(self._band[1] / nyquist) / max(rms(self._traces), 1e-300)
-        self._model = FitProblem(
-            recording, boundary, WaveEquation(), region, spacing, sinogram.comm
-        ).uniform_model
+        problem = FitProblem(recording, boundary, WaveEquation(), region, spacing, sinogram.comm)
+        self._model = problem.uniform_model
 
     def explanation(self, speed: float, spreading: str | None) -> Explanation:
-        """With the spreading that explains the traces, unless that is given."""
-        if self._noise > _NOISIEST:
+        """The fit at this speed, with the given ``spreading`` or else the one that fits better."""
+        if self._noise > _MAX_NOISE:
             return Explanation(speed, False, 1.0)
         first = self._explanation(speed, in_3d=spreading == "3d")
         if spreading or first.is_exact:
             return first
-        # From one side either will do, and then the plane is the simpler.
+        # From one side both spreadings may fit. Then 2D, the simpler, is kept.
         return second if (second := self._explanation(speed, in_3d=True)).beats(first) else first
 
     def is_in_3d(self, slowest: float, fastest: float) -> bool:
         """Whether a slab's waves fit clearly better than the plane's, each at its best speed in a range."""
         mean = (slowest + fastest) / 2
         flat = self.explanation(mean, "2d")
-        if flat.is_enough or self._noise > _NOISIEST:
+        if flat.is_enough or self._noise > _MAX_NOISE:
             return False
         slab = self.explanation(mean, "3d")
         if slowest < fastest:
@@ -101,11 +93,11 @@ class PlainFit:
         return slab.beats(flat)
 
     def tuned(self, near: Explanation, reach: float) -> Explanation:
-        """At the best speed within the share ``reach`` of another's. Focusing is biased for broad sources."""
+        """The best fit within the fraction ``reach`` of a fit's speed, which focusing may have biased."""
         speed = minimize_scalar(
             lambda speed: self._residual(speed, in_3d=near.in_3d, enough=0.0) ** 2,
             bounds=(near.speed * (1 - reach), near.speed * (1 + reach)),
-            options={"xatol": 0.01 * reach * near.speed, "maxiter": _SPEEDS},
+            options={"xatol": 0.01 * reach * near.speed, "maxiter": _MAX_SPEEDS},
         ).x
         return self._explanation(float(f"{speed:.4g}"), in_3d=near.in_3d)
 
@@ -116,22 +108,17 @@ class PlainFit:
     def _residual(self, speed: float, *, in_3d: bool, enough: float) -> float:
         model, shape = self._model, self._traces.shape
         known, smoothing = self._known, self._smoothing
-        response = self._low_pass if smoothing is None else None
+        response = (lambda frequencies: band_gain(frequencies, self._band)) if smoothing is None else None
         model.set_medium(speed, self._t, self._recorded_band, in_3d=in_3d, response=response)
 
-        def smoothed(traces: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-            return traces if smoothing is None else traces @ (smoothing.T if transposed else smoothing)
+        def forward(p: np.ndarray) -> np.ndarray:
+            traces = model.traces(p) * known
+            return (traces if smoothing is None else traces @ smoothing).ravel()
 
-        operator = LinearOperator(
-            (self._traces.size, model.size),
-            matvec=lambda p: smoothed(model.traces(p) * known).ravel(),
-            rmatvec=lambda residual: model.gradient(
-                smoothed(residual.reshape(shape), transposed=True) * known
-            ),
-            dtype=float,
-        )
+        def adjoint(residual: np.ndarray) -> np.ndarray:
+            traces = residual.reshape(shape)
+            return model.gradient((traces if smoothing is None else traces @ smoothing.T) * known)
+
+        operator = LinearOperator((self._traces.size, model.size), forward, adjoint, dtype=float)
         data = self._traces.ravel() / max(np.linalg.norm(self._traces), 1e-300)
-        return float(lsqr(operator, data, btol=enough, iter_lim=_STEPS)[3])
-
-    def _low_pass(self, frequencies: np.ndarray) -> np.ndarray:
-        return band_gain(frequencies, self._band)
+        return float(lsqr(operator, data, btol=enough, iter_lim=_LSQR_STEPS)[3])

@@ -13,22 +13,19 @@ from fem_isp.traces.filters import Gain, band_gain, filtered
 from fem_isp.traces.noise import Noise, bridged
 from fem_isp.traces.recording import Recording
 
-# The fit looks this share of the region's side beyond it, so that sources outside do not pile up at its edge.
-_OVERSCAN = 0.06
-# By dimension: a default grid has at most this many pairs of a point and a sensor, which take about a
-# nanosecond each; at most this many points; and if it can, at least this many spacings across.
+_OVERSCAN = 0.06  # The fit's region is widened by this fraction, lest outside sources pile up at its edge.
+# By dimension, a default grid's limits: (most point-sensor pairs, at about a nanosecond each; most points;
+# fewest spacings across the region, if the other two allow).
 _GRIDS = {2: (3.2e7, 360**2, 160), 3: (2.6e8, 64**3, 48)}
-#: Spacings to the shortest wavelength: the fewest that carry it, and as many as are of any use.
-SPACINGS_A_WAVELENGTH = (2.2, 3.0)
-# This many samples to the shortest period also hold the skirt of the band's filter.
-_SAMPLES_A_PERIOD = 3.5
+SPACINGS_A_WAVELENGTH = (2.2, 3.0)  #: Grid spacings per shortest wavelength: (fewest needed, most of use).
+_SAMPLES_A_PERIOD = 3.5  # Samples kept per shortest period, which leaves room for the filter's roll-off.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Prepared:
     """What the refinement fits. ``response`` takes the model's pressure to the traces of ``recording``.
 
-    ``noise`` is theirs, and ``raw_noise`` the standard deviation before any filter.
+    ``noise`` is that of the filtered traces, and ``raw_noise`` the standard deviation before any filter.
     """
 
     recording: Recording
@@ -39,7 +36,7 @@ class Prepared:
 
 
 def overscanned(region: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-    """A little wider, but never behind sensors that face it: there lies the source's mirror image."""
+    """The region widened a little, but never behind the sensors, where the source's mirror image lies."""
     wider, around = widened(region, _OVERSCAN * longest_side(region)), bounding_box(sensors)
     slack = 1e-6 * np.ptp(region, axis=1)
     lower = np.where(around[:, 1] <= region[:, 0] + slack, np.maximum(wider[:, 0], around[:, 1]), wider[:, 0])
@@ -80,9 +77,8 @@ def prepare(
 
     # The filters ring for about a period of the lowest frequency, and so must the model's waves.
     (nearest, farthest), ringing = sinogram.distances(region), 0.1 * longest_side(region) / speeds[0]
-    heard = np.flatnonzero((t > nearest / speeds[1] - ringing) & (t < farthest / speeds[0] + ringing))[
-        ::every
-    ]
+    is_heard = (t > nearest / speeds[1] - ringing) & (t < farthest / speeds[0] + ringing)
+    heard = np.flatnonzero(is_heard)[::every]
     power = np.interp(frequencies, spectra.frequencies, spectra.noise)
     return Prepared(
         recording=replace(recording, t=t[heard], pressure=traces[:, heard]),

@@ -1,27 +1,24 @@
-"""What the sensors make of the pressure."""
+"""The sensors' frequency response: the filter that takes the pressure to the recorded traces."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
 
-# A response is not inverted where it is below this share of its peak.
-_WEAKEST = 0.05
-# Waves that spread in the plane look like those of a slab, turned by this many degrees.
-_TURN_OF_2D = -45.0
-# An impulse response was centred on purpose if its peak lies within this share of its length of its middle.
-_CENTRED = 0.01
+_MIN_GAIN = 0.05  # Inverting the sensors' response never divides by less than this fraction of its peak.
+_TURN_OF_2D = -45.0  # The phase shift, in degrees, of waves that spread in 2D against a thin slab's in 3D.
+_CENTRED = 0.01  # An impulse response is centred if it peaks within this fraction of its length of mid-way.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensors:
-    """Their response, and the spreading of the waves against which its phase is counted.
+    """The sensors' response, and the waves' spreading, relative to which its phase is measured.
 
     Attributes:
         in_3d: Whether sensors in a plane hear waves that spread in space, from a thin slab.
         is_volume: Whether the sensors and the source are in 3D themselves.
-        phase: The turn that the sensors give to every frequency, in degrees. 180 is inverted polarity.
-        knee: The frequency below which their gain falls, if they turn the phase.
+        phase: The phase shift that the sensors give every frequency, in degrees. 180 is inverted polarity.
+        knee: The frequency below which their gain falls, if they shift the phase.
         impulse: A measured impulse response, and the time between its samples.
         level: The size of that response's gain which counts as 1, as a share of its peak.
     """
@@ -35,7 +32,7 @@ class Sensors:
 
     @property
     def turn(self) -> float:
-        """In degrees, against the plain pressure of a slab or a volume."""
+        """The total phase shift, in degrees, relative to the plain pressure of a slab or a volume."""
         return self.phase + (0 if self.in_3d or self.is_volume else _TURN_OF_2D)
 
     @property
@@ -47,11 +44,11 @@ class Sensors:
         return middle if abs(peak - middle) <= _CENTRED * samples.size else peak
 
     def gain(self, frequencies: np.ndarray) -> np.ndarray:
-        """From the pressure to the traces."""
+        """The complex gain from the pressure to the traces."""
         turn = np.exp(1j * np.radians(self.phase))
         if self.impulse is not None:
             return turn * self._measured(frequencies)
-        # A causal filter that turns by a quarter is a derivative, and one that does not turn is flat.
+        # A causal filter with a phase shift of 90° is a derivative, and one with none is flat.
         rising = frequencies / np.maximum(np.hypot(frequencies, self.knee), 1e-300)
         return turn * rising ** abs(turn.imag) if self.knee else np.full(frequencies.shape, turn)
 
@@ -59,11 +56,11 @@ class Sensors:
         """A gain that takes the traces back to the pressure, as far as is safe."""
         # Below the knee there is more drift than signal. Only a fit, with its prior, can restore that part.
         gain = replace(self, knee=0.0).gain(frequencies)
-        return gain.conj() / np.maximum(np.abs(gain), _WEAKEST / self.level) ** 2
+        return gain.conj() / np.maximum(np.abs(gain), _MIN_GAIN / self.level) ** 2
 
     def restoring(self, frequencies: np.ndarray) -> np.ndarray:
         """The inverse of the gain's size, as far as is safe."""
-        return 1 / np.maximum(np.abs(self.gain(frequencies)), _WEAKEST)
+        return 1 / np.maximum(np.abs(self.gain(frequencies)), _MIN_GAIN)
 
     def _measured(self, frequencies: np.ndarray) -> np.ndarray:
         assert self.impulse is not None

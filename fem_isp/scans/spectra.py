@@ -8,35 +8,25 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 
 from fem_isp.traces.filters import band_gain
+from fem_isp.traces.noise import VISIBLE_POWER
 
-# Spectra are kept at this many frequencies, evenly spaced in their logarithm, and smoothed over a few.
-_FREQUENCIES, _SMOOTHING = 128, 2.5
-# More traces than this would not improve the mean.
-_ENOUGH = 192
-# The share of a stretch that fades in, and out.
-_FADE = 0.25
-# Where no stretch is known to be free of waves, the quietest of this many stands in.
-_STRETCHES = 8
-# Echoes and bursts may fill the wait for the waves. So the noise is at most this many times the quietest
-# stretch's power, which chance alone does not exceed.
+_FREQUENCIES = 128  # A spectrum is kept at this many frequencies, evenly spaced in their logarithm.
+_SMOOTHING = 2.5  # The standard deviation, in frequency bins, of the Gaussian that smooths a spectrum.
+_MAX_TRACES = 192  # A spectrum is the mean over at most this many traces; more would not improve it.
+_TAPER = 0.25  # The fraction of a stretch of record that is tapered at each end, before its transform.
+_STRETCHES = 8  # The record is cut into this many stretches, of which the quietest may stand for the noise.
+# Echoes and bursts may pollute the samples before the waves arrive. So the noise's power is capped at this
+# many times that of the quietest stretch, a ratio that chance alone does not exceed.
 _OVER_QUIETEST = 2
-# The band ends where the signal's power falls below this share of the noise's, or this share of its peak.
-_VISIBLE, _FAINTEST = 0.25, 1e-4
-# It also ends at this share of the highest frequency that the samples hold, to leave room for its skirt.
-_BELOW_NYQUIST = 0.8
-# A band that holds less than this share of the signal's energy has missed it.
-_FAIR_SHARE = 0.25
-# A wave too broad to show in any one stretch still makes neighbouring traces correlate this well.
-_ALIKE = 0.6
-# A stretch of the record holds a signal if it is louder than the rest by this factor, and by this many
-# standard deviations of what chance gives.
-_LOUDER, _SIGMAS = 1.2, 8
-# A picture's broad features average the noise of many sensors, and keep at most this share of its power.
-_AVERAGED = 0.1
-# No model of a scanner explains the last tenth of the power, so that much counts as noise.
-_MODEL_ERROR = 0.1
-# The sensors' band has rolled off once the power is this share of that at its shoulder.
-_ROLLED_OFF = 0.1
+_DYNAMIC_RANGE = 1e-4  # The signal's band ends where its power falls below this fraction of its peak.
+_BELOW_NYQUIST = 0.8  # A band ends by this fraction of the Nyquist frequency, to leave room for its roll-off.
+_MIN_BAND_ENERGY = 0.25  # A band that holds less than this fraction of the signal's energy has missed it.
+_MIN_CORRELATION = 0.6  # Neighbouring traces that correlate this well hold a wave, even one of steady power.
+_MIN_POWER_RATIO = 1.2  # A stretch of record that holds a signal has this many times a quiet one's power.
+_SIGMAS = 8  # A stretch that holds a signal is louder than a quiet one by this many standard deviations.
+_AVERAGED_NOISE = 0.1  # Summed over many sensors, broad features keep this fraction of the noise's power.
+_MODEL_ERROR = 0.1  # No model of a scanner explains this fraction of the signal's power: it counts as noise.
+_ROLLED_OFF = 0.1  # The sensors' band has ended where the power is this fraction of that at its upper knee.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +40,7 @@ class Spectra:
     @classmethod
     def of(cls, traces: np.ndarray, t: np.ndarray, first: float = -np.inf, last: float = np.inf) -> "Spectra":
         """For evenly sampled traces, whose waves arrive from the time ``first`` to ``last``."""
-        traces = traces[:: 1 + len(traces) // _ENOUGH]
+        traces = traces[:: 1 + len(traces) // _MAX_TRACES]
         quiet, loud = traces[:, t < first], traces[:, (t >= first) & (t <= last)]
         if quiet.shape[1] < t.size // _STRETCHES:
             quiet = min(np.array_split(traces, _STRETCHES, axis=1), key=_roughness)
@@ -65,38 +55,36 @@ class Spectra:
         return cls(frequencies, np.maximum(both - noise, 1e-3 * both), noise + 1e-9 * both.max())
 
     def before(self, band: tuple[float, float] | None) -> "Spectra":
-        """As they were before the traces passed through this band: no later filter may undo it."""
+        """The spectra as they were before this band's filter, so that whitening does not undo that filter."""
         if band is None:
             return self
         edges = np.clip(self.frequencies, *band)
         passed = band_gain(edges, band) ** 2
-        return Spectra(
-            self.frequencies, *(self._at(edges, power) / passed for power in (self.signal, self.noise))
-        )
+        signal, noise = (self._at(edges, power) / passed for power in (self.signal, self.noise))
+        return Spectra(self.frequencies, signal, noise)
 
     def highest(self, limit: float) -> float:
-        """Where the signal sinks into the noise, or ``limit`` if that comes first."""
-        within = self.frequencies <= np.clip(
-            limit, self.frequencies[0], _BELOW_NYQUIST * self.frequencies[-1]
-        )
+        """The frequency at which the signal sinks into the noise, or ``limit`` if that comes first."""
+        limit = np.clip(limit, self.frequencies[0], _BELOW_NYQUIST * self.frequencies[-1])
+        within = self.frequencies <= limit
         f, signal, noise = self.frequencies[within], self.signal[within], self.noise[within]
-        visible = (signal > _VISIBLE * noise) & (signal > _FAINTEST * np.max(f * signal) / f)
-        # Start from the most telling octave, so that a notch below it does not end the band.
+        visible = (signal > VISIBLE_POWER * noise) & (signal > _DYNAMIC_RANGE * np.max(f * signal) / f)
+        # Start from the most informative octave, so that a notch below it does not end the band.
         peak = int(np.argmax(f * signal**2 / (signal + noise) ** 2 * visible))
         return float(f[peak + np.argmin(np.append(visible[peak:], False)) - 1] if visible.any() else f[-1])
 
     @property
     def least_top(self) -> float:
         """The lowest frequency at which a band can end, and still hold a fair share of the signal."""
-        energy = np.cumsum(self.frequencies * self.signal * (self.signal > _VISIBLE * self.noise))
-        return float(self.frequencies[np.searchsorted(energy, _FAIR_SHARE * energy[-1])])
+        energy = np.cumsum(self.frequencies * self.signal * (self.signal > VISIBLE_POWER * self.noise))
+        return float(self.frequencies[np.searchsorted(energy, _MIN_BAND_ENERGY * energy[-1])])
 
     def centre(self, band: tuple[float, float]) -> float:
         """The signal's mean frequency within a band."""
         return self.mean(self.frequencies, band)
 
     def mean(self, values: np.ndarray, band: tuple[float, float]) -> float:
-        """That of values at the ``frequencies``, weighted by the signal's energy up to the band's end."""
+        """The mean of values at ``frequencies``, weighted by the signal's energy up to the band's end."""
         energy = self.frequencies * self.signal * (self.frequencies <= band[1])
         return float(np.average(values, weights=energy + 1e-300))
 
@@ -106,19 +94,17 @@ class Spectra:
 
     def denoising(self, frequencies: np.ndarray) -> np.ndarray:
         """A gain that keeps the signal as it is, and fades where the noise takes over."""
-        return self._at(frequencies, self.signal / (self.signal + _AVERAGED * self.noise))
+        return self._at(frequencies, self.signal / (self.signal + _AVERAGED_NOISE * self.noise))
 
     def whitening(self, frequencies: np.ndarray) -> np.ndarray:
         """A gain that flattens what no model will explain, so that least squares weighs it rightly.
 
         It stops rising where the sensors' band rolls off. The model's gain is flat there, so those
-        frequencies would rule the fit, and the prior's weight with it, while they hold next to nothing.
+        frequencies would dominate the fit and the prior's weight, although they hold almost no signal.
         """
-        shoulder = np.argmax(self.frequencies**3 * self.signal * (self.signal > self.noise))
-        beyond = np.where(
-            self.frequencies > self.frequencies[shoulder], _ROLLED_OFF * self.signal[shoulder], 0
-        )
-        floor = _MODEL_ERROR * (np.maximum(self.signal, beyond) + _FAINTEST * self.signal.max())
+        knee = np.argmax(self.frequencies**3 * self.signal * (self.signal > self.noise))
+        beyond = np.where(self.frequencies > self.frequencies[knee], _ROLLED_OFF * self.signal[knee], 0)
+        floor = _MODEL_ERROR * (np.maximum(self.signal, beyond) + _DYNAMIC_RANGE * self.signal.max())
         return self._at(frequencies, (self.noise + floor) ** -0.5)
 
     def _at(self, frequencies: np.ndarray, gain: np.ndarray) -> np.ndarray:
@@ -126,10 +112,10 @@ class Spectra:
 
 
 def holds_signal(traces: np.ndarray, sensors: np.ndarray) -> bool:
-    """Whether neighbours hear alike, or some stretch of the record is clearly the loudest in some octave."""
+    """Whether neighbours correlate, or some stretch of the record is clearly the loudest in some octave."""
     centred = traces - traces.mean(axis=1, keepdims=True)
     nearest = KDTree(sensors).query(sensors, [2])[1].ravel()
-    if np.vdot(centred, centred[nearest]) > _ALIKE * np.vdot(centred, centred):
+    if np.vdot(centred, centred[nearest]) > _MIN_CORRELATION * np.vdot(centred, centred):
         return True
     size = max(traces.shape[1] // (2 * _STRETCHES), 8)
     # The first stretch may hold what is left of the laser's spike.
@@ -139,7 +125,7 @@ def holds_signal(traces: np.ndarray, sensors: np.ndarray) -> bool:
     for octave in np.split(power, 2 ** np.arange(1, int(np.log2(size))), axis=1):
         quiet, loud = np.quantile(octave.mean(axis=1), [0.25, 1])
         spread = np.sqrt(2 / (len(traces) * octave.shape[1]))
-        if loud > quiet * max(_LOUDER, np.exp(_SIGMAS * spread)):
+        if loud > quiet * max(_MIN_POWER_RATIO, np.exp(_SIGMAS * spread)):
             return True
     return False
 
@@ -153,7 +139,7 @@ def _power(traces: np.ndarray, step: float, frequencies: np.ndarray) -> np.ndarr
     changes = np.diff(traces)
     size = changes.shape[1]
     position = (np.arange(size) + 0.5) / size
-    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / _FADE, 1)) ** 2
+    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / _TAPER, 1)) ** 2
     centred = changes - changes.mean(axis=1, keepdims=True)
     power = np.mean(np.abs(scipy.fft.rfft(centred * taper)) ** 2, axis=0)[1:] / np.sum(taper**2)
     power /= 4 * np.sin(np.pi * scipy.fft.rfftfreq(size)[1:]) ** 2

@@ -7,14 +7,14 @@ import numpy as np
 
 from fem_isp.geometry.box import longest_side
 from fem_isp.scans.backprojection import Signals, Sinogram
+from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
 from fem_isp.traces.filters import Gain
 
-# A picture has at most this many points, and this many pairs of a point and a sensor: some 50 ms of work.
-_POINTS, _PAIRS = 2**16, 6e7
-# With this share of the sensors facing another, as on an arc of 220°, opposite views can be compared.
-_OPPOSED = 1 / 3
+_POINTS = 2**16  # The most grid points in a backprojection that is made only to be measured.
+_PAIRS = 6e7  # The most point-sensor pairs in one backprojection, which is some 50 ms of work.
+_OPPOSED = 1 / 3  # Opposite views exist if this fraction of the sensors face another, as on an arc of 220°.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class View:
     """A grid on ``region``, and the band that it can carry at about this ``speed``. Collective.
 
     Attributes:
-        sensors: What is known of them beforehand, and is undone. Phases are on top of that.
+        sensors: Their known response, whose phase is undone. Measured phases are relative to it.
         sampling: The grid's points to the shortest wavelength.
         effort: Multiplies the most points that it may have.
         reach: A frequency that the band may go up to, even if the grid cannot carry it.
@@ -33,7 +33,7 @@ class View:
     sensors: Sensors
     region: np.ndarray
     speed: float
-    sampling: float = 2.2
+    sampling: float = SPACINGS_A_WAVELENGTH[0]
     effort: float = 1.0
     reach: float = 0.0
 
@@ -54,17 +54,15 @@ class View:
 
     @property
     def spacing(self) -> float:
-        """A narrow band still gets a grid on which a box can be placed to a few hundredths."""
+        """The grid's spacing. Even a narrow band gets one fine enough to place a box within a few percent."""
         wanted = min(self.speed / (self.sampling * self.band[1]), longest_side(self.region) / 48)
         return max(wanted, self._finest)
 
     @cached_property
     def axes(self) -> tuple[np.ndarray, ...]:
         counts = [max(8, round(side / self.spacing)) for side in np.ptp(self.region, axis=1)]
-        middles = self.region.mean(axis=1)
-        return tuple(
-            m + self.spacing * (np.arange(n) - (n - 1) / 2) for m, n in zip(middles, counts, strict=True)
-        )
+        offsets = (self.spacing * (np.arange(count) - (count - 1) / 2) for count in counts)
+        return tuple(middle + offset for middle, offset in zip(self.region.mean(1), offsets, strict=True))
 
     @cached_property
     def is_opposed(self) -> bool:
@@ -72,7 +70,7 @@ class View:
 
     @property
     def distance(self) -> float:
-        """From the middle of the region to a typical sensor."""
+        """The mean distance from the middle of the region to the sensors."""
         return float(np.linalg.norm(self.sinogram.sensors - self.region.mean(axis=1), axis=1).mean())
 
     @cached_property
@@ -88,6 +86,6 @@ class View:
     def picture(
         self, speed: float, signals: Signals | None = None, chosen: np.ndarray | None = None
     ) -> np.ndarray:
-        """B, scaled to a peak of one. By default it is of all the whitened traces."""
+        """The complex backprojection, scaled to a peak of one. By default it sums all whitened traces."""
         picture = self.sinogram.summed(signals or self.whitened, self.axes, speed, chosen)
         return (picture / (np.abs(picture).max() or 1.0)).astype(np.complex64)

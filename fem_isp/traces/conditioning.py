@@ -140,7 +140,6 @@ def _filtered(recording: Recording, band: tuple[float, float]) -> Recording:
         for name, traces in recorded(recording).items()
     }
     note = f"the traces are filtered to the band from {low:g} to {high:g}"
-    # The filter hides or fakes the signs that the other steps go by, so they are not taken again.
-    return _noted(
-        recording, note, "padding", "mute", "clipping", "offset", band=common, raw_counts=False, **changes
-    )
+    # Filtering hides or imitates the faults that the other steps look for, so mark those steps as settled.
+    settled = ("padding", "mute", "clipping", "offset")
+    return _noted(recording, note, *settled, band=common, raw_counts=False, **changes)

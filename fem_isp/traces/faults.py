@@ -8,44 +8,38 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial import KDTree
 
 from fem_isp.traces.filters import bandpass
-from fem_isp.traces.noise import bandwidth, bridged, estimate_noise, spans_of
-from fem_isp.traces.recording import Recording
+from fem_isp.traces.noise import bandwidth, bridged, estimate_noise, evenly_sampled, spans_of
+from fem_isp.traces.recording import WATER, Recording
 
-#: Of sound in water and soft tissue, in metres a second, to within a tenth.
-WATER = 1500.0
-#: A record in which sound covers less than this share of the array has its speed or its units wrong.
-FEWEST_CROSSINGS = 0.03
-#: With fewer sensors or samples than these, what all channels share cannot be told from the wave.
-FEWEST_SENSORS, FEWEST_SAMPLES = 8, 48
-# A spike comes before sound has covered this share of the array's width. At a straight array a flat
-# layer also reaches all channels at once, so there it must come sooner.
-_SPIKE_REACH, _SPIKE_REACH_IF_STRAIGHT = 0.15, 0.04
-# It is this many times as steep as the quiet that follows it.
-_SPIKE_OVER_QUIET = 8
-# A later one, up to this share, must be this many times as steep as any wave. The rim of a disc in the middle
-# of a ring is heard in all channels at once too, but its far side then follows, and is as steep.
-_LATE_REACH, _LATE_OVER_WAVES = 0.35, 3
-# Its tail is followed for at most this many times its own duration.
-_LONGEST_TAIL = 5
-# A record starts quiet if its first twentieth scatters less than this share of what the whole does;
-# or less than this share, if it is as rough as white noise.
-_QUIET, _QUIET_IF_WHITE = 0.03, 0.3
-# An offset shows if it is this many times the scatter: of a quiet start, of a white one, or else this many
-# times the level's drift through the record.
-_CLEAR_OF_QUIET, _CLEAR_OF_WHITE, _CLEAR_OF_WAVE = 30, 5, 3
-# Clipping piles more samples on one value than lie within this share of the range below it.
-_NEAR_RAIL = 0.02
-# A channel's contrast is the logarithm of its loudest over its quiet power, each in this share of the record.
-_STRETCHES = 16
-# It is deaf if that is within chance, and below this share of the median among this many neighbours.
-_DEAF, _NEIGHBOURS = 0.4, 12
-# Straight vessels send little in some directions. So the neighbours' contrasts must also agree well enough to
-# rule out such a gap: in logarithm, noise must lie this many standard deviations below them and the nearest.
-_SURE = 3
-# Or if its noise is this many times the typical channel's, and swells by less than this.
-_NOISY, _STEADY = 4, 2.5
-# Noise reaches a contrast of this, over the root of the periods in a stretch; and never counts beyond this.
-_CHANCE, _MOST_BY_CHANCE = 3.5, 2.3
+FEWEST_CROSSINGS = 0.03  #: Array widths that sound must cover in a record, or its speed or units are wrong.
+FEWEST_SENSORS = 8  #: Channels needed to tell a fault that they all share from the wave itself.
+FEWEST_SAMPLES = 48  #: Samples needed in a trace to tell a fault that all channels share from the wave.
+_SPIKE_WINDOW = 0.15  # A laser's spike is sought until sound has covered this fraction of the array's width.
+# At a straight array, a flat layer also reaches all channels at once. So there a laser's spike is sought only
+# until sound has covered this fraction of the array's width.
+_SPIKE_WINDOW_IF_STRAIGHT = 0.04
+_SPIKE_OVER_QUIET = 8  # A laser's spike is at least this many times as steep as the quiet samples after it.
+_LATE_SPIKE_WINDOW = 0.35  # A very steep spike is sought until sound has covered this fraction of the array.
+# A late spike must be this many times as steep as any wave in the record. The rim of a disc at the centre of
+# a ring also reaches all channels at once, but its far side follows and is equally steep.
+_LATE_SPIKE_OVER_WAVES = 3
+_LONGEST_TAIL = 5  # The mute that covers a spike's tail lasts at most this many times the spike's duration.
+_QUIET_START = 0.03  # A record starts quiet if its first 5% has under this fraction of the whole's scatter.
+_QUIET_WHITE_START = 0.3  # A start of white noise is quiet with under this fraction of the record's scatter.
+_OFFSET_OVER_QUIET = 30  # A channel has an offset if it rests this many times a quiet start's scatter from 0.
+_OFFSET_OVER_WHITE = 5  # A start of white noise shows an offset if it lies this many scatters from 0.
+_OFFSET_OVER_DRIFT = 3  # With no quiet start, an offset must be this many times the drift of the median.
+_CLIPPING_MARGIN = 0.02  # A clipped level holds more samples than this fraction of the range just below it.
+_STRETCHES = 16  # A channel's power is averaged over windows of which this many fill the record.
+_NEIGHBOURS = 12  # A channel is compared with this many nearest sensors, to judge whether it is deaf.
+_DEAF_CONTRAST = 0.4  # A deaf channel's log(loudest / quiet power) is under this fraction of its neighbours'.
+# A channel is called deaf only if its neighbours all hear well: their log contrasts must lie this many
+# standard deviations above that of noise. Otherwise it may just face away from straight vessels' sound.
+_DEAF_SIGMAS = 3
+_EXCESS_NOISE = 4  # A channel is faulty if its steady noise is this many times the median channel's.
+_STEADY_NOISE = 2.5  # Noise is steady if its loudest window is under this many times as rough as a quiet one.
+_NOISE_CONTRAST = 3.5  # Noise alone gives log(loudest / quiet power) up to this / √(periods in a window).
+_MAX_NOISE_CONTRAST = 2.3  # A log(loudest / quiet power) above this is never put down to noise.
 
 
 def is_array(recording: Recording) -> bool:
@@ -66,7 +60,7 @@ def spike(recording: Recording) -> tuple[float, float] | None:
     extents = np.linalg.svd(sensors - sensors.mean(axis=0), compute_uv=False)
     crossing = np.ptp(sensors, axis=0).max() / likely_speed(recording)
     is_straight = extents[-1] < 0.01 * extents[0]
-    reach = int(np.searchsorted(t, (_SPIKE_REACH_IF_STRAIGHT if is_straight else _SPIKE_REACH) * crossing))
+    reach = int(np.searchsorted(t, (_SPIKE_WINDOW_IF_STRAIGHT if is_straight else _SPIKE_WINDOW) * crossing))
     moving = spans_of(recording.pressure) > 0
     if not (0 < reach < t.size // 2 and moving.any()):
         return None
@@ -74,16 +68,17 @@ def spike(recording: Recording) -> tuple[float, float] | None:
     steps = np.median(np.abs(np.diff(traces)), axis=0)
     steepness = uniform_filter1d(steps, 5)
     first, peak = 0, int(np.argmax(steepness))
-    is_late = not is_straight and peak >= reach and t[peak] < min(_LATE_REACH * crossing, t[t.size // 2])
+    latest = min(_LATE_SPIKE_WINDOW * crossing, t[t.size // 2])
+    is_late = not is_straight and peak >= reach and t[peak] < latest
     others = np.delete(steepness, slice(max(peak - reach // 2, 0), peak + reach // 2 + 1)).max(initial=0)
-    if is_late and t[-1] + t[peak] > crossing and steepness[peak] > _LATE_OVER_WAVES * others:
+    if is_late and t[-1] + t[peak] > crossing and steepness[peak] > _LATE_SPIKE_OVER_WAVES * others:
         first = peak - reach // 2
     peak = first + int(np.argmax(steepness[first : first + reach]))
     quiet = np.quantile(steepness[peak : first + 2 * reach], 0.25)
     if steepness[peak] <= max(_SPIKE_OVER_QUIET * quiet, steepness[first + 2 * reach :].max(initial=0) / 4):
         return None
     burst = peak + 1 + int(np.flatnonzero(steepness[peak : first + reach + 1] > 2 * quiet)[-1])
-    # A step leads from a sample to the next. One from the very first may be the spike's fall.
+    # steps[i] leads from sample i to i + 1. If steps[0] is large, the record may begin within the spike.
     rise = int(np.argmax(steps[:burst] > steps[:burst].max() / _SPIKE_OVER_QUIET))
     start = float(t[rise + 1 if rise else 0])
     # The tail is over once the channels' common level has settled to within the noise.
@@ -100,7 +95,7 @@ def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
 
     ``step`` is the digitiser's: 1 for counts, and 0 if it is not known.
     """
-    # A constant channel rests where it is, and has no say: it may be padding.
+    # A constant channel may be padding, so it does not vote on whether there are offsets.
     resting, live = np.nan_to_num(np.fmax.reduce(traces, axis=1)), spans_of(traces) > 0
     if not live.any():
         return resting, bool(resting.any())
@@ -112,13 +107,14 @@ def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
     # A wave need not average to zero, so the quiet before it arrives is the better level, where there is one.
     roughness = np.median(np.abs(np.concatenate([*map(np.diff, starts), [0]])))
     is_white = roughness > np.median(lead_scatter)
-    if np.median(lead_scatter) <= (_QUIET_IF_WHITE if is_white else _QUIET) * np.median(whole_scatter):
-        clearance = _CLEAR_OF_WHITE if is_white else _CLEAR_OF_QUIET
+    quiet = _QUIET_WHITE_START if is_white else _QUIET_START
+    if np.median(lead_scatter) <= quiet * np.median(whole_scatter):
+        clearance = _OFFSET_OVER_WHITE if is_white else _OFFSET_OVER_QUIET
         levels, away = lead, np.abs(lead) > clearance * lead_scatter + 0.01 * spans + step / 2
     else:
         tail = _levels([row[-max(4, row.size // 4) :] for row in rows])[0]
-        drift = np.maximum(np.abs(lead - whole), np.abs(tail - whole))
-        levels, away = whole, np.abs(whole) > _CLEAR_OF_WAVE * np.maximum(whole_scatter / 4, drift) + step / 2
+        drift = np.maximum.reduce([np.abs(lead - whole), np.abs(tail - whole), whole_scatter / 4])
+        levels, away = whole, np.abs(whole) > _OFFSET_OVER_DRIFT * drift + step / 2
     resting[live] = levels
     return resting, bool(away.mean() >= 0.5)
 
@@ -130,18 +126,18 @@ def _levels(rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def clipped(traces: np.ndarray, line_times: np.ndarray | None = None) -> np.ndarray:
-    """Where samples pile up on an extreme, of all channels or of one. Waves in 1D come with their times."""
+    """Mask the samples that pile up at the extreme of all channels or of one. Give ``line_times`` in 1D."""
     spans = spans_of(traces)
     found, moving = np.zeros(traces.shape, dtype=bool), spans > 0
     if not moving.any():
         return found
     traces, levels = traces[moving], np.unique(traces[np.nanargmax(spans)])
     # A coarse digitiser repeats every value, so look at least two of its steps below.
-    near = max(_NEAR_RAIL * spans[moving].max(), 2.5 * np.nanmin(np.diff(levels)))
+    near = max(_CLIPPING_MARGIN * spans[moving].max(), 2.5 * np.nanmin(np.diff(levels)))
     # On a line a wave can be truly flat, but then nothing is noisy.
     if line_times is not None and estimate_noise(traces, line_times).additive < 1e-3 * near:
         return found
-    # Silence, where a record starts or ends, is no rail.
+    # The silence at either end of a record is also constant, but is not clipping.
     rest = np.nanmedian(traces, axis=1, keepdims=True)
     for sign in (1, -1):
         values = sign * traces
@@ -156,15 +152,15 @@ def clipped(traces: np.ndarray, line_times: np.ndarray | None = None) -> np.ndar
 
 
 def deaf(recording: Recording) -> np.ndarray:
-    """The channels that show only noise, although those around them hear a wave clearly."""
-    present = np.isfinite(recording.pressure)
-    live, (first, last) = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))[[0, -1]]
-    if live.size <= _NEIGHBOURS or last - first < FEWEST_SAMPLES:
+    """The channels that show only noise, although those around them hear a wave clearly.
+
+    A channel's *contrast* is log(loudest power / quiet power), over windows of the record.
+    """
+    is_live, t, traces = evenly_sampled(recording)
+    if (live := np.flatnonzero(is_live)).size <= _NEIGHBOURS or t.size <= FEWEST_SAMPLES:
         return live[:0]
-    t = np.linspace(recording.t[first], recording.t[last], last + 1 - first)
-    traces = bridged(recording.pressure[live], recording.t, t)
     is_noisy = _excess_noise(traces)
-    top = max(bandwidth(traces[~is_noisy], t, 1e-2), 2 * _STRETCHES / np.ptp(t))
+    top = max(bandwidth(traces[~is_noisy], t), 2 * _STRETCHES / np.ptp(t))
     power = uniform_filter1d(bandpass(traces, t, (top / 8, top)) ** 2, t.size // _STRETCHES)
     quiet, loud = np.quantile(power, [0.25, 1], axis=1)
     contrast = np.log((loud + 1e-300) / (np.abs(quiet) + 1e-12 * loud + 1e-300))
@@ -172,12 +168,12 @@ def deaf(recording: Recording) -> np.ndarray:
     nearest = KDTree(sensors).query(sensors, _NEIGHBOURS + 1)[1]
     around = np.median(contrast[nearest], axis=1)
     # Noise in few independent samples swells and fades by chance.
-    by_chance = _CHANCE / np.sqrt(top * np.ptp(t) / _STRETCHES)
-    flat = min(by_chance, _MOST_BY_CHANCE)
-    is_flat = (contrast < flat) & (contrast < _DEAF * around) & (np.ptp(traces, axis=1) > 0)
+    by_chance = _NOISE_CONTRAST / np.sqrt(top * np.ptp(t) / _STRETCHES)
+    flat = min(by_chance, _MAX_NOISE_CONTRAST)
+    is_flat = (contrast < flat) & (contrast < _DEAF_CONTRAST * around) & (np.ptp(traces, axis=1) > 0)
     hearing = np.ma.log(np.ma.array(contrast[nearest], mask=is_flat[nearest]))
     beside = hearing[:, 1 : 2 * recording.dimension - 1].mean(axis=1).filled(np.inf)
-    lowest = np.minimum(hearing.mean(axis=1), beside) - _SURE * hearing.std(axis=1)
+    lowest = np.minimum(hearing.mean(axis=1), beside) - _DEAF_SIGMAS * hearing.std(axis=1)
     is_sure = (lowest > np.log(flat)).filled(False) & (around > 1.5 * by_chance)
     return live[is_noisy | (is_flat & is_sure)]
 
@@ -188,7 +184,7 @@ def _excess_noise(traces: np.ndarray) -> np.ndarray:
     roughness = np.median(steps, axis=1)
     quiet, loud = np.quantile(uniform_filter1d(steps, traces.shape[1] // _STRETCHES), [0.25, 1], axis=1)
     typical = np.median(roughness)
-    return (roughness > _NOISY * typical) & (typical > 0) & (loud < _STEADY * quiet)
+    return (roughness > _EXCESS_NOISE * typical) & (typical > 0) & (loud < _STEADY_NOISE * quiet)
 
 
 def faults(recording: Recording) -> dict[str, Any]:

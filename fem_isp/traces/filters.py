@@ -8,12 +8,11 @@ import scipy.fft
 #: A filter's gain, which may be complex, at frequencies of zero and above.
 type Gain = Callable[[np.ndarray], np.ndarray]
 
-# Steep enough to part a band from its neighbours, and gentle enough not to ring for long.
-_BUTTERWORTH_ORDER = 4
+_BUTTERWORTH_ORDER = 4  # The band filter's order: steep enough to separate bands, without ringing for long.
 
 
 def band_gain(frequencies: np.ndarray, band: tuple[float, float]) -> np.ndarray:
-    """That of a Butterworth filter run forwards and backwards: one half at each edge."""
+    """The gain of a Butterworth filter run forwards and backwards: one half at each edge."""
     low, high = band
     with np.errstate(divide="ignore", over="ignore"):
         gain = 1 / (1 + (frequencies / high) ** (2 * _BUTTERWORTH_ORDER))

@@ -9,22 +9,20 @@ from scipy.spatial import KDTree
 
 from fem_isp.traces.faults import FEWEST_SENSORS
 from fem_isp.traces.filters import bandpass
-from fem_isp.traces.noise import bandwidth, bridged
+from fem_isp.traces.noise import bandwidth, evenly_sampled
 from fem_isp.traces.recording import Recording
 
-# Order, signs and gains are judged by waves at least this many spacings long, over this ratio of frequencies.
-_SPACINGS, _BAND_RATIO = 6, 6
-# Traces are alike if they correlate this well, and quiet below this share of the typical size.
-_ALIKE, _QUIET = 0.8, 0.05
-# Neighbours are out of order if each resembles others this many times as closely, and if they differ this
-# many times as much as a wave along the boundary could make them, plus this much.
-_CLOSER, _OVER_WAVE, _LEAST_DIFFERENCE = 5, 1.5, 0.02
-# Beyond this many sensors, only a sample of them is searched for a likeness.
-_MOST_SEARCHED = 2000
-# Traces are alike or not by chance if the record holds fewer periods of those waves than this, or if noise
-# keeps a typical trace this far from the one that is most like it.
-_FEWEST_PERIODS, _NOISIEST = 1.2, 0.05
-_FEWEST_SAMPLES = 16
+_SHORTEST_WAVE = 6  # Neighbours are compared in waves at least this many sensor spacings long.
+_BAND_RATIO = 6  # The highest frequency over the lowest, in the band in which neighbours are compared.
+_MIN_CORRELATION = 0.8  # Two sensors hear the same wave if their traces correlate at least this well.
+_MIN_AMPLITUDE = 0.05  # A trace under this fraction of the median amplitude is too quiet to compare.
+_OVER_BEST_MATCH = 5  # Misplaced channels match a neighbour this many times worse than some other channel.
+_OVER_WAVE = 1.5  # Misplaced neighbours differ this many times as much as a passing wave could make them.
+_MISMATCH_MARGIN = 0.02  # The 1 − |correlation| that neighbours are allowed beyond what a wave explains.
+_MOST_SEARCHED = 2000  # A channel's best match is sought among at most this many sensors, to save time.
+_FEWEST_PERIODS = 1.2  # In a record of fewer periods of the compared waves, traces correlate by chance.
+_MAX_NOISE_MISMATCH = 0.05  # Traces are too noisy to compare if best matches leave this 1 − |correlation|.
+_FEWEST_SAMPLES = 16  # Neighbours are not compared in a record with fewer samples after t = 0.
 
 
 class Neighbours:
@@ -37,31 +35,28 @@ class Neighbours:
         live, heard = np.flatnonzero(present.any(axis=1)), np.flatnonzero(present.any(axis=0))
         is_enough = recording.dimension > 1 and live.size >= FEWEST_SENSORS and heard.size >= _FEWEST_SAMPLES
         moves = (np.abs(np.diff(recording.pressure)) > 0).any()
-        return cls(recording, speed, lowest, live, *heard[[0, -1]]) if is_enough and moves else None
+        return cls(recording, speed, lowest) if is_enough and moves else None
 
-    def __init__(
-        self, recording: Recording, speed: float, lowest: float, live: np.ndarray, first: int, last: int
-    ) -> None:
-        self._live = live
-        self._t = t = np.linspace(recording.t[first], recording.t[last], last + 1 - first)
-        self._traces = bridged(recording.pressure[self._live], recording.t, t)
+    def __init__(self, recording: Recording, speed: float, lowest: float) -> None:
+        is_live, t, self._traces = evenly_sampled(recording, since=0.0)
+        self._live, self._t = np.flatnonzero(is_live), t
         sensors, count = recording.sensors[self._live], 2 * (recording.dimension - 1)
         distances, self._near = KDTree(sensors).query(sensors, range(2, count + 2))
         self._delays = distances / speed
-        self._highest = bandwidth(self._traces, t, 1e-2)
-        top = min(self._highest, 1 / max(_SPACINGS * np.median(self._delays), 1e-300))
+        self._highest = bandwidth(self._traces, t)
+        top = min(self._highest, 1 / max(_SHORTEST_WAVE * np.median(self._delays), 1e-300))
         broad = bandpass(self._traces, t, (top / _BAND_RATIO, top))
         self._sizes = np.linalg.norm(broad, axis=1) + 1e-300
         self._shapes = broad / self._sizes[:, None]
         self._likeness = self._with_neighbours(self._shapes)
-        loud = self._sizes > _QUIET * np.median(self._sizes)
-        likeness = np.abs(self._shapes @ self._shapes[:: 1 + len(live) // _MOST_SEARCHED].T)
+        loud = self._sizes > _MIN_AMPLITUDE * np.median(self._sizes)
+        likeness = np.abs(self._shapes @ self._shapes[:: 1 + len(sensors) // _MOST_SEARCHED].T)
         # The closest is the channel itself, and the next may be its mirror image.
         self._unlikeness = 1 - np.partition(likeness, -3, axis=1)[:, -3]
-        loud &= np.ptp(t) > _FEWEST_PERIODS * _SPACINGS * np.median(self._delays)
+        loud &= np.ptp(t) > _FEWEST_PERIODS * _SHORTEST_WAVE * np.median(self._delays)
         # Below the signal's band, traces hold only drift and a filter's ringing.
         loud &= top > 2 * max(lowest, recording.band[0] if recording.band else 0.0)
-        loud &= np.median(self._unlikeness) < _NOISIEST
+        loud &= np.median(self._unlikeness) < _MAX_NOISE_MISMATCH
         self._loud = loud[:, None] & loud[self._near]
 
     @cached_property
@@ -73,13 +68,13 @@ class Neighbours:
         # Where the record cuts a wave short, a neighbour hears a part of it that this channel never does.
         ends = np.sum(self._shapes[:, [0, -1]] ** 2, axis=1) / (self._t[1] - self._t[0])
         by_wave += self._delays * np.maximum(ends[:, None], ends[self._near])
-        most = np.maximum(_OVER_WAVE * by_wave + _LEAST_DIFFERENCE, _CLOSER * elsewhere)
+        most = np.maximum(_OVER_WAVE * by_wave + _MISMATCH_MARGIN, _OVER_BEST_MATCH * elsewhere)
         return self._live[((1 - np.abs(self._likeness) > most) & self._loud).any(axis=1)]
 
     @cached_property
     def inverted(self) -> np.ndarray:
-        """The channels whose sign is against that of most, followed from each sensor to the next."""
-        count, sure = len(self._live), (np.abs(self._likeness) > _ALIKE) & self._loud
+        """The channels whose polarity is opposite to the majority's, traced from neighbour to neighbour."""
+        count, sure = len(self._live), (np.abs(self._likeness) > _MIN_CORRELATION) & self._loud
         if not (self._likeness[sure] < 0).any():
             return self._live[:0]
         links = (np.nonzero(sure)[0], self._near[sure])
@@ -98,7 +93,7 @@ class Neighbours:
     @cached_property
     def gains(self) -> dict[int, float]:
         """Each channel's size over its neighbours', where they hear the same wave; empty unless most do."""
-        sure = ((np.abs(self._likeness) > _ALIKE) & self._loud).all(axis=1)
+        sure = ((np.abs(self._likeness) > _MIN_CORRELATION) & self._loud).all(axis=1)
         sure &= sure.mean() > 0.5
         gains = self._sizes / np.exp(np.log(self._sizes)[self._near].mean(axis=1))
         return dict(zip(self._live[sure].tolist(), gains[sure].tolist(), strict=True))

@@ -8,16 +8,13 @@ from scipy.ndimage import gaussian_filter1d
 
 from fem_isp.traces.recording import Recording
 
-# Differences of this order cancel all but the top of the band, where noise outweighs signal.
-_ORDER = 6
-# Groups of samples of like size, each of which gives one variance to fit.
-_BINS = 12
-# More differences than this would not improve the estimate.
-_ENOUGH = 200_000
-# The shares of the record that fade in and out, or its ends would look like sharp fronts.
-_FADE_IN, _FADE_OUT = 0.15, 0.4
-# A signal shows once its power is this share of the noise's, given enough sensors to average over.
-_VISIBLE = 0.25
+_DIFFERENCE_ORDER = 6  # Differences in time of this order leave only the highest frequencies, mostly noise.
+_BINS = 12  # Samples are sorted by magnitude into this many groups, each of which gives one noise variance.
+_MAX_DIFFERENCES = 200_000  # The noise is estimated from about this many differences; more would not help.
+_FADE_IN = 0.15  # The fraction of the record tapered at its start, lest the cut add high frequencies.
+_FADE_OUT = 0.4  # The fraction of the record tapered at its end, lest the cut add high frequencies.
+VISIBLE_POWER = 0.25  #: Averaged over many sensors, a signal shows at this fraction of the noise's power.
+_NEGLECTED_ENERGY = 1e-2  # By default, a signal's band leaves out this fraction of its energy.
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ class Noise:
 
 
 def recorded(recording: Recording) -> dict[str, np.ndarray]:
-    """f, then g if it was recorded, under the names of their fields."""
+    """The pressure f, and its normal derivative g if that was recorded, under their fields' names."""
     both = {"pressure": recording.pressure, "normal_derivative": recording.normal_derivative}
     return {name: traces for name, traces in both.items() if traces is not None}
 
@@ -53,13 +50,14 @@ def spans_of(traces: np.ndarray) -> np.ndarray:
 
 def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
     """Fit the model to the spread of high differences in time, grouped by the size of the signal."""
-    if t.size <= _ORDER:
+    if t.size <= _DIFFERENCE_ORDER:
         return Noise(0.0, 0.0)
-    stride = 1 + min(traces.size // _ENOUGH, t.size // 100)
-    times = sliding_window_view(t / np.ptp(t) * t.size, _ORDER + 1)[::stride]
-    stencils = 1 / np.prod(times[:, :, None] - times[:, None, :] + np.eye(_ORDER + 1), axis=2)
+    stride = 1 + min(traces.size // _MAX_DIFFERENCES, t.size // 100)
+    width = _DIFFERENCE_ORDER + 1
+    times = sliding_window_view(t / np.ptp(t) * t.size, width)[::stride]
+    stencils = 1 / np.prod(times[:, :, None] - times[:, None, :] + np.eye(width), axis=2)
     stencils /= np.linalg.norm(stencils, axis=1, keepdims=True)
-    windows = sliding_window_view(traces, _ORDER + 1, axis=1)[:, ::stride]
+    windows = sliding_window_view(traces, width, axis=1)[:, ::stride]
     rough = np.abs(np.einsum("stk,tk->st", windows, stencils))
     size = np.abs(np.einsum("stk,tk->st", windows, np.abs(stencils) / np.abs(stencils).sum(1, keepdims=True)))
     rough, size = rough[np.isfinite(rough)], size[np.isfinite(rough)]
@@ -88,12 +86,20 @@ def bridged(traces: np.ndarray, t: np.ndarray, at: np.ndarray) -> np.ndarray:
     return np.array([np.interp(at, t[k], row[k]) if k.any() else np.zeros(at.size) for row, k in rows])
 
 
+def evenly_sampled(recording: Recording, since: float = -np.inf) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A mask of the channels that have samples, even times that span those, and the bridged pressure."""
+    present = np.isfinite(recording.pressure) & (recording.t >= since)
+    live, (first, last) = present.any(axis=1), np.flatnonzero(present.any(axis=0))[[0, -1]]
+    t = np.linspace(recording.t[first], recording.t[last], last + 1 - first)
+    return live, t, bridged(recording.pressure[live], recording.t, t)
+
+
 def recording_noise(recording: Recording) -> tuple[Noise, ...]:
     """The noise in f, then in g if that was recorded."""
     return tuple(estimate_noise(part, recording.t) for part in recorded(recording).values())
 
 
-def bandwidth(traces: np.ndarray, t: np.ndarray, neglected: float) -> float:
+def bandwidth(traces: np.ndarray, t: np.ndarray, neglected: float = _NEGLECTED_ENERGY) -> float:
     """The frequency beyond which lies only noise, or only the share ``neglected`` of the signal's energy."""
     even = np.linspace(t[0], t[-1], t.size)
     frequencies = np.fft.rfftfreq(t.size, even[1] - even[0])
@@ -103,7 +109,7 @@ def bandwidth(traces: np.ndarray, t: np.ndarray, neglected: float) -> float:
     power = np.mean(np.abs(np.fft.rfft(tapered)) ** 2, axis=0)
     smooth = gaussian_filter1d(power, 1 + power.size / 100)
     floor = np.quantile(smooth[power.size // 2 :], 0.25)
-    signal, visible = power - floor, smooth - floor > floor * max(_VISIBLE, 2 / np.sqrt(len(traces)))
+    signal, visible = power - floor, smooth - floor > floor * max(VISIBLE_POWER, 2 / np.sqrt(len(traces)))
     peak = int(np.argmax(signal))
     end = peak + int(np.argmin(np.append(visible[peak:], False)))
     beyond = np.cumsum(np.maximum(signal[:end], 0)[::-1])[::-1]

@@ -5,32 +5,26 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.spatial import KDTree
 
 from fem_isp.geometry.vectors import components
+from fem_isp.traces.faults import FEWEST_SENSORS
 from fem_isp.traces.noise import estimate_noise, spans_of
 from fem_isp.traces.recording import Recording
 
-# A constant run is judged by this many samples beside it.
-_WINDOW = 16
-# It is too long to be chance if noise would give it less often than this.
-_CHANCE = 1e-9
-# A wave fades into silence. Beside padding, the steps keep at least this share of their usual size.
-_ABRUPT = 0.2
-# Zeros within a record are a gap if there are this many, and if the traces jump to them by this many times
-# the step with which the wave left its first silence, and this many of the digitiser's steps.
-_GAP, _OVER_ONSET, _OVER_ROUNDING = 33, 10, 2.5
-# White noise turns round at two samples in three, and a resolved wave at hardly any.
-_TURNS = 0.45
-# A buffer ends at the same sample in this share of the channels, and in at least this many.
-_TOGETHER, _FEWEST_TOGETHER = 0.9, 8
-# So does a wave from the centre of an array, but then the channels differ by less than this share.
-_SYMMETRIC = 0.4
-# Noise is more than a simulation's rounding beyond this share of the traces' range.
-_ROUNDING = 1e-4
-# A wave has arrived once a trace has moved by this share of the loud channels' range.
-_ARRIVED = 0.02
-# This many constant channels side by side are a part of the array, and not faults of its sensors.
-_STRETCH = 4
-# Beside them, a channel is faded if its noise, or else its range, is below this share of the usual.
-_FADED_NOISE, _FADED_RANGE = 0.7, 0.25
+_WINDOW = 16  # A run of constant samples is judged by this many recorded samples next to it.
+_FALSE_ALARM_RATE = 1e-9  # A constant run is padding only if noise would give it with less probability.
+_ABRUPT_STEP = 0.2  # Next to padding, steps keep this fraction of their usual size; a wave would fade out.
+_SHORTEST_GAP = 33  # Zeros in the middle of a record count as a gap only in runs of this many samples.
+_OVER_ONSET = 10  # The jump into a gap is this many times the step with which the wave first left zero.
+_OVER_ROUNDING = 2.5  # The jump into a gap exceeds this many of the digitiser's smallest steps.
+_NOISE_TURNS = 0.45  # Samples are noise if this fraction are local extrema, as 2/3 of white noise's are.
+_COMMON_END = 0.9  # At the end of a buffer, this fraction of the channels turn constant at the same sample.
+# A wave from the centre of an array also ends in all channels at once, but is the same in each. So next to
+# a buffer's end the channels must differ from their mean by this fraction of their standard deviation.
+_MIN_ASYMMETRY = 0.4
+_MIN_NOISE = 1e-4  # Noise under this fraction of the traces' range is taken for a simulation's rounding.
+_ARRIVAL_LEVEL = 0.02  # A wave has arrived once a trace has moved by this fraction of a loud channel's range.
+_SHORTEST_STRETCH = 4  # This many adjacent constant channels are a missing part of the array, not faults.
+_FADED_NOISE = 0.7  # Next to padded channels, one with under this fraction of the usual noise was tapered.
+_FADED_RANGE = 0.25  # Next to padded channels, a clean one under this fraction of the usual range is tapered.
 
 
 def padded_samples(traces: np.ndarray) -> np.ndarray:
@@ -44,9 +38,9 @@ def _gaps(traces: np.ndarray) -> np.ndarray:
     is_zero = traces == 0
     before = np.logical_and.accumulate(is_zero, axis=1)
     later = is_zero & ~before
-    if len(traces) < _FEWEST_TOGETHER or later.sum(axis=1).max() < _GAP:
+    if len(traces) < FEWEST_SENSORS or later.sum(axis=1).max() < _SHORTEST_GAP:
         return np.zeros_like(later)
-    gaps = maximum_filter1d(minimum_filter1d(later, _GAP, mode="constant"), _GAP)
+    gaps = maximum_filter1d(minimum_filter1d(later, _SHORTEST_GAP, mode="constant"), _SHORTEST_GAP)
     rows = gaps.any(axis=1)
     steps = np.nan_to_num(np.abs(np.diff(traces[rows])))
     if not (moves := steps[steps > 0]).size:
@@ -55,7 +49,8 @@ def _gaps(traces: np.ndarray) -> np.ndarray:
     # Noise may begin with a zero or two by chance.
     onsets = steps[np.diff(before[rows]) & before[rows, _WINDOW // 4, None]]
     onset = np.median(onsets) if onsets.size else 0.0
-    return gaps & (jump > max(_ABRUPT * np.median(moves), _OVER_ONSET * onset, _OVER_ROUNDING * moves.min()))
+    least = max(_ABRUPT_STEP * np.median(moves), _OVER_ONSET * onset, _OVER_ROUNDING * moves.min())
+    return gaps & (jump > least)
 
 
 def _padded_start(traces: np.ndarray, may_be: np.ndarray | bool) -> np.ndarray:
@@ -68,24 +63,24 @@ def _padded_start(traces: np.ndarray, may_be: np.ndarray | bool) -> np.ndarray:
         return np.zeros_like(runs)
     steps = np.diff(beside)
     rest = np.where(runs, np.nan, traces)[rows]
-    is_abrupt = np.median(np.abs(steps[:, :4])) > _ABRUPT * np.nanmedian(np.abs(np.diff(rest)))
+    is_abrupt = np.median(np.abs(steps[:, :4])) > _ABRUPT_STEP * np.nanmedian(np.abs(np.diff(rest)))
     # Noise that is in proportion to a wave lies on that wave, and not about the constant.
     is_centred = np.median(np.abs(beside.mean(axis=1)) - beside.std(axis=1)) < 0
-    is_noise = is_centred and np.mean(steps[:, 1:] * steps[:, :-1] < 0) > _TURNS
+    is_noise = is_centred and np.mean(steps[:, 1:] * steps[:, :-1] < 0) > _NOISE_TURNS
     alike = np.bincount(lengths[rows]).max()
     moving = np.count_nonzero(spans_of(traces) > 0)
-    is_together = alike >= max(_TOGETHER * moving, _FEWEST_TOGETHER)
+    is_together = alike >= max(_COMMON_END * moving, FEWEST_SENSORS)
     varying = beside - beside.mean(axis=1, keepdims=True)
-    is_buffer = is_together and np.std(varying - varying.mean(axis=0)) > _SYMMETRIC * np.std(varying)
+    is_buffer = is_together and np.std(varying - varying.mean(axis=0)) > _MIN_ASYMMETRY * np.std(varying)
     # A record may have been faded out before it was padded. Real noise never fades.
     is_sure = (is_noise or is_buffer) if is_abrupt else is_buffer and _is_noisy(rest, np.arange(samples))
     # A coarse digitiser repeats its values by chance.
-    is_long = max(np.mean(steps == 0), 1 / _WINDOW) ** lengths < _CHANCE
+    is_long = max(np.mean(steps == 0), 1 / _WINDOW) ** lengths < _FALSE_ALARM_RATE
     return runs & (is_candidate & is_long & is_sure)[:, None]
 
 
 def padded_channels(recording: Recording) -> np.ndarray:
-    """Which channels are constant although they should have moved, or fade towards a stretch of such."""
+    """Mask the channels that are constant although they should have moved, and tapered ones beside them."""
     traces, sensors = recording.pressure, recording.sensors
     spans = spans_of(traces)
     constant, moving = spans == 0, spans > 0
@@ -99,7 +94,7 @@ def padded_channels(recording: Recording) -> np.ndarray:
         return components(starts, near[starts, columns], len(sensors))
 
     group = groups(constant)
-    in_stretch = constant & (np.bincount(group)[group] >= _STRETCH)
+    in_stretch = constant & (np.bincount(group)[group] >= _SHORTEST_STRETCH)
     if (derivative := recording.normal_derivative) is not None:
         # On a wall where u = 0, its normal derivative holds the data.
         is_heard = spans_of(derivative) > 0
@@ -116,14 +111,14 @@ def padded_channels(recording: Recording) -> np.ndarray:
 
 
 def _is_noisy(traces: np.ndarray, t: np.ndarray) -> bool:
-    return bool(estimate_noise(traces, t).additive > _ROUNDING * np.median(spans_of(traces)))
+    return bool(estimate_noise(traces, t).additive > _MIN_NOISE * np.median(spans_of(traces)))
 
 
 def _passed_by_the_wave(recording: Recording, spans: np.ndarray) -> np.ndarray:
     """The channels whose neighbours heard the wave in time for it to have reached them too."""
     sensors, t, traces = recording.sensors, recording.t, recording.pressure
     first = traces[np.arange(len(traces)), np.argmin(np.isnan(traces), axis=1)]
-    loud = np.abs(traces - first[:, None]) > _ARRIVED * np.percentile(spans[spans > 0], 90)
+    loud = np.abs(traces - first[:, None]) > _ARRIVAL_LEVEL * np.percentile(spans[spans > 0], 90)
     heard = np.flatnonzero(loud.any(axis=1))
     arrivals = t[loud[heard].argmax(axis=1)]
     if recording.sound_speed:

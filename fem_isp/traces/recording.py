@@ -17,11 +17,9 @@ from fem_isp.runtime.validation import check_number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: The last version of the file that ``Recording.save`` writes. 2 added impulse_response and conditioned,
-#: and 3 added spike_time.
-FORMAT_VERSION = 3
-#: 2 GiB of doubles: no file's header can make us allocate more for one array.
-MAX_VALUES = 2**28
+FORMAT_VERSION = 3  #: Of ``Recording.save``: 2 added impulse_response and conditioned, and 3 spike_time.
+MAX_VALUES = 2**28  #: The most values in one array (2 GiB of doubles), whatever a file's header claims.
+WATER = 1500.0  #: The speed of sound in water and soft tissue, in m/s, to within a tenth.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,8 +6,7 @@ from scipy.sparse import csr_array
 
 from fem_isp.traces.grouping import equal_rows
 
-#: Higher degrees cut the band off more sharply.
-DEGREE = 5
+DEGREE = 5  #: The degree of the smoothing splines. A higher one cuts off high frequencies more sharply.
 
 
 def smoothed(traces: np.ndarray, t: np.ndarray, count: int) -> np.ndarray:

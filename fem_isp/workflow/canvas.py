@@ -19,12 +19,10 @@ from fem_isp.geometry.image import Image, filled, grid_points
 from fem_isp.geometry.spline import Spline
 from fem_isp.runtime.errors import InputError
 
-#: By dimension: the fewest points along an axis of an image, and the most unless more were solved for.
+#: By dimension, an image's points along an axis: (fewest, most unless the source has more unknowns).
 POINTS = {1: (401, 8001), 2: (201, 1201), 3: (65, 129)}
-# A cubic cell is cut into this many linear ones along each axis, which keeps its number of nodes.
-_CUTS = 3
-# The distance from the boundary is found first at every so many points of an image, then only near it.
-_STRIDE = 4
+_CUTS = 3  # A cubic cell is cut into this many linear ones along each axis, which keeps its number of nodes.
+_STRIDE = 4  # To save time, the distance to the boundary is first found only at pixels this many apart.
 
 
 class Canvas:
@@ -118,7 +116,7 @@ class Canvas:
         return shown
 
     def _margin(self) -> float:
-        """The polygon through the sensors cuts a little off the curve that they stand on."""
+        """How far beyond the polygon through the sensors to show, since it cuts inside their true curve."""
         spacing, side = self._boundary.spacing, longest_side(self.box)
         if len(self.box) == 1:
             return 1e-9 * side
@@ -141,7 +139,7 @@ class Canvas:
 
 
 class StoredCanvas(Canvas):
-    """The canvas of a saved image, of whose boundary only the NaNs are left."""
+    """The canvas of a saved image. The boundary is not saved, so the image's NaNs mark the outside."""
 
     def __init__(self, image: Image, comm: MPI.Comm) -> None:
         self.axes, self.domain, self.comm = image.axes, None, comm

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fem_isp
-from fem_isp.geometry.boundary import infer_boundary
+from fem_isp.geometry.boundary import infer_boundary, is_on_a_box
 from fem_isp.geometry.enclosure import enclose
 from fem_isp.geometry.visibility import visibility
 
@@ -46,6 +46,22 @@ def test_dead_sensors_leave_a_gap_in_any_outline():
 def test_a_convex_array_encloses_the_box_that_it_faces():
     sensors, outward = fem_isp.ring_sensors(40, degrees=110)
     assert "face" in enclose(infer_boundary(sensors, -outward), np.ones(40, bool), FACED, None).description
+
+
+@pytest.mark.parametrize(("degrees", "shape"), [(5, "face"), (80, "face"), (95, "circle")])
+def test_a_nearly_flat_arc_encloses_the_box_that_it_faces(degrees, shape):
+    assert shape in enclosure(fem_isp.ring_sensors(64, degrees=degrees)[0]).description
+
+
+def test_a_wavy_line_encloses_the_box_that_it_faces():
+    x = np.linspace(-1, 1, 60)
+    assert "face" in enclosure(np.c_[x, 0.1 * np.sin(9 * x)]).description
+
+
+@pytest.mark.parametrize(("inset", "expected"), [(0.015, True), (0.025, False)])
+def test_sensors_are_on_a_box_within_a_hundredth_of_its_width(inset, expected):
+    sensors = fem_isp.box_sensors([-1, -1], [1, 1], 9)[0]
+    assert is_on_a_box(np.vstack([sensors, [0, 1 - inset]])) == expected
 
 
 def test_a_region_reaches_through_the_gap_but_not_behind_the_sensors():

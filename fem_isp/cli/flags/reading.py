@@ -3,17 +3,13 @@
 import argparse
 from pathlib import Path
 
+_RING = "sensors on a circle, or on an arc of DEGREES, anticlockwise from +x"
+
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--sensors", type=Path, metavar="FILE", help="positions, for a file without them")
-    add(
-        "--ring",
-        type=float,
-        nargs="+",
-        metavar=("RADIUS", "DEGREES"),
-        help="sensors on a circle, or on an arc of DEGREES, anticlockwise from +x",
-    )
+    add("--ring", type=float, nargs="+", metavar=("RADIUS", "DEGREES"), help=_RING)
     add("--line", type=float, metavar="PITCH", help="sensors on a linear probe along x, with z as depth")
     add("--impulse-response", type=Path, metavar="FILE", help="the sensors', at the same sampling rate")
     add("--wavelength", type=int, metavar="INDEX", help="which wavelength of a stack, from 0")

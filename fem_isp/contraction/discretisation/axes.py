@@ -14,8 +14,7 @@ from fem_isp.contraction.discretisation.banded import Banded
 from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.geometry.grid import Grid, corners
 
-# Rows are taken in batches of about this many values, to stay in the cache.
-_BATCH = 2**16
+BATCH = 2**16  #: Large arrays are worked on in batches of about this many values, to stay in the cache.
 
 #: How often a function is differentiated in time, and then along each axis of space.
 type Orders = tuple[int, ...]
@@ -36,11 +35,11 @@ class BoxRule:
     """Gauss's rule of one degree, on the smallest box of cells that holds all of this rank's.
 
     Attributes:
-        points: Along each axis.
+        points: The Gauss points along each axis.
         bases: Along each axis, the Hermite functions of the box there, as (order, point, function).
-        banded: The same, to be applied.
+        banded: Those matrices in banded form.
         functions: Along each axis, which of the whole grid's functions those are.
-        size: The box's coefficients.
+        size: The number of coefficients in the box.
     """
 
     def __init__(self, space: HermiteSpace, degree: int) -> None:
@@ -66,7 +65,7 @@ class BoxRule:
         indices = [np.searchsorted((along[1:] + along[:-1]) / 2, x) for along, x in pairs]
         self._places = np.ravel_multi_index(indices, self.shape)
         by_axis = [weights[order][index % order.size] for index in indices]
-        #: At the space's own Gauss points.
+        #: The quadrature weights, in the order of the space's own Gauss points.
         self.weights = np.prod(space.spacing) * np.prod(by_axis, axis=0)
 
     def embedded(self, values: np.ndarray) -> np.ndarray:
@@ -88,7 +87,7 @@ class BoxRule:
         return rows.take(self._entries, axis=1).T
 
     def batches(self, count: int) -> Iterator[slice]:
-        step = max(1, _BATCH // max(self.size, int(np.prod(self.shape))))
+        step = max(1, BATCH // max(self.size, int(np.prod(self.shape))))
         return (slice(first, first + step) for first in range(0, count, step))
 
     def derivatives(
@@ -128,7 +127,7 @@ def box_entries(grid: Grid, vertices: np.ndarray, first: np.ndarray, last: np.nd
 
 
 def fan_out(fields: Fields, matrices: Matrices, wanted: Collection[Orders]) -> Fields:
-    """From fields by their order in time, those ``wanted``. Keys that begin alike share that work."""
+    """The ``wanted`` derivatives, from fields keyed by order in time. Common prefixes are computed once."""
     for length, along in enumerate(matrices, 2):
         keys = sorted({key[:length] for key in wanted})
         fields = {key: along[key[-1]].turn(fields[key[:-1]]) for key in keys}
@@ -136,7 +135,7 @@ def fan_out(fields: Fields, matrices: Matrices, wanted: Collection[Orders]) -> F
 
 
 def fan_in(fields: Mapping[Orders, np.ndarray], matrices: Matrices) -> Mapping[Orders, np.ndarray]:
-    """The reverse: sums by the order in time. Keys that end alike share that work."""
+    """The transpose of ``fan_out``: sums keyed by order in time. Common suffixes are applied once."""
     for along in matrices:
         sums: Fields = {}
         for (order, pick, *rest), field in fields.items():

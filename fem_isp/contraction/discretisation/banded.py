@@ -4,8 +4,7 @@ import functools
 
 import numpy as np
 
-# The rows in a block. With 50 functions on an axis, this is three times as fast as the dense product.
-_BLOCK = 8
+_BLOCK = 8  # Rows per block. With 50 functions an axis, blocks are three times as fast as one dense product.
 
 
 class Banded:
@@ -35,7 +34,7 @@ class Banded:
         return target
 
     def mix_some(self, rows: np.ndarray, outputs: slice) -> np.ndarray:
-        """Some rows of that product."""
+        """Only the rows ``outputs`` of the product that ``mix`` gives."""
         _, inputs, block = self._block(outputs)
         return block.T @ rows[inputs]
 
@@ -46,7 +45,7 @@ class Banded:
 
 
 def turn_all(rows: np.ndarray, matrices: list[Banded]) -> np.ndarray:
-    """One matrix along each of a row's axes."""
+    """Apply one matrix along each of a row's axes."""
     for matrix in matrices:
         rows = matrix.turn(rows)
     return rows

@@ -44,7 +44,7 @@ class Binding:
         return self._values[terminal, degree]
 
     def set_time(self, t: float) -> None:
-        """On a mesh of space alone."""
+        """Move t, and the fields that vary with it, to this time. Only for a mesh of space alone."""
         self._t.value = t
         for function, terminal, degree in self._timed:
             function.x.array[:] = np.moveaxis(self._at(terminal, degree, t), -1, 0).ravel()

@@ -32,7 +32,7 @@ class Sampling(NamedTuple):
 
 
 class Coefficient(NamedTuple):
-    """Of D^trial u D^test v, with the quadrature's weights: at the box's points, and at the rule's times."""
+    """The factor of D^trial u D^test v, times the quadrature weights, split into space and time."""
 
     trial: Orders
     test: Orders
@@ -56,9 +56,8 @@ def integral(bilinear: Expr, products: Sequence[Product], at: Sampling, comm: MP
     """``products`` are those that probing the term found. Collective."""
     symbols, lookup, rule, time = at
     evaluate = Pointwise([bilinear], [symbols.t, symbols.u, symbols.v], lookup)
-    jets = {
-        orders: _unit(symbols, entries) for orders, entries in _held([bilinear], symbols.u, symbols).items()
-    }
+    used = _held([bilinear], symbols.u, symbols)
+    jets = {orders: _unit(symbols, entries) for orders, entries in used.items()}
     coefficients = []
     for product, one, other in itertools.product(products, jets, jets):
         if (one[0], other[0]) != product.orders or one > other:
@@ -99,7 +98,7 @@ class Load:
         self._factors = AtGaussPoints(factors, at)
 
     def __call__(self, iterate: np.ndarray) -> np.ndarray:
-        """From a table to a table."""
+        """The load vector for an iterate. Both are tables."""
 
         def fields(factors: list[np.ndarray]) -> Fields:
             return dict(zip(self._tests, map(self._rule.embedded, factors), strict=True))
@@ -107,9 +106,8 @@ class Load:
         if not self._tests:
             return np.zeros_like(iterate)
         batches = ((batch, fields(factors)) for batch, factors in self._factors(iterate))
-        return self._rule.table(
-            self._rule.tested(self._time, batches, sorted({each[0] for each in self._tests}))
-        )
+        orders = sorted({each[0] for each in self._tests})
+        return self._rule.table(self._rule.tested(self._time, batches, orders))
 
 
 def _held(expressions: Sequence[Expr], jet: Expr, symbols: Symbols) -> dict[Orders, list[int]]:

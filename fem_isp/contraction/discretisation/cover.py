@@ -10,8 +10,7 @@ from fem_isp.geometry.enclosure import Distance
 from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.image import grid_points
 
-# Far above rounding, so that a sensor on a grid line falls to the same side in any units.
-_NUDGE = 1e-6
+_NUDGE = 1e-6  # A shift on the unit domain, so a sensor on a grid line falls to the same side in any units.
 
 
 def cover(

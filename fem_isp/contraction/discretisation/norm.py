@@ -11,15 +11,14 @@ from fem_isp.contraction.terms.problem import Problem, blamed_on
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
 
-# W² must leave room for the derivatives and the sums that multiply it.
-_LARGEST_WEIGHT = 1e140
+_LARGEST_WEIGHT = 1e140  # The largest Carleman weight W, so that W² times derivatives cannot overflow.
 
 
 class WeightedNorm:
     """(∫ W² (u² + u_t² + |∇u|²))^½ over the domain, by quadrature. Making it checks W. Collective.
 
     ``inside`` says which Gauss points lie in the domain. Beyond the sensors, little but the regulariser
-    holds u, so an iterative solve is slow to settle there; and it has no need to.
+    constrains u, so an iterative solve converges slowly there. The norm leaves that part out.
     """
 
     def __init__(self, product: ProductSpace, problem: Problem, inside: np.ndarray) -> None:
@@ -27,7 +26,7 @@ class WeightedNorm:
         self._rule, points = product.time_rule(COLLOCATION_DEGREE), space.gauss_points(COLLOCATION_DEGREE)
         with blamed_on("`weight`"):
             weight = problem.symbols.tabulate(problem.weight, points, self._rule.times).T
-            # Ours is positive, but may underflow.
+            # The built-in weight is positive, but may underflow to zero, so it is not checked.
             if problem.has_own_weight:
                 together(product.comm, lambda: _require_positive(weight, points, self._rule.times))
         if product.comm.allreduce(not (weight < _LARGEST_WEIGHT).all()):
@@ -57,7 +56,7 @@ class WeightedNorm:
         return float(np.sqrt(self._product.comm.allreduce(square)))
 
     def _values(self, table: np.ndarray) -> np.ndarray:
-        """At the Gauss points in the domain, for each column."""
+        """Each column's function of space, at the Gauss points in the domain."""
         return turn_all(self._box.rows(table), [along[0] for along in self._box.banded]) * self._inside
 
 

@@ -12,8 +12,7 @@ from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace, 
 from fem_isp.contraction.terms.problem import Problem
 from fem_isp.traces.grouping import equal_rows
 
-# A basis function that is this small at a sensor, beside the largest, is zero but for rounding.
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # A basis function's value at a sensor counts as zero below this fraction of the largest.
 
 
 class SensorWeights(NamedTuple):
@@ -94,10 +93,9 @@ class Observation:
                 yield Kronecker(_gram(in_space[group], by_sensor[group]), in_time, 0)
 
     def operator(self) -> DataOperator:
-        """The same matrix, with a block in time for each trace."""
-        parts = [
-            part.multiply(abs(part) > _ROUNDING * np.abs(part.data).max(initial=0)) for part in self._in_space
-        ]
+        """The matrix of ``terms`` as an operator, with a block in time for each trace."""
+        floors = (_ROUNDING * np.abs(part.data).max(initial=0) for part in self._in_space)
+        parts = [part.multiply(abs(part) > floor) for part, floor in zip(self._in_space, floors, strict=True)]
         in_space = scipy.sparse.vstack(parts, "csr")
         entries, count = np.unique(in_space.indices), in_space.shape[0]
         pattern = _gram(abs(self._in_time), np.ones(self._times.size)).tocoo()
@@ -109,7 +107,7 @@ class Observation:
         return DataOperator(entries, in_space[:, entries], in_time)
 
     def mean_weights(self) -> SensorWeights:
-        """Collective."""
+        """The weights, with one profile in time that is the mean over all sensors. Collective."""
         profiles = self._comm.allreduce(np.einsum("ks,kst->kt", self._by_sensor, self._by_time))
         in_time = [_gram(self._in_time, each / (each.sum() or 1.0)).toarray() for each in profiles]
         weights = self._by_sensor * self._by_time.sum(axis=2)

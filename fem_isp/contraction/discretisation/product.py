@@ -42,9 +42,8 @@ class ProductSpace:
         self._ghosted = la.vector(self.space.vertex_map, self._per_vertex)
         self._owned = self.space.vertex_map.size_local * self._per_vertex
         self.size = self.space.vertex_map.size_global * self._per_vertex
-        self._global_vertices = self.space.vertex_map.local_to_global(
-            np.arange(self.space.vertices.size, dtype=np.int32)
-        )
+        local_vertices = np.arange(self.space.vertices.size, dtype=np.int32)
+        self._global_vertices = self.space.vertex_map.local_to_global(local_vertices)
         self._box_rules: dict[int, BoxRule] = {}
 
     def box_rule(self, degree: int) -> BoxRule:
@@ -114,16 +113,13 @@ class ProductSpace:
         for vertex, number in enumerate(self._global_vertices):
             first, last = starts[vertex : vertex + 2]
             # [neighbour in space, row in space, column in space, pair in time, row in time, column in time]
-            values = (space_blocks[first * size**2 : last * size**2] @ time_blocks).reshape(
-                last - first, size, size, time_rows.size, 2, 2
-            )
-            values = values.transpose(4, 1, 0, 3, 5, 2)
+            values = space_blocks[first * size**2 : last * size**2] @ time_blocks
+            values = values.reshape(-1, size, size, time_rows.size, 2, 2).transpose(4, 1, 0, 3, 5, 2)
             columns = self._global_vertices[space_columns[first:last], None] * count + time_columns
             columns = columns.astype(PETSc.IntType)
             for row, pairs in enumerate(in_time_row):
-                matrix.setValuesBlocked(
-                    number * count + row, columns[:, pairs].ravel(), values[:, :, :, pairs].ravel(), addv=True
-                )
+                places, block_row = columns[:, pairs].ravel(), values[:, :, :, pairs].ravel()
+                matrix.setValuesBlocked(number * count + row, places, block_row, addv=True)
         matrix.assemble()
 
     def _view(self) -> np.ndarray:
@@ -139,22 +135,15 @@ class ProductSpace:
         wanted = (rows >= first) & (rows < last) & ((columns >= rows) | ("sbaij" not in kind))
         local = (columns >= first) & (columns < last)
         per_block = 1 if "baij" in kind else self.block_size
-        counts = [
-            np.repeat(
-                np.bincount(rows[wanted & part] - first, minlength=last - first), self.time.vertices.size
-            )
-            for part in (local, ~local)
-        ]
-        limits = [
-            self._owned * per_block // self.block_size,
-            (self.size - self._owned) * per_block // self.block_size,
-        ]
-        matrix.setPreallocationNNZ(
-            [
-                np.minimum(np.repeat(3 * per_block * count, per_block), limit).astype(PETSc.IntType)
-                for count, limit in zip(counts, limits, strict=True)
-            ]
-        )
+
+        def row_lengths(part: np.ndarray, width: int) -> np.ndarray:
+            """In the ``part`` of the matrix that is ``width`` columns wide. Time has three neighbours."""
+            in_space = np.bincount(rows[wanted & part] - first, minlength=last - first)
+            lengths = np.repeat(3 * per_block * in_space, self.time.vertices.size * per_block)
+            return np.minimum(lengths, width * per_block // self.block_size).astype(PETSc.IntType)
+
+        diagonal, others = row_lengths(local, self._owned), row_lengths(~local, self.size - self._owned)
+        matrix.setPreallocationNNZ([diagonal, others])
         # Preallocation sets this only on ranks that own rows, and assembly hangs if the ranks differ.
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         if "sbaij" in kind:

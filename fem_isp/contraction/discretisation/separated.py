@@ -65,7 +65,7 @@ class SeparatedForms:
                     yield Kronecker(in_space.T.tocsr(), scipy.sparse.csr_array(in_time.T), j + k)
 
     def integrals(self) -> list[Integral]:
-        """The same terms, as coefficients at their Gauss points."""
+        """The functional's terms, as coefficients at their Gauss points."""
         comm = self._product.comm
         return [
             integral(term.bilinear, found.products or (), self._sampling(term), comm)
@@ -101,9 +101,8 @@ class SeparatedForms:
             for part, k in zip(parts, orders, strict=True):
                 self._psi.value = _ORDERS[k]
                 fem.assemble_vector(part[i], form, coeffs=coefficients)
-        load = sum(
-            part.T @ (rule.weights[:, None] * rule.basis[k]) for part, k in zip(parts, orders, strict=True)
-        )
+        tests = (rule.weights[:, None] * rule.basis[k] for k in orders)
+        load = sum(part.T @ test for part, test in zip(parts, tests, strict=True))
         return load[space.dofs.ravel()]
 
     @functools.cached_property
@@ -154,7 +153,7 @@ class SeparatedForms:
 
 
 class AxisForms(SeparatedForms):
-    """The same, with F evaluated along the axes, and not compiled. F must not hold a space-time Function.
+    """Evaluates F along the axes instead of compiling it. F must not hold a space-time Function.
 
     This is for 3D, where a compiled kernel pairs each of a cell's 64 functions with each of its points.
     """
@@ -168,9 +167,8 @@ class AxisForms(SeparatedForms):
     def _load(self, term: Term, iterate: PETSc.Vec | None) -> np.ndarray:
         if term not in self._axis_loads:
             self._axis_loads[term] = Load(term.linear, self._sampling(term))
-        return self._axis_loads[term](
-            self._product.table(self._product.vector() if iterate is None else iterate, "F")
-        )
+        vector = self._product.vector() if iterate is None else iterate
+        return self._axis_loads[term](self._product.table(vector, "F"))
 
     @functools.cached_property
     def _axis_loads(self) -> dict[Term, Load]:

@@ -84,16 +84,10 @@ class HermiteSpace:
         return self._gauss_points[degree]
 
     def sampled(self, degree: int, shape: tuple[int, ...] = ()) -> fem.Function:
-        """A new Function whose degrees of freedom are its values at those points."""
+        """A new Function whose degrees of freedom are its values at the Gauss points."""
         if (degree, shape) not in self._sampled_spaces:
-            element = basix.ufl.element(
-                "Lagrange",
-                self.mesh.basix_cell(),
-                degree // 2,
-                basix.LagrangeVariant.gl_warped,
-                shape=shape or None,
-                discontinuous=True,
-            )
+            family = ("Lagrange", self.mesh.basix_cell(), degree // 2, basix.LagrangeVariant.gl_warped)
+            element = basix.ufl.element(*family, shape=shape or None, discontinuous=True)
             self._sampled_spaces[degree, shape] = fem.functionspace(self.mesh, element)
         return fem.Function(self._sampled_spaces[degree, shape])
 

@@ -67,7 +67,7 @@ class SpaceTimeForms:
         ds = ufl.ds(1, domain=space.mesh, subdomain_data=mesh.meshtags(space.mesh, dimension, start, 1))
         binding = Binding(space, problem.symbols)
 
-        # Without this nought, L would have no test function where F and q are zero.
+        # Without the zero term, L would have no test function where F and q are zero.
         self.a, self.L = 0, fem.Constant(space.mesh, 0.0) * test * space.dx(1)
         for term in problem.terms:
             measure = ds(1, degree=term.degree) if term.at_start else space.dx(term.degree)

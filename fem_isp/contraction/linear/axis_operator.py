@@ -13,10 +13,8 @@ from fem_isp.contraction.discretisation.coefficients import Integral
 from fem_isp.contraction.discretisation.observation import Observation
 from fem_isp.contraction.discretisation.product import ProductSpace
 from fem_isp.contraction.functional import COLLOCATION_DEGREE
+from fem_isp.contraction.linear.krylov import ROUNDING
 from fem_isp.runtime.parallel import fingerprint
-
-# Coefficients that agree within this share differ by rounding alone.
-_ROUNDING = 1e-12
 
 
 class AxisOperator:
@@ -81,7 +79,7 @@ class _Products:
         """Add its product with ``rows`` to ``result``."""
         (in_time, first, *others), keys = self._numbered
         for batch in batches if keys else ():
-            # Products that begin alike share the first axis, and those that end alike share the others.
+            # Products with a common prefix share the first axis, and those with a common suffix the rest.
             fields: Fields = {(k,): matrix.mix_some(rows, batch) for k, matrix in enumerate(in_time)}
             fields = fan_out(fields, [first], keys)
             sums: Fields = {}
@@ -115,9 +113,8 @@ class _AtPoints:
     def apply(self, rows: np.ndarray) -> np.ndarray:
         rule, orders = self._rule, sorted({each[0] for each in self._wanted})
         batches = rule.derivatives(rows, self._time, self._wanted)
-        return rule.tested(
-            self._time, ((batch, self._weighted(batch, part)) for batch, part in batches), orders
-        )
+        weighted = ((batch, self._weighted(batch, part)) for batch, part in batches)
+        return rule.tested(self._time, weighted, orders)
 
     def _weighted(self, batch: slice, fields: Fields) -> Fields:
         for first, (_, *others) in self._groups.items():
@@ -136,13 +133,13 @@ def _along_axes(values: np.ndarray) -> list[np.ndarray]:
     peak = np.unravel_index(np.abs(values).argmax(), values.shape)
     lines = [np.moveaxis(values, k, -1)[peak[:k] + peak[k + 1 :]] / values[peak] for k in range(values.ndim)]
     factors = [values[peak], *lines]
-    return factors if np.allclose(functools.reduce(np.multiply.outer, factors), values, _ROUNDING, 0) else []
+    return factors if np.allclose(functools.reduce(np.multiply.outer, factors), values, ROUNDING, 0) else []
 
 
 def _number(known: list[np.ndarray], matrix: np.ndarray) -> int:
     """A matrix's place in a list, to which it is added if it is new."""
     # The weight spans many orders of magnitude, so each row is judged by its own size.
-    slack = _ROUNDING * np.abs(matrix).max(axis=1, keepdims=True)
+    slack = ROUNDING * np.abs(matrix).max(axis=1, keepdims=True)
     for number, other in enumerate(known):
         if (np.abs(matrix - other) <= slack).all():
             return number

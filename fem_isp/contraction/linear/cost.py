@@ -10,26 +10,29 @@ from fem_isp.contraction.linear.direct import default_options, factors_globally
 from fem_isp.contraction.linear.time_modes import WINDOWS
 
 # Times are in seconds on one core of the machine in docs/performance.md, which compares them with runs.
-# Forms, compiled code and outputs, on each rank.
-_OVERHEAD = 150 * 2**20
-# MUMPS's peak over the entries of an ideal nested dissection, and how that grows as the ranks double.
-_WORKSPACE, _PER_DOUBLING = 1.75, 0.15
-# For each stored entry of the assembled matrix, which MUMPS copies.
-_MATRIX_BYTES, _MATRIX_SECONDS = 24, 1.2e-7
-_MUMPS_FLOP_SECONDS, _MUMPS_ENTRY_SECONDS = 2.2e-11, 1.6e-9
-# For each unknown: the vectors and tables in hand during a CG step, and the work on them and on F.
-_VECTOR_BYTES, _STEP_SECONDS, _FORCING_SECONDS = 170, 8e-8, 4e-7
-# For each entry of a spatial matrix: its terms, whole on every rank while the modes are factored.
-_TERM_BYTES = 260
-_MODE_FLOP_SECONDS, _MODE_ENTRY_SECONDS = 2.2e-10, 1.5e-9
-# A mild F takes about this many solves, and this many CG steps in all at this ε. Less ε takes more.
-_SOLVES, _STEPS, _EPSILON, _STEPS_POWER = 7, 60, 1e-4, -0.3
-# Waves that slip between sensors are held by ε alone. Sensors a cell apart add this share of the steps.
-_SPARSE_SENSORS = 0.8
-# The tensor solver, for each unknown: its vectors and tables, its set-up, and a CG step.
-_TENSOR_BYTES, _TENSOR_SET_UP_SECONDS, _TENSOR_STEP_SECONDS = 280, 1.5e-6, 1.7e-7
-# Its steps in all for each cell across, and the share of them that sensors a cell apart add.
-_TENSOR_STEPS, _TENSOR_SPARSE_SENSORS = 6, 2.0
+_OVERHEAD = 150 * 2**20  # Bytes on each rank for forms, compiled code and outputs.
+_MUMPS_WORKSPACE = 1.75  # MUMPS's peak memory, over that of a factor with ideal nested dissection.
+_PER_DOUBLING = 0.15  # The fraction by which MUMPS's peak memory grows each time that the ranks double.
+_MATRIX_BYTES = 24  # Bytes per stored entry of the assembled matrix, with MUMPS's copy of it.
+_MATRIX_SECONDS = 1.2e-7  # The time to assemble one stored entry of the matrix.
+_MUMPS_FLOP_SECONDS = 2.2e-11  # The time per flop of MUMPS's factorisation.
+_MUMPS_ENTRY_SECONDS = 1.6e-9  # The time per entry of MUMPS's factor, in one linear solve.
+_VECTOR_BYTES = 170  # Bytes per unknown for the modal solver's vectors and tables.
+_STEP_SECONDS = 8e-8  # The time per unknown for the vector work in one of the modal solver's CG steps.
+_FORCING_SECONDS = 4e-7  # The time per unknown to evaluate F once.
+_TERM_BYTES = 260  # Bytes on every rank per entry of a spatial matrix, while the modes are factored.
+_MODE_FLOP_SECONDS = 2.2e-10  # The time per flop of factoring the modes.
+_MODE_ENTRY_SECONDS = 1.5e-9  # The time per entry of the modes' factors, in one CG step.
+_SOLVES = 7  # The linear solves that a mild F takes.
+_USUAL_EPSILON = 1e-4  # The regulariser's weight ε at which the counts of Krylov steps hold.
+_STEPS_POWER = -0.3  # The number of Krylov steps varies as ε to this power.
+_MODAL_STEPS = 60  # The modal solver's CG steps in a whole run with a mild F.
+_MODAL_SPARSE_SENSORS = 0.8  # Sensors a cell apart add this fraction to the modal solver's steps.
+_TENSOR_BYTES = 280  # Bytes per unknown for the tensor solver's vectors and tables.
+_TENSOR_SET_UP_SECONDS = 1.5e-6  # The time per unknown to set up the tensor solver.
+_TENSOR_STEP_SECONDS = 1.7e-7  # The time per unknown for one of the tensor solver's steps.
+_TENSOR_STEPS = 6  # The tensor solver's steps in a whole run, per cell across the mesh.
+_TENSOR_SPARSE_SENSORS = 2.0  # Sensors a cell apart add this multiple of the tensor solver's steps.
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ def direct_cost(size: Size, given: Mapping[str, Any], ranks: int) -> Cost:
     entries, flops = _factor(size.vertices, size.kept)
     if factors_globally(options):
         width = (4 if options.get("pc_precision") == "single" else 8) * (1 + (options["pc_type"] == "lu"))
-        factor = _WORKSPACE * (1 + _PER_DOUBLING * math.log2(ranks)) * width * entries
+        factor = _MUMPS_WORKSPACE * (1 + _PER_DOUBLING * math.log2(ranks)) * width * entries
     else:
         # The subdomains' factors are up to the user; allow for a few times the matrix.
         factor = 3 * _MATRIX_BYTES * matrix
@@ -81,8 +84,9 @@ def modal_cost(size: Size, epsilon: float, apart: float, ranks: int) -> Cost:
     held = ranks * math.ceil(modes / ranks)
     entries, flops = _factor(tuple(in_space), size.kept)
     matrix = size.unknowns / (2 * times) * 6 ** len(in_space)
-    steps = _STEPS * (epsilon / _EPSILON) ** _STEPS_POWER
-    steps *= 1 + _SPARSE_SENSORS * min(apart, 1) ** 2 * math.sqrt(_EPSILON / epsilon)
+    steps = _MODAL_STEPS * (epsilon / _USUAL_EPSILON) ** _STEPS_POWER
+    # Only the regulariser constrains the waves that slip between sensors.
+    steps *= 1 + _MODAL_SPARSE_SENSORS * min(apart, 1) ** 2 * math.sqrt(_USUAL_EPSILON / epsilon)
     step = _MODE_ENTRY_SECONDS * modes * entries + _STEP_SECONDS * size.unknowns
     return Cost(
         _MODE_FLOP_SECONDS * modes * flops,
@@ -94,7 +98,7 @@ def modal_cost(size: Size, epsilon: float, apart: float, ranks: int) -> Cost:
 
 
 def tensor_cost(size: Size, epsilon: float, apart: float, ranks: int) -> Cost:
-    steps = _TENSOR_STEPS * max(size.vertices[:-1]) * (epsilon / _EPSILON) ** _STEPS_POWER
+    steps = _TENSOR_STEPS * max(size.vertices[:-1]) * (epsilon / _USUAL_EPSILON) ** _STEPS_POWER
     steps *= 1 + _TENSOR_SPARSE_SENSORS * min(apart, 1) ** 2
     return Cost(
         _TENSOR_SET_UP_SECONDS * size.unknowns,

@@ -25,12 +25,12 @@ _FACTOR = {
 # compresses little at this tolerance, but its updates run on GEMM rather than the far slower GEMMT.
 _FAST_FACTOR = {"pc_precision": "single", "mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-7, "ksp_max_it": 25}
 _EXACT_FACTOR = {"pc_precision": "double", "mat_mumps_icntl_35": 0, "ksp_max_it": 100}
-# The first PETSc in which MUMPS's precision can be chosen.
-_MIXED_PRECISION = (3, 25)
-# MUMPS's INFOG(1) where its guess at a workspace or a buffer fell short, and where memory ran out.
-_NEEDS_ROOM, _NO_MEMORY = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19)
-# The margin on that guess, in percent: MUMPS's own, the least for a retry, and the last to try.
-_MARGIN, _RETRY_MARGIN, _MOST_MARGIN = 20, 100, 1600
+_MIXED_PRECISION = (3, 25)  # The first version of PETSc in which MUMPS's precision can be chosen.
+_NEEDS_ROOM = (-8, -9, -11, -12, -14, -15, -17, -20)  # MUMPS's INFOG(1) if it guessed too small a workspace.
+_NO_MEMORY = (-5, -7, -13, -19)  # MUMPS's INFOG(1) if memory ran out.
+_DEFAULT_MARGIN = 20  # MUMPS's own margin on its estimate of the workspace, ICNTL(14), in percent.
+_RETRY_MARGIN = 100  # The least margin on MUMPS's workspace, in percent, after it has fallen short.
+_MOST_MARGIN = 1600  # The margin on MUMPS's workspace, in percent, beyond which no retry is made.
 
 
 def factors_globally(options: Mapping[str, Any]) -> bool:
@@ -38,7 +38,7 @@ def factors_globally(options: Mapping[str, Any]) -> bool:
 
 
 def default_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those defaults that go with the user's options."""
+    """The default PETSc options that are compatible with the user's."""
     if not factors_globally(given):
         return dict(_KRYLOV)
     defaults = _KRYLOV | _FACTOR
@@ -105,7 +105,7 @@ class DirectSolver(KrylovSolver):
             del self.options["pc_precision"]
             self.factor()
         if self._lacks_room():
-            margin = int(self.options.get("mat_mumps_icntl_14", _MARGIN))
+            margin = int(self.options.get("mat_mumps_icntl_14", _DEFAULT_MARGIN))
             self._refactor({"mat_mumps_icntl_14": max(_RETRY_MARGIN, 4 * margin)})
 
     def solve(self, right: PETSc.Vec, solution: PETSc.Vec, reduction: float, progress: Progress) -> None:
@@ -154,7 +154,7 @@ class DirectSolver(KrylovSolver):
         if not factors_globally(self.options) or self.options["pc_factor_mat_solver_type"] != "mumps":
             return False
         status = self.ksp.getPC().getFactorMatrix().getMumpsInfog(1)
-        is_last_try = int(self.options.get("mat_mumps_icntl_14", _MARGIN)) >= _MOST_MARGIN
+        is_last_try = int(self.options.get("mat_mumps_icntl_14", _DEFAULT_MARGIN)) >= _MOST_MARGIN
         if status in _NO_MEMORY or (status in _NEEDS_ROOM and is_last_try):
             raise MemoryLimitError("the factorisation ran out of memory: lower `cells`")
         return status in _NEEDS_ROOM

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
+from fem_isp.contraction.discretisation.axes import BATCH
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace, by_block
-
-# Vertices are taken in batches whose neighbours hold about this many values, to stay in the cache.
-_BATCH = 2**16
 
 
 class KroneckerSum:
@@ -40,16 +38,13 @@ class KroneckerSum:
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         table = self._product.table(x)
         result, width, count = np.empty_like(table), self._in_space.shape[2], table.shape[1]
-        source, target = (
-            part.reshape(-1, self._product.space.components * count) for part in (table, result)
-        )
-        step = max(1, _BATCH // (width * count))
+        per_vertex = self._product.space.components * count
+        source, target = table.reshape(-1, per_vertex), result.reshape(-1, per_vertex)
+        step = max(1, BATCH // (width * count))
         for first in range(0, len(source), step):
             batch = slice(first, first + step)
             by_term = self._in_space[batch] @ source[self._neighbours[batch]].reshape(-1, width, count)
-            target[batch] = (by_term.reshape(-1, len(self._in_time)) @ self._in_time).reshape(
-                -1, target.shape[1]
-            )
+            target[batch] = (by_term.reshape(-1, len(self._in_time)) @ self._in_time).reshape(-1, per_vertex)
         for rows, in_space, in_time in self._sparse:
             result[rows] += (in_space @ table) @ in_time.T
         self._product.store(result, y, add_ghosts=True)

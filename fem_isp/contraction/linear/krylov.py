@@ -11,10 +11,11 @@ from fem_isp.runtime.errors import InputError, MemoryLimitError
 from fem_isp.runtime.petsc_options import new_prefix, options_set, stored_options
 
 _ALLOCATION_FAILED = 55  # PETSC_ERR_MEM
+ROUNDING = 1e-12  #: Relative differences in the matrix's coefficients or residuals below this are rounding.
 
-#: Told what share of a long task is done.
+#: Called with the fraction of a long task that is done.
 type Progress = Callable[[float], None]
-#: Told a solution before and after some more steps, it says whether they changed it little enough.
+#: Called with a solution before and after some more steps. It returns whether the change is small enough.
 type HasSettled = Callable[[PETSc.Vec, PETSc.Vec], bool]
 
 
@@ -25,7 +26,7 @@ def users_options(options: Mapping[str, Any], prefix: str | None) -> dict[str, A
 
 
 def need_a_matrix(options: Mapping[str, Any]) -> bool:
-    """Whether the options speak of an assembled matrix or of a preconditioner for one."""
+    """Whether the options refer to an assembled matrix, or to a preconditioner that needs one."""
     return options.get("ksp_type") == "preonly" or any(key.startswith(("pc_", "mat_")) for key in options)
 
 
@@ -34,7 +35,7 @@ class KrylovSolver(abc.ABC):
 
     Attributes:
         is_exact: Whether each solve goes to rounding, whatever reduction is asked for.
-        is_capped: Whether a solve may stop short of its reduction, so that p settles long before all of u.
+        is_capped: Whether a solve stops after a fixed number of steps, as p converges long before all of u.
         options: All that are in force, without the prefix.
         iterations: The Krylov steps of each solve so far.
         unused: Those of the user's options that PETSc has not looked at.

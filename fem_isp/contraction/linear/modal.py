@@ -1,4 +1,4 @@
-"""Conjugate gradients on the matrix-free functional, and the modal solver, which is one such."""
+"""Conjugate gradients on the matrix-free functional, and the modal solver, which uses them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,12 +13,11 @@ from fem_isp.contraction.linear.mode_factors import ModeFactors
 from fem_isp.contraction.linear.time_modes import ByMode
 from fem_isp.runtime.errors import DivergenceError
 
-# The natural norm of the residual stands for the error in J.
-_CG = {"ksp_type": "cg", "ksp_norm_type": "natural"}
+_CG = {"ksp_type": "cg", "ksp_norm_type": "natural"}  # The residual's natural norm estimates the error in J.
 # Most solves take under 20 steps, but one with a small ε and sensors a cell apart can take some hundreds.
 _DEFAULTS = {"ksp_max_it": 1000}
-# How far the residual is lowered each time that a solve is taken further, and how often that is tried.
-_FURTHER, _MOST_FURTHER = 0.03, 12
+_FINISH_REDUCTION = 0.03  # The last solve goes on in rounds, each reducing its residual by this factor.
+_MOST_FINISHES = 12  # The last solve has stalled if its answer still moves after this many further rounds.
 
 
 class StallError(DivergenceError):
@@ -84,9 +83,9 @@ class MatrixFreeSolver(KrylovSolver):
     def finish(self, right: PETSc.Vec, solution: PETSc.Vec, has_settled: HasSettled) -> None:
         before = solution.duplicate()
         try:
-            for _ in range(_MOST_FURTHER):
+            for _ in range(_MOST_FINISHES):
                 solution.copy(before)
-                self.solve(right, solution, _FURTHER, lambda share: None)
+                self.solve(right, solution, _FINISH_REDUCTION, lambda share: None)
                 if has_settled(before, solution):
                     return
         finally:

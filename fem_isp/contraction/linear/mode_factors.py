@@ -13,7 +13,7 @@ from fem_isp.runtime.parallel import any_size, together
 
 
 class ModeFactors(ByMode):
-    """Collective."""
+    """Each rank factors the spatial matrices of its own modes. Collective."""
 
     def __init__(
         self, product: ProductSpace, terms: Sequence[Kronecker], prefix: str, progress: Progress
@@ -22,9 +22,8 @@ class ModeFactors(ByMode):
         owned = space.vertices[: space.vertex_map.size_local]
         vertices = np.concatenate(comm.allgather(owned))
         # Numbered by the grid alone, the factors do not depend on how the ranks share space.
-        order = np.fromiter(
-            dissection(np.arange(np.prod(space.grid.vertex_shape)).reshape(space.grid.vertex_shape)), int
-        )
+        box = np.arange(np.prod(space.grid.vertex_shape)).reshape(space.grid.vertex_shape)
+        order = np.fromiter(dissection(box), int)
         numbers = np.cumsum(np.isin(order, vertices))[np.argsort(order)] - 1
         entries = (numbers[owned, None] * size + np.arange(size)).ravel()
         super().__init__(product, *_smooth_and_rough(product, terms), entries, vertices.size * size)
@@ -105,9 +104,8 @@ def dissection(box: np.ndarray) -> Iterator[int]:
 def _factor(pattern: Sparse, values: np.ndarray, size: int, prefix: str) -> PETSc.PC:
     """PETSc's own block Cholesky: at this size its solves are about three times as fast as MUMPS's."""
     indices = (part.astype(PETSc.IntType) for part in (pattern.indptr, pattern.indices))
-    matrix = PETSc.Mat().createSBAIJ(
-        pattern.shape[0] * size, size, csr=(*indices, values), comm=PETSc.COMM_SELF
-    )
+    count = pattern.shape[0] * size
+    matrix = PETSc.Mat().createSBAIJ(count, size, csr=(*indices, values), comm=PETSc.COMM_SELF)
     factor = PETSc.PC().create(PETSc.COMM_SELF)
     factor.setOptionsPrefix(f"{prefix}modes_")
     factor.setOperators(matrix)

@@ -9,16 +9,14 @@ from fem_isp.contraction.discretisation.coefficients import Integral
 from fem_isp.contraction.discretisation.observation import Observation
 from fem_isp.contraction.discretisation.product import ProductSpace
 from fem_isp.contraction.linear.axis_operator import AxisOperator
-from fem_isp.contraction.linear.krylov import HasSettled, Progress
+from fem_isp.contraction.linear.krylov import ROUNDING, HasSettled, Progress
 from fem_isp.contraction.linear.modal import MatrixFreeSolver
 from fem_isp.contraction.linear.tensor_modes import TensorModes
 
-# The residual has a slow tail, from waves that slip between the sensors, which p hardly feels. So a solve
-# stops after this many steps; and one that is taken further is judged by its answer, this often.
-_STEPS = 20
-# A residual that has fallen this far is rounding.
-_ROUNDING = 1e-12
-# Where sensors are over half a cell apart, a small `tolerance` takes thousands of steps.
+# A solve stops after this many Krylov steps, and the last solve checks its answer this often. The residual's
+# slow tail comes from waves that slip between the sensors, and hardly affects p.
+_STEPS_A_SOLVE = 20
+# With sensors over half a cell apart, a small `tolerance` takes thousands of Krylov steps.
 _DEFAULTS = {"ksp_max_it": 5000}
 # CG that is cut short leaves p swinging to and fro from solve to solve. Conjugate residuals do not, and take
 # a third fewer steps. But where the preconditioner is poorer they stagnate, and would seem to have settled.
@@ -29,7 +27,7 @@ class TensorSolver(MatrixFreeSolver):
     """Its Mat is ``AxisOperator``, and its PC ``TensorModes``.
 
     Args:
-        on_a_box: Whether the sensors are. If not, p settles no sooner than the rest, so no solve is capped.
+        on_a_box: Whether the sensors are on a box. If not, p converges no sooner than u: no solve is capped.
         is_regular: Whether the functional is the one that the preconditioner suits best.
     """
 
@@ -61,7 +59,7 @@ class TensorSolver(MatrixFreeSolver):
         super().solve(right, solution, reduction, progress)
 
     def finish(self, right: PETSc.Vec, solution: PETSc.Vec, has_settled: HasSettled) -> None:
-        """In one run, since a solve that is restarted creeps, and would seem to have settled."""
+        """Continue without restarts, after which progress is so slow that it would pass for convergence."""
         if not self.is_capped:
             return super().finish(right, solution, has_settled)
         before, after = solution.copy(), solution.duplicate()
@@ -75,11 +73,11 @@ class TensorSolver(MatrixFreeSolver):
 
         self._may_stop = may_stop
         try:
-            super().solve(right, solution, _ROUNDING, lambda share: None)
+            super().solve(right, solution, ROUNDING, lambda share: None)
         finally:
             before.destroy()
             after.destroy()
 
     def _test(self, ksp: PETSc.KSP, step: int, norm: float) -> int:
-        is_done = step > 0 and step % _STEPS == 0 and self._may_stop()
+        is_done = step > 0 and step % _STEPS_A_SOLVE == 0 and self._may_stop()
         return PETSc.KSP.ConvergedReason.CONVERGED_ITS if is_done else PETSc.KSP.ConvergedReason.ITERATING

@@ -26,20 +26,19 @@ from fem_isp.contraction.discretisation.product import ProductSpace
 from fem_isp.contraction.linear.time_modes import ByMode
 from fem_isp.runtime.parallel import on_root
 
-# Two Gauss points a cell leave the mass matrix singular, so this share of its diagonal is added. From 0.1 to
-# 0.3 the steps are fewest.
+# Two Gauss points a cell leave the mass matrix singular, so this fraction of its diagonal is added. Values
+# from 0.1 to 0.3 give the fewest Krylov steps.
 _LUMPED = 0.15
-# A function is unseen if the sensors find this share of its mean square, or less.
-_UNSEEN = 0.05
-# Sensors are taken in batches whose products of modes hold about this many values.
-_BATCH = 2**20
+_UNSEEN = 0.05  # A function is unseen if its mean square at the sensors is under this fraction of the usual.
+_BATCH = 2**20  # Sensors are taken in batches whose products of modes hold about this many values.
 
 #: For each axis, a matrix with one mode a column.
 type Basis = Sequence[np.ndarray]
+type _Rows = Iterator[tuple[np.ndarray, np.ndarray, int]]
 
 
 class _LineModes(NamedTuple):
-    """Along one axis, the smoothest first."""
+    """The modes along one axis, a column each, with the smoothest first."""
 
     clamped: np.ndarray
     free: np.ndarray
@@ -60,18 +59,16 @@ class TensorModes(ByMode):
     def __init__(self, product: ProductSpace, integrals: Sequence[Integral], data: SensorWeights) -> None:
         space, comm = product.space, product.comm
         at_sensors = [line_basis(*pair)[:2] for pair in zip(space.grid.axes, data.points.T, strict=True)]
-        matrices = [
-            comm.allreduce(_line_matrices(axis, integrals, data, basis))
-            for axis, basis in enumerate(at_sensors)
-        ]
-        # Eigenvectors of equal eigenvalues may come out otherwise on another processor.
+        parts = [_line_matrices(axis, integrals, data, basis) for axis, basis in enumerate(at_sensors)]
+        matrices = [comm.allreduce(part) for part in parts]
+        # Eigenvectors of equal eigenvalues may differ between processors, so one rank finds them all.
         bases = on_root(comm, lambda: _bases([_line_modes(*each) for each in matrices]))
         self._bases = [list(map(Banded, basis)) for basis in bases]
 
         diagonals = []
         for basis in bases:
-            parts = [*_term_diagonals(integrals, basis), *_data_diagonals(data, at_sensors, basis)]
-            diagonals.append(_Diagonal(*map(np.array, zip(*parts, strict=True))))
+            rows = [*_term_diagonals(integrals, basis), *_data_diagonals(data, at_sensors, basis)]
+            diagonals.append(_Diagonal(*map(np.array, zip(*rows, strict=True))))
             comm.Allreduce(MPI.IN_PLACE, diagonals[-1].in_space)
         in_space, in_time, orders = diagonals[0]
         smooth = np.tensordot(in_space[orders > 0, 0], in_time[orders > 0], 1)
@@ -81,9 +78,7 @@ class TensorModes(ByMode):
         entries = box_entries(space.grid, space.vertices[: space.vertex_map.size_local], 0 * last, last)
         super().__init__(product, smooth, rough, entries, in_space.shape[1])
         mine = self.modes[self.mine]
-        self._diagonals = [
-            np.sum((mine @ each.in_time) * mine, axis=2).T @ each.in_space for each in diagonals
-        ]
+        self._diagonals = [np.sum((mine @ d.in_time) * mine, axis=2).T @ d.in_space for d in diagonals]
 
     def solve(self, number: int, right: np.ndarray) -> np.ndarray:
         solution = np.zeros_like(right)
@@ -141,30 +136,24 @@ def _bases(lines: Sequence[_LineModes]) -> list[Basis]:
     return [[line.clamped for line in lines], *unseen]
 
 
-def _term_diagonals(
-    integrals: Sequence[Integral], basis: Basis
-) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """This rank's part of each row of a ``_Diagonal``."""
+def _term_diagonals(integrals: Sequence[Integral], basis: Basis) -> _Rows:
+    """This rank's part of each row of a ``_Diagonal``, for J's integrals."""
     for integral in integrals:
         rule = integral.rule
-        at_points = [
-            b @ modes[part] for b, modes, part in zip(rule.bases, basis, rule.functions, strict=True)
-        ]
+        by_axis = zip(rule.bases, basis, rule.functions, strict=True)
+        at_points = [functions @ modes[part] for functions, modes, part in by_axis]
         for orders in sorted({(each.trial[0], each.test[0]) for each in integral.coefficients}):
             alike = [each for each in integral.coefficients if (each.trial[0], each.test[0]) == orders]
             diagonals = []
             for trial, test, in_space, _ in alike:
-                squares = [
-                    Banded((m[j] * m[k]).T) for m, j, k in zip(at_points, trial[1:], test[1:], strict=True)
-                ]
+                along = zip(at_points, trial[1:], test[1:], strict=True)
+                squares = [Banded((modes[j] * modes[k]).T) for modes, j, k in along]
                 diagonals.append(turn_all(in_space[None], squares)[0])
             yield np.sum(diagonals, axis=0), integral.in_time(alike[0]), sum(orders)
 
 
-def _data_diagonals(
-    data: SensorWeights, at_sensors: Sequence[np.ndarray], basis: Basis
-) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-    """The same for f and for g, wherever the sensors stand."""
+def _data_diagonals(data: SensorWeights, at_sensors: Sequence[np.ndarray], basis: Basis) -> _Rows:
+    """The rows of a ``_Diagonal`` for the data terms in f and in g, wherever the sensors stand."""
     tables = [values @ modes for values, modes in zip(at_sensors, basis, strict=True)]
 
     def diagonal(weights: np.ndarray, one: int | None = None, other: int | None = None) -> np.ndarray:

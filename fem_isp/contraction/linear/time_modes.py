@@ -17,7 +17,7 @@ from fem_isp.contraction.discretisation.product import ProductSpace
 from fem_isp.runtime.parallel import on_root
 
 #: Where each window begins to rise, has risen, begins to fall and has fallen, as shares of the record.
-#: More windows gained nothing.
+#: More than three windows save no CG steps.
 WINDOWS = ((-2.0, -1.0, 0.4, 0.65), (0.4, 0.65, 0.8, 1.0), (0.8, 1.0, 2.0, 3.0))
 
 
@@ -30,8 +30,8 @@ class ByMode(abc.ABC):
         size: The length of such a function.
 
     Attributes:
-        modes: One a row.
-        mine: The rows of this rank's.
+        modes: The modes in time, one in each row.
+        mine: The slice of them that this rank solves for.
     """
 
     def __init__(
@@ -58,10 +58,8 @@ class ByMode(abc.ABC):
         received = [held * entries.size for entries in self._entries]
         mine = np.empty(sum(received))
         comm.Alltoallv([by_mode, sent], [mine, received])
-        parts = [
-            (part.reshape(held, entries.size), entries)
-            for part, entries in zip(np.split(mine, np.cumsum(received)), self._entries, strict=False)
-        ]
+        by_rank = zip(np.split(mine, np.cumsum(received)), self._entries, strict=False)
+        parts = [(part.reshape(held, entries.size), entries) for part, entries in by_rank]
         for k in range(held):
             for part, entries in parts:
                 self._in_space[entries] = part[k]
@@ -69,9 +67,8 @@ class ByMode(abc.ABC):
             for part, entries in parts:
                 part[k] = solution[entries]
         comm.Alltoallv([mine, received], [by_mode, sent])
-        y.array_w.reshape(-1, count, size)[...] = (
-            self._banded.transpose.mix(by_mode).reshape(count, -1, size).transpose(1, 0, 2)
-        )
+        by_time = self._banded.transpose.mix(by_mode).reshape(count, -1, size)
+        y.array_w.reshape(-1, count, size)[...] = by_time.transpose(1, 0, 2)
 
 
 def share_out(count: int, ranks: int) -> np.ndarray:
@@ -83,7 +80,7 @@ def share_out(count: int, ranks: int) -> np.ndarray:
 
 
 def _windowed_modes(vertices: np.ndarray, smooth: np.ndarray, rough: np.ndarray) -> np.ndarray:
-    """Within each window, they diagonalise both matrices."""
+    """Tapered modes that diagonalise both matrices within each window."""
     cells = vertices.max()
     position = np.repeat(vertices, 2) / cells
 
@@ -91,10 +88,8 @@ def _windowed_modes(vertices: np.ndarray, smooth: np.ndarray, rough: np.ndarray)
         inside = np.flatnonzero((position > window[0]) & (position < window[-1]))
         plain = np.zeros((inside.size, position.size))
         plain[:, inside] = scipy.linalg.eigh(*(m[np.ix_(inside, inside)] for m in (smooth, rough)))[1].T
-        before, taper, after = (
-            np.sin(np.pi / 2 * np.interp(position + shift, window, [0, 1, 1, 0]))
-            for shift in (-1e-6, 0, 1e-6)
-        )
+        ramps = [np.interp(position + shift, window, [0, 1, 1, 0]) for shift in (-1e-6, 0, 1e-6)]
+        before, taper, after = np.sin(np.pi / 2 * np.array(ramps))
         # The product rule, for coefficients that alternate between values and slopes.
         tapered = plain * taper
         tapered[:, 1::2] += (plain * (after - before) / (2e-6 * cells))[:, ::2]

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_isp.contraction.terms.problem import Term, blamed_on, is_zero
 from fem_isp.contraction.terms.symbols import Symbols
@@ -16,12 +15,10 @@ from fem_isp.equation.pointwise import Pointwise
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import fingerprint, together
 
-# Two values count as equal within this share of themselves, or the second share of the largest.
-_RELATIVE, _NEGLIGIBLE = 1e-8, 1e-14
-# A user's term is checked for soundness at about this many times.
-_CHECKED_TIMES = 16
-# Beyond any pressure, in any unit.
-_HUGE = 1e15
+_RELATIVE = 1e-8  # The relative tolerance in testing whether a term is bilinear, symmetric or separable.
+_NEGLIGIBLE = 1e-14  # In the test of separability, values below this fraction of the largest count as zero.
+_CHECKED_TIMES = 16  # A user's term is checked at about this many of the Gauss points in time.
+_HUGE = 1e15  # A size of u beyond any pressure in any unit, at which a term must still be linear.
 
 type Lookup = Callable[[Expr], np.ndarray]
 
@@ -53,7 +50,7 @@ class Probe:
 def probe(
     term: Term, symbols: Symbols, lookup: Lookup, count: int, times: np.ndarray, comm: MPI.Comm
 ) -> Probe:
-    """At this rank's ``count`` Gauss points, where ``lookup`` gives the fields. Collective."""
+    """Test a term at this rank's ``count`` Gauss points, where ``lookup`` gives the fields. Collective."""
     u, v = np.random.default_rng(0).uniform(-1, 1, (2, symbols.orders.size, count))
     inputs = [symbols.t, symbols.u, symbols.v]
     if term.is_users:
@@ -61,8 +58,7 @@ def probe(
             parts = Pointwise([term.integrand, term.bilinear, term.linear], inputs, lookup)
             some_times = times[:: max(1, times.size // _CHECKED_TIMES), None]
             together(comm, lambda: _require_sound(lambda u, v: parts(some_times, u, v), u, v))
-    terminals = traverse_unique_terminals(term.bilinear)
-    if any(symbols.is_timed(terminal) and terminal is not symbols.t for terminal in terminals):
+    if symbols.has_timed_function(term.bilinear):
         return Probe(None, object())
 
     bilinear, products, digests = Pointwise([term.bilinear], inputs, lookup), [], []

@@ -27,8 +27,7 @@ from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
 
-# The subdomain number that marks the measure at t = 0.
-_START = 1
+_START = 1  # The subdomain number that marks the measure at t = 0.
 # What Python's errors say when u or v, which are tuples, are taken for UFL.
 _SIGNS_OF_A_JET = ("Jet", "can't multiply sequence", "can only concatenate tuple")
 
@@ -111,16 +110,15 @@ class Problem:
             self.terms += self._terms(name, term, is_users=True)
 
     def hooks(self) -> dict[str, object]:
-        """What each of the user's hooks came to, by name, in a form that ranks can compare."""
+        """What each of the user's hooks evaluates to, by name, in a form that ranks can compare."""
         parts = [(term.name, term.integrand) for term in self.terms if term.is_users]
         found: dict[str, object] = {}
         if self.has_own_weight:
             parts.insert(0, ("`weight`", self.weight))
         for name, part in parts:
             numbers = [each for each in traverse_unique_terminals(part) if self.symbols.is_number(each)]
-            values = np.sort(
-                np.hstack([0.0, *(self.symbols.values(each, np.empty(0)).ravel() for each in numbers)])
-            )
+            arrays = [self.symbols.values(each, np.empty(0)).ravel() for each in numbers]
+            values = np.sort(np.hstack([0.0, *arrays]))
             found[name] = [found.get(name), (part * ufl.dx(domain=self.symbols.mesh)).signature(), values]
         return found
 
@@ -147,9 +145,7 @@ class Problem:
             if isinstance(weight, ufl.Form) or weight.ufl_shape != ():
                 raise InputError(f"it must return a scalar, not {getattr(weight, 'ufl_shape', 'a form')}")
             weight = symbols.adopted(expand_derivatives(weight))
-            if any(
-                symbols.is_timed(each) and each is not symbols.t for each in traverse_unique_terminals(weight)
-            ):
+            if symbols.has_timed_function(weight):
                 raise InputError("it may hold Functions of space, but must vary in time through t alone")
             return weight
 
@@ -195,7 +191,7 @@ def is_zero(expression: Expr) -> bool:
 
 @contextlib.contextmanager
 def blamed_on(name: str) -> Iterator[None]:
-    """Whatever goes wrong within is the fault of this hook of the user's."""
+    """Turn any error in the block into an InputError that names this hook of the user's."""
     try:
         yield
     except InputError as error:

@@ -61,7 +61,7 @@ class Symbols:
         return ufl.as_vector([part[index] for part in jet for index in np.ndindex(part.ufl_shape)])
 
     def adopted(self, expression: Expr) -> Expr:
-        """With our own symbols for the coordinates and Constants of the user's meshes."""
+        """The expression with our own symbols in place of the user's coordinates and Constants."""
         ours = {}
         for terminal in traverse_unique_terminals(expression):
             if isinstance(terminal, fem.Constant | Unknown):
@@ -81,6 +81,10 @@ class Symbols:
         return terminal is self.t or any(
             mesh.topological_dimension > self.dimension for mesh in ufl.domain.extract_domains(terminal)
         )
+
+    def has_timed_function(self, term: Expr) -> bool:
+        """Whether an expression varies in time through anything but t itself."""
+        return any(self.is_timed(each) for each in traverse_unique_terminals(term) if each is not self.t)
 
     def is_number(self, terminal: Expr) -> bool:
         return terminal in self._numbers

@@ -17,7 +17,7 @@ class WeightShape(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Weights:
-    """On the unit domain. ``strength`` is λ."""
+    """The Carleman weight's shape and the weights of J's terms, on the unit domain. ``strength`` is λ."""
 
     strength: float
     eta: float
@@ -29,12 +29,12 @@ class Weights:
 
 
 class Support(NamedTuple):
-    """What J is told where the sensors do not surround the source.
+    """The assumptions that J adds where the sensors do not surround the source.
 
     Attributes:
         outside, beyond: 1 at those of the user's positions (n, d) where p is zero, and where waves only
             leave; otherwise 0.
-        weights: Those of the two terms that hold it so.
+        weights: The weights in J of the support term and of the outgoing term.
         reach: The greatest distance from x₀ to a sensor, on the unit domain.
         relaxation: The share of the way to J's minimiser that an iteration goes.
     """

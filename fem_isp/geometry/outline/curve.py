@@ -6,15 +6,11 @@ from fem_isp.geometry.facets import Facets
 from fem_isp.geometry.outline.tour import edge_lengths, greedy_path, shortest_tour
 from fem_isp.geometry.vectors import dot, norm, outward_sign, search_tree, unit
 
-# Points along an open curve have a path much shorter than any tour, which must also come back.
-_OPEN_PATH_RATIO = 0.65
-# Gaps are edges at least this many times as long as all the others ...
-_GAP_CONTRAST = 2.0
-# ... and the curve is open if those wider than a sixteenth of it add up to a fifth, or if as much is dead.
-_WIDE_GAP = 1 / 16
-OPEN_SHARE = 1 / 5
-# Tangents are smoothed until the scatter of the positions turns them by about this angle.
-_TANGENT_NOISE = 0.01
+_OPEN_PATH_RATIO = 0.65  # A curve is open if its shortest path is under this fraction of its shortest loop.
+_GAP_CONTRAST = 2.0  # An edge between sensors is a gap if it is this many times as long as all ordinary ones.
+_WIDE_GAP = 1 / 16  # Only gaps wider than this fraction of the perimeter count towards opening a curve.
+OPEN_SHARE = 1 / 5  #: A boundary is open if its wide gaps, or one dead stretch, make up this fraction of it.
+_TANGENT_NOISE = 0.01  # Tangents are smoothed until scattered positions turn them by only this many radians.
 
 
 class Curve:
@@ -63,9 +59,8 @@ class Curve:
             along = (np.roll(nodes, way, axis=0) - nodes).take(nearest, axis=0)
             foot = np.clip(dot(offsets, along) / dot(along, along), 0, 1)
             distances = np.minimum(distances, norm(offsets - foot[:, None] * along))
-        sides = Facets(
-            np.stack([vertices, following], axis=1), unit(following - vertices)[:, ::-1] * (1, -1), 0.0
-        )
+        normals = unit(following - vertices)[:, ::-1] * (1, -1)
+        sides = Facets(np.stack([vertices, following], axis=1), normals, 0.0)
         return np.where(sides.contains(points), -distances, distances)
 
     def largest_dead_share(self, live: np.ndarray) -> float:

@@ -8,15 +8,12 @@ import numpy as np
 from fem_isp.geometry.outline.surface_normals import estimate_normals, orient_outward, tangent_frames
 from fem_isp.geometry.vectors import components, dot, norm, search_tree, unit
 
-# Four rings of neighbours on a hexagonal grid, or nearly. Two or three bound a patch, except at a rim.
-_NEIGHBOURS = 54
-_PATCH_NEIGHBOURS = 24
-# Neighbours whose normals differ by more than 40 degrees lie across an edge; by 66, across a sharp one.
-_EDGE_COSINE = 0.766
-_SHARP_COSINE = 0.4
-# A hole opens the surface if its radius exceeds both this share of the body's and this many patch widths.
-_HOLE_TO_BODY = 0.7
-_HOLE_TO_PATCH = 3.5
+_NEIGHBOURS = 54  # Nearest sites kept for each site: nearly four rings of a hexagonal grid.
+_PATCH_NEIGHBOURS = 24  # Nearest sites that bound a site's patch, except at a rim: two or three rings.
+_EDGE_COSINE = 0.766  # cos 40°. Neighbours whose normals differ by more lie on either side of an edge.
+_SHARP_COSINE = 0.4  # cos 66°. Neighbours whose normals differ by more lie on either side of a sharp edge.
+_HOLE_TO_BODY = 0.7  # A hole opens the surface only if its radius exceeds this fraction of the body's radius.
+_HOLE_TO_PATCH = 3.5  # A hole opens the surface only if its radius exceeds this many widths of a patch.
 _COMPASS = np.column_stack([np.cos(np.arange(16) * np.pi / 8), np.sin(np.arange(16) * np.pi / 8)])
 
 
@@ -90,13 +87,13 @@ class Surface:
         return slopes @ self._frames[batch].mT, norm(offsets[:, -1])
 
     def _has_hole(self, on_rim: np.ndarray) -> bool:
-        """Whether many patches stretch far out, unchecked by any site at all."""
+        """Whether many sites on a rim look out onto a wide area that holds no site."""
         area = self.shares.sum()
         body_radius = self.shares @ dot(self._sites - self._sites.mean(axis=0), self.normals) / area
         reach = max(_HOLE_TO_BODY * body_radius, _HOLE_TO_PATCH * np.sqrt(area / len(self._sites)))
         probes = self._sites[on_rim, None] + reach * _COMPASS @ self._frames[on_rim]
         clearances = self._tree.query(probes, distance_upper_bound=0.97 * reach)[0]
-        # A few are put down to poor normals.
+        # A few such sites may come from poor normals alone.
         return bool(np.isinf(clearances).any(axis=1).sum() > 0.25 * np.sqrt(len(self._sites)))
 
     def _fit_curvatures(self) -> np.ndarray:

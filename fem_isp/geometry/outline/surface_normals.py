@@ -6,14 +6,10 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 
 from fem_isp.geometry.vectors import dot, norm, outward_sign, unit
 
-# With fewer sites, a neighbourhood wraps around the surface instead of lying along it.
-_FEWEST_FOR_LOCAL_FITS = 50
-# Neighbours in a local fit. Each size is tried where the one before was too narrow.
-_FIT_SIZES = (8, 14, 24, 48)
-# A neighbourhood narrower than this, for its length, is a row of sensors and fixes no plane.
-_LEAST_ASPECT = 0.35
-# A site lies on a neighbour's face if that plane fits this many times better than its own.
-_FACE_CONTRAST = 20.0
+_FEWEST_FOR_LOCAL_FITS = 50  # With fewer sites, a neighbourhood wraps around the body, so a sphere is fitted.
+_FIT_SIZES = (8, 14, 24, 48)  # Neighbours in the fit of a tangent plane, tried in turn until they span one.
+_LEAST_ASPECT = 0.35  # A neighbourhood with a smaller width / length is a row of sensors, and spans no plane.
+_FACE_CONTRAST = 20.0  # A site lies on a neighbour's face if that plane fits it this many times better.
 
 
 def tangent_frames(normals: np.ndarray) -> np.ndarray:

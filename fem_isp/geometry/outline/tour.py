@@ -7,11 +7,9 @@ from scipy.spatial import KDTree
 
 from fem_isp.geometry.vectors import norm
 
-# The usual bounds of a local search: partners tried for each point, and points moved at once.
-_NEIGHBOURS = 10
-_LONGEST_RELOCATION = 3
-# Smaller gains are rounding errors, on which the search would cycle.
-_LEAST_GAIN = 1e-9
+_NEIGHBOURS = 10  # The nearest points that are tried as each point's partner in the tour.
+_LONGEST_RELOCATION = 3  # The most consecutive points that one Or-opt move relocates.
+_LEAST_GAIN = 1e-9  # A move must shorten the tour by this length, or the search would cycle on rounding.
 
 
 def edge_lengths(vertices: np.ndarray) -> np.ndarray:

@@ -12,20 +12,17 @@ from fem_isp.runtime.errors import InputError
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BINARY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
-_FOREIGN = {
+_FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
     b"\x89PNG": "a PNG picture",
     b"\xff\xd8\xff": "a JPEG picture",
-    b"II*\0": "a TIFF picture",
-    b"MM\0*": "a TIFF picture",
+    (b"II*\0", b"MM\0*"): "a TIFF picture",
     b"RIFF": "a WAV or other RIFF file",
-    b"CDF\x01": "a classic NetCDF file (save it as NetCDF-4)",
-    b"CDF\x02": "a classic NetCDF file (save it as NetCDF-4)",
+    (b"CDF\x01", b"CDF\x02"): "a classic NetCDF file (save it as NetCDF-4)",
     b"\x0e\x03\x13\x01": "an HDF4 file",
     b"NRRD0": "a NRRD file",
     b"TDSm": "a LabVIEW TDMS file",
     b"PAR1": "a Parquet table (save it as CSV)",
-    b"\x80\x04\x95": "a Python pickle, which is not safe to load",
-    b"\x80\x05\x95": "a Python pickle, which is not safe to load",
+    (b"\x80\x04\x95", b"\x80\x05\x95"): "a Python pickle, which is not safe to load",
     b"Octave-1-": "in Octave's binary format (save it with -v7)",
     b"DICM": "a DICOM file",
     b"%PDF": "a PDF document",

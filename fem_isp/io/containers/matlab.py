@@ -24,7 +24,7 @@ _STORAGE[17] = "u2"  # UTF-16
 _CELL, _STRUCT, _TEXT, _OPAQUE = 1, 2, 4, 17
 _NUMERIC = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
 _LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
-_PIECE_BYTES = 2**20
+_PIECE_BYTES = 2**20  # The most bytes read or inflated at once, so that skipped data never fill the memory.
 
 type _Reopen = Callable[[], _Cursor]
 

@@ -11,12 +11,9 @@ import numpy as np
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import real_array
 
-#: Of a MATLAB cell or struct array. Beyond this it is a table of values, and its elements are not listed.
-MAX_CELLS = 4096
-# Listing takes time and memory, which a small compressed file must not be able to exhaust.
-_MAX_NAMES = 2**18
-# How many groups deep a name is sought, aside from the traces' own. Deeper ones describe something else.
-_REACH = 2
+MAX_CELLS = 4096  #: A MATLAB cell or struct array with more elements is a table of values, and is not listed.
+_MAX_NAMES = 2**18  # The most arrays listed in a file, so that a small compressed one cannot exhaust memory.
+_REACH = 2  # A name is sought this many groups deep, off the traces' own path. Deeper ones mean other things.
 _PLACEHOLDERS = ("", "none", "null", "n/a", "na", "unknown", "-")
 
 
@@ -100,7 +97,7 @@ class Variables:
         return np.strings.decode(values, errors="replace") if values.dtype.kind == "S" else values
 
     def numbers_at(self, name: str | None) -> np.ndarray | None:
-        """That array in float64. None if it is absent, empty (MATLAB's ``[]``) or text that is no number."""
+        """An array in float64. None if it is absent, empty (MATLAB's ``[]``) or text that is no number."""
         values = self.load(name)
         if values.dtype.kind == "U":
             try:
@@ -145,7 +142,7 @@ class Variables:
 
     @contextmanager
     def optional(self) -> Iterator[None]:
-        """Around the reading of an extra. If that is unusable, it is noted and the rest is still read."""
+        """Wrap the reading of an optional field. If it is unusable, that is noted and the rest is read."""
         try:
             yield
         except InputError as error:

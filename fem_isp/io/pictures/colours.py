@@ -6,20 +6,14 @@ from typing import Literal
 import numpy as np
 from scipy.ndimage import minimum_filter
 
-# The brightest pixels may saturate, as many as fill a box with this share of each side.
-_SATURATED_SIDE = 0.07
-# A peak this close to the bulk is shown in full.
-_HEADROOM = 1.6
-# Negative values below this share of the positive ones are ripple, not structure.
-_RIPPLE = 0.25
-# A scan's grey scale goes down to this share of its top, so that noise is not lifted out of the dark.
-_DARKEST = 0.4
-# It lets this share of the pixels saturate at each end, but reaches at least this share of the peak.
-_GREY_TAIL, _MOST_SATURATED = 0.002, 0.3
-# A picture has texture everywhere if its median magnitude is this share of its range.
-_TEXTURED = 0.05
-# Bright pixels that hold this share of the energy are the subject, and must not saturate.
-_SUBJECT = 0.4
+_SATURATED_SIDE = 0.07  # As many pixels may saturate as fill a box with this fraction of each side.
+_HEADROOM = 1.6  # A peak within this factor of the other bright pixels is shown in full, not saturated.
+_RIPPLE = 0.25  # Negative values under this fraction of the positive peak are ripple: no diverging colours.
+_DARKEST = 0.4  # A scan's black lies at most this fraction of its white below zero, to keep noise dark.
+_GREY_TAIL = 0.002  # The fraction of a scan's pixels that may saturate at each end of the grey scale.
+_LEAST_WHITE = 0.3  # A scan's white is at least this fraction of its peak value.
+_TEXTURED = 0.05  # A picture is textured, and drawn in grey, if its median |value| is this share of the top.
+_SUBJECT_ENERGY = 0.4  # Bright pixels that hold this fraction of the energy are the subject: none saturates.
 
 
 @dataclass(frozen=True)
@@ -51,7 +45,7 @@ def choose_scale(values: np.ndarray) -> ColourScale:
 def grey_scale(values: np.ndarray) -> ColourScale:
     """As imaging shows a scan: white for the brightest, and black a little below zero."""
     darkest, bulk, peak = np.nanquantile(values, [_GREY_TAIL, 1 - _GREY_TAIL, 1])
-    high = float(max(bulk, _MOST_SATURATED * peak, -darkest / 2)) or 1.0
+    high = float(max(bulk, _LEAST_WHITE * peak, -darkest / 2)) or 1.0
     return ColourScale("gray", float(np.clip(darkest, -_DARKEST * high, 0)), high, "both")
 
 
@@ -64,6 +58,6 @@ def _robust_peak(magnitudes: np.ndarray) -> float:
     # Erosion removes lone pixels.
     eroded = minimum_filter(magnitudes, size=2, mode="constant")
     energy = (eroded / peak) ** 2
-    if energy[eroded > bulk].sum() > _SUBJECT * energy.sum():
+    if energy[eroded > bulk].sum() > _SUBJECT_ENERGY * energy.sum():
         bulk = float(eroded.max())
     return peak if bulk == 0 or peak <= _HEADROOM * bulk else bulk

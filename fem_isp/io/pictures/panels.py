@@ -17,8 +17,7 @@ from fem_isp.io.pictures.colours import ColourScale
 from fem_isp.runtime.atomic import atomic_file
 
 SENSOR_COLOUR = "#ff7f0e"
-# In none of the colour maps, so that a missing value is never taken for a measured one.
-MISSING_COLOUR = "#eee6d2"
+MISSING_COLOUR = "#eee6d2"  # In no colour map, so that a missing value is never taken for a measured one.
 
 
 def literal(text: str) -> str:

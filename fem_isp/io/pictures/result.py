@@ -62,17 +62,11 @@ def draw_result(
     if report.get("search"):
         draw_unknowns(folder / "unknowns.png", report["unknowns"], report["search"])
     if std is not None:
-        draw_field(
-            folder / "source_std.png",
-            units.image(std),
-            axis_names=names,
-            title="Standard deviation from noise",
-        )
+        title = "Standard deviation from noise"
+        draw_field(folder / "source_std.png", units.image(std), axis_names=names, title=title)
     # A scanner's sensors stand so far off that the volume would be a speck among them.
-    near = sensors[:0] if scan.get("calibrated") else sensors
-    if len(image.axes) == 3 and not draw_volume(
-        folder / "source_3d.png", image, sensors=near, axis_names=names
-    ):
+    near, path = sensors[:0] if scan.get("calibrated") else sensors, folder / "source_3d.png"
+    if len(image.axes) == 3 and not draw_volume(path, image, sensors=near, axis_names=names):
         logger.warning(
             "Nothing here can render in 3D, so source_3d.png is left out; source.png has flat views."
         )

@@ -11,10 +11,8 @@ from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
 from fem_isp.io.pictures.colours import ColourScale, grey_scale
 
-#: For each face of a volume, the axes that run across it, up it and through it.
-FACES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))
-#: An envelope is shown down to this many decibels below its peak.
-ENVELOPE_SCALE = ColourScale("gray", -30.0, 0.0, "min")
+FACES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  #: For each face of a volume, the axes across, up and through it.
+ENVELOPE_SCALE = ColourScale("gray", -30.0, 0.0, "min")  #: An envelope is shown down to 30 dB below its peak.
 
 
 def draw_focus(panel: Axes, focus: Mapping[str, Any], speed_name: str) -> None:
@@ -34,9 +32,8 @@ def envelope(image: Image, sensors: np.ndarray) -> Image:
     # A straight probe's depth is its normal, wherever the image lies along it.
     _, extents, directions = np.linalg.svd(sensors - sensors.mean(axis=0), full_matrices=False)
     forward = directions[-1] if extents[-1] < extents[0] / 2 else forward
-    cycles = [
-        scipy.fft.fftfreq(2 * a.size, a[1] - a[0]) * f for a, f in zip(image.axes, forward, strict=True)
-    ]
+    along = zip(image.axes, forward, strict=True)
+    cycles = [scipy.fft.fftfreq(2 * axis.size, axis[1] - axis[0]) * step for axis, step in along]
     spectrum = scipy.fft.fft2(values, [2 * a.size for a in image.axes]) * (1 + np.sign(np.add.outer(*cycles)))
     size = np.abs(scipy.fft.ifft2(spectrum))[: len(values), : values.shape[1]]
     decibels = 20 * np.log10(np.maximum(size / (size.max() or 1.0), 1e-6))

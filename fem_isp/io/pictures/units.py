@@ -7,8 +7,7 @@ import numpy as np
 
 from fem_isp.geometry.image import Image
 
-# A sound speed between those of air and of steel shows that a recording is in metres and seconds.
-_SPEEDS_IN_SI = (300, 7000)
+_SPEEDS_IN_SI = (300, 7000)  # A sound speed in this range, from air's to steel's, is taken to be in m/s.
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,9 @@ from fem_isp.io.pictures.source import peak_index
 from fem_isp.runtime.atomic import atomic_file
 from fem_isp.runtime.errors import InputError
 
-# With these, a child that loads MPI would try to join its parent's job.
+# Environment variables hidden from the child, which would otherwise try to join its parent's MPI job.
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "I_MPI_", "MPI_", "MPIR_")
-_TIME_LIMIT_SECONDS = 120
+_TIME_LIMIT_SECONDS = 120  # A renderer that takes longer is given up, and the 3D view is left out.
 
 _log = logging.getLogger(__name__)
 
@@ -60,12 +60,11 @@ def draw_volume(
 
 def _render(scene: Path, picture: Path) -> bool:
     script = Path(__file__).with_name("volume_scene.py")
+    environment = {name: text for name, text in os.environ.items() if not name.startswith(_LAUNCHER_PREFIXES)}
     try:
         child = subprocess.run(
             [sys.executable, "-P", script, scene, picture],
-            env={
-                name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHER_PREFIXES)
-            },
+            env=environment,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             timeout=_TIME_LIMIT_SECONDS,
@@ -73,7 +72,6 @@ def _render(scene: Path, picture: Path) -> bool:
     except (OSError, subprocess.TimeoutExpired) as error:
         _log.debug("the renderer did not finish: %s", error)
         return False
-    _log.debug(
-        "the renderer ended with status %d: %s", child.returncode, child.stderr.decode(errors="replace")
-    )
+    complaints = child.stderr.decode(errors="replace")
+    _log.debug("the renderer ended with status %d: %s", child.returncode, complaints)
     return child.returncode == 0 and picture.exists()

@@ -10,12 +10,11 @@ from fem_isp.io.recordings.probes import lay_out_probe
 from fem_isp.io.units import TIME
 from fem_isp.runtime.errors import InputError
 
-# A start further than this many records from the firing is a date, or is counted in another unit.
-_LATEST_START = 10
+_LATEST_START = 10  # A start time over this many record lengths from the firing is a date or in another unit.
 
 
 def settle_layout(contents: Contents, options: ReadOptions) -> None:
-    """Leave the traces with a row a sensor."""
+    """Transpose the traces if need be, so that each row is a sensor."""
     pressure = contents.pressure = _matrix("pressure", contents.pressure)
     if options.has_probe:
         lay_out_probe(contents, options)

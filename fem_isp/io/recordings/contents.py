@@ -7,9 +7,9 @@ import numpy as np
 
 from fem_isp.io.recordings.positions import Positions
 
-#: Names, in lower case and without underscores, which say that the traces were shifted in time or scaled, but
-#: not which way, nor in what unit.
+#: Names, in lower case without underscores, which say that the traces were shifted in time, but not how.
 SHIFTED = re.compile(r".*(delay|trigger).*|t(ime)?(0|offset|shift|zero|start).*|(start|firstsample)time.*")
+#: Names which say that the traces were shifted or scaled, but not which way, nor in what unit.
 UNCLEAR = re.compile(SHIFTED.pattern + r"|.*(gain|tgc|correction|scalefactor|addoffset|fillvalue).*")
 
 
@@ -17,40 +17,29 @@ UNCLEAR = re.compile(SHIFTED.pattern + r"|.*(gain|tgc|correction|scalefactor|add
 class Contents:
     """The fields of a Recording as the file gave them, and what the format says about them."""
 
-    # Empty where neither the file nor `sensors` gives any.
-    positions: Positions
+    positions: Positions  # Empty where neither the file nor `sensors` gives any.
     pressure: np.ndarray
     normal_derivative: np.ndarray | None = None
-    # The file's own, in the traces' order. They still hold for positions from elsewhere that bring none.
-    normals: np.ndarray | None = None
-    # None where the format does not say which axis is time.
-    layout: str | None = None
-    # The traces' names, by which positions from another file are paired with them.
-    channels: tuple[str, ...] = ()
+    normals: np.ndarray | None = None  # The file's own, used if positions from elsewhere bring none.
+    layout: str | None = None  # None where the format does not say which axis is time.
+    channels: tuple[str, ...] = ()  # The traces' names, which pair them with positions from another file.
     t: np.ndarray | None = None
     time_step: float | None = None
-    # The name and value of what looks like the time of the first sample.
-    start: tuple[str, float] | None = None
+    start: tuple[str, float] | None = None  # The name and value of what looks like the first sample's time.
     time_unit: str | None = None
-    # Of the speed, the derivative and the field of view. The positions carry their own.
-    length_unit: str | None = None
+    length_unit: str | None = None  # For the speed, derivative and field of view. Positions carry their own.
     sound_speed: float | None = None
     field_of_view: np.ndarray | None = None
-    # The direction in which each sensor looks. Unlike a normal, it only helps to find the imaging plane.
-    facing: np.ndarray | None = None
+    facing: np.ndarray | None = None  # Where each sensor looks. It only helps to find the imaging plane.
     band: np.ndarray | None = None
     impulse_response: np.ndarray | None = None
-    # None where only the values can tell.
-    raw_counts: bool | None = None
+    raw_counts: bool | None = None  # None where only the values can tell.
     spike_time: float | None = None
     conditioned: tuple[str, ...] = ()
-    # Recording.save wrote the file, so nothing is left to interpret.
-    saved_by_us: bool = False
-    # Names that match UNCLEAR, and what else the reader had to pass over.
-    unclear: list[str] = field(default_factory=list)
-    ignored: list[str] = field(default_factory=list)
-    # What the reader could not find, and the option that supplies it.
-    missing: list[str] = field(default_factory=list)
+    saved_by_us: bool = False  # Recording.save wrote the file, so nothing is left to interpret.
+    unclear: list[str] = field(default_factory=list)  # The file's names that match UNCLEAR.
+    ignored: list[str] = field(default_factory=list)  # What the reader found but could not use, and why.
+    missing: list[str] = field(default_factory=list)  # What the file lacks, and the option that supplies it.
     notes: list[str] = field(default_factory=list)
 
     def take_speed(self, name: str | None, speed: np.ndarray | None) -> None:
@@ -66,5 +55,5 @@ class Contents:
 
 
 def are_counts(pressure: np.ndarray) -> bool:
-    """Judged by value, since CSV has no types and MATLAB users convert counts to double."""
+    """Whether the values are all whole. Types cannot tell: CSV has none, and MATLAB users save doubles."""
     return bool((np.abs(pressure) > 1).any() and not (np.abs(pressure - np.rint(pressure)) > 0).any())

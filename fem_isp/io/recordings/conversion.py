@@ -9,10 +9,9 @@ from fem_isp.io.recordings.contents import Contents
 from fem_isp.io.units import LENGTH, TIME
 from fem_isp.runtime.errors import InputError
 
-# In m/s, from slower than air to faster than diamond.
-_SLOWEST, _FASTEST = 100.0, 20_000.0
-# How often a wave may cross the array during a record before a mix of units is the likelier cause.
-_FEWEST_CROSSINGS, _MOST_CROSSINGS = 0.01, 300.0
+_SLOWEST = 100.0  # The lowest plausible speed of sound, in m/s: slower than in air.
+_FASTEST = 20_000.0  # The highest plausible speed of sound, in m/s: faster than in diamond.
+_CROSSINGS = (0.01, 300.0)  # Array widths that sound covers in a record. Beyond these, units are mixed.
 
 
 def convert_units(contents: Contents, options: ReadOptions) -> None:
@@ -43,7 +42,7 @@ def convert_units(contents: Contents, options: ReadOptions) -> None:
     if contents.normal_derivative is not None and own_metres != 1:
         contents.normal_derivative = contents.normal_derivative / own_metres
     if (speed := contents.sound_speed) is not None:
-        # Only a speed that is no speed of sound in any other way may borrow the positions' unit.
+        # A speed takes the positions' unit of length only if it is implausible without it.
         is_odd = own_length is None and not _is_physical(speed) and not _is_physical(speed / seconds)
         factor = (metres if is_odd and _is_physical(speed * metres / seconds) else own_metres) / seconds
         contents.sound_speed = speed if factor == 1 else _speed_in_si(speed, factor, notes)
@@ -79,7 +78,7 @@ def _check_unstated(contents: Contents, length: float | None, time: float | None
     if not (0 < extent < np.inf and 0 < duration < np.inf):
         consistent = True  # Recording names these faults better.
     elif speed is not None:
-        consistent = _FEWEST_CROSSINGS <= speed * duration / extent <= _MOST_CROSSINGS
+        consistent = _CROSSINGS[0] <= speed * duration / extent <= _CROSSINGS[1]
         evidence += f", at a sound speed of {speed:g}"
     elif len(unstated) == 1:
         # With times in seconds, slow waves are no sign of a wrong unit: smaller ones make them look fast.

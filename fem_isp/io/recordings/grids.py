@@ -9,7 +9,8 @@ from fem_isp.geometry.image import grid_points
 from fem_isp.io.recordings.contents import Contents
 from fem_isp.io.recordings.stacks import Shape
 
-# One order of the positions fits a grid better than the other if its steps are this much shorter.
+# Positions are taken to be listed by row, or by column, if that order gives a mean step between neighbours
+# of under this fraction of the other order's.
 _SHORTER = 0.99
 
 

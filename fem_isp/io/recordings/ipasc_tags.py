@@ -5,8 +5,7 @@ import numpy as np
 from fem_isp.io.containers.variables import Variables
 from fem_isp.io.recordings.contents import Contents, are_counts
 
-# IPASC gives a filter's -3 dB points. Those of a Recording's band lie this factor inside its edges.
-_HALF_POWER = 0.896
+_HALF_POWER = 0.896  # Our filter's upper −3 dB frequency over its band's edge. IPASC gives −3 dB points.
 _NOT_APPLIED = {
     "element_dependent_gain": "it may be a calibration, so the gain stays in the traces",
     "pulse_energy": "the source is not divided by it",
@@ -46,7 +45,7 @@ def apply_tags(file: Variables, contents: Contents, rate: float | None) -> None:
 
 
 def _undo_time_gain(gain: np.ndarray, contents: Contents) -> None:
-    """The model has no attenuation for this gain to make up for."""
+    """Divide by the time gain compensation, since the model has no attenuation for it to make up for."""
     from fem_isp.traces.faults import clipped  # SciPy is slow to import.
 
     pressure, gain = contents.pressure, np.atleast_2d(gain.squeeze())

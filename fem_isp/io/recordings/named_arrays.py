@@ -25,8 +25,7 @@ _RATES = ("fs", "sampling_rate", "sampling_frequency", "sample_rate")
 _STARTS = ("t0", "t_start", "start_time", "time_start", "first_sample_time")
 _SPEEDS = ("sound_speed", "speed_of_sound", "c0")
 _NOT_TRACES = (*POSITION_NAMES, *_SPEEDS, *RESPONSE_NAMES, "normals", "normal_derivative", "field_of_view")
-# An array under an unknown name is taken for traces only if it has this many samples.
-_FEWEST_SAMPLES = 8
+_FEWEST_SAMPLES = 8  # An array under an unknown name is taken for traces only if it has this many samples.
 
 
 def read_named_arrays(variables: Variables, positions: Positions, options: ReadOptions) -> Contents:
@@ -113,10 +112,8 @@ def _read_our_fields(variables: Variables, contents: Contents, options: ReadOpti
     contents.saved_by_us = not (contents.positions or options.has_probe)
     contents.layout, contents.band = SENSORS_FIRST, variables.vector("band")
     contents.raw_counts = bool(variables.load("raw_counts").any())
-    contents.conditioned, contents.spike_time = (
-        variables.strings("conditioned"),
-        variables.scalar("spike_time"),
-    )
+    contents.conditioned = variables.strings("conditioned")
+    contents.spike_time = variables.scalar("spike_time")
     contents.notes += variables.strings("notes")
 
 

@@ -7,15 +7,14 @@ import numpy as np
 
 from fem_isp.io.recordings.contents import Contents
 
-# Shares of the array's size. Below the first, a width is the rounding in a file. Below the second, it is the
-# error of a survey, or at least no aperture that could resolve a third dimension.
-_ROUNDING, _FLAT = 1e-3, 0.03
-# On a grid, a sensor and its six nearest are at least half as wide as they are long, except at the rim.
-_NEIGHBOURS, _LEAST_ASPECT, _INNER_SHARE, _FEWEST_IN_AN_AREA = 7, 0.5, 0.6, 16
-# An array is hollow if no sensor comes within this share of its radius from its middle.
-_HOLLOW = 0.4
-# A direction leaves a plane or a line when the sine of its angle to it exceeds this.
-_ASKEW = 0.1
+_ROUNDING = 1e-3  # A thickness under this fraction of the array's width is the rounding of its positions.
+_THIN = 0.03  # An array thinner than this fraction of its width is planar: it cannot resolve a third axis.
+_NEIGHBOURS = 7  # A sensor and its nearest neighbours, this many in all, show whether it lies in an area.
+_LEAST_ASPECT = 0.5  # Within an area of sensors, a neighbourhood's width / length is at least this.
+_INNER_SHARE = 0.6  # Sensors cover an area if this fraction have neighbours all round; the rest are its rim.
+_FEWEST_IN_AN_AREA = 16  # Fewer sensors than this are never taken to cover an area.
+_HOLLOW = 0.4  # An array is hollow if no sensor is within this fraction of its radius from its middle.
+_ASKEW = 0.1  # A direction leaves a plane or a line when the sine of its angle to it exceeds this.
 
 
 def settle_plane(contents: Contents) -> None:
@@ -32,14 +31,14 @@ def settle_plane(contents: Contents) -> None:
     widths = np.ptp(centred @ directions.T, axis=0)
     local = centred @ directions.T / widths[0]
     # The fit of a plane hides some of the scatter, and all of it for three sensors.
-    is_thin = widths[2] <= _FLAT * (1 - 3 / len(sensors)) * widths[0]
+    is_thin = widths[2] <= _THIN * (1 - 3 / len(sensors)) * widths[0]
     if widths[0] == 0 or (widths[2] > _ROUNDING * widths[0] and (not is_thin or _is_layered(local))):
         return
     is_line = widths[1] <= _ROUNDING * widths[0]
     if not is_line and _covers_an_area(local):
         contents.notes.append("the sensors cover a flat area, so they are taken as a planar array in 3D")
         return
-    is_line = is_line or (widths[1] <= _FLAT * widths[0] and _is_scatter(local[:, 0], local[:, 1]))
+    is_line = is_line or (widths[1] <= _THIN * widths[0] and _is_scatter(local[:, 0], local[:, 1]))
     # The scatter of the positions tilts the best line or plane by up to about this angle.
     tilt = _ROUNDING + 2 * (widths[1] / widths[0] if is_line else widths[2] / widths[1])
     across = _across_line_array(directions[0], tilt, contents) if is_line else directions[2]
@@ -117,7 +116,7 @@ def _project(contents: Contents, across: np.ndarray, tilt: float) -> None:
     kept = [axis for axis in range(3) if axis != dropped]
     names = tuple("xyz"[axis] for axis in kept)
     basis = np.eye(3)[kept]
-    if np.abs(across[kept]).max() <= min(tilt, _FLAT):
+    if np.abs(across[kept]).max() <= min(tilt, _THIN):
         contents.notes.append(f"the sensors lie in the {'-'.join(names)} plane, so the problem is 2D")
     else:
         # Stay as near to the user's axes as the tilt allows, so that the picture keeps its orientation.

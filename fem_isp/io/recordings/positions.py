@@ -34,8 +34,7 @@ class Positions:
     names: list[str] | None = None
     unit: str | None = None
     axis_names: tuple[str, ...] = ()
-    # The shape in which they were given, if it was a grid's. They run through it row by row.
-    grid: tuple[int, ...] = ()
+    grid: tuple[int, ...] = ()  # The grid's shape, if they were given as one. They run through it row by row.
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -126,7 +125,7 @@ def positions_from_array(array: np.ndarray, normals: np.ndarray | None = None) -
 
 
 def are_unit_vectors(vectors: np.ndarray) -> bool:
-    """To two decimals, as people type them."""
+    """Whether each row has length 1, to the two decimals that people type."""
     return bool(np.allclose(np.hypot.reduce(vectors, axis=1), 1, atol=0.02))
 
 

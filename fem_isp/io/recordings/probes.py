@@ -6,15 +6,14 @@ from fem_isp.geometry.sensors import ring_sensors
 from fem_isp.io.options import LAYOUT_ADVICE, SENSORS_FIRST, TIME_FIRST, ReadOptions
 from fem_isp.io.recordings.contents import Contents
 from fem_isp.io.recordings.positions import Positions
+from fem_isp.io.recordings.stacks import CLEARLY_LONGER
 from fem_isp.io.units import LENGTH, TIME
 from fem_isp.runtime.errors import InputError
+from fem_isp.traces.recording import WATER
 
-# In m/s. A rough speed serves to judge whether a record is long enough.
-_WATER = 1500.0
-# During a useful record, sound travels at least this share of the probe's width.
-_LEAST_TRAVEL = 0.25
-# By what factor an axis must be longer, smoother or more uneven in loudness for that to count as evidence.
-_LONGER, _SMOOTHER, _MORE_UNEVEN = 2.0, 1.25, 2.0
+_LEAST_TRAVEL = 0.25  # During a useful record, sound travels at least this fraction of the probe's width.
+_SMOOTHER = 1.25  # An axis looks like time if the traces are this many times smoother along it.
+_MORE_UNEVEN = 2.0  # An axis looks like time if the loudness varies this many times as much along it.
 
 
 def lay_out_probe(contents: Contents, options: ReadOptions) -> None:
@@ -43,7 +42,7 @@ def _evident_layout(contents: Contents, options: ReadOptions) -> str:
     votes = [
         {
             "the record would otherwise be too short for the probe": 2 * (lasts[axis] > lasts[1 - axis]),
-            "it is the longer": shape[axis] >= _LONGER * shape[1 - axis],
+            "it is the longer": shape[axis] >= CLEARLY_LONGER * shape[1 - axis],
             "the traces are smoother along it": _SMOOTHER * roughness[axis] < roughness[1 - axis],
             "the loudness changes along it": 2 * (unevenness[axis] > _MORE_UNEVEN * unevenness[1 - axis]),
         }
@@ -63,4 +62,4 @@ def _is_long_enough(samples: int, count: int, contents: Contents, options: ReadO
     step = (contents.time_step or np.inf) * (TIME.settle(contents.time_unit, options.time_unit) or 1.0)
     width = 2 * options.arc[0] if options.line is None else count * options.line
     duration = samples * (1 / options.sampling_rate if options.sampling_rate else step)
-    return _WATER * duration >= _LEAST_TRAVEL * width * (LENGTH.settle(None, options.length_unit) or 1.0)
+    return WATER * duration >= _LEAST_TRAVEL * width * (LENGTH.settle(None, options.length_unit) or 1.0)

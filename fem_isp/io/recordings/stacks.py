@@ -6,8 +6,7 @@ from typing import Any
 from fem_isp.io.options import LAYOUT_ADVICE, SENSORS_FIRST, TIME_FIRST, ReadOptions
 from fem_isp.runtime.errors import InputError
 
-# Where two axes could each be time, the longer is taken only if it is this many times as long.
-_CLEARLY_LONGER = 2
+CLEARLY_LONGER = 2  #: Of two axes that could be time, one this many times as long as the other is favoured.
 
 type Shape = tuple[int, ...]
 
@@ -60,6 +59,6 @@ def _trace_axes(shape: Shape, axes: list[int], known: dict[str, int], layout: st
         raise InputError(f"the traces have shape {shape}, which does not fit {counts}")
     pairs = pairs & {tuple(axes[:2]), tuple(axes[-2:])} or pairs
     *others, (size, best) = sorted((shape[first] * shape[second], [first, second]) for first, second in pairs)
-    if others and not layout and size < _CLEARLY_LONGER * others[-1][0]:
+    if others and not layout and size < CLEARLY_LONGER * others[-1][0]:
         raise InputError(f"the traces have shape {shape}, and several axes could be time; {LAYOUT_ADVICE}")
     return best

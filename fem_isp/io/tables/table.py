@@ -21,8 +21,7 @@ _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[ \t,;]*\n', re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV|[A-Z/0]+[!?])|%|//|```)+ *")
 # Between blanks, a unit in brackets stays with its name.
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^\s)\]]*[)\]])?)')
-# Enough rows to outvote a few faulty ones.
-_SAMPLE_ROWS = 25
+_SAMPLE_ROWS = 25  # Rows that decide the delimiter and the columns' kinds: enough to outvote faulty ones.
 
 
 @dataclass(frozen=True)
@@ -33,8 +32,7 @@ class Table:
     headings: list[str] | None
     labels: list[str] | None
     text_headings: tuple[str, ...] = ()
-    # The lines above the header.
-    title: tuple[str, ...] = ()
+    title: tuple[str, ...] = ()  # The lines above the header.
 
     def transposed(self) -> "Table":
         return Table(self.values.T, self.labels, self.headings)

@@ -7,8 +7,7 @@ from pathlib import Path
 from fem_isp.io.containers.formats import SUPPORTED
 from fem_isp.runtime.errors import InputError
 
-# Parsed into Python's strings, a table takes many times its size in memory.
-MAX_TEXT_BYTES = 2**28
+MAX_TEXT_BYTES = 2**28  #: The largest text file read, since parsing takes many times its size in memory.
 
 # The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
 _MARKS = {

@@ -30,9 +30,8 @@ class Lattice:
         self.spacing, self._comm = spacing, comm
         halves = np.ceil(np.ptp(box, axis=1) / (2 * spacing) - 1e-6).astype(int)
         # The outermost rows are never free, so that p falls smoothly to zero within the knots.
-        self.axes = tuple(
-            c + spacing * np.arange(-n - 4, n + 5) for c, n in zip(box.mean(1), halves, strict=True)
-        )
+        steps = [np.arange(-n - 4, n + 5) for n in halves]
+        self.axes = tuple(middle + spacing * each for middle, each in zip(box.mean(1), steps, strict=True))
         self.knots = tuple(axis[0] + spacing * np.arange(-2, axis.size + 2) for axis in self.axes)
         self.shape = tuple(axis.size for axis in self.axes)
         self.free = np.zeros(self.shape, dtype=bool)
@@ -44,9 +43,8 @@ class Lattice:
         """A function of points, at every B-spline's centre. Collective: the ranks share the work."""
         mine = np.array_split(self.axes[0], self._comm.size)[self._comm.rank]
         parts = [function(grid_points((mine, *self.axes[1:])))] if mine.size else []
-        return np.concatenate(
-            [part for each in any_size(self._comm).allgather(parts) for part in each]
-        ).reshape(self.shape)
+        by_rank = any_size(self._comm).allgather(parts)
+        return np.concatenate([part for each in by_rank for part in each]).reshape(self.shape)
 
     def expand(self, unknowns: np.ndarray) -> np.ndarray:
         """All the coefficients, from a vector that starts with the free ones."""

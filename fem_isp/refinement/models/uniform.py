@@ -17,14 +17,11 @@ from fem_isp.runtime import memory
 from fem_isp.runtime.parallel import any_size
 from fem_isp.traces.filters import Gain, bandpass, filtered
 
-# Rows of the table for each lattice spacing.
-_OVERSAMPLING = 4
-# A B-spline's spectrum has fallen below a hundredth at this many cycles to the spacing.
-_HIGHEST = 0.75
-# In space its wave is a pulse, which is tabulated this many spacings to either side, and this finely.
-_PULSE, _PULSE_STEP = 40, 1 / 64
-# The table, and the copies that its filters make.
-_BYTES_AN_ENTRY = 64
+_OVERSAMPLING = 4  # The wave is tabulated at this many distances per lattice spacing.
+_HIGHEST_FREQUENCY = 0.75  # Cycles per lattice spacing beyond which a B-spline's spectrum is under 1%.
+_PULSE_REACH = 40  # A B-spline's pulse in 3D is tabulated this many lattice spacings to either side.
+_PULSE_STEP = 1 / 64  # The step, in lattice spacings, at which a B-spline's pulse in 3D is tabulated.
+_BYTES_AN_ENTRY = 64  # The memory for each entry of the wave's table, with the copies that filters make.
 
 
 class UniformModel:
@@ -73,15 +70,14 @@ class UniformModel:
 
 def _spectrum(reach: float, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     """Wavenumbers, and a B-spline's spectrum as weights for a sum over them. Lengths are in spacings."""
-    # The sum repeats the wave; this step keeps the copies beyond the reach.
+    # A discrete sum over k makes the wave periodic. This step keeps the copies beyond ``reach``.
     step = np.pi / (1.5 * reach)
     # Two Gauss points in each step, since the integrand has a kink at k = 0.
-    middles = np.arange(int(2 * np.pi * _HIGHEST / step)) + 0.5
+    middles = np.arange(int(2 * np.pi * _HIGHEST_FREQUENCY / step)) + 0.5
     k = step * (middles[:, None] + np.array([-1, 1]) / np.sqrt(12)).ravel()
     angles = np.linspace(0, np.pi / 4, 5)
-    directions = (
-        np.column_stack([np.cos(angles), np.sin(angles)]) if dimension == 2 else sphere_sensors(64)[0]
-    )
+    in_plane = np.column_stack([np.cos(angles), np.sin(angles)])
+    directions = in_plane if dimension == 2 else sphere_sensors(64)[0]
     cycles = k / (2 * np.pi)
     spline = np.mean(np.prod(np.sinc(directions[..., None] * cycles), axis=1) ** 4, axis=0)
     # The last factor undoes the blur of interpolating between rows of the table.
@@ -97,8 +93,8 @@ def _wave_in_plane(radii: np.ndarray, travelled: np.ndarray, farthest: float) ->
 
 def _wave_in_space(radii: np.ndarray, travelled: np.ndarray, dimension: int) -> np.ndarray:
     """(G(r − ct) + G(r + ct)) / r, for an odd pulse G."""
-    k, spectrum = _spectrum(_PULSE, dimension)
-    offsets = np.arange(-_PULSE, _PULSE + _PULSE_STEP, _PULSE_STEP)
+    k, spectrum = _spectrum(_PULSE_REACH, dimension)
+    offsets = np.arange(-_PULSE_REACH, _PULSE_REACH + _PULSE_STEP, _PULSE_STEP)
     pulse = np.sin(np.outer(offsets, k)) @ (spectrum * k / (4 * np.pi**2))
     r = np.maximum(radii, _PULSE_STEP)[:, None]
     return sum(np.interp(r + sign * travelled, offsets, pulse, 0, 0) for sign in (-1, 1)) / r
