@@ -12,7 +12,7 @@ from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
 
 logger = logging.getLogger(__name__)
 
-_KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-8}
+_KRYLOV = {"ksp_type": "cg", "ksp_rtol": 1e-8}  # CG around the factor, to this relative residual.
 _FACTOR = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
@@ -24,6 +24,7 @@ _FACTOR = {
 # Single precision halves the time and memory, and CG restores the accuracy. Block low-rank storage
 # compresses little at this tolerance, but its updates run on GEMM rather than the far slower GEMMT.
 _FAST_FACTOR = {"pc_precision": "single", "mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-7, "ksp_max_it": 25}
+# The fallback if CG does not converge around the fast factor: double precision, with no compression.
 _EXACT_FACTOR = {"pc_precision": "double", "mat_mumps_icntl_35": 0, "ksp_max_it": 100}
 _MIXED_PRECISION = (3, 25)  # The first version of PETSc in which MUMPS's precision can be chosen.
 _NEEDS_ROOM = (-8, -9, -11, -12, -14, -15, -17, -20)  # MUMPS's INFOG(1) if it guessed too small a workspace.

@@ -17,13 +17,14 @@ from fem_isp.io.containers.variables import MAX_CELLS, Listing, Stored
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import check_size
 
-# The format's codes: for how an element is stored, for an array's class, and for its flags.
-_COMPRESSED, _UTF8 = 15, 16
+_COMPRESSED, _UTF8 = 15, 16  # The format's codes for two ways in which an element may be stored.
+# NumPy's type for each of the format's storage codes.
 _STORAGE = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _STORAGE[17] = "u2"  # UTF-16
-_CELL, _STRUCT, _TEXT, _OPAQUE = 1, 2, 4, 17
+_CELL, _STRUCT, _TEXT, _OPAQUE = 1, 2, 4, 17  # The format's codes for the classes of arrays without numbers.
+# NumPy's type for each of the format's numeric classes.
 _NUMERIC = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
-_LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800
+_LOGICAL_FLAG, _COMPLEX_FLAG = 0x200, 0x800  # Bits in an array's flags.
 _PIECE_BYTES = 2**20  # The most bytes read or inflated at once, so that skipped data never fill the memory.
 
 type _Reopen = Callable[[], _Cursor]
