@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from fem_isp.contraction.misfits import BLURRED_REPLAY, NOISY_REPLAY
 from fem_isp.diagnosis.finding import Finding, is_far_above
 from fem_isp.equation.unknowns import spoken
 from fem_isp.estimation.estimate import Estimate
@@ -12,8 +13,6 @@ from fem_isp.estimation.estimate import Estimate
 _MAX_STANDARD_ERROR = 0.25
 _AT_END = 1e-4  # A value within this fraction of its range from an end lies at that end.
 _MAX_CORRELATION = 0.95  # Two constants that correlate by more than this are known only in combination.
-_MARCH_MISFIT_NOISY = 0.1  # The relative misfit that a march from a correct but noisy source may leave.
-_MARCH_MISFIT_BLURRED = 0.2  # The relative misfit that a march from a source on too coarse a mesh may leave.
 
 
 def findings(estimate: Estimate, codes: Collection[str]) -> Iterator[Finding]:
@@ -21,7 +20,7 @@ def findings(estimate: Estimate, codes: Collection[str]) -> Iterator[Finding]:
     names, searched, has_misfit = list(estimate.wave.unknowns), estimate.searched, "misfit" in codes
     if searched and not estimate.refined:
         noise = searched.plan.contraction.data.relative_noise
-        allowed = _MARCH_MISFIT_BLURRED if "mesh-too-coarse" in codes else _MARCH_MISFIT_NOISY
+        allowed = BLURRED_REPLAY if "mesh-too-coarse" in codes else NOISY_REPLAY
         has_misfit |= is_far_above(searched.misfit, noise, allowed)
     if has_misfit:
         misfit = estimate.refined.misfit if estimate.refined else searched.misfit if searched else 1.0

@@ -8,7 +8,7 @@ from fem_isp.planning.plan import Plan
 from fem_isp.refinement.stage import Refined
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Outcome:
     """A stage that did not run, or failed, has None.
 

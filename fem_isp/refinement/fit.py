@@ -12,16 +12,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from mpi4py import MPI
 
-from fem_isp.marching.constants import Bounded, assign
+from fem_isp.marching.constants import assign
 from fem_isp.refinement.covariance import covariance
 from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.objective import BLOWN_UP, Model, Objective, SharedModel
-from fem_isp.refinement.policy import FitPolicy
+from fem_isp.refinement.plan import RefinementPlan
 from fem_isp.refinement.priors import PRIORS, OwnPrior, Prior, Smooth
-from fem_isp.refinement.settings import Refinement, prior_name
+from fem_isp.refinement.settings import prior_name
 from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.errors import DivergenceError
 
@@ -80,24 +79,13 @@ class FitState:
 class Fit:
     """Collective. Arguments and states are whole on every rank. ``save`` is called after each step.
 
-    Args:
-        is_linear: The traces are affine in the unknowns, so there is no false minimum.
-        constants: The equation's, which are the last of the model's unknowns.
+    The equation's unknown constants, if it has any, are the last of the model's unknowns.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        misfit: Misfit,
-        settings: Refinement,
-        policy: FitPolicy,
-        comm: MPI.Comm,
-        *,
-        is_linear: bool,
-        constants: Sequence[Bounded] = (),
-    ) -> None:
-        self._misfit, self._settings, self._constants = misfit, settings, constants
-        self._is_linear, self._policy, self._is_own = is_linear, policy, callable(settings.prior)
+    def __init__(self, model: Model, misfit: Misfit, plan: RefinementPlan) -> None:
+        settings, constants, comm = plan.settings, plan.problem.constants, plan.problem.comm
+        self._misfit, self._settings, self._constants, self._policy = misfit, settings, constants, plan.policy
+        self._is_linear, self._is_own = plan.problem.is_linear, callable(settings.prior)
         self._lattice, self._size = model.lattice, model.size
         self._slabs = Slabs(model.lattice.free, comm, model.size - model.lattice.size)
         self._model = SharedModel(model, self._slabs)

@@ -12,7 +12,6 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.marching.constants import assign, values_of
 from fem_isp.refinement.fit import Fit, FitState
 from fem_isp.refinement.misfit import Misfit
-from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.objective import Model
 from fem_isp.refinement.plan import RefinementPlan
 from fem_isp.refinement.settings import prior_name
@@ -43,16 +42,6 @@ class Start:
     pressure: np.ndarray
 
 
-@dataclass(frozen=True, kw_only=True)
-class Variant:
-    """The model that was fitted. ``marched`` is the grid's shape and its steps, unless the form is closed."""
-
-    outside: str
-    marched: tuple[tuple[int, ...], int] | None
-    iteration_limit: int
-    resumed_at: int
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Refined:
     """The outcome. Misfits in f are relative to the signal; the held-out ones, to the noise.
@@ -65,7 +54,9 @@ class Refined:
     source: Spline
     traces: np.ndarray
     chi_squared: Misfit
-    variant: Variant
+    outside: str
+    iteration_limit: int
+    resumed_at: int
     progress: FitState
     misfit: float
     noise: float
@@ -133,21 +124,9 @@ class RefinementStage:
         problem, in_3d, open_outside = self._problem, self._plan.in_3d, outside == "unknown"
         assign(problem.constants, self._first_constants)
         model = self._model(start, in_3d=in_3d, open_outside=open_outside)
-        marched = (
-            (model.stepper.nodes.shape, model.stepper.steps) if isinstance(model, MarchedModel) else None
-        )
-        kind = "marching" if marched else "closed form"
+        kind = self._plan.choices["model"].value
         logger.info("Refining %d unknowns at a resolution of %.3g (%s)", model.size, problem.resolution, kind)
-        fit = Fit(
-            model,
-            self._misfit,
-            self._settings,
-            self._plan.policy,
-            problem.comm,
-            is_linear=problem.is_linear,
-            constants=problem.constants,
-        )
-
+        fit = Fit(model, self._misfit, self._plan)
         lattice, first_constant = model.lattice, model.size - len(problem.constants)
         unknowns = np.append(np.zeros(first_constant), self._first_constants)
         moving = np.zeros(model.size, bool)
@@ -164,10 +143,7 @@ class RefinementStage:
             suffix = "-3d" if in_3d else "-open" if open_outside else ""
             progress = self._resume(progress, fit, self._store_for(suffix))
         limit = self._plan.iteration_limit(outside, has_start=start is not None)
-        variant = Variant(
-            outside=outside, marched=marched, iteration_limit=limit, resumed_at=progress.iterations
-        )
-
+        resumed_at = progress.iterations
         settling = _INCOMING_ROUNDS if moving.any() else ()
         for until in settling[len(progress.round_ends) :]:
             fit.prepare(progress, until, moving)
@@ -180,7 +156,9 @@ class RefinementStage:
             chi_squared=self._misfit,
             plan=self._plan,
             model=model,
-            variant=variant,
+            outside=outside,
+            iteration_limit=limit,
+            resumed_at=resumed_at,
             progress=progress,
             misfit=self._misfit.relative(traces),
             noise=self._misfit.relative_noise,

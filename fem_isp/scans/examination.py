@@ -14,16 +14,15 @@ from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.focusing.calibration import Calibration, as_slab, calibrate, polarity
-from fem_isp.scans.focusing.focus import REACH
+from fem_isp.scans.focusing.focus import SPEED_RANGE
 from fem_isp.scans.focusing.reading import Found, Reading
 from fem_isp.scans.plain import PlainFit
 from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, affordable_spacing, overscanned, prepare
 from fem_isp.scans.scan import Scan
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import holds_signal
-from fem_isp.traces.faults import WATER
 from fem_isp.traces.noise import bandwidth
-from fem_isp.traces.recording import Recording
+from fem_isp.traces.recording import WATER, Recording
 
 #: An array that spans over this many wavelengths can be calibrated by its focus alone, and resolves more
 #: detail than a quick contraction does.
@@ -136,7 +135,7 @@ class Examination:
         speeds, others = self._speeds, (WATER_IN_MM,) if self._speeds.is_default else ()
         found = self._found = self._reading.run(speeds.mean, others, self._recording.spike_time)
         reading, focus = found.reading, found.focus
-        if speeds.is_default and focus.is_clear and abs(np.log(focus.speed / WATER_IN_MM)) < REACH:
+        if speeds.is_default and focus.is_clear and abs(np.log(focus.speed / WATER_IN_MM)) < SPEED_RANGE:
             speeds = self._speeds = Speeds(slowest=WATER_IN_MM, fastest=WATER_IN_MM, is_given=False)
         self._reading, self._recording = (
             reading,

@@ -7,7 +7,7 @@ from fem_isp.diagnosis.misfit import Symptom
 from fem_isp.diagnosis.recording import sparse_sensors, uneven_gains
 from fem_isp.planning.outcome import Outcome
 from fem_isp.scans.focusing.focus import SIGNIFICANT
-from fem_isp.scans.focusing.location import FEW
+from fem_isp.scans.focusing.location import FEW_SENSORS
 from fem_isp.scans.scan import Scan
 
 # Water and soft tissue carry sound within this share of 1500 m/s.
@@ -52,7 +52,9 @@ def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
     if scan.found and scan.found.focus.is_absent and scan.is_measured and scan.is_uniform:
         focus = scan.found.focus
         weaker = (
-            " (a good scan with so few sensors can fail too)" if len(scan.sinogram.sensors) <= FEW / 2 else ""
+            " (a good scan with so few sensors can fail too)"
+            if len(scan.sinogram.sensors) <= FEW_SENSORS / 2
+            else ""
         )
         weaker = weaker if focus.is_opposed else " (from one side, that is weaker evidence)"
         yield Finding(

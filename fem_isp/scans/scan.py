@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import laplace
 
 from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.models.lattice import Lattice
@@ -79,7 +80,7 @@ class Scan:
         # An edge that is seen from one side only has had half of its due.
         picture = sinogram.summed(signals, lattice.axes, self.speed).real
         picture *= 2 - sinogram.opposed_share(self.region)
-        return Spline(lattice.knots, picture - lattice.laplacian(picture) / 6)
+        return Spline(lattice.knots, picture - laplace(picture) / 6)
 
     def settings_for(self, settings: Refinement) -> Refinement:
         """The refinement's settings, with what was found in place of the defaults."""

@@ -122,7 +122,7 @@ def _contraction(contracted: Contracted, diagnosis: Diagnosis) -> dict[str, Any]
 
 def _refinement(refined: Refined, outcome: Outcome) -> dict[str, Any]:
     settings, problem = refined.plan.settings, refined.plan.problem
-    variant, progress = refined.variant, refined.progress
+    progress, stepper = refined.progress, getattr(refined.model, "stepper", None)
     return {
         "converged": progress.is_settled and not refined.gave_up,
         "gave_up": refined.gave_up,
@@ -135,13 +135,13 @@ def _refinement(refined: Refined, outcome: Outcome) -> dict[str, Any]:
         "resolution": problem.resolution,
         "region": problem.region.ravel().tolist(),
         "start": "contraction" if outcome.contracted and not outcome.no_start else "zero",
-        "model": "marching" if variant.marched else "closed form",
+        "model": "marching" if stepper else "closed form",
         "spreading": "3d" if refined.plan.in_3d else f"{problem.recording.dimension}d",
-        "outside": variant.outside,
+        "outside": refined.outside,
         "unknowns": refined.model.size,
-        **({"nodes": list(variant.marched[0]), "time_steps": variant.marched[1]} if variant.marched else {}),
-        "resumed_at": variant.resumed_at or None,
-        "iteration_limit": variant.iteration_limit,
+        **({"nodes": list(stepper.nodes.shape), "time_steps": stepper.steps} if stepper else {}),
+        "resumed_at": refined.resumed_at or None,
+        "iteration_limit": refined.iteration_limit,
         "misfit": {"pressure": refined.misfit, "pressure_noise": refined.noise},
         "held_out_misfit": {"start": refined.held_out_at_start, "refined": refined.held_out},
         "history": progress.held_out,

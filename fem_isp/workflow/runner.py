@@ -49,16 +49,8 @@ class Runner:
         converged = contracted is not None and contracted.history.converged
         if refined and (refined.improved or refined.gave_up):
             converged = refined.progress.is_settled and not refined.gave_up
-        return Outcome(
-            plan=plan,
-            contracted=contracted,
-            refined=refined,
-            chosen=chosen,
-            converged=converged,
-            failure=failure,
-            no_start=no_start,
-            estimate=Estimate.of(plan.survey.wave, searched, refined) if plan.survey.wave.unknowns else None,
-        )
+        estimate = Estimate.of(plan.survey.wave, searched, refined) if plan.survey.wave.unknowns else None
+        return Outcome(plan, contracted, refined, chosen, converged, failure, no_start, estimate)
 
     def prepare(self, plan: ContractionPlan) -> None:
         self._leave_deferred()

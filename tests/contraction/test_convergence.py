@@ -94,7 +94,7 @@ def test_lambda_is_raised_until_the_iteration_contracts():
 
 def test_on_a_costly_mesh_lambda_is_raised_for_slowness_too_and_the_iterate_is_kept(sine_gordon, monkeypatch):
     patient, starts = reconstruct(*sine_gordon), []
-    monkeypatch.setattr("fem_isp.contraction.planning.tuning.COSTLY", 0)
+    monkeypatch.setattr("fem_isp.contraction.planning.tuning.COSTLY_UNKNOWNS", 0)
     settings = Contraction(monitor=lambda number, change, p: number or starts.append(np.abs(p.values).max()))
     hasty = reconstruct(*sine_gordon, contraction=settings)
     assert not patient.report["contraction"]["failed_attempts"]

@@ -160,7 +160,7 @@ def plan_contraction(
 
     is_users_to_stop = settings.iterations is not None or settings.tolerance != Contraction.tolerance
     hands_on = bool(layout.enclosure and can_march and not draws and not is_users_to_stop)
-    is_costly = layout.size(cells).unknowns > tuning.COSTLY
+    is_costly = layout.size(cells).unknowns > tuning.COSTLY_UNKNOWNS
     # The refinement may still succeed from a poor start, and is the better use of the time.
     retries = 1 if hands_on else tuning.COSTLY_RETRIES if is_costly else tuning.RETRIES
     attempts = []
@@ -168,7 +168,7 @@ def plan_contraction(
         fineness = data.useful_for_f / needed
         weights = tuning.choose_weights(settings, data.level, shape, layout.slowness, fineness)
         attempts.append(Attempt(weights, solvers.in_turn(cells, weights.epsilon)))
-        shape = shape._replace(strength=round(tuning.GROWTH * shape.strength, 1))
+        shape = shape._replace(strength=round(tuning.LAMBDA_GROWTH * shape.strength, 1))
     first = attempts[0]
     cost = solvers.cost(first.solvers[0], cells, first.weights.epsilon)
     shape = shape._replace(strength=first.weights.strength)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
 from petsc4py import PETSc
 
 from fem_isp.contraction.linear.cost import Cost, direct_cost, modal_cost, tensor_cost
@@ -10,6 +9,7 @@ from fem_isp.contraction.linear.krylov import need_a_matrix, users_options
 from fem_isp.contraction.planning.tuning import EPSILON_PLATEAU
 from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.contraction.settings import Contraction
+from fem_isp.geometry.boundary import is_on_a_box
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import InputError
 
@@ -21,8 +21,6 @@ _QUICK = 5.0
 _LONG = 20.0
 # A suggested mesh takes at most this share of the free memory, so that the advice still holds a moment later.
 _SPARE = 0.97
-# On the unit domain, a sensor counts as on a face within this distance.
-_ON_A_FACE = 0.02
 
 
 class LinearSolvers:
@@ -50,7 +48,7 @@ class LinearSolvers:
         self._layout, self._recordings, self._left = layout, recordings, left
         self.options = users_options(settings.petsc_options, settings.petsc_options_prefix)
         self.on_mesh = settings.assembly == "space-time" or bool(inseparable)
-        self.on_a_box = layout.enclosure is None and _is_on_a_box(layout)
+        self.on_a_box = layout.enclosure is None and is_on_a_box(layout.boundary.points)
         self.names = ["direct", "modal"] if PETSc.Sys.hasExternalPackage("mumps") else ["modal"]
         self.reason, given = (
             "the quickest by estimate, of those that fit and are allowed",
@@ -134,12 +132,6 @@ class LinearSolvers:
 
     def _least_memory(self, cells: int) -> float:
         return min(self.cost(solver, cells).memory for solver in self.names)
-
-
-def _is_on_a_box(layout: UnitDomain) -> bool:
-    """Whether all the sensors stand on the faces of the grid."""
-    sensors = np.abs(layout.scaling.to_unit(layout.boundary.points))
-    return bool(((sensors.max(axis=0) - sensors).min(axis=1) <= _ON_A_FACE).all())
 
 
 def _largest(is_allowed: Callable[[int], bool], most: int) -> int:

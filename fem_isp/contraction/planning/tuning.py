@@ -14,9 +14,11 @@ ETA = 0.5  #: The paper's η, the rate at which the Carleman weight decays in ti
 #: The length of record used, in units of the time from the centre to a side. By then every wave has
 #: reached the boundary, and the Carleman weight has fallen by 10⁴ and more.
 DURATION = 2.5
-GROWTH = 1.6  #: The factor by which λ is raised if the iteration fails. It is small, as λ costs accuracy.
+LAMBDA_GROWTH = (
+    1.6  #: The factor by which λ is raised if the iteration fails. It is small, as λ costs accuracy.
+)
 RETRIES = 4  #: The most times that λ is raised.
-COSTLY = 400_000  #: Beyond this many unknowns a run takes minutes, so slow convergence raises λ too.
+COSTLY_UNKNOWNS = 400_000  #: Beyond this many unknowns a run takes minutes, so slow convergence raises λ too.
 COSTLY_RETRIES = 2  #: The most times that λ is raised in a run of minutes. A user can ask for a larger λ.
 MARGIN = 0.4  #: Around an open array, the grid extends this fraction of the half-width beyond the sensors.
 SUPPORT_WEIGHT = 1e4  #: For an open array, the weight in J of p = 0 outside the source's region.
@@ -25,7 +27,7 @@ OUTGOING_WEIGHT = 1.0  #: For an open array, the weight in J of the outgoing con
 #: where the sensors see poorly, and shorter ones have the same fixed point.
 RELAXATION = 0.5
 #: The first λ for an open array. It starts one raise higher, since half steps contract half as fast.
-OPEN_STRENGTH = round(GROWTH * STRENGTH, 1)
+OPEN_STRENGTH = round(LAMBDA_GROWTH * STRENGTH, 1)
 OPEN_ITERATIONS = 3  #: An open array is expected to take this many times the iterations of a closed one.
 #: By dimension, the (fewest, most) cells across a default mesh. The most take a few minutes on two cores.
 CELLS = {1: (48, 320), 2: (16, 64), 3: (6, 12)}

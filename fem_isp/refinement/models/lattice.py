@@ -62,7 +62,7 @@ class Lattice:
     def approximate(self, source: Spline) -> np.ndarray:
         """Free coefficients that reproduce a smooth source to fourth order."""
         values = source.on_axes(self.axes)
-        return (values - self.laplacian(values) / 6)[self.free]
+        return (values - laplace(values) / 6)[self.free]
 
     def continued(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Free coefficients that keep the ``known`` ones, and fade from them as smoothly as can be."""
@@ -73,7 +73,3 @@ class Lattice:
 
         operator = LinearOperator((self.size, self.size), lambda v: stiffness(v * ~known), dtype=float)
         return values * known + cg(operator, -stiffness(values * known), rtol=1e-10, maxiter=5000)[0]
-
-    @staticmethod
-    def laplacian(values: np.ndarray) -> np.ndarray:
-        return laplace(values)

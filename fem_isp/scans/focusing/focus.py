@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 from fem_isp.geometry.box import longest_side
 from fem_isp.scans.focusing.view import View
 
-REACH = 0.11  #: Speeds are tried up to this |log(speed / guess)|. Around 1500 m/s it spans soft tissue.
+SPEED_RANGE = 0.11  #: Speeds are tried up to this |log(speed / guess)|. Around 1500 m/s it spans soft tissue.
 _PICTURES = 9  # With opposite views, this many backprojections span the range of speeds.
 _SPEEDS_A_PICTURE = 48  # With opposite views, each backprojection scores this many nearby speeds.
 _PICTURES_IF_ONE_SIDED = 19  # From one side, this many speeds are scored, with a backprojection each.
@@ -140,7 +140,7 @@ def measure_focus(view: View) -> Focus:
     speeds, scores, broad = _opposite_scores(view) if view.is_opposed else _one_sided_scores(view)
     heights = np.abs(scores) if view.is_opposed else scores
     # A peak is the highest point within a hundredth of the speed, or so.
-    window = np.abs(np.log(speeds[:, None] / speeds)) < 1.1 * 2 * REACH / (_PICTURES_IF_ONE_SIDED - 1)
+    window = np.abs(np.log(speeds[:, None] / speeds)) < 1.1 * 2 * SPEED_RANGE / (_PICTURES_IF_ONE_SIDED - 1)
     is_peak = heights >= np.where(window, heights, -np.inf).max(axis=1)
     rivals = np.flatnonzero(is_peak & (heights >= min(_RIVAL_HEIGHT * heights.max(), heights.max())))
     likely = broad * _likelihood(speeds, view.speed)
@@ -210,7 +210,7 @@ class _Rings:
 
 def _opposite_scores(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rings, count = _Rings(view), _PICTURES * _SPEEDS_A_PICTURE
-    errors = np.linspace(-REACH, REACH, count).reshape(_PICTURES, -1)
+    errors = np.linspace(-SPEED_RANGE, SPEED_RANGE, count).reshape(_PICTURES, -1)
     turns = np.exp(-2j * view.distance * np.outer(errors[0] - errors[0].mean(), rings.wavenumbers))
     is_broad = rings.wavenumbers < max(2 * np.pi / (_BROAD_WAVELENGTH * view.distance), rings.wavenumbers[1])
     agreements, broad = [], []
@@ -233,7 +233,7 @@ def _one_sided_scores(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sides = [np.clip(sign * sines / _SIDE_TAPER, 0, 1).astype(np.float32) for sign in (1, -1)]
     # An envelope has half of the band, and its lowest part agrees at any speed.
     fine = slice(rings.wavenumbers.size // 8, rings.wavenumbers.size // 2 + 1)
-    speeds = view.speed * np.exp(np.linspace(-REACH, REACH, _PICTURES_IF_ONE_SIDED))
+    speeds = view.speed * np.exp(np.linspace(-SPEED_RANGE, SPEED_RANGE, _PICTURES_IF_ONE_SIDED))
     scores, sparsity = [], []
     for speed in speeds:
         spectrum = rings.spectrum(picture := view.picture(speed))

@@ -29,7 +29,9 @@ _STREAKS = 3  # A ring of n sensors leaves streaks of up to about (this / n) tim
 _MIN_AGREEMENT = 0.6  # Opposite views agree on over this fraction of a point's power, but less of an echo's.
 _SMOOTHING = 1.5  # A picture's power is smoothed by a Gaussian with this standard deviation, in pixels.
 _MARGIN = 0.1  # The box around the bright points is widened by this fraction of its longest side.
-FEW = 64  #: With this few sensors the ends of lines are missed, so the margin around the source is doubled.
+FEW_SENSORS = (
+    64  #: With this few sensors the ends of lines are missed, so the margin around the source is doubled.
+)
 
 
 def ahead(sinogram: Sinogram, faced: np.ndarray, speed: float) -> np.ndarray:
@@ -135,5 +137,5 @@ class Brightness:
 
     def _box(self, found: np.ndarray) -> np.ndarray:
         box = bounding_box(self._points[found])
-        margin = _MARGIN * (1 + FEW / len(self.view.sinogram.sensors)) * longest_side(box)
+        margin = _MARGIN * (1 + FEW_SENSORS / len(self.view.sinogram.sensors)) * longest_side(box)
         return widened(box, margin + 2 * self.view.spacing)

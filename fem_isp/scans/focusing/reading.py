@@ -10,8 +10,8 @@ from fem_isp.geometry.boundary import is_flat, is_shallow
 from fem_isp.geometry.box import bounding_box, clipped, longest_side, union, widened
 from fem_isp.refinement.region import faced_box
 from fem_isp.scans.backprojection import Sinogram
-from fem_isp.scans.focusing.focus import REACH, SIGNIFICANT, Focus, measure_focus, with_resolution
-from fem_isp.scans.focusing.location import FEW, Brightness, ahead
+from fem_isp.scans.focusing.focus import SIGNIFICANT, SPEED_RANGE, Focus, measure_focus, with_resolution
+from fem_isp.scans.focusing.location import FEW_SENSORS, Brightness, ahead
 from fem_isp.scans.focusing.view import View
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
@@ -117,10 +117,10 @@ class Reading:
         if first.evidence > _CERTAIN and first.is_clear and not first.is_at_end:
             return first
         for speed in self._other_speeds(first, others):
-            if abs(np.log(speed / guess)) > REACH / 2:
+            if abs(np.log(speed / guess)) > SPEED_RANGE / 2:
                 focus = self._focus_near(speed)
                 is_beyond_doubt = focus.is_speed_sure and focus.evidence > max(first.evidence, _CERTAIN)
-                is_new = first.is_at_end or abs(np.log(focus.speed / guess)) > REACH
+                is_new = first.is_at_end or abs(np.log(focus.speed / guess)) > SPEED_RANGE
                 if is_beyond_doubt and is_new and not focus.is_at_end:
                     return focus
         return first
@@ -146,7 +146,9 @@ class Reading:
     def _focus_of_source(self, guess: float) -> Focus:
         brightness = self._brightness(guess)
         source = brightness.source()
-        windows = [clipped(widened(source, REACH / 2 * self.distance), union(brightness.expected, source))]
+        windows = [
+            clipped(widened(source, SPEED_RANGE / 2 * self.distance), union(brightness.expected, source))
+        ]
         # Echoes can be as bright as the subject, and widen the box until its grid has no fine detail.
         if brightness.view.is_opposed and longest_side(windows[0]) > longest_side(self._middle):
             windows.append(self._middle)
@@ -175,7 +177,7 @@ class Reading:
             view = replace(view, region=clipped(widened(rough, longest_side(rough) / 4), view.region))
         brightness = replace(brightness, view=replace(view, effort=_EFFORT))
         region, has_echoes = brightness.source(), False
-        if focus.is_opposed and len(self.sinogram.sensors) <= FEW:
+        if focus.is_opposed and len(self.sinogram.sensors) <= FEW_SENSORS:
             # So few sensors can miss a whole line that faces none of them.
             region = union(region, self._middle)
         if (
