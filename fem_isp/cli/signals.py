@@ -29,7 +29,7 @@ def stopping_cleanly(comm: Any, say: Callable[[str], None]) -> AbstractContextMa
     def on_signal(number: int, frame: object) -> None:
         if comm is None or comm.rank == 0:
             stop(number)
-        # Work goes on meanwhile, since rank 0 cannot act while it waits for this one.
+        # Stop later, on a timer. Pausing here could block rank 0, which should end the job first.
         timer = threading.Timer(_GRACE * comm.rank**0.5, stop, [number])
         timer.daemon = True
         timer.start()
@@ -39,7 +39,7 @@ def stopping_cleanly(comm: Any, say: Callable[[str], None]) -> AbstractContextMa
 
 def end_all_ranks(comm: Any, status: int) -> NoReturn:
     if comm is not None and comm.size > 1:
-        # The cause has been given, and MPI's own notice would read like a crash.
+        # Silence MPI's own notice, which would read like a crash. The cause has been printed.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
         comm.Abort(status)
     os._exit(status)

@@ -133,7 +133,7 @@ def iterate(
         if not step.size < _BLOW_UP * history.steps[0].size:
             raise NoContractionError(f"the iterates grew without bound in {len(history.steps)} iterations")
         if len(history.steps) > _WINDOW and step.size > history.steps[-2].size:
-            # Loose solves must not be mistaken for a failure to contract.
+            # The changes grew. Solve more accurately, so that the solver's error is not taken for divergence.
             reduction = max(reduction / 2, _TIGHT_REDUCTION)
         if history.has_stalled and relaxation == 1:
             raise NoContractionError(f"the changes had stopped falling after {len(history.steps)} iterations")

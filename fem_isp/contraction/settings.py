@@ -109,7 +109,7 @@ class Contraction:
             "terms": self.terms,
         }.items():
             for hook in hooks:
-                # UFL's expressions and forms can be called too.
+                # A UFL expression or form is callable too, but is not the function that a hook must be.
                 is_function = callable(hook) and not isinstance(hook, ufl.core.expr.Expr | ufl.Form)
                 if not is_function and (hook is not None or name == "terms"):
                     raise InputError(f"`{name}` takes functions that return UFL, not a {type(hook).__name__}")

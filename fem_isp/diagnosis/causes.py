@@ -155,7 +155,7 @@ def likely_causes(refit: Refit, backwards: np.ndarray, budget: Budget) -> list[C
             size = np.expm1(size) if search.kind == "speed" else size
             causes.append(Cause(search.kind, float(size), float((before - square) / excess)))
     if not any(cause.explains > _MIN_EXPLAINED for cause in causes) and budget.allows_another():
-        # The fit's weights are set for the samples that exist.
+        # Try the channels in reverse order. The gaps stay in place, since the fit's weights assume them.
         backward = residual(np.where(np.isnan(refit.traces), np.nan, filled[:, backwards]))
         causes.append(Cause("reversed", 0.0, float((before - np.sum(backward**2)) / excess)))
     return sorted((cause for cause in causes if cause.explains > _MIN_EXPLAINED), key=lambda c: -c.explains)
@@ -174,10 +174,10 @@ def _fault_fits(refit: Refit, filled: np.ndarray) -> list[_FaultFit]:
     waves = CubicSpline(t, smooth, axis=2)
 
     def read_at(times: np.ndarray) -> np.ndarray:
-        # A wave that starts from rest is even in time.
+        # Negative times are mirrored, since a wave that starts from rest is even in time.
         moved = waves(np.clip(np.abs(times), t[0], t[-1]))
         if not refit.has_derivative:
-            # An outgoing wave's g follows the slope of f.
+            # A computed g follows the slope of f in time, so stretching time scales it.
             moved[1:] *= np.ptp(times) / np.ptp(t)
         return traces - smooth + moved
 

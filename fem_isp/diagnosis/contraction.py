@@ -34,7 +34,7 @@ _FEWEST_CELLS_PER_WAVELENGTH = 1.5
 _SMOOTHING = 3.5
 # The solves that judge a misfit need only be rough, so they lower their residual by this factor.
 _REDUCTION = 0.03
-# A refit starts close to its answer, so it takes half as many iterations as the solve, within these bounds.
+# Solving again for corrected traces takes half as many iterations as the first solve, within these bounds.
 _REFIT_ITERATIONS = (3, 12)
 
 
@@ -51,7 +51,7 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
     is_odd, replay = is_above(misfit.equation, floor, MESH_ERROR), None
     residual = np.array([misfit.equation])
     if is_odd and survey.can_march:
-        # c may be undefined outside the sensors, where the contraction has no need of it.
+        # Do without the march if it does not fit in memory, or if c is undefined outside the sensors.
         with suppress(InputError, MemoryLimitError):
             replay = Replay(contracted.plan, contracted.source)
     if replay is None:

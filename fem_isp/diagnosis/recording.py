@@ -60,7 +60,7 @@ def missed_waves(survey: Survey, duration: float | None) -> Iterator[Finding]:
     counts = np.isfinite(recording.pressure).sum(axis=0)
     first, last = recording.t[counts > counts.max() / 2][[0, -1]]
     last = min(last, duration or last)
-    # To be seen, an edge must send a wave to the boundary, along the shorter way of the longest chord.
+    # Every edge of the source must send a wave to a sensor. From the centre, that takes half a crossing.
     needed = _half_diameter(recording.sensors) / survey.speed
     if last < 0.98 * needed:
         yield Finding(

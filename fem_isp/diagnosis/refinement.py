@@ -1,4 +1,4 @@
-"""Whether the refinement's source can be trusted."""
+"""Whether the refinement's source can be trusted. A *refit* is a short fit to corrected traces."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -25,9 +25,9 @@ _LEAST_LAG = 0.02
 _REFITS = 7
 # The fewest and the most steps of one refit.
 _STEPS = (4, 16)
-# A refit's first step changes the unknowns by this share of their size.
+# A refit's first step changes the source's coefficients by this share of their norm.
 _FIRST_STEP = 0.05
-# In a refit g has this weight beside f, since it stresses detail that the grid may miss.
+# In a refit the normal derivative has this weight beside the pressure, since the grid may miss its detail.
 _WEIGHT_OF_G = 0.3
 # Shifted traces lack their end, so a refit leaves out this last share of the record.
 _END = 0.1
@@ -83,7 +83,7 @@ def _lags(refined: Refined) -> bool:
 
 
 def _refit(refined: Refined) -> Refit:
-    """Plain least squares from the fitted unknowns. Collective."""
+    """Plain least squares from the fitted source. Collective."""
     recording, model, unknowns = refined.plan.problem.recording, refined.model, refined.progress.current
     traces, t = np.array(list(recorded(recording).values())), recording.t
     scales = (1, _WEIGHT_OF_G)[: len(traces)] / refined.chi_squared.sizes.clip(1e-300)

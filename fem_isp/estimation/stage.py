@@ -24,7 +24,7 @@ _ROUNDS = 3
 _NEARLY = 0.3
 # On an open array, whose sources are rough, a march that misses the data by under this share ends the search.
 _ENOUGH_IF_OPEN = 0.25
-# A difference changes the residual by 100 times the iteration's error. A step must gain one standard error.
+# ``Minimiser``'s settings: 100 times the iteration's error, and about what one standard error would gain.
 _RULES = {"change": 0.01, "least_gain": 1e-3}
 # An open array's iteration stops early and leaves more error, so its differences and gains must be larger.
 _RULES_IF_OPEN = {"change": 0.1, "least_gain": 0.05}
@@ -146,7 +146,7 @@ class SearchStage:
         inverse, ties = pseudo_inverse(jacobian)
         covariance = np.atleast_2d(np.cov(inverse @ np.transpose(changes))) * np.outer(widths, widths)
         covariance[np.diag(np.diag(ties))] = np.inf
-        # Twice the noise's part, since its size is only an estimate.
+        # The share of the squared misfit that noise could explain, doubled since it is only an estimate.
         noise_share = 2 * float(np.var(changes, axis=0, ddof=1).sum()) / max(residual @ residual, 1e-300)
         point, misfit = self._on_last_mesh(point, residual, jacobian)
         return replace(

@@ -55,7 +55,7 @@ class Trials:
             return None
         self._replay = Replay(self._search.contraction, contracted.source)
         residual = self._replay.residual(contracted.source, self._pressure).ravel()
-        # An open array's iterates do not settle, so their start would show in the differences.
+        # The best solution starts later guesses. Not on an open array, where the answer depends on the start.
         if (misfit := np.linalg.norm(residual)) < self._least and not self._search.is_open:
             self._best, self._least = contracted.u, misfit
         return residual
@@ -76,7 +76,7 @@ class Trials:
     def _contract(self, tolerance: float, iterations: int) -> Contracted:
         search, plan, data, timings = self._search, self._plan, self._plan.data, Timings()
         if not data.has_derivative and not search.is_open:
-            # g comes from a march outside the sensors, which feels the constants too.
+            # Compute the normal derivative again: the march that gives it depends on the constants too.
             data = Data(plan.layout, search.recording, search.noise, plan.cells, plan.needed)
         communicators.make_room(plan.layout.comm)
         self._stage.prepare(

@@ -41,7 +41,7 @@ class Domain:
             raise InputError("the mesh has no boundary: it must fill a region, not just cover its surface")
         self._axes = spanned_axes(pieces.reshape(-1, 3), self.dimension)
         pieces = pieces[..., self._axes]
-        # Sorted, the pieces no longer show how the mesh was partitioned.
+        # Sort the pieces, so that their order does not depend on how the mesh was partitioned.
         pieces = pieces[np.lexsort(pieces.reshape(len(pieces), -1).T[::-1])]
         corners, middles, beneath = pieces[:, :-2], pieces[:, -2], pieces[:, -1]
         normals = unit(area_vectors(corners))
@@ -87,7 +87,7 @@ def _boundary_pieces(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
         middles = corners.mean(axis=1, keepdims=True)
         reference = np.concatenate([corners, middles, 0.99 * middles + 0.01 * vertices.mean(axis=0)], axis=1)
         table = element.tabulate(0, reference.reshape(-1, dimension).astype(element.dtype))[0, :, :, 0]
-        # Rounded, the table gives the mesh's own nodes exactly.
+        # Round entries that are nearly 0 or 1, so that the mesh's own nodes come out exactly.
         table = np.where(np.abs(table - table.round()) < 64 * np.finfo(table.dtype).eps, table.round(), table)
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[cell_facets[cells, index] == facets]]]
         pieces.append(np.einsum("pn,cnx->cpx", table, nodes, dtype=float).reshape(-1, dimension + 2, 3))

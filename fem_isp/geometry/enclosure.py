@@ -93,7 +93,7 @@ def _shape_through(boundary: Boundary, faced: np.ndarray) -> tuple[str, np.ndarr
         return "the box that the sensors face", box, partial(signed_distance_to, box)
     if is_on_a_box(points):
         return "the box on which the sensors stand", box, partial(signed_distance_to, box)
-    # |x|² = 2 x·centre + constant is linear in its unknowns.
+    # Fit a circle or sphere by least squares: |x|² = 2 x·centre + constant is linear in the centre.
     design = np.column_stack([2 * offsets, np.full(len(points), longest_side(box))])
     centre = points.mean(axis=0) + np.linalg.lstsq(design, np.sum(offsets**2, axis=1))[0][:-1]
     radii = np.linalg.norm(points - centre, axis=1)

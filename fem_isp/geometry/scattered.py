@@ -28,7 +28,7 @@ def local_fit(sensors: np.ndarray, targets: np.ndarray, radius: float) -> scipy.
     pairs = itertools.combinations_with_replacement(range(dimension + 1), 2)
     design = np.stack([columns[..., i] * columns[..., j] for i, j in pairs], axis=2)
     gram = np.einsum("nk,nki,nkj->nij", weights, design, design)
-    # Sensors on a curve say nothing of the slope across it.
+    # Damp all terms but the constant, since sensors on a curve leave the slope across it free.
     gram += 1e-3 * gram[:, :1, :1] * np.diag(np.arange(design.shape[2]) > 0)
     rows = weights * np.einsum("nki,ni->nk", design, np.linalg.inv(gram)[:, 0])
     starts = np.arange(len(targets) + 1) * count

@@ -114,7 +114,7 @@ def _earlier_result(folder: Path) -> list[str]:
             ours["wave.pvd"] = True
             ours |= {name: b'Scalars="u"' in _start(folder / name) for name in map(bytes.decode, frames)}
     if report and report["settings"].get("domain"):
-        # DOLFINx's own XDMF names its namespace with https, as the first release's did.
+        # A user's file from DOLFINx has https in its namespace. Ours has http, except from the first release.
         text = _start(folder / "source.xdmf", -1)
         is_xdmf = b"source.h5:/Function/p/0" in text and (b'"http://www.w3' in text or "sensors" not in keys)
         ours |= {"source.xdmf": is_xdmf, "source.h5": is_xdmf and _holds_only_p(folder / "source.h5")}

@@ -57,7 +57,7 @@ def atomic_folder(folder: str | os.PathLike[str], *, replaces: Iterable[str] = (
 
 def check_writable(folder: str | os.PathLike[str]) -> None:
     """Raise InputError unless results can be written in ``folder``. Leaves nothing behind."""
-    # Permission bits say nothing of root, read-only mounts or full disks.
+    # Really write a file: permission bits say nothing of root, read-only mounts or full disks.
     with _staging(folder, Path(folder)) as staging:
         (staging / "probe").write_bytes(b"\0")
         _sync(staging / "probe")

@@ -104,5 +104,5 @@ def _is_record(value: object) -> bool:
 
 
 def _fields(record: object) -> dict[str, object]:
-    # Notes may name each rank's own copy of a file.
+    # Notes are left out, since they may name each rank's own copy of a file.
     return {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.name != "notes"}  # type: ignore[arg-type]

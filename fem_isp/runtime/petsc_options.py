@@ -26,7 +26,7 @@ def stored_options(prefix: str) -> dict[str, str | None]:
             was_used = database.used(name)
             stored[name[len(prefix) :].lower()] = value = database.getString(name, "") or None
             if not was_used:
-                # Our reading it must not count as its use.
+                # Reading marked the option as used. Setting it afresh clears that mark.
                 del database[name]
                 database[name] = value
     return stored

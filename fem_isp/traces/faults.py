@@ -134,7 +134,7 @@ def clipped(traces: np.ndarray, line_times: np.ndarray | None = None) -> np.ndar
     traces, levels = traces[moving], np.unique(traces[np.nanargmax(spans)])
     # A coarse digitiser repeats every value, so look at least two of its steps below.
     near = max(_CLIPPING_MARGIN * spans[moving].max(), 2.5 * np.nanmin(np.diff(levels)))
-    # On a line a wave can be truly flat, but then nothing is noisy.
+    # In 1D a simulated wave can have a flat top, so traces without noise are never called clipped.
     if line_times is not None and estimate_noise(traces, line_times).additive < 1e-3 * near:
         return found
     # The silence at either end of a record is also constant, but is not clipping.
@@ -167,7 +167,7 @@ def deaf(recording: Recording) -> np.ndarray:
     sensors = recording.sensors[live]
     nearest = KDTree(sensors).query(sensors, _NEIGHBOURS + 1)[1]
     around = np.median(contrast[nearest], axis=1)
-    # Noise in few independent samples swells and fades by chance.
+    # The contrast that noise alone can show. It is larger where a window holds few periods.
     by_chance = _NOISE_CONTRAST / np.sqrt(top * np.ptp(t) / _STRETCHES)
     flat = min(by_chance, _MAX_NOISE_CONTRAST)
     is_flat = (contrast < flat) & (contrast < _DEAF_CONTRAST * around) & (np.ptp(traces, axis=1) > 0)

@@ -26,7 +26,7 @@ class Noise:
 
     def std(self, traces: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The standard deviation at each sample."""
-        # Weights drawn from a sample's own noisy size would bias a fit towards zero.
+        # Smooth f² first: weights from a sample's own noisy size would bias a fit towards zero.
         squares = gaussian_filter1d(bridged(traces, t, t) ** 2, 1.5, axis=1)
         return np.sqrt(self.additive**2 + self.relative**2 * squares)
 
@@ -76,7 +76,7 @@ def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
     if fit.min() < 0:
         fit = np.where(fit > 0, (design / norms).T @ (variances / scale), 0.0)
     additive, relative = np.sqrt(fit / norms)
-    # The fit hardly feels the quietest samples, but no noise can be larger than theirs.
+    # Cap the additive noise by that of the quietest samples, which the fit hardly feels.
     return Noise(float(min(additive, 1.1 * np.sqrt(variances[0]))), float(relative))
 
 

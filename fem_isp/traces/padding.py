@@ -46,7 +46,7 @@ def _gaps(traces: np.ndarray) -> np.ndarray:
     if not (moves := steps[steps > 0]).size:
         return np.zeros_like(later)
     jump = np.median(steps[np.diff(gaps[rows])])
-    # Noise may begin with a zero or two by chance.
+    # The steps by which traces first leave zero. A shorter run of zeros at the start may be chance.
     onsets = steps[np.diff(before[rows]) & before[rows, _WINDOW // 4, None]]
     onset = np.median(onsets) if onsets.size else 0.0
     least = max(_ABRUPT_STEP * np.median(moves), _OVER_ONSET * onset, _OVER_ROUNDING * moves.min())
@@ -74,7 +74,7 @@ def _padded_start(traces: np.ndarray, may_be: np.ndarray | bool) -> np.ndarray:
     is_buffer = is_together and np.std(varying - varying.mean(axis=0)) > _MIN_ASYMMETRY * np.std(varying)
     # A record may have been faded out before it was padded. Real noise never fades.
     is_sure = (is_noise or is_buffer) if is_abrupt else is_buffer and _is_noisy(rest, np.arange(samples))
-    # A coarse digitiser repeats its values by chance.
+    # The run must be too long for chance, given how often the digitiser repeats a value.
     is_long = max(np.mean(steps == 0), 1 / _WINDOW) ** lengths < _FALSE_ALARM_RATE
     return runs & (is_candidate & is_long & is_sure)[:, None]
 
@@ -86,7 +86,7 @@ def padded_channels(recording: Recording) -> np.ndarray:
     constant, moving = spans == 0, spans > 0
     if not constant.any() or not moving.any():
         return np.zeros_like(constant)
-    # In 1D the two ends are no neighbours.
+    # Each sensor and its nearest neighbours. In 1D it is alone, since the two ends are far apart.
     near = KDTree(sensors).query(sensors, range(1, min(2 * recording.dimension, len(sensors) + 1)))[1]
 
     def groups(members: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ def padded_channels(recording: Recording) -> np.ndarray:
         is_heard = spans_of(derivative) > 0
         constant &= ~(is_heard & (in_stretch | (recording.dimension == 1)))
     if _is_noisy(traces[moving], recording.t):
-        # A working channel would show the noise that the others do.
+        # Among noisy channels a constant one is dead, since a working one would show noise too.
         sizes = np.ma.median(np.ma.masked_invalid(np.abs(np.diff(traces, 2))), axis=1).filled(np.nan)
         dead, share = constant, _FADED_NOISE
     else:
@@ -124,7 +124,7 @@ def _passed_by_the_wave(recording: Recording, spans: np.ndarray) -> np.ndarray:
     if recording.sound_speed:
         slowness = 1 / recording.sound_speed
     else:
-        # As if the first arrival had come from the middle of the array.
+        # With no speed given, assume that the first arrival came from the middle of the array.
         slowness = max(arrivals.min(), 0) / (np.ptp(sensors, axis=0).max() / 2 or 1)
     distances, nearest = KDTree(sensors[heard]).query(sensors, [1, 2][: heard.size])
     return (arrivals[nearest] + slowness * distances).max(axis=1) < t[-1] - 0.1 * (t[-1] - t[0])

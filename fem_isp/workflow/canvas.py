@@ -120,7 +120,7 @@ class Canvas:
         spacing, side = self._boundary.spacing, longest_side(self.box)
         if len(self.box) == 1:
             return 1e-9 * side
-        # A mesh knows the boundary better, corners too.
+        # With a `domain`, allow a whole spacing more, since its mesh then trims the picture exactly.
         return min(spacing / 4, side / 200) + (0.0 if self.domain is None else spacing)
 
     def _within(self, points: np.ndarray, reach: float) -> np.ndarray:

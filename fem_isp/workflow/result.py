@@ -247,7 +247,7 @@ class Result:
         comm, domain = self._canvas.comm, self._canvas.domain
         communicators.make_room(comm)
         function = make()
-        # The user's mesh is never swapped for an equal one.
+        # Functions share an equal mesh where they can, but one on the user's mesh must stay on that very mesh.
         users_mesh = id(domain.mesh) if domain else 0
 
         def layout(function: fem.Function) -> bytes:

@@ -75,7 +75,7 @@ class Observation:
         largest = np.maximum(squares.max(axis=1), np.finfo(float).tiny)
         profiles = squares / largest[:, None]
         if np.allclose(profiles, profiles[:1], rtol=1e-10, atol=0):
-            # Rounding must not split the sensors into groups.
+            # Use one profile in time for all sensors, so that rounding does not split them into groups.
             profiles = profiles[:1]
         weights, self.share_present = problem.weights, float(present.mean())
         self._by_sensor = np.outer([weights.pressure, weights.normal_derivative], self._shares * largest)

@@ -80,7 +80,7 @@ def modal_cost(size: Size, epsilon: float, apart: float, ranks: int) -> Cost:
     """``apart`` is the sensors' spacing, in cells."""
     *in_space, times = size.vertices
     modes = 2 * times * sum(min(window[-1], 1) - max(window[0], 0) for window in WINDOWS)
-    # The ranks that hold the most modes may all be on one machine.
+    # Count every rank as holding the most modes, since those that do may all be on one machine.
     held = ranks * math.ceil(modes / ranks)
     entries, flops = _factor(tuple(in_space), size.kept)
     matrix = size.unknowns / (2 * times) * 6 ** len(in_space)

@@ -78,7 +78,7 @@ class DirectSolver(KrylovSolver):
         with self.configured():
             self._matrix = matrix = assemble(self.prefix)
         self._before_double, self._chose_precision = before_double, "pc_precision" in given
-        # The weight spans more orders of magnitude than single precision can hold.
+        # Scale to a unit diagonal: the weight spans more orders of magnitude than single precision holds.
         self._scale = matrix.getDiagonal()
         self._scale.sqrtabs()
         self._scale.reciprocal()

@@ -68,7 +68,7 @@ class MatrixFreeSolver(KrylovSolver):
         self._residual.aypx(-1.0, right)
         if "ksp_rtol" not in self.options:
             self.ksp.setTolerances(rtol=reduction)
-        # At size 1, PETSc's absolute tolerance means the same in any units.
+        # Normalise the residual, so that PETSc's absolute tolerance means the same in any units.
         self._scale = self._residual.normalize()
         self._progress = progress
         with self.configured():

@@ -61,7 +61,7 @@ class Data:
         noise_size, size = (rms(each[leading] * self.fading) for each in (self._std, traces))
         self.relative_noise = noise_size / max(size, 1e-300)
         useful = self._useful_cells(traces[leading])
-        # On so fine a mesh ε damps those frequencies already, and smoothing would only lose faint detail.
+        # Leave f unsmoothed if its signal needs a mesh so fine that ε already damps the noise.
         self.useful_for_f = cells if useful >= tuning.FULL_FINENESS * needed else useful
 
     @functools.cached_property

@@ -89,7 +89,7 @@ def noise_level(
     """
     weight = fading(t)
     noises = [rms(part * weight) for part in std]
-    # More samples average more of the noise away.
+    # Count the samples on a patch of the boundary, since more of them average more of the noise away.
     samples = np.isfinite(traces[0]).sum() / (area * np.ptp(t)) * _PATCH_SIDE**dimension
     level = noises[leading] / max(rms(traces[leading] * weight), 1e-300) * np.sqrt(_PATCH_SAMPLES / samples)
     if len(traces) == 1:

@@ -93,11 +93,11 @@ def _require_sound(
     """``parts`` gives the whole integrand, its bilinear part and its linear part."""
     if not np.isfinite(parts(0 * u, v)[0]).all():
         raise InputError("it is not finite throughout the domain")
-    # A term may be linear for small u alone.
+    # Test at a huge u too, since a term may be linear for small u alone.
     for size in (_HUGE, 1.0):
         _, bilinear, linear = parts(size * u, v)
         slack = _RELATIVE * max(np.abs(part).max(initial=0.0) for part in (bilinear, linear))
-        # Factors of either sign, and of no special size.
+        # Scaling u and v must scale the term. The factors are arbitrary, and negative to catch abs().
         if not np.allclose(parts(-1.7 * size * u, -2.3 * v)[0], -2.3 * (-1.7 * bilinear - linear), 0, slack):
             raise InputError("it is not bilinear: it must be linear in v, and linear or affine in u")
     if not np.allclose(parts(v, u)[1], bilinear, 0, slack):

@@ -85,7 +85,7 @@ class Problem:
         if self.on_iterate:
             if symbols.dimension == 3:
                 raise InputError("DOLFINx has no 4D cell, so there is no iterate for `on_iterate` in 3D")
-            # Through the hook F depends on the iterate, even where its formula does not.
+            # Make F hold u_n: through `on_iterate` it depends on the iterate, even if its formula does not.
             force += symbols.number(0.0) * u_n.value
         self.residual = functional.wave_operator(u_n, c) - force
         self.depends_on_iterate = holds(expand_derivatives(force), symbols.previous) and not elliptic

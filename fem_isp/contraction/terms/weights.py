@@ -35,7 +35,7 @@ class Support(NamedTuple):
         outside, beyond: 1 at those of the user's positions (n, d) where p is zero, and where waves only
             leave; otherwise 0.
         weights: The weights in J of the support term and of the outgoing term.
-        reach: The greatest distance from x₀ to a sensor, on the unit domain.
+        reach: The greatest distance from x₀ within the domain, on the unit domain.
         relaxation: The share of the way to J's minimiser that an iteration goes.
     """
 

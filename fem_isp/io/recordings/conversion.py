@@ -19,7 +19,7 @@ def convert_units(contents: Contents, options: ReadOptions) -> None:
     notes, option = contents.notes, options.length_unit
     has_lengths = contents.field_of_view is not None or contents.normal_derivative is not None
     matters = has_lengths or contents.sound_speed is not None
-    # The positions' unit and the file's own may differ. The option serves whichever is unknown.
+    # The positions and the traces' file may each state a unit. `length_unit` fills in one that is missing.
     units = (contents.positions.unit, contents.length_unit if matters else contents.positions.unit)
     known = [LENGTH.size(unit or "") for unit in units]
     length, own_length = (
