@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_isp import __version__
-from fem_isp.cli.flags import conditioning, contraction, reading, refinement
+from fem_isp.cli import flags
 
 _FORMULA_FLAGS = {"--nonlinearity", "--coefficient", "--initial-velocity", "--source", "--start", "--petsc"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -40,10 +40,11 @@ def _parsers() -> list[argparse.ArgumentParser]:
     )
     parser.add_argument("--version", action="version", version=f"fem-isp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+    inspect = functools.partial(_reconstruct, default=Path(), help="where to draw NAME.inspect.png (here)")
     for name, summary, add_flags in (
         ("reconstruct", "recover the source from recordings", _reconstruct),
         ("simulate", "make a recording from a source", _simulate),
-        ("inspect", "print what a file holds and what reconstruct would do with it, and draw it", _inspect),
+        ("inspect", "print what a file holds and what reconstruct would do with it, and draw it", inspect),
     ):
         command = commands.add_parser(
             name, help=summary, description=summary, epilog=_FORMULAS, allow_abbrev=False
@@ -96,10 +97,10 @@ def _reconstruct(parser: argparse.ArgumentParser, **out: Any) -> None:
     add("--draws", type=int, metavar="N", help="draws of noise for --uncertainty (48)")
     add("--no-find-causes", action="store_true", help="do not search for the cause of a large misfit")
     _equation(parser)
-    reading.add_flags(parser)
-    conditioning.add_flags(parser)
-    contraction.add_flags(parser)
-    refinement.add_flags(parser)
+    flags.for_reading(parser)
+    flags.for_conditioning(parser)
+    flags.for_contraction(parser)
+    flags.for_refinement(parser)
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
@@ -122,10 +123,6 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add("--noise", type=float, metavar="DELTA", help="multiply by 1 + DELTA * U, U uniform on [-1, 1]")
     add("--seed", type=int, metavar="N", help="seeds the noise (0)")
     add("--resolution", type=float, metavar="LENGTH", help="the mean distance between nodes")
-
-
-def _inspect(parser: argparse.ArgumentParser) -> None:
-    _reconstruct(parser, default=Path(), help="where to draw NAME.inspect.png (here)")
 
 
 def _equation(parser: argparse.ArgumentParser) -> None:

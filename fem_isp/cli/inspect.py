@@ -12,6 +12,7 @@ from fem_isp.cli.solving import distinct_names, solver_from
 from fem_isp.diagnosis.diagnose import before_solving
 from fem_isp.diagnosis.misfit import Diagnosis
 from fem_isp.diagnosis.recording import faulty_samples
+from fem_isp.geometry.box import bounding_box
 from fem_isp.io.ownership import check_picture
 from fem_isp.io.pictures.units import Units
 from fem_isp.planning.plan import Plan
@@ -39,11 +40,12 @@ def _inspect(solver: Solver, path: Path, picture: Path, arguments: Namespace) ->
     facts = trace_facts(screen(recording_from(path, arguments)))
     try:
         route, plan = planned(solver, facts)
+        facts = plan.survey
         warnings = [each.warning for each in (*before_solving(plan), *route.findings(None, Diagnosis()))]
     except FemIspError as error:
         route, plan = None, None
         warnings = [str(error), *(finding.warning for finding in faulty_samples(facts.given))]
-    _print(str(path), [*_facts(plan.survey if plan else facts), *(("note", n) for n in facts.given.notes)])
+    _print(str(path), [*_facts(facts).items(), *(("note", n) for n in facts.given.notes)])
     if plan:
         cost = f"about {plan.seconds:.2g} s and {plan.memory / 2**30:.2g} GiB on {COMM.size} rank(s)"
         _print("plan", [*plan.choices.items(), ("cost", f"{cost}; a strong F takes a few times as long")])
@@ -77,36 +79,27 @@ def _draw(path: Path, facts: TraceFacts, route: Route | None, plan: Plan | None)
     )
 
 
-def _facts(found: TraceFacts) -> list[tuple[str, str]]:
+def _facts(found: TraceFacts) -> dict[str, str]:
     recording, boundary, noise = found.given, found.boundary, found.noise[0]
     t, pressure, steps = recording.t, recording.pressure, np.diff(recording.t)
 
-    def extent(lower: np.ndarray, upper: np.ndarray) -> str:
-        return ", ".join(
-            f"{n} from {a:.4g} to {b:.4g}" for n, a, b in zip(recording.axis_names, lower, upper, strict=True)
-        )
+    def extent(box: np.ndarray) -> str:
+        sides = zip(recording.axis_names, box, strict=True)
+        return ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in sides)
 
-    sampling = (
-        f"at a rate of {1 / steps.mean():.6g}" if np.ptp(steps) < 1e-3 * steps.mean() else "unevenly spaced"
-    )
-    facts = [
-        (
-            "sensors",
-            f"{len(recording.sensors)} in {recording.dimension}D, about {boundary.spacing:.3g} apart",
-        ),
-        ("extent", extent(recording.sensors.min(axis=0), recording.sensors.max(axis=0))),
-        ("layout", "closed" if found.surrounds else "open"),
-        ("samples", f"{t.size} from t = {t[0]:.4g} to {t[-1]:.4g}, {sampling}"),
-        ("pressure", f"from {np.nanmin(pressure):.4g} to {np.nanmax(pressure):.4g}, rms {rms(pressure):.4g}"),
-        ("normal derivative", "not recorded" if recording.normal_derivative is None else "recorded"),
-        ("normals", "inferred" if recording.normals is None else "given"),
-        (
-            "sound speed",
-            "not in the file" if recording.sound_speed is None else f"{recording.sound_speed:.6g}",
-        ),
-        ("noise", f"about {noise.additive:.3g}, plus {noise.relative:.1%} of each sample"),
-        ("band", f"signal up to a frequency of about {bandwidth(pressure, t, NEGLECTED[0]):.3g}"),
-    ]
-    if recording.field_of_view is not None:
-        facts.append(("field of view", extent(*recording.field_of_view.T)))
-    return facts
+    is_even = np.ptp(steps) < 1e-3 * steps.mean()
+    sampling = f"at a rate of {1 / steps.mean():.6g}" if is_even else "unevenly spaced"
+    speed, view = recording.sound_speed, recording.field_of_view
+    return {
+        "sensors": f"{len(recording.sensors)} in {recording.dimension}D, about {boundary.spacing:.3g} apart",
+        "extent": extent(bounding_box(recording.sensors)),
+        "layout": "closed" if found.surrounds else "open",
+        "samples": f"{t.size} from t = {t[0]:.4g} to {t[-1]:.4g}, {sampling}",
+        "pressure": f"from {np.nanmin(pressure):.4g} to {np.nanmax(pressure):.4g}, rms {rms(pressure):.4g}",
+        "normal derivative": "not recorded" if recording.normal_derivative is None else "recorded",
+        "normals": "inferred" if recording.normals is None else "given",
+        "sound speed": "not in the file" if speed is None else f"{speed:.6g}",
+        "noise": f"about {noise.additive:.3g}, plus {noise.relative:.1%} of each sample",
+        "band": f"signal up to a frequency of about {bandwidth(pressure, t, NEGLECTED[0]):.3g}",
+        **({} if view is None else {"field of view": extent(view)}),
+    }

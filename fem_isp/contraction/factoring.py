@@ -26,10 +26,8 @@ _NEARLY_ALL = 0.98
 def factored(name: str, system: System, plan: ContractionPlan, timings: Timings) -> KrylovSolver:
     """The solver of this name, ready for the system's present matrix. Collective."""
     solvers, given = plan.solvers, (plan.solvers.options, plan.settings.petsc_options_prefix)
-    task, strength = (
-        "Setting up" if name == "tensor" else "Assembling and factoring",
-        system.problem.weights.strength,
-    )
+    task = "Setting up" if name == "tensor" else "Assembling and factoring"
+    strength = system.problem.weights.strength
     logger.info("%s %d unknowns at λ = %g (%s solver)", task, system.product.size, strength, name)
     if name == "tensor":
         with timings.of("assembly"):

@@ -32,10 +32,9 @@ class Forms:
         self._system, self._mesh, self._draw = system, forms.mesh, draw
         # Taken now, since the solver may go on to other recordings.
         self._terms, self._load = list(system.observation.terms()), system.data_load(traces)
-        self._origin = np.append(system.scaling.centre, 0.0)
-        self._units = np.append(
-            np.full_like(system.scaling.centre, system.scaling.length), system.scaling.duration
-        )
+        scaling = system.scaling
+        self._origin = np.append(scaling.centre, 0.0)
+        self._units = np.append(np.full_like(scaling.centre, scaling.length), scaling.duration)
         self._owned = self.iterate.function_space.dofmap.index_map.size_local
 
     @functools.cached_property
@@ -44,11 +43,8 @@ class Forms:
         product = self._system.product
         product.assemble(self._terms, ours := product.matrix(kind="aij"))
         rows = (self._owned, product.size)
-        csr = (
-            np.arange(self._owned + 1, dtype=PETSc.IntType),
-            self._mesh.positions[: self._owned],
-            np.ones(self._owned),
-        )
+        starts = np.arange(self._owned + 1, dtype=PETSc.IntType)
+        csr = starts, self._mesh.positions[: self._owned], np.ones(self._owned)
         selection = PETSc.Mat().createAIJ((rows, ours.getSizes()[1]), csr=csr, comm=product.comm)
         matrix = ours.ptap(selection.transpose())
         ours.destroy()

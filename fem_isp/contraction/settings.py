@@ -103,16 +103,11 @@ class Contraction:
             )
         if not isinstance(self.terms, Sequence):
             raise InputError("`terms` must be a list of functions (u, v, on)")
-        for name, hooks in {
-            "weight": [self.weight],
-            "regulariser": [self.regulariser],
-            "terms": self.terms,
-        }.items():
-            for hook in hooks:
-                # A UFL expression or form is callable too, but is not the function that a hook must be.
-                is_function = callable(hook) and not isinstance(hook, ufl.core.expr.Expr | ufl.Form)
-                if not is_function and (hook is not None or name == "terms"):
-                    raise InputError(f"`{name}` takes functions that return UFL, not a {type(hook).__name__}")
+        optional = [(n, vars(self)[n]) for n in ("weight", "regulariser") if vars(self)[n] is not None]
+        for name, hook in [*optional, *(("terms", term) for term in self.terms)]:
+            # A UFL expression or form is callable too, but is not the function that a hook must be.
+            if not callable(hook) or isinstance(hook, ufl.core.expr.Expr | ufl.Form):
+                raise InputError(f"`{name}` takes functions that return UFL, not a {type(hook).__name__}")
         if not isinstance(self.petsc_options, Mapping):
             raise InputError("`petsc_options` must be a dictionary, such as {'ksp_rtol': 1e-9}")
         if self.weight is not None:

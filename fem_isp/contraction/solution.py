@@ -13,7 +13,6 @@ from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.spline import Spline
-from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import any_size
 
 
@@ -39,8 +38,9 @@ class Solution:
     def of(cls, product: ProductSpace, scaling: Scaling, vector: PETSc.Vec) -> "Solution":
         space, times = product.space, product.time.grid.axes[0]
         blocks = vector.array_r.reshape(-1, times.size, 2, space.components)
+        axes = zip(scaling.centre, space.grid.axes, strict=True)
         return cls(
-            Grid(scaling.axes_to_user(space.grid.axes), space.grid.kept),
+            Grid(tuple(centre + scaling.length * axis for centre, axis in axes), space.grid.kept),
             scaling.duration * times,
             space.vertices[: len(blocks)],
             blocks[:, np.argsort(product.time.vertices)],
@@ -59,14 +59,8 @@ class Solution:
             whole[vertices] = values
         return Spline.from_hermite(self.grid.axes, whole.reshape(*self.grid.vertex_shape, -1))
 
-    def initial_velocity(self) -> Spline:
-        """u_t(·, 0), on every rank. Collective."""
-        return self.at(0.0, 1)
-
     def space(self) -> HermiteSpace:
         """On a new mesh with time as its last axis. Collective."""
-        if self.grid.dimension == 3:
-            raise InputError("DOLFINx has no 4D cell, so there is no space-time mesh for a 3D problem")
         return HermiteSpace(self.grid.extruded(self.times), self.comm)
 
     def function(self, space: HermiteSpace | None = None) -> fem.Function:

@@ -80,7 +80,7 @@ class System:
     def matrix(self, prefix: str | None) -> PETSc.Mat:
         self.product.assemble(self.terms(), matrix := self.product.matrix(prefix))
         if self.on_mesh:
-            self.space_time.add_matrix(matrix)
+            self.space_time_mesh.add_matrix(self.space_time.a, matrix)
         return matrix
 
     def solve(

@@ -28,7 +28,7 @@ def with_known_faults(plan: Plan) -> Iterator[None]:
     try:
         yield
     except DivergenceError as error:
-        if not (known := [*recording.miswired_channels(plan.survey.neighbours), *_short_map(plan)]):
+        if not (known := [*recording.miswired_channels(plan.survey.neighbours), *recording.short_map(plan)]):
             raise
         sentences = [f"{str(error).rstrip('.')}.", *(finding.warning for finding in known)]
         raise DivergenceError(" ".join(sentences)) from None
@@ -68,15 +68,10 @@ def _of_input(plan: Plan) -> Iterator[Finding]:
     if not plan.contraction and (unused := ", ".join(f"`{n}`" for n in given_settings(job.contraction))):
         evidence = f"The contraction did not run, so it did not use {unused}: {plan.stages.reason}."
         yield Finding("settings-unused", evidence, "Leave them out.", is_brief=True)
-    yield from _short_map(plan)
+    yield from recording.short_map(plan)
     if job.draws and survey.recording.band:
         evidence = "The band filter hides the noise from its estimate, so p_std is too small."
         yield Finding("error-bars-too-small", evidence, "Leave out `band`.", is_brief=True)
-
-
-def _short_map(plan: Plan) -> Iterator[Finding]:
-    region = plan.refinement.problem.region if plan.refinement else None
-    return recording.short_map(plan.survey, region, plan.job.comm)
 
 
 def _of_misfit(outcome: Outcome, budget: Budget) -> Diagnosis:

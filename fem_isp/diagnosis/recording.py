@@ -10,6 +10,7 @@ from mpi4py import MPI
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.geometry.box import bounding_box, box_of
 from fem_isp.geometry.image import Image, grid_points
+from fem_isp.planning.plan import Plan
 from fem_isp.planning.survey import Survey
 from fem_isp.traces.faults import FEWEST_SENSORS, faults, is_array, listed, spike
 from fem_isp.traces.neighbours import Neighbours
@@ -85,14 +86,14 @@ def missed_waves(survey: Survey, duration: float | None) -> Iterator[Finding]:
         )
 
 
-def short_map(survey: Survey, region: np.ndarray | None, comm: MPI.Comm) -> Iterator[Finding]:
+def short_map(plan: Plan) -> Iterator[Finding]:
     """Of a map of the speed, or of c, that ends short of where the waves travel. Collective."""
-    wave, sensors = survey.wave, survey.recording.sensors
+    wave, sensors, comm = plan.survey.wave, plan.survey.recording.sensors, plan.job.comm
     if (covered := _extent(wave.coefficient if wave.sound_speed is None else wave.sound_speed, comm)) is None:
         return
     boxes = {"sensors": bounding_box(sensors)}
-    if region is not None and not survey.boundary.closed:
-        boxes["region"] = region
+    if plan.refinement and not plan.survey.boundary.closed:
+        boxes["region"] = plan.refinement.problem.region
     covered = covered[: sensors.shape[1]]
     slack = _SHORT_MAP * np.ptp(np.hstack([*boxes.values()]), axis=1).max()
     for name, box in boxes.items():

@@ -41,6 +41,7 @@ class SearchPlan:
         planner: Plans a contraction with these settings, for this many further sets of traces, at the
             unknowns' present values.
         contraction: The plan that all guesses share, so that their residuals can be compared.
+        shares_factor: Whether one matrix serves all guesses, as it does unless an unknown is in c.
         cells: Those of the last solve, which may be more.
         solves: About how many the search takes, if its first round succeeds.
         seconds, memory: On one core, and in bytes on all ranks beyond what the last solve takes.
@@ -52,6 +53,7 @@ class SearchPlan:
     settings: Contraction
     planner: Planner
     contraction: ContractionPlan
+    shares_factor: bool
     cells: int
     solves: int
     seconds: float
@@ -62,16 +64,13 @@ class SearchPlan:
         return constants_of(self.wave)
 
     @property
-    def shares_factor(self) -> bool:
-        return not _is_in_matrix(self.wave)
-
-    @property
     def is_open(self) -> bool:
         return self.contraction.layout.enclosure is not None
 
     @property
     def fallbacks(self) -> list[str]:
-        return ["while no guess at the unknowns explains the data, the guesses are doubled"]
+        raised = ", and λ is raised if some diverged" if len(self.contraction.attempts) > 1 else ""
+        return [f"while no guess at the unknowns explains the data, the guesses are doubled{raised}"]
 
     @property
     def choices(self) -> Choices:
@@ -99,7 +98,8 @@ def plan_search(
     solves = GUESSES + _SOLVES_EACH * len(wave.unknowns) + (0 if is_open else DRAWS)
     fewest = whole.cells if recording.dimension == 1 else tuning.CELLS[recording.dimension][0]
     cells = min(whole.cells, max(fewest, math.ceil(whole.cells / 2)))
-    further = 0 if is_open or _is_in_matrix(wave) else solves
+    shares_factor = not unknowns_in(wave, "coefficient", "sound_speed")
+    further = solves if shares_factor and not is_open else 0
     each = planner(replace(settings, cells=cells), further)
     plan = SearchPlan(
         recording=recording,
@@ -108,18 +108,15 @@ def plan_search(
         settings=settings,
         planner=planner,
         contraction=each,
+        shares_factor=shares_factor,
         cells=whole.cells,
         solves=solves,
         seconds=(_GUESS_COST if further else solves) * each.seconds,
         memory=max(0.0, each.memory - whole.memory),
     )
-    if _is_in_matrix(wave):
+    if not shares_factor:
         _require_positive_speed(plan)
     return plan
-
-
-def _is_in_matrix(wave: WaveEquation) -> bool:
-    return bool(unknowns_in(wave, "coefficient", "sound_speed"))
 
 
 def _require_positive_speed(plan: SearchPlan) -> None:

@@ -108,12 +108,11 @@ class SearchStage:
         enough = max(_ENOUGH_IF_OPEN if plan.is_open else NOISY_REPLAY, plan.contraction.data.relative_noise)
         misfits = np.empty(0)  # NaN marks a guess that is still to be tried.
         for count in (GUESSES * 2**n for n in range(_ROUNDS)):
-            if trials.failure and can_raise:
-                trials.attempt, trials.failure = min(trials.attempt + 1, len(attempts) - 1), ""
+            if trials.failure and trials.attempt + 1 < len(attempts):
+                trials.attempt, trials.failure = trials.attempt + 1, ""
                 misfits[np.isinf(misfits)] = np.nan
-                logger.info(
-                    "Some guesses diverged; raising λ to %g", attempts[trials.attempt].weights.strength
-                )
+                strength = attempts[trials.attempt].weights.strength
+                logger.info("Some guesses diverged; raising λ to %g", strength)
             guesses = spread(self._size, count)
             misfits = np.append(misfits, [np.nan] * (count - misfits.size))
             self._expected = self._done + np.isnan(misfits).sum() + plan.solves - GUESSES
@@ -164,9 +163,8 @@ class SearchStage:
     ) -> tuple[np.ndarray, float]:
         """Steps with the slopes in hand, on a mesh that is finer, or that suits the speed now found."""
         plan, attempt, misfit = self._plan, self._trials.attempt, float(np.linalg.norm(residual))
-        best = (
-            (point + gauss_newton(jacobian, residual, point)).clip(0, 1) if misfit < NOISY_REPLAY else point
-        )
+        step = gauss_newton(jacobian, residual, point) if misfit < NOISY_REPLAY else 0.0
+        best = (point + step).clip(0, 1)
         if plan.cells == plan.contraction.cells and plan.shares_factor:
             return best, misfit
         assign(plan.constants, plan.values_at(point := best))

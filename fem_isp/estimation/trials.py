@@ -53,8 +53,9 @@ class Trials:
         if not (is_rough or contracted.history.converged or self._search.is_open):
             self.failure = "the iteration did not settle"
             return None
+        pressure = self._search.recording.pressure[:, self._search.contraction.layout.window]
         self._replay = Replay(self._search.contraction, contracted.source)
-        residual = self._replay.residual(contracted.source, self._pressure).ravel()
+        residual = self._replay.residual(contracted.source, pressure).ravel()
         # The best solution starts later guesses. Not on an open array, where the answer depends on the start.
         if (misfit := np.linalg.norm(residual)) < self._least and not self._search.is_open:
             self._best, self._least = contracted.u, misfit
@@ -69,19 +70,13 @@ class Trials:
             return None
         return self._replay.residual(system.source(u), traces[0]).ravel()
 
-    @property
-    def _pressure(self) -> np.ndarray:
-        return self._search.recording.pressure[:, self._search.contraction.layout.window]
-
     def _contract(self, tolerance: float, iterations: int) -> Contracted:
         search, plan, data, timings = self._search, self._plan, self._plan.data, Timings()
         if not data.has_derivative and not search.is_open:
             # Compute the normal derivative again: the march that gives it depends on the constants too.
             data = Data(plan.layout, search.recording, search.noise, plan.cells, plan.needed)
         communicators.make_room(plan.layout.comm)
-        self._stage.prepare(
-            plan.only(min(self.attempt, len(plan.attempts) - 1), data, tolerance, iterations), timings
-        )
+        self._stage.prepare(plan.only(self.attempt, data, tolerance, iterations), timings)
         return self._stage.run(timings, start=None if self._best is None else self._best.copy())
 
 

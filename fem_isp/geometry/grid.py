@@ -11,6 +11,7 @@ from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
 from mpi4py import MPI
 
 from fem_isp.geometry.image import grid_points
+from fem_isp.runtime.errors import InputError
 
 CELL_NAMES = ("interval", "quadrilateral", "hexahedron")
 
@@ -41,6 +42,8 @@ class Grid:
 
     def extruded(self, axis: np.ndarray) -> "Grid":
         """The grid with one more axis, last."""
+        if self.dimension == 3:
+            raise InputError("DOLFINx has no 4D cell, so there is no space-time mesh for a 3D problem")
         return Grid((*self.axes, axis), np.repeat(self.kept[..., None], axis.size - 1, axis=-1))
 
     def gauss_points(self, degree: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Small operations on rows of vectors, shared by curves and surfaces."""
+"""Small operations on rows of vectors."""
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -36,6 +36,14 @@ def group_coincident(points: np.ndarray, radius: float) -> np.ndarray:
     """A number for each point, the same for those within ``radius`` of one another."""
     pairs = KDTree(points).query_pairs(radius, output_type="ndarray")
     return components(pairs[:, 0], pairs[:, 1], len(points))
+
+
+def equal_rows(table: np.ndarray) -> list[list[int]]:
+    """The rows' numbers, in groups of identical rows. Hashing them is far quicker than ``np.unique``."""
+    groups: dict[bytes, list[int]] = {}
+    for number, row in enumerate(table):
+        groups.setdefault(row.tobytes(), []).append(number)
+    return list(groups.values())
 
 
 def components(starts: np.ndarray, ends: np.ndarray, count: int) -> np.ndarray:

@@ -24,6 +24,7 @@ from fem_isp.runtime.signals import on_stop_signals
 _PARTIAL_NAME = re.compile(r"\.partial-(?P<host>[0-9a-f]{8})-(?P<pid>\d{1,9})-[0-9a-f]{8}(\.[^.]*)?")
 # A partial output from another host is removed at this age, since we cannot see whether its run is alive.
 _ABANDONED_AFTER_SECONDS = 7 * 24 * 3600
+_HOST = f"{zlib.crc32(os.fsencode(socket.gethostname())):08x}"  # Stands for this host in a partial's name.
 _MOVED_LAST = "report.json"  # The file that is put in place last, so that it marks a complete result.
 _unfinished: set[Path] = set()
 
@@ -115,7 +116,7 @@ def _publish(staging: Path, folder: Path, replaces: Iterable[str]) -> None:
 @contextmanager
 def _staging(name: str | os.PathLike[str], folder: Path) -> Iterator[Path]:
     """A hidden folder in ``folder``. Afterwards it goes, as do the folders made for it if they are empty."""
-    staging = folder / f".partial-{_host_tag()}-{os.getpid()}-{secrets.token_hex(4)}"
+    staging = folder / f".partial-{_HOST}-{os.getpid()}-{secrets.token_hex(4)}"
     missing: list[Path] = []
     _unfinished.add(staging)
     try:
@@ -154,15 +155,11 @@ def _check_replaceable(path: Path) -> None:
         raise FileExistsError(f"{path} is {'a folder' if path.is_dir() else 'not a regular file'}")
 
 
-def _host_tag() -> str:
-    return f"{zlib.crc32(os.fsencode(socket.gethostname())):08x}"
-
-
 def _remove_abandoned(folder: Path) -> None:
     for path in folder.glob(".partial-*"):
         if owner := _PARTIAL_NAME.fullmatch(path.name):
             with suppress(OSError):
-                if owner["host"] == _host_tag():
+                if owner["host"] == _HOST:
                     abandoned = not psutil.pid_exists(int(owner["pid"]))
                 else:
                     abandoned = time.time() - path.stat().st_mtime > _ABANDONED_AFTER_SECONDS

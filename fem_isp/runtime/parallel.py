@@ -75,9 +75,10 @@ def fingerprint(value: object, inexact: list[np.ndarray] | None = None) -> bytes
     if isinstance(value, Mapping):
         value = sorted(value.items(), key=lambda item: str(item[0]))
     digest = hashlib.sha1(usedforsecurity=False)
-    if inexact is not None and isinstance(value, float | np.floating | np.ndarray) and _is_inexact(value):
+    is_float = isinstance(value, float | np.floating | np.ndarray) and np.asarray(value).dtype.kind == "f"
+    if inexact is not None and is_float:
         inexact.append(np.asarray(value))
-        digest.update(repr(np.shape(value)).encode())
+        digest.update(repr(inexact[-1].shape).encode())
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         digest.update(repr(value.shape).encode())
         digest.update(np.ascontiguousarray(value).data)
@@ -88,10 +89,6 @@ def fingerprint(value: object, inexact: list[np.ndarray] | None = None) -> bytes
     else:
         digest.update(b"callable" if callable(value) else type(value).__name__.encode())
     return digest.digest()
-
-
-def _is_inexact(value: float | np.floating | np.ndarray) -> bool:
-    return np.asarray(value).dtype.kind == "f"
 
 
 def _within_rounding(one: np.ndarray, other: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 
-from fem_isp.traces.grouping import equal_rows
+from fem_isp.geometry.vectors import equal_rows
 
 DEGREE = 5  #: The degree of the smoothing splines. A higher one cuts off high frequencies more sharply.
 

@@ -29,9 +29,8 @@ class DeferredContraction:
         """Collective."""
         if self._answer is None:
             stage = next(iter(self._stage), None) or ContractionStage()
-            stage.prepare(
-                contraction_for(self._survey, self._job, None, memory.available(self._job.comm)), Timings()
-            )
+            plan = contraction_for(self._survey, self._job, None, memory.available(self._job.comm))
+            stage.prepare(plan, Timings())
             contracted = stage.run(Timings())
             self._answer = contracted.solution, contracted.source
             if not self._stage:

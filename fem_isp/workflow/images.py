@@ -61,7 +61,7 @@ def make_result(
         with timings.of("uncertainty"):
             std = standard_deviation(contracted, job.draws, canvas.axes)
     if contracted and job.contraction.initial_velocity_weight is not None:
-        velocity = contracted.solution.initial_velocity().on_axes(canvas.axes)
+        velocity = contracted.solution.at(0.0, derivative=1).on_axes(canvas.axes)
     with timings.of("survey"):
         stages = {"contraction": contracted, "refinement": outcome.refined}
         sources = {name: stage.source for name, stage in stages.items() if stage} | route.pictures

@@ -91,6 +91,7 @@ def _settings(contracted: Contracted) -> dict[str, Any]:
 
 def _contraction(contracted: Contracted, diagnosis: Diagnosis) -> dict[str, Any]:
     plan, system, history = contracted.plan, contracted.system, contracted.history
+    without_g = "not used" if plan.layout.enclosure else "exterior problem"
     assert system.solver is not None
     return {
         "converged": history.converged,
@@ -110,11 +111,7 @@ def _contraction(contracted: Contracted, diagnosis: Diagnosis) -> dict[str, Any]
         "linear_iterations": contracted.linear_iterations,
         "fell_back_to_exact_factor": system.solver.fell_back,
         "factorisation_reused": contracted.reused,
-        "normal_derivative": "recorded"
-        if plan.data.has_derivative
-        else "not used"
-        if plan.layout.enclosure
-        else "exterior problem",
+        "normal_derivative": "recorded" if plan.data.has_derivative else without_g,
         "misfit": {name: value for name, value in vars(contracted.misfits).items() if value is not None}
         | diagnosis.misfits,
     }

@@ -70,10 +70,10 @@ class Result:
         self._sensors, self._axis_names = recording.sensors.copy(), recording.axis_names
         self._duration = float(recording.t[-1]) if isinstance(recording, Recording) else 0.0
         self._canvas, self._chosen, self._source = canvas, report["source"], sources[report["source"]]
-        self._solution, self._equation = solution, _Equation(wave, self._sensors) if wave else None
-        self._absence = "the contraction did not run"
+        self._equation = equation = _Equation(wave, self._sensors) if wave else None
+        self._solution, self._absence = solution, "the contraction did not run"
         # No reference leads back to the result, so it and its meshes are freed as soon as it is dropped.
-        self._deferred = functools.partial(_contract, deferred, self._equation) if deferred else None
+        self._deferred = functools.partial(equation.if_unchanged, deferred) if equation and deferred else None
         stages = _Stages({name: canvas.image(source) for name, source in sources.items()})
         if contract := self._deferred:
             stages.contraction = lambda: canvas.image(contract()[1])
@@ -247,7 +247,7 @@ class Result:
         comm, domain = self._canvas.comm, self._canvas.domain
         communicators.make_room(comm)
         function = make()
-        # Functions share an equal mesh where they can, but one on the user's mesh must stay on that very mesh.
+        # Functions share equal meshes, but one on the user's mesh must stay on that very mesh.
         users_mesh = id(domain.mesh) if domain else 0
 
         def layout(function: fem.Function) -> bytes:
@@ -277,11 +277,9 @@ class _Equation:
             raise InputError("a Constant or Function in the equation has changed since this was solved")
         return self.wave
 
-
-def _contract[T](deferred: Callable[[], T], equation: _Equation | None) -> T:
-    if equation:
-        equation.unchanged()
-    return deferred()
+    def if_unchanged[T](self, task: Callable[[], T]) -> T:
+        self.unchanged()
+        return task()
 
 
 class _Stages(dict[str, Image]):

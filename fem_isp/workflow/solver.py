@@ -70,13 +70,9 @@ class Solver:
         wave, contraction = wave or WaveEquation(), contraction or Contraction()
         draws = _DRAWS if uncertainty is True else uncertainty
         is_file = isinstance(domain, str | PathLike)
-        settings: dict[str, object] = {
-            "`wave`": wave,
-            "`contraction`": contraction,
-            "`Refinement`": refinement,
-        }
-        settings |= {"`domain`": (domain is None, is_file), "`uncertainty`": draws}
-        require_same(comm, settings | {"`find_causes`": bool(find_causes)})
+        require_same(comm, {"`wave`": wave, "`contraction`": contraction, "`Refinement`": refinement})
+        require_same(comm, {"`domain`": (domain is None, is_file), "`uncertainty`": draws})
+        require_same(comm, {"`find_causes`": bool(find_causes)})
         check_kind("wave", wave, WaveEquation)
         check_kind("contraction", contraction, Contraction)
         check_kind("refinement", refinement or Refinement(), Refinement)

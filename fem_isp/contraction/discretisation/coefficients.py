@@ -16,7 +16,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fem_isp.contraction.discretisation.axes import BoxRule, Fields, Orders, TimeRule
+from fem_isp.contraction.discretisation.axes import BoxRule, Orders, TimeRule
 from fem_isp.contraction.terms.probe import Lookup, Product
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.equation.pointwise import Pointwise
@@ -99,13 +99,10 @@ class Load:
 
     def __call__(self, iterate: np.ndarray) -> np.ndarray:
         """The load vector for an iterate. Both are tables."""
-
-        def fields(factors: list[np.ndarray]) -> Fields:
-            return dict(zip(self._tests, map(self._rule.embedded, factors), strict=True))
-
         if not self._tests:
             return np.zeros_like(iterate)
-        batches = ((batch, fields(factors)) for batch, factors in self._factors(iterate))
+        embedded = ((batch, map(self._rule.embedded, factors)) for batch, factors in self._factors(iterate))
+        batches = ((batch, dict(zip(self._tests, fields, strict=True))) for batch, fields in embedded)
         orders = sorted({each[0] for each in self._tests})
         return self._rule.table(self._rule.tested(self._time, batches, orders))
 

@@ -10,7 +10,7 @@ from fem_isp.geometry.enclosure import Distance
 from fem_isp.geometry.grid import Grid
 from fem_isp.geometry.image import grid_points
 
-_NUDGE = 1e-6  # A shift on the unit domain, so a sensor on a grid line falls to the same side in any units.
+NUDGE = 1e-6  #: A shift on the unit domain, so a sensor on a grid line falls to the same side in any units.
 
 
 def cover(
@@ -25,12 +25,7 @@ def cover(
     probes = np.array(list(itertools.product((0.1, 0.5, 0.9), repeat=dimension))) * 2 * half / counts
     points = grid_points(tuple(axis[:-1] for axis in grid.axes))[:, None] + probes
     distance = distance_to(scaling.to_user(points.reshape(-1, dimension)))
-    kept = (distance < -_NUDGE * scaling.length).reshape(*counts, -1).any(axis=-1)
-    sensor_cells = grid.locate(sensors - _NUDGE * (boundary.normals + 0.1))
+    kept = (distance < -NUDGE * scaling.length).reshape(*counts, -1).any(axis=-1)
+    sensor_cells = grid.locate(sensors - NUDGE * (boundary.normals + 0.1))
     kept[tuple(sensor_cells.T)] = True
     return Grid(grid.axes, kept), sensor_cells
-
-
-def time_axis(duration: float, cell_time: float) -> np.ndarray:
-    """Time cells about as long as ``cell_time``."""
-    return np.linspace(0.0, duration, max(2, round(duration / cell_time + _NUDGE)) + 1)

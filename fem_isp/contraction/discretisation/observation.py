@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace, Sparse
 from fem_isp.contraction.terms.problem import Problem
-from fem_isp.traces.grouping import equal_rows
+from fem_isp.geometry.vectors import equal_rows
 
 _ROUNDING = 1e-13  # A basis function's value at a sensor counts as zero below this fraction of the largest.
 

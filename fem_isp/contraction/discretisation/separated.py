@@ -6,6 +6,7 @@ the cost. It also reaches 3D + time, for which DOLFINx has no cell.
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -32,7 +33,7 @@ class SeparatedForms:
 
     Attributes:
         inseparable: The names of the terms whose matrices it cannot assemble.
-        vanishing: Those of the user's terms that are zero at every Gauss point.
+        vanishing: Those of the user's terms that should add to the matrix, but are zero at every Gauss point.
         fingerprint: A value on this rank that changes whenever the matrix does.
     """
 
@@ -46,9 +47,10 @@ class SeparatedForms:
         self._previous = Jet.separated(u, _ORDERS[0])._replace(t=u_t, tt=u_tt)
         self._probes = {term: self._probe(term) for term in problem.terms}
         self.inseparable = [term.name for term, found in self._probes.items() if found.products is None]
-        self.vanishing = [term.name for term, found in self._probes.items() if found.vanishes(term)]
+        zero = [term for term, found in self._probes.items() if found.products == []]
+        self.vanishing = [term.name for term in zero if term.is_users and not is_zero(term.bilinear)]
         self.fingerprint = [found.digest for found in self._probes.values()]
-        self._loads: dict[Term, tuple[fem.Form, list[int]]] = {}
+        self._loads: dict[Term, Any] = {}  # Each term's load, made ready on first use.
 
     def terms(self) -> Iterator[Kronecker]:
         for term, found in self._probes.items():
@@ -165,11 +167,7 @@ class AxisForms(SeparatedForms):
         return float(np.sqrt(self._product.comm.allreduce(total)))
 
     def _load(self, term: Term, iterate: PETSc.Vec | None) -> np.ndarray:
-        if term not in self._axis_loads:
-            self._axis_loads[term] = Load(term.linear, self._sampling(term))
+        if term not in self._loads:
+            self._loads[term] = Load(term.linear, self._sampling(term))
         vector = self._product.vector() if iterate is None else iterate
-        return self._axis_loads[term](self._product.table(vector, "F"))
-
-    @functools.cached_property
-    def _axis_loads(self) -> dict[Term, Load]:
-        return {}
+        return self._loads[term](self._product.table(vector, "F"))

@@ -14,15 +14,12 @@ from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.contraction.functional import Jet
 from fem_isp.contraction.terms.problem import Problem
 from fem_isp.runtime.compiling import compile_form
-from fem_isp.runtime.errors import InputError
 
 
 class SpaceTimeMesh:
     """The mesh with time as its last axis, and the numbering that ties it to a product space. Collective."""
 
     def __init__(self, product: ProductSpace) -> None:
-        if product.space.grid.dimension == 3:
-            raise InputError("DOLFINx has no 4D cell, so there is no space-time mesh for a 3D problem")
         times = product.time.grid.axes[0]
         self.space = HermiteSpace(product.space.grid.extruded(times), product.comm)
         self._product = product
@@ -44,10 +41,10 @@ class SpaceTimeMesh:
         vector.setValues(self.positions[: local.size], local, addv=True)
         vector.assemble()
 
-    def add_matrix(self, form: fem.Form, matrix: PETSc.Mat) -> None:
+    def add_matrix(self, form: ufl.Form, matrix: PETSc.Mat) -> None:
         """Add a bilinear form to a matrix of the product space."""
         size = self._product.block_size
-        blocks = scipy.sparse.bsr_array(self.space.matrix(form), blocksize=(size, size))
+        blocks = scipy.sparse.bsr_array(self.space.matrix(compile_form(form)), blocksize=(size, size))
         numbers = self._blocks[:, 0] // size
         for row, (first, last) in enumerate(zip(blocks.indptr, blocks.indptr[1:], strict=False)):
             values = blocks.data[first:last].transpose(1, 0, 2).ravel()
@@ -73,9 +70,6 @@ class SpaceTimeForms:
             measure = ds(1, degree=term.degree) if term.at_start else space.dx(term.degree)
             self.a += binding.bind(term.bilinear, term.degree, u=u, v=v) * measure
             self.L += binding.bind(term.linear, term.degree, v=v, previous=previous) * measure
-
-    def add_matrix(self, matrix: PETSc.Mat) -> None:
-        self.mesh.add_matrix(compile_form(self.a), matrix)
 
     def add_load(self, iterate: PETSc.Vec, vector: PETSc.Vec) -> None:
         self.mesh.read(iterate, self.iterate)

@@ -1,6 +1,7 @@
 """A Krylov solver with no factor and no matrix in space, for sensors on the faces of a box."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -44,9 +45,7 @@ class TensorSolver(MatrixFreeSolver):
         on_a_box: bool,
         is_regular: bool,
     ) -> None:
-        def modes() -> TensorModes:
-            return TensorModes(product, integrals, data.mean_weights())
-
+        modes = partial(TensorModes, product, integrals, data.mean_weights())
         self.is_capped = on_a_box and "ksp_rtol" not in given
         defaults = _DEFAULTS | _WHEN_REGULAR if self.is_capped and is_regular else _DEFAULTS
         super().__init__(product, AxisOperator(product, integrals, data), modes, defaults, given, prefix)

@@ -50,10 +50,8 @@ class LinearSolvers:
         self.on_mesh = settings.assembly == "space-time" or bool(inseparable)
         self.on_a_box = layout.enclosure is None and is_on_a_box(layout.boundary.points)
         self.names = ["direct", "modal"] if PETSc.Sys.hasExternalPackage("mumps") else ["modal"]
-        self.reason, given = (
-            "the quickest by estimate, of those that fit and are allowed",
-            settings.linear_solver,
-        )
+        self.reason = "the quickest by estimate, of those that fit and are allowed"
+        given = settings.linear_solver
         if inseparable:
             names = "`weight`" if "the equation" in inseparable else " and ".join(inseparable)
             cause = f"{names} is not a function of x times a function of t"
@@ -108,9 +106,9 @@ class LinearSolvers:
         )
 
     def require_double_precision(self, cells: int) -> None:
-        options = self.options | {"pc_precision": "double"}
+        size, ranks = self._layout.size(cells), self._layout.comm.size
         if (
-            needed := direct_cost(self._layout.size(cells), options, self._layout.comm.size).memory
+            needed := direct_cost(size, self.options | {"pc_precision": "double"}, ranks).memory
         ) > self._left:
             raise memory.shortage("the exact factor", needed, self._left, "lower `cells`, or raise `epsilon`")
 

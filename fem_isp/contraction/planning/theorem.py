@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_isp.contraction.planning.unit_domain import UnitDomain
-from fem_isp.contraction.settings import Contraction
+from fem_isp.contraction.settings import Contraction, has_hooks
 from fem_isp.contraction.terms.weights import WeightShape
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import coefficient_at
@@ -60,7 +60,6 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
         "noise_below_bound": noise < bound,
         "noise_bound": bound,
     }
-    has_hooks = bool(settings.weight or settings.regulariser or settings.terms)
     found = {
         **{name: None if settings.weight else value for name, value in on_weight.items()},
         "noise": noise,
@@ -68,9 +67,9 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
         "bounded_derivatives_of_F": _has_bounded_slopes(layout),
         "c_at_least_one": True,
         "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
-        "papers_weight_and_terms": not has_hooks,
+        "papers_weight_and_terms": not has_hooks(settings),
         "papers_functional": False,
-        "departures": _DEPARTURES + (["a weight, regulariser or terms of your own"] if has_hooks else []),
+        "departures": _DEPARTURES + ["a weight, regulariser or terms of your own"] * has_hooks(settings),
         "unchecked": _UNCHECKED,
         **({"note_on_data": "the theorem does not cover partial data"} if layout.enclosure else {}),
     }

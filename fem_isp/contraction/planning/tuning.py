@@ -1,6 +1,7 @@
 """The contraction's defaults, from the data's noise and bandwidth. All is on the unit domain."""
 
-from dataclasses import dataclass
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,7 @@ ETA = 0.5  #: The paper's η, the rate at which the Carleman weight decays in ti
 #: The length of record used, in units of the time from the centre to a side. By then every wave has
 #: reached the boundary, and the Carleman weight has fallen by 10⁴ and more.
 DURATION = 2.5
-LAMBDA_GROWTH = (
-    1.6  #: The factor by which λ is raised if the iteration fails. It is small, as λ costs accuracy.
-)
+LAMBDA_GROWTH = 1.6  #: The factor that raises λ if the iteration fails. It is small, as λ costs accuracy.
 RETRIES = 4  #: The most times that λ is raised.
 COSTLY_UNKNOWNS = 400_000  #: Beyond this many unknowns a run takes minutes, so slow convergence raises λ too.
 COSTLY_RETRIES = 2  #: The most times that λ is raised in a run of minutes. A user can ask for a larger λ.
@@ -62,8 +61,7 @@ _MAX_EPSILON_BOOST = 10.0  # A fine mesh raises ε by at most this factor; more 
 FULL_FINENESS = _MAX_EPSILON_BOOST ** (1 / _FINENESS_POWER)  #: The fineness at which ε stops growing.
 
 
-@dataclass(frozen=True)
-class NoiseLevel:
+class NoiseLevel(NamedTuple):
     """What the weights need to know of the noise.
 
     Attributes:
@@ -121,6 +119,7 @@ def knots(cells: float, t: np.ndarray, slowness: float) -> int:
 def useful_cells(traces: np.ndarray, t: np.ndarray, slowness: float, cells: int, needed: int) -> int:
     """The fewest cells, from ``needed`` up to ``cells``, beyond which finer splines fit only noise."""
 
+    @functools.cache
     def left_over(cells: float) -> float:
         """The residual of a spline as fine as this mesh, scaled so that white noise always gives the same."""
         count, weight = knots(cells, t, slowness), fading(t)
@@ -129,11 +128,8 @@ def useful_cells(traces: np.ndarray, t: np.ndarray, slowness: float, cells: int,
 
     finest = min(_NOISE_SPLINE * cells, _MOST_KNOTS * (t.size - DEGREE) * 2 * slowness / np.ptp(t))
     useful = needed
-    if useful >= min(cells, finest / _NOISE_SPLINE):
-        return cells
-    noise = left_over(finest)
     while useful < min(cells, finest / _NOISE_SPLINE):
-        if left_over(useful) ** 2 <= (1 + _VARIANCE_TOLERANCE) * noise**2:
+        if left_over(useful) ** 2 <= (1 + _VARIANCE_TOLERANCE) * left_over(finest) ** 2:
             return useful
         useful = round(_SPLINE_GROWTH * useful)
     return cells

@@ -1,12 +1,11 @@
 """One geometry on the unit domain: all that the contraction knows before it sees any traces."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from fem_isp.contraction.discretisation.cover import cover, time_axis
+from fem_isp.contraction.discretisation.cover import NUDGE, cover
 from fem_isp.contraction.discretisation.observation import Observation
 from fem_isp.contraction.discretisation.product import ProductSpace
 from fem_isp.contraction.functional import COLLOCATION_DEGREE
@@ -53,13 +52,10 @@ class UnitDomain:
         self.box = enclosure.box if enclosure else bounding_box(boundary.points)
         self._margin = tuning.MARGIN * longest_side(self.box) / 2 if enclosure else 0.0
         points = points_over(widened(self.box, self._margin), _POINTS)
-        self._share, within = (
-            float(np.mean(self._to_grid(points) <= 0)),
-            boundary.signed_distance(points) <= 0,
-        )
-        self.inside = np.concatenate([points[within], boundary.points])
-        c = coefficient_at(wave, self.inside, comm)
-        self.scaling = scaling = Scaling.of(self.box.T, c.min())
+        self._share = float(np.mean(self._to_grid(points) <= 0))
+        self.inside = np.concatenate([points[boundary.signed_distance(points) <= 0], boundary.points])
+        c, length = coefficient_at(wave, self.inside, comm), longest_side(self.box) / 2
+        self.scaling = scaling = Scaling(self.box.mean(axis=1), length, length * float(np.sqrt(c.min())))
         self._half = np.abs(scaling.to_unit(self.box.T)).max(axis=0) + self._margin / scaling.length
         self.slowness = float(np.sqrt(scaling.coefficient_to_unit(c)).mean())
 
@@ -100,10 +96,8 @@ class UnitDomain:
 
     def problem(self, weights: Weights, *, elliptic: bool = False) -> Problem:
         """The functional's terms, from F, c and the user's hooks as they stand now."""
-        given = self.wave, self.scaling, weights, self._settings, self.comm
-        problem = together(
-            self.comm, partial(Problem, *given, elliptic=elliptic, support=self.support(weights.x0))
-        )
+        given, support = (self.wave, self.scaling, weights, self._settings), self._support(weights.x0)
+        problem = together(self.comm, partial(Problem, *given, self.comm, elliptic=elliptic, support=support))
         require_same(self.comm, problem.hooks())
         return problem
 
@@ -111,10 +105,7 @@ class UnitDomain:
         """Those that are no function of x times a function of t, at the Gauss points of this mesh."""
         if not has_hooks(self._settings):
             return []
-        ones: dict[str, Any] = dict.fromkeys(
-            ("epsilon", "pressure", "normal_derivative", "initial_velocity"), 1.0
-        )
-        problem = self.problem(Weights(**shape._asdict(), **ones))
+        problem = self.problem(Weights(*shape, 1.0, 1.0, 1.0, 1.0))  # The terms' own weights do not matter.
         grid, names = cover(self.boundary, self.scaling, cells, self._half, self._to_grid)[0], []
         for term in problem.terms:
             points = np.array_split(grid.gauss_points(term.degree), self.comm.size)[self.comm.rank]
@@ -125,7 +116,7 @@ class UnitDomain:
                 names.append(term.name)
         return names
 
-    def support(self, x0: tuple[float, ...]) -> Support | None:
+    def _support(self, x0: tuple[float, ...]) -> Support | None:
         if (enclosure := self.enclosure) is None:
             return None
         reach = np.linalg.norm(self.scaling.to_unit(self.inside) - x0, axis=1).max()
@@ -153,7 +144,9 @@ class UnitDomain:
         return System(product, observation, scaling, boundary.signed_distance(points) <= 0)
 
     def _time_axis(self, cells: int) -> np.ndarray:
-        return time_axis(self.times[-1], 2 * self.slowness / cells)
+        """Time cells about as long as sound takes to cross a cell in space."""
+        count = round(self.times[-1] / (2 * self.slowness / cells) + NUDGE)
+        return np.linspace(0.0, self.times[-1], max(2, count) + 1)
 
     def _to_grid(self, points: np.ndarray) -> np.ndarray:
         """The signed distance to the part of space that the grid must cover."""

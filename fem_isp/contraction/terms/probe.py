@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from fem_isp.contraction.terms.problem import Term, blamed_on, is_zero
+from fem_isp.contraction.terms.problem import Term, blamed_on
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.equation.pointwise import Pointwise
 from fem_isp.runtime.errors import InputError
@@ -41,10 +41,6 @@ class Probe:
 
     products: list[Product] | None
     digest: object
-
-    def vanishes(self, term: Term) -> bool:
-        """Whether a term of the user's should add to the matrix, but is zero at every Gauss point."""
-        return term.is_users and self.products == [] and not is_zero(term.bilinear)
 
 
 def probe(

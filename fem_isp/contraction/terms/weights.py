@@ -1,7 +1,6 @@
 """The numbers in the functional."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,7 @@ class WeightShape(NamedTuple):
     x0: tuple[float, ...]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Weights:
+class Weights(NamedTuple):
     """The Carleman weight's shape and the weights of J's terms, on the unit domain. ``strength`` is λ."""
 
     strength: float
