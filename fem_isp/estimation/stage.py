@@ -24,7 +24,7 @@ _ROUNDS = 3
 _NEARLY = 0.3
 # On an open array, whose sources are rough, a march that misses the data by under this share ends the search.
 _ENOUGH_IF_OPEN = 0.25
-# A difference changes the residual by 100 times the iteration's error. A step must gain one standard error.
+# ``Minimiser``'s settings: 100 times the iteration's error, and about what one standard error would gain.
 _RULES = {"change": 0.01, "least_gain": 1e-3}
 # An open array's iteration stops early and leaves more error, so its differences and gains must be larger.
 _RULES_IF_OPEN = {"change": 0.1, "least_gain": 0.05}
@@ -108,12 +108,11 @@ class SearchStage:
         enough = max(_ENOUGH_IF_OPEN if plan.is_open else NOISY_REPLAY, plan.contraction.data.relative_noise)
         misfits = np.empty(0)  # NaN marks a guess that is still to be tried.
         for count in (GUESSES * 2**n for n in range(_ROUNDS)):
-            if trials.failure and can_raise:
-                trials.attempt, trials.failure = min(trials.attempt + 1, len(attempts) - 1), ""
+            if trials.failure and trials.attempt + 1 < len(attempts):
+                trials.attempt, trials.failure = trials.attempt + 1, ""
                 misfits[np.isinf(misfits)] = np.nan
-                logger.info(
-                    "Some guesses diverged; raising λ to %g", attempts[trials.attempt].weights.strength
-                )
+                strength = attempts[trials.attempt].weights.strength
+                logger.info("Some guesses diverged; raising λ to %g", strength)
             guesses = spread(self._size, count)
             misfits = np.append(misfits, [np.nan] * (count - misfits.size))
             self._expected = self._done + np.isnan(misfits).sum() + plan.solves - GUESSES
@@ -146,7 +145,7 @@ class SearchStage:
         inverse, ties = pseudo_inverse(jacobian)
         covariance = np.atleast_2d(np.cov(inverse @ np.transpose(changes))) * np.outer(widths, widths)
         covariance[np.diag(np.diag(ties))] = np.inf
-        # Twice the noise's part, since its size is only an estimate.
+        # The share of the squared misfit that noise could explain, doubled since it is only an estimate.
         noise_share = 2 * float(np.var(changes, axis=0, ddof=1).sum()) / max(residual @ residual, 1e-300)
         point, misfit = self._on_last_mesh(point, residual, jacobian)
         return replace(
@@ -164,9 +163,8 @@ class SearchStage:
     ) -> tuple[np.ndarray, float]:
         """Steps with the slopes in hand, on a mesh that is finer, or that suits the speed now found."""
         plan, attempt, misfit = self._plan, self._trials.attempt, float(np.linalg.norm(residual))
-        best = (
-            (point + gauss_newton(jacobian, residual, point)).clip(0, 1) if misfit < NOISY_REPLAY else point
-        )
+        step = gauss_newton(jacobian, residual, point) if misfit < NOISY_REPLAY else 0.0
+        best = (point + step).clip(0, 1)
         if plan.cells == plan.contraction.cells and plan.shares_factor:
             return best, misfit
         assign(plan.constants, plan.values_at(point := best))

@@ -75,9 +75,10 @@ def fingerprint(value: object, inexact: list[np.ndarray] | None = None) -> bytes
     if isinstance(value, Mapping):
         value = sorted(value.items(), key=lambda item: str(item[0]))
     digest = hashlib.sha1(usedforsecurity=False)
-    if inexact is not None and isinstance(value, float | np.floating | np.ndarray) and _is_inexact(value):
+    is_float = isinstance(value, float | np.floating | np.ndarray) and np.asarray(value).dtype.kind == "f"
+    if inexact is not None and is_float:
         inexact.append(np.asarray(value))
-        digest.update(repr(np.shape(value)).encode())
+        digest.update(repr(inexact[-1].shape).encode())
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         digest.update(repr(value.shape).encode())
         digest.update(np.ascontiguousarray(value).data)
@@ -90,10 +91,6 @@ def fingerprint(value: object, inexact: list[np.ndarray] | None = None) -> bytes
     return digest.digest()
 
 
-def _is_inexact(value: float | np.floating | np.ndarray) -> bool:
-    return np.asarray(value).dtype.kind == "f"
-
-
 def _within_rounding(one: np.ndarray, other: np.ndarray) -> bool:
     largest = np.abs(other[np.isfinite(other)]).max(initial=0)
     return np.allclose(one, other, 0, np.finfo(other.dtype).eps ** _DIGITS * largest, equal_nan=True)
@@ -104,5 +101,5 @@ def _is_record(value: object) -> bool:
 
 
 def _fields(record: object) -> dict[str, object]:
-    # Notes may name each rank's own copy of a file.
+    # Notes are left out, since they may name each rank's own copy of a file.
     return {f.name: getattr(record, f.name) for f in dataclasses.fields(record) if f.name != "notes"}  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from fem_isp.contraction.terms.problem import Term, blamed_on, is_zero
+from fem_isp.contraction.terms.problem import Term, blamed_on
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.equation.pointwise import Pointwise
 from fem_isp.runtime.errors import InputError
@@ -41,10 +41,6 @@ class Probe:
 
     products: list[Product] | None
     digest: object
-
-    def vanishes(self, term: Term) -> bool:
-        """Whether a term of the user's should add to the matrix, but is zero at every Gauss point."""
-        return term.is_users and self.products == [] and not is_zero(term.bilinear)
 
 
 def probe(
@@ -93,11 +89,11 @@ def _require_sound(
     """``parts`` gives the whole integrand, its bilinear part and its linear part."""
     if not np.isfinite(parts(0 * u, v)[0]).all():
         raise InputError("it is not finite throughout the domain")
-    # A term may be linear for small u alone.
+    # Test at a huge u too, since a term may be linear for small u alone.
     for size in (_HUGE, 1.0):
         _, bilinear, linear = parts(size * u, v)
         slack = _RELATIVE * max(np.abs(part).max(initial=0.0) for part in (bilinear, linear))
-        # Factors of either sign, and of no special size.
+        # Scaling u and v must scale the term. The factors are arbitrary, and negative to catch abs().
         if not np.allclose(parts(-1.7 * size * u, -2.3 * v)[0], -2.3 * (-1.7 * bilinear - linear), 0, slack):
             raise InputError("it is not bilinear: it must be linear in v, and linear or affine in u")
     if not np.allclose(parts(v, u)[1], bilinear, 0, slack):

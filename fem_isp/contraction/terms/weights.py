@@ -1,7 +1,6 @@
 """The numbers in the functional."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,7 @@ class WeightShape(NamedTuple):
     x0: tuple[float, ...]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Weights:
+class Weights(NamedTuple):
     """The Carleman weight's shape and the weights of J's terms, on the unit domain. ``strength`` is λ."""
 
     strength: float
@@ -35,7 +33,7 @@ class Support(NamedTuple):
         outside, beyond: 1 at those of the user's positions (n, d) where p is zero, and where waves only
             leave; otherwise 0.
         weights: The weights in J of the support term and of the outgoing term.
-        reach: The greatest distance from x₀ to a sensor, on the unit domain.
+        reach: The greatest distance from x₀ within the domain, on the unit domain.
         relaxation: The share of the way to J's minimiser that an iteration goes.
     """
 
