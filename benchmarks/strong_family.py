@@ -15,7 +15,10 @@ INNER = slice(112, 273)
 
 def ridge(random):
     """A Gaussian section of height 1, along a random parabola."""
-    width, angles = random.uniform(0.03, 0.05), random.uniform(0, 2 * np.pi) + random.uniform(1, 2.5, 3).cumsum()
+    width, angles = (
+        random.uniform(0.03, 0.05),
+        random.uniform(0, 2 * np.pi) + random.uniform(1, 2.5, 3).cumsum(),
+    )
     start, bend, end = random.uniform(0.4, 0.7, (3, 1)) * np.c_[np.cos(angles), np.sin(angles)]
     s = np.linspace(0, 1, 120)[:, None]
     along = (1 - s) ** 2 * start + 2 * s * (1 - s) * bend + s**2 * end
@@ -66,5 +69,7 @@ def case(kind, strength, seed):
     f, g = clean * (1 + NOISE * np.random.default_rng(seed).uniform(-1, 1, clean.shape))
     recording = fem_isp.Recording(sensors=sensors, normals=sensors, t=T, pressure=f, normal_derivative=g)
     axis = AXIS[INNER]
-    truth = fem_isp.Image((axis, axis), np.where(np.hypot(axis[:, None], axis) < 0.95, p[INNER, INNER], np.nan))
+    truth = fem_isp.Image(
+        (axis, axis), np.where(np.hypot(axis[:, None], axis) < 0.95, p[INNER, INNER], np.nan)
+    )
     return recording, fem_isp.WaveEquation(f"-{strength}*sin(u)"), truth

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -41,6 +42,7 @@ class Contracted:
     Attributes:
         u, fitted: The solution and its own (f, g), on the unit domain.
         failed_attempts: Each λ that did not contract, and how that showed.
+        fell_back: Whether the direct solver had to factor again, in double precision.
         reused: Whether the factors of an earlier plan served.
     """
 
@@ -54,6 +56,8 @@ class Contracted:
     history: History
     failed_attempts: list[tuple[float, str]]
     linear_iterations: list[int]
+    fell_back: bool
+    petsc_options: dict[str, Any]
     reused: bool
 
 
@@ -79,7 +83,7 @@ class ContractionStage:
             self.release()
             with timings.of("set_up"):
                 self.system: System = layout.system(plan.cells)
-            self._mesh_key = key
+            self._mesh_key, self._stalled = key, set[str]()
         with timings.of("data"):
             self._traces = plan.data.traces
         self._define(plan.attempts[0].weights, timings)
@@ -93,14 +97,14 @@ class ContractionStage:
         self._handover = Handover(plan) if plan.hands_on and system.problem.depends_on_iterate else None
         if earlier:
             earlier.iterations.clear()
-        (weights, solvers), stalled = plan.attempts[0], list[str]()
+        weights, solvers = plan.attempts[0]
         if not earlier and (notice := plan.solvers.announcement(solvers[0], plan.cells, weights.epsilon)):
             logger.info(notice)
         if plan.solvers.on_mesh and plan.settings.assembly != "space-time":
             logger.info(plan.solvers.reason)
         while True:
             weights, solvers = plan.attempts[len(failed)]
-            solver, *spares = [name for name in solvers if name not in stalled] or solvers[-1:]
+            solver, *spares = [name for name in solvers if name not in self._stalled] or solvers[-1:]
             can_raise = len(failed) + 1 < len(plan.attempts)
             try:
                 u = self._start(solver, timings) if u is None else u
@@ -115,7 +119,7 @@ class ContractionStage:
                         f"`linear_solver='{BY_STRENGTH[BY_STRENGTH.index(solver) - 1]}'`."
                     ) from None
                 logger.info("Turning to the %s solver, since %s", spares[0], error)
-                u, stalled = None, [*stalled, solver]
+                u, self._stalled = None, self._stalled | {solver}
             except NoContractionError as error:
                 failed.append((weights.strength, str(error)))
                 if not can_raise:
@@ -138,6 +142,8 @@ class ContractionStage:
             history=history,
             failed_attempts=failed,
             linear_iterations=list(system.solver.iterations),
+            fell_back=system.solver.fell_back,
+            petsc_options=dict(system.solver.options),
             reused=system.solver is earlier,
         )
 

@@ -85,7 +85,7 @@ def _settings(contracted: Contracted) -> dict[str, Any]:
         "weight": _named(settings.weight),
         "regulariser": _named(settings.regulariser),
         "terms": [_named(term) for term in settings.terms],
-        "petsc_options": dict(system.solver.options),
+        "petsc_options": contracted.petsc_options,
     }
 
 
@@ -109,7 +109,7 @@ def _contraction(contracted: Contracted, diagnosis: Diagnosis) -> dict[str, Any]
         "unit_time": system.scaling.duration,
         "unknowns": system.product.size,
         "linear_iterations": contracted.linear_iterations,
-        "fell_back_to_exact_factor": system.solver.fell_back,
+        "fell_back_to_exact_factor": contracted.fell_back,
         "factorisation_reused": contracted.reused,
         "normal_derivative": "recorded" if plan.data.has_derivative else without_g,
         "misfit": {name: value for name, value in vars(contracted.misfits).items() if value is not None}
