@@ -57,8 +57,8 @@ class Replay:
     def residual(self, source: Spline, pressure: np.ndarray) -> np.ndarray:
         """Its f less this one, without the detail that is finer than the mesh. The norm is the misfit."""
         nodes, limit = self._stepper.nodes, 1e6 * np.nanmax(np.abs(pressure))
-        states = self._stepper.march(source.on_axes(nodes.axes).ravel() * self._inside)
-        traces = np.clip(np.nan_to_num(record(states, self._probe, nodes.comm), nan=limit), -limit, limit)
+        state = self._stepper.start(source.on_axes(nodes.axes).ravel() * self._inside)
+        traces = np.clip(np.nan_to_num(record(self._stepper, state, self._probe), nan=limit), -limit, limit)
         smoothed = np.nan_to_num([traces @ self._to_samples - pressure, pressure])
         for _ in range(3):  # Close to a Gaussian, at a cost that does not grow with its width.
             smoothed = uniform_filter1d(smoothed, 2 * round(self.blur) + 1)

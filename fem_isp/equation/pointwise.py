@@ -13,8 +13,8 @@ from ufl.algorithms import expand_derivatives, expand_indices
 
 from fem_isp.runtime.errors import InputError
 
-# Keeps the derivative of |∇u| at zero, rather than 0/0, where the field is flat.
-_TINY = 1e-280
+#: Keeps the derivative of |∇u| at zero, rather than 0/0, where the field is flat.
+TINY = 1e-280
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     nodes.Sum: np.add,
@@ -22,7 +22,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     nodes.Division: np.divide,
     nodes.Power: operator.pow,
     nodes.Abs: np.abs,
-    nodes.Sqrt: lambda a: np.sqrt(a + _TINY),
+    nodes.Sqrt: lambda a: np.sqrt(a + TINY),
     nodes.Exp: np.exp,
     nodes.Ln: np.log,
     nodes.Sin: np.sin,
@@ -81,6 +81,12 @@ class Pointwise:
 
     ``inputs`` are the terminals whose values come with each call. ``lookup`` gives the value of any
     other terminal once, with its components first; what depends on those alone is computed once too.
+
+    Attributes:
+        inputs: How many there are. They take the first slots.
+        fixed: For each slot, its value if that was computed once, or else None.
+        steps: In order, each other slot, with its node, its operation and its operands' slots.
+        outputs: The slots of the expressions.
     """
 
     def __init__(
@@ -91,18 +97,19 @@ class Pointwise:
     ) -> None:
         self._lookup = lookup
         self._slots: dict[Any, int] = {terminal: i for i, terminal in enumerate(inputs)}
-        self._values: list[Any] = [None] * len(inputs)
-        self._program: list[tuple[int, Callable[..., Any], list[int]]] = []
+        self.fixed: list[Any] = [None] * len(inputs)
+        self.inputs = len(inputs)
+        self.steps: list[tuple[int, Any, Callable[..., Any], list[int]]] = []
         with np.errstate(all="ignore"):
-            self._outputs = [self._slot(expand_indices(expand_derivatives(e))) for e in expressions]
+            self.outputs = [self._slot(expand_indices(expand_derivatives(e))) for e in expressions]
 
     def __call__(self, *inputs: Any) -> list[Any]:
         """The expressions' values: arrays, or scalars where they are uniform. They may be non-finite."""
-        values = [*inputs, *self._values[len(inputs) :]]
+        values = [*inputs, *self.fixed[len(inputs) :]]
         with np.errstate(all="ignore"):
-            for slot, operation, operands in self._program:
+            for slot, _, operation, operands in self.steps:
                 values[slot] = operation(*[values[i] for i in operands])
-        return [values[i] for i in self._outputs]
+        return [values[i] for i in self.outputs]
 
     def _slot(self, node: ufl.core.expr.Expr) -> int:
         if node in self._slots:
@@ -116,12 +123,12 @@ class Pointwise:
             value = self._lookup(node)
         else:
             operation, operands = self._operation(node)
-            if all(self._values[i] is not None for i in operands):
-                value = operation(*[self._values[i] for i in operands])
+            if all(self.fixed[i] is not None for i in operands):
+                value = operation(*[self.fixed[i] for i in operands])
             else:
-                self._program.append((len(self._values), operation, operands))
-        self._slots[node] = len(self._values)
-        self._values.append(value)
+                self.steps.append((len(self.fixed), node, operation, operands))
+        self._slots[node] = len(self.fixed)
+        self.fixed.append(value)
         return self._slots[node]
 
     def _operation(self, node: ufl.core.expr.Expr) -> tuple[Callable[..., Any], list[int]]:

@@ -1,15 +1,15 @@
 """Sums over all pairs of a point and a sensor, by their distance, in a compiled loop that stores none."""
 
 import ctypes
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_isp.geometry.box import gap_to_box
-from fem_isp.runtime.native import load_library
-from fem_isp.runtime.parallel import on_root, together
+from fem_isp.runtime.native import load_once, load_together
+
+_CODE = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
 
 
 class _Layout(ctypes.Structure):
@@ -20,15 +20,9 @@ class _Layout(ctypes.Structure):
     )
 
 
-@cache
-def _library() -> ctypes.CDLL:
-    return load_library(Path(__file__).with_suffix(".c"))
-
-
 def load_loops(comm: MPI.Comm) -> None:
-    """Rank 0 compiles first, so that the others find its work in the cache. Collective."""
-    on_root(comm, lambda: bool(_library()))
-    together(comm, _library)
+    """Compile them once for all ranks. Collective."""
+    load_together("distance_sums", _CODE, comm)
 
 
 def distance_range(sensors: np.ndarray, box: np.ndarray) -> tuple[float, float]:
@@ -86,7 +80,7 @@ class DistanceSums:
         arrays = (points, self._sensors, self._sensors if facing is None else facing)
         layout = _Layout(points.shape[1], *self._shape, *(array.ctypes.data for array in arrays), first)
         addresses = (ctypes.c_void_p(array.ctypes.data) for array in (rows, values))
-        getattr(_library(), task)(ctypes.byref(layout), *addresses)
+        getattr(load_once("distance_sums", _CODE, ()), task)(ctypes.byref(layout), *addresses)
 
 
 def _in_3d(vectors: np.ndarray) -> np.ndarray:

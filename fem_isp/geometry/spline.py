@@ -1,5 +1,6 @@
 """A source as a tensor-product cubic. It is small enough for every rank to hold."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +13,15 @@ from fem_isp.geometry.image import nearest_present
 def along_axes(matrices: list[scipy.sparse.csr_array], values: np.ndarray) -> np.ndarray:
     """Apply one matrix along each axis of ``values``."""
     for matrix in matrices:
-        product = matrix @ values.reshape(values.shape[0], -1)
+        product = matrix @ values.reshape(len(values), math.prod(values.shape[1:]))
         values = np.moveaxis(product.reshape(matrix.shape[0], *values.shape[1:]), 0, -1)
     return values
 
 
 def basis(knots: np.ndarray, positions: np.ndarray) -> scipy.sparse.csr_array:
     """The cubic B-splines at ``positions``; beyond the knots, their values at the nearer end."""
+    if not len(positions):
+        return scipy.sparse.csr_array((0, knots.size - 4))
     return BSpline.design_matrix(np.clip(positions, knots[3], knots[-4]), knots, 3)
 
 

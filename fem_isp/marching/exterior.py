@@ -14,7 +14,7 @@ from fem_isp.geometry.box import bounding_box, widened
 from fem_isp.geometry.scattered import fill_gaps, local_fit
 from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.sampling import resampling
-from fem_isp.marching.stepper import STENCIL, State, Stepper
+from fem_isp.marching.stepper import STENCIL, Stepper
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.traces.noise import bridged
 
@@ -48,14 +48,14 @@ class Exterior:
         self._gap = 1.05 * np.sqrt(dimension) * spacing
         box = widened(bounding_box(sensors), _MARGIN * spacing)
         nodes = free_space_nodes(wave, sensors, box, t[-1], spacing, comm, degree=1)
-        self._stepper = Stepper(nodes, wave, t[-1], amplitude)
+        self._stepper = stepper = Stepper(nodes, wave, t[-1], amplitude)
 
         near = np.flatnonzero(((nodes.points > box[:, 0]) & (nodes.points < box[:, 1])).all(axis=1))
         depth = -boundary.signed_distance(nodes.points[near]) + 1e-6 * spacing
-        self._deep = near[depth > _GHOST_DEPTH * spacing]
         is_ghost = (depth > 0) & (depth <= _GHOST_DEPTH * spacing)
-        self._ghosts, self._ratio = near[is_ghost], depth[is_ghost] / self._gap
-        ghosts = nodes.points[self._ghosts]
+        self._ghosts, self._ratio = stepper.places[0, near[is_ghost]], depth[is_ghost] / self._gap
+        self._inside = stepper.places[:, near[depth > 0]].ravel()
+        ghosts = nodes.points[near[is_ghost]]
         normals = _outward(boundary, ghosts, 0.01 * spacing)
         feet = ghosts + depth[is_ghost, None] * normals
 
@@ -64,11 +64,10 @@ class Exterior:
         everyones = comm.allgather(feet + self._gap * normals)
         first = sum(len(points) for points in everyones[: comm.rank])
         self._mine = slice(first, first + len(feet))
-        self._beyond_feet = nodes.probe(np.concatenate(everyones))
+        self._beyond_feet = stepper.on_state(nodes.probe(np.concatenate(everyones)))
         on_polygon = sensors - _chord_depth(boundary)[:, None] * boundary.normals
-        self._beyond_sensors = nodes.probe(
-            np.concatenate([on_polygon + k * self._gap * boundary.normals for k in (1, 2)])
-        )
+        beyond = np.concatenate([on_polygon + k * self._gap * boundary.normals for k in (1, 2)])
+        self._beyond_sensors = stepper.on_state(nodes.probe(beyond))
 
     def normal_derivative(self, pressure: np.ndarray) -> np.ndarray:
         """g at the sensors, missing wherever f is."""
@@ -77,9 +76,10 @@ class Exterior:
         on_feet = self._to_feet @ smooth
         state, outside = stepper.start(np.zeros(stepper.nodes.size)), []
         for n in range(stepper.steps):
-            outside.append(self._beyond_sensors @ state.u)
-            state = self._impose(stepper.step(n, state), on_feet[:, n + 1])
-        outside.append(self._beyond_sensors @ state.u)
+            outside.append(self._beyond_sensors @ state.ravel())
+            stepper.advance(state, n, n + 1)
+            self._impose(state.ravel(), on_feet[:, n + 1])
+        outside.append(self._beyond_sensors @ state.ravel())
         self._comm.Allreduce(MPI.IN_PLACE, traces := np.stack(outside, axis=1))
         near, far = np.split(traces, 2)
         if not np.abs(near).max() <= _BLOW_UP * np.abs(smooth).max():
@@ -89,15 +89,11 @@ class Exterior:
         slope = (4 * near - far - 3 * self._to_sensors @ smooth) / (2 * self._gap)
         return np.where(np.isnan(pressure), np.nan, slope @ resampling(stepper.times, self._t).T)
 
-    def _impose(self, state: State, values: np.ndarray) -> State:
-        beyond = self._beyond_feet @ state.u
+    def _impose(self, state: np.ndarray, values: np.ndarray) -> None:
+        beyond = self._beyond_feet @ state
         self._comm.Allreduce(MPI.IN_PLACE, beyond)
-        state.u[self._ghosts] = values + self._ratio * (values - beyond[self._mine])
-        state.u[self._deep] = 0.0
-        for rate in (state.increment, state.rate):
-            if rate is not None:
-                rate[self._ghosts] = rate[self._deep] = 0.0
-        return state
+        state[self._inside] = 0.0
+        state[self._ghosts] = values + self._ratio * (values - beyond[self._mine])
 
     def _smoothed(self, pressure: np.ndarray) -> np.ndarray:
         """f at the steps, without the frequencies that the grid cannot carry."""

@@ -1,12 +1,10 @@
-"""The nodes of a spectral-element grid, shared among the ranks in slabs, and its PETSc operators."""
+"""The nodes of a spectral-element grid, shared among the ranks in slabs."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.spline import along_axes
@@ -14,29 +12,20 @@ from fem_isp.marching.line import Line, Sparse
 
 
 class Nodes:
-    """The product of ``lines``. Each rank owns a slab across the first axis; arrays here are its part."""
+    """The product of ``lines``. Each rank owns a slab across the first axis; arrays here are its part.
+
+    A single line is too little work to share, so rank 0 owns all of it.
+    """
 
     def __init__(self, lines: Sequence[Line], comm: MPI.Comm) -> None:
         self.lines, self.comm = tuple(lines), comm
         self.shape = tuple(line.nodes.size for line in lines)
-        self.slab = slice(*(self.shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1)))
+        parts = comm.size if len(lines) > 1 else 1
+        self.slab = slice(*(self.shape[0] * min(rank, parts) // parts for rank in (comm.rank, comm.rank + 1)))
         self.axes = (lines[0].nodes[self.slab], *(line.nodes for line in lines[1:]))
         self.points = grid_points(self.axes)
         self.size = len(self.points)
         self.first = self.slab.start * int(np.prod(self.shape[1:]))
-
-    def along(self, axis: int, matrix: Sparse, slab: slice | None = None) -> Sparse:
-        """This rank's rows of the operator that applies a line's matrix along one axis."""
-        factors = [
-            matrix if k == axis else scipy.sparse.eye_array(n, format="csr") for k, n in enumerate(self.shape)
-        ]
-        factors[0] = factors[0][slab or self.slab]
-        return functools.reduce(lambda a, b: scipy.sparse.kron(a, b, format="csr"), factors)
-
-    def summed(self, matrices: Sequence[Sparse]) -> Sparse:
-        """This rank's rows of the Kronecker sum of one matrix for each line."""
-        parts = [self.along(axis, matrix) for axis, matrix in enumerate(matrices)]
-        return sum(parts[1:], parts[0])
 
     def probe_traces(self, sensors: np.ndarray, normals: np.ndarray | None) -> Sparse:
         """This rank's columns of the matrix that gives u at the sensors and then, with normals, ∂u/∂ν."""
@@ -68,38 +57,3 @@ class Nodes:
         return scipy.sparse.csr_array(
             (weights[mine], (rows[mine], columns[mine])), shape=(len(points), self.size)
         )
-
-
-class Operator:
-    """A square PETSc matrix, from this rank's rows, that acts on NumPy arrays. Collective."""
-
-    def __init__(self, rows: Sparse, comm: MPI.Comm) -> None:
-        rows.sum_duplicates()
-        arrays = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        self.matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=arrays, comm=comm)
-        self._in, self._out = self.matrix.createVecs()
-
-    @functools.cached_property
-    def _transpose(self) -> PETSc.Mat:
-        # Stored, because a product by rows is much faster than a transposed one.
-        return self.matrix.transpose(PETSc.Mat())
-
-    def scale_rows(self, factors: np.ndarray) -> None:
-        self._out.array_w[:] = factors
-        self._transpose.diagonalScale(R=self._out)
-        self.matrix.diagonalScale(L=self._out)
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self._multiply(self.matrix, values)
-
-    def transposed(self, values: np.ndarray) -> np.ndarray:
-        return self._multiply(self._transpose, values)
-
-    def _multiply(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-        product = np.empty_like(values)
-        self._in.placeArray(values)
-        self._out.placeArray(product)
-        matrix.mult(self._in, self._out)
-        self._in.resetArray()
-        self._out.resetArray()
-        return product

@@ -7,14 +7,22 @@ import scipy.sparse
 from mpi4py import MPI
 
 from fem_isp.marching.line import Sparse
-from fem_isp.marching.stepper import STENCIL, State
+from fem_isp.marching.stepper import STENCIL, Signals, Stepper
 
 
-def record(states: Iterable[State], probe: Sparse, comm: MPI.Comm) -> np.ndarray:
-    """The probe's values at every step, (rows, steps), on all ranks. Collective."""
-    traces = np.stack([probe @ state.u for state in states], axis=1)
-    comm.Allreduce(MPI.IN_PLACE, traces)
-    return traces
+def record(
+    stepper: Stepper, state: np.ndarray, probe: Sparse, stretches: Iterable[tuple[int, int]] | None = None
+) -> np.ndarray:
+    """The probe's values at every step, (rows, steps), on all ranks. Collective.
+
+    Args:
+        stretches: The first and last step of each part of the march, for a caller who looks in between.
+    """
+    sensors = Signals(stepper.on_state(probe), np.zeros((stepper.steps + 1, probe.shape[0])))
+    for first, last in stretches or [(0, stepper.steps)]:
+        stepper.advance(state, first, last, sensors=sensors)
+    stepper.nodes.comm.Allreduce(MPI.IN_PLACE, sensors.values)
+    return sensors.values.T
 
 
 def resampling(steps: np.ndarray, times: np.ndarray) -> Sparse:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.fft
 from mpi4py import MPI
 
+from fem_isp.runtime.communicators import private
 from fem_isp.runtime.parallel import any_size
 
 
@@ -23,7 +24,7 @@ class Slabs:
     """
 
     def __init__(self, free: np.ndarray, comm: MPI.Comm, others: int = 0) -> None:
-        self.comm, self.shape = comm, free.shape
+        self.comm, self._private, self.shape = comm, private(comm), free.shape
         self._rows = _split(self.shape[0], comm.size)
         self._columns = _split(self.shape[1] if free.ndim > 1 else 1, comm.size)
         self.rows = rows = self._rows[comm.rank]
@@ -68,7 +69,7 @@ class Slabs:
         incoming = np.zeros(shifted[edge].shape)
         if axis == 0:
             source, target = (self._before, self._after)[::by]
-            self.comm.Sendrecv(shifted[edge].copy(), target, recvbuf=incoming, source=source)
+            self._private.Sendrecv(shifted[edge].copy(), target, recvbuf=incoming, source=source)
         shifted[edge] = incoming
         return shifted
 

@@ -22,6 +22,7 @@ _SPARE = 128
 _UNSHARED = 32
 
 _LEDGER = MPI.Comm.Create_keyval()
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 
 
 class _Ledger:
@@ -31,6 +32,13 @@ class _Ledger:
         self.numbers = itertools.count()
         self.releases: dict[int, weakref.WeakMethod[Callable[[], None]]] = {}
         self.things: dict[int, tuple[bytes, weakref.ref[Any]]] = {}
+
+
+def private(comm: MPI.Comm) -> MPI.Comm:
+    """One duplicate for as long as ``comm`` lives, whose messages cannot meet the user's. Collective."""
+    if comm.Get_attr(_PRIVATE) is None:
+        comm.Set_attr(_PRIVATE, comm.Dup())
+    return comm.Get_attr(_PRIVATE)  # type: ignore[return-value]
 
 
 def make_room(comm: MPI.Comm) -> None:

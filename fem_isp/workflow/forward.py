@@ -12,8 +12,6 @@ from scipy.sparse.linalg import LinearOperator
 from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.box import points_over
-from fem_isp.geometry.spline import along_axes
-from fem_isp.marching.stepper import Tangent
 from fem_isp.planning import checks
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.uniform import UniformModel
@@ -133,14 +131,10 @@ class ForwardModel:
             self(source)
         assert self._last is not None
         model = self._last[1]
-        tangent = copy.copy(model)
-        if isinstance(tangent, MarchedModel):
-            lattice, stepper = tangent.lattice, tangent.stepper
-            at_nodes = along_axes(lattice.evaluation(stepper.nodes.axes), lattice.expand(coefficients))
-            tangent.stepper = Tangent(stepper, at_nodes.ravel())
+        tangent = model.tangent if isinstance(model, MarchedModel) else model.traces
 
         def forwards(change: np.ndarray) -> np.ndarray:
-            return _finite(tangent.traces(self._coefficients(change, "the change in the source"))).ravel()
+            return _finite(tangent(self._coefficients(change, "the change in the source"))).ravel()
 
         def backwards(traces: np.ndarray) -> np.ndarray:
             traces = self._checked(traces, self.data.shape, "the array of traces")

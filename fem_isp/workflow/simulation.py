@@ -1,5 +1,6 @@
 """Recordings made by marching in time through free space, with none of the contraction's discretisation."""
 
+import itertools
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -21,7 +22,7 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.io.meshes import DomainLike, open_domain
 from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.sampling import record, resampling
-from fem_isp.marching.stepper import State, Stepper
+from fem_isp.marching.stepper import Stepper
 from fem_isp.runtime.communicators import make_room
 from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.runtime.parallel import require_same
@@ -39,6 +40,8 @@ _SEARCH_POINTS, _NEGLIGIBLE = 150_000, 1e-5
 _TRIAL_POINTS = 256
 # A refined source falls to zero within this many of its spacings outside its region.
 _FADE = 4
+# A simulation stops this many times, to report its progress and to see whether the wave has blown up.
+_LOOKS = 20
 
 
 def simulate(
@@ -112,7 +115,10 @@ def simulate(
 
     normals = None if pressure_only else infer_boundary(sensors, blank.normals).normals
     probe = nodes.probe_traces(sensors, normals)
-    traces = record(_with_progress(stepper, initial), probe, comm) @ resampling(stepper.times, t).T
+    state = stepper.start(initial)
+    traces = (
+        record(stepper, state, probe, _with_progress(stepper, state, _LOOKS)) @ resampling(stepper.times, t).T
+    )
     traces = traces.reshape(-1, len(sensors), t.size)
     traces *= 1 + noise * np.random.default_rng(seed).uniform(-1, 1, traces.shape)
     is_given = wave.sound_speed is not None or wave.coefficient is not None
@@ -174,9 +180,11 @@ def wave_frames(
     stepper = Stepper(nodes, wave, duration, amplitude, multiple_of=count - 1)
     # Anything that starts in the absorbing layers would make u drift.
     is_within = ((nodes.points > box[:, 0]) & (nodes.points < box[:, 1])).all(axis=1)
-    for n, state in enumerate(_with_progress(stepper, source.on_axes(nodes.axes).ravel() * is_within)):
-        if n % (stepper.steps // (count - 1)) == 0:
-            yield stepper.times[n], canvas.masked(nodes.on_axes(state.u, canvas.axes))
+    state = stepper.start(source.on_axes(nodes.axes).ravel() * is_within)
+    for first, last in _with_progress(stepper, state, count - 1):
+        yield stepper.times[first], canvas.masked(nodes.on_axes(stepper.u(state), canvas.axes))
+        stepper.advance(state, first, last)
+    yield stepper.times[-1], canvas.masked(nodes.on_axes(stepper.u(state), canvas.axes))
 
 
 def _source_box(
@@ -203,15 +211,15 @@ def _source_box(
     return np.clip(box, reach[:, :1], reach[:, 1:]), amplitude
 
 
-def _with_progress(stepper: Stepper, initial: np.ndarray) -> Iterator[State]:
-    nodes = stepper.nodes
-    logger.info("Marching %d steps on %s nodes", stepper.steps, " × ".join(map(str, nodes.shape)))
-    for n, state in enumerate(stepper.march(initial)):
-        is_a_tenth = n and 10 * n // stepper.steps > 10 * (n - 1) // stepper.steps
-        if is_a_tenth and not nodes.comm.allreduce(np.abs(state.u).max(initial=0.0) < 1e100, op=MPI.LAND):
+def _with_progress(stepper: Stepper, state: np.ndarray, parts: int) -> Iterator[tuple[int, int]]:
+    """The first and last step of each part of a march. The caller takes ``state`` through it."""
+    nodes, steps = stepper.nodes, stepper.steps
+    logger.info("Marching %d steps on %s nodes", steps, " × ".join(map(str, nodes.shape)))
+    for first, last in itertools.pairwise(steps * k // parts for k in range(parts + 1)):
+        yield first, last
+        if not nodes.comm.allreduce(np.abs(stepper.u(state)).max(initial=0.0) < 1e100, op=MPI.LAND):
             raise DivergenceError(
-                f"the wave blew up before t = {stepper.times[n]:.3g}. If this F allows that, shorten the "
+                f"the wave blew up before t = {stepper.times[last]:.3g}. If this F allows that, shorten the "
                 "record, weaken the source or set `cutoff`; otherwise lower `resolution`."
             )
-        logger.debug("step %d of %d", n, stepper.steps, extra={"progress": ("Marching", n, stepper.steps)})
-        yield state
+        logger.debug("step %d of %d", last, steps, extra={"progress": ("Marching", last, steps)})

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from fem_isp.geometry.spline import basis
-from fem_isp.marching.stepper import State, Stepper
+from fem_isp.marching.stepper import Signals, Stepper
 from fem_isp.refinement.models.lattice import Lattice
 
 
@@ -20,8 +20,10 @@ class Incoming:
     def __init__(self, stepper: Stepper, lattice: Lattice, shell: np.ndarray, speed: float) -> None:
         to_nodes = functools.reduce(scipy.sparse.kron, lattice.evaluation(stepper.nodes.axes)).tocsc()
         shapes = to_nodes[:, np.flatnonzero(shell)].tocsr()
-        self._nodes, self._mine = np.flatnonzero(np.diff(shapes.indptr)), np.unique(shapes.indices)
-        self._shapes = shapes[self._nodes][:, self._mine]
+        self._mine = np.unique(shapes.indices)
+        # A kick changes both u and its increment.
+        mine = shapes[:, self._mine].T.tocsr()
+        self._matrix = stepper.on_state(mine, 0) + stepper.on_state(mine, 1)
         interval = lattice.spacing / speed
         knots = interval * np.arange(-3, signal_size(stepper.times[-1], interval) + 1)
         # A shell that is pushed by da/dt sends out a wave in proportion to a.
@@ -29,24 +31,14 @@ class Incoming:
         self._shape = (self._pushes.shape[1], shapes.shape[1])
         self.size = self._shape[0] * self._shape[1]
 
-    def set_signals(self, unknowns: np.ndarray) -> None:
-        self._signals = self._pushes @ unknowns.reshape(self._shape)[:, self._mine]
-        self._duals = np.zeros_like(self._signals)
+    def emitters(self, unknowns: np.ndarray) -> Signals:
+        """Those that reach this rank's nodes."""
+        return Signals(self._matrix, self._pushes @ unknowns.reshape(self._shape)[:, self._mine])
 
-    def push(self, n: int, state: State) -> None:
-        """Add the emitters' part to the outcome of step n."""
-        kick = self._shapes @ self._signals[n]
-        state.u[self._nodes] += kick
-        state.increment[self._nodes] += kick
-
-    def pull(self, n: int, dual: State) -> None:
-        """The transpose of ``push``."""
-        self._duals[n] = (dual.u[self._nodes] + dual.increment[self._nodes]) @ self._shapes
-
-    def gradient(self) -> np.ndarray:
-        """This rank's contribution, once every step has been pulled."""
+    def gradient(self, duals: np.ndarray) -> np.ndarray:
+        """The transpose of ``emitters``: this rank's contribution."""
         gradient = np.zeros(self._shape)
-        gradient[:, self._mine] = self._pushes.T @ self._duals
+        gradient[:, self._mine] = self._pushes.T @ duals
         return gradient.ravel()
 
 

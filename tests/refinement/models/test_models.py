@@ -44,7 +44,7 @@ def test_the_gradient_is_exact_with_and_without_checkpoints(monkeypatch):
                 model = plan(recording, WAVE, 0.2).marched_model(1.0, open_outside=open_outside)
             point = 0.3 * np.random.default_rng(0).standard_normal(model.size)
             gradients.append(model.gradient(model.traces(point)))
-            assert len(model._kept) == (2 if tape_bytes == 1 else model.stepper.steps)
+            assert len(model._kept) == (2 if tape_bytes == 1 else 1)
         assert gradients[1] == pytest.approx(gradients[0], rel=1e-12, abs=1e-12)
         # Differences see even the faint echo of the absorbing layers, which a Taylor rate would miss.
         step = 1e-6 * np.random.default_rng(1).standard_normal(model.size)
@@ -78,6 +78,21 @@ def test_the_gradient_in_the_constants_leaves_second_order_remainders(case, monk
         long, short = (values[h] - np.sum(traces**2) / 2 - h * gradient @ step for h in (2e-4, 1e-4))
         assert np.log2(long / short) == pytest.approx(2, abs=0.02)
         assert gradient @ step == pytest.approx((values[1e-5] - values[-1e-5]) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_first_samples_need_only_the_first_steps():
+    model = plan(ring_recording(count=16, samples=41)[0], WAVE, 0.2).marched_model(1.0, open_outside=True)
+    point = 0.3 * np.random.default_rng(0).standard_normal(model.size)
+    traces = model.traces(point)
+    early = traces * (np.arange(41) < 11)
+    gradient = model.gradient(early)
+    model.use_samples(11)
+    assert model.traces(point) == pytest.approx(early, abs=1e-12)
+    assert model.gradient(traces) == pytest.approx(gradient, abs=1e-10)
+    assert model._kept[-1][1] <= model.stepper.steps / 4 + 5
+    model.use_samples(None)
+    assert np.array_equal(model.traces(point), traces)
 
 
 def test_the_memory_check_counts_the_incoming_waves(monkeypatch):
