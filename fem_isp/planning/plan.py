@@ -64,7 +64,7 @@ class Plan:
     @property
     def stand_in(self) -> str | None:
         """The name of the picture that is the answer if the fit fails."""
-        return None if self.contraction else self.job.brief.stand_in
+        return None if self.contraction and not self.may_start_from_zero else self.job.brief.stand_in
 
     @property
     def fallbacks(self) -> list[str]:

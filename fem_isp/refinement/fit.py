@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 _ROUNDS = (5, 10, 15, 20, 30, 40)
 # This many first rounds only prepare the weights, so none of them can be the last.
 _PREPARING = 2
-# A nonlinear fit that has not explained the data makes this many rounds: an early prior may hold it back.
+# A nonlinear fit that has not explained the data prepares for this many: an early prior may hold it back.
 _PREPARING_IF_UNEXPLAINED = 4
 # A round that lowers the held-out misfit by less than this share for each of its steps is the last.
 _WORTHWHILE = 5e-4

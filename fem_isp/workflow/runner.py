@@ -45,7 +45,8 @@ class Runner:
         contracted, no_start = self._contract(plan, timings)
         start = Start(contracted.source, contracted.fitted[0]) if contracted and not no_start else None
         refined, failure = _refine(plan, start, timings, checkpoint)
-        chosen = "refinement" if refined and refined.improved else plan.stand_in or "contraction"
+        chosen = "refinement" if refined and refined.improved else "contraction"
+        chosen = plan.stand_in if failure and plan.stand_in else chosen
         converged = contracted is not None and contracted.history.converged
         if refined and (refined.improved or refined.gave_up):
             converged = refined.progress.is_settled and not refined.gave_up

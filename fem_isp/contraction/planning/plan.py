@@ -120,7 +120,9 @@ class ContractionPlan:
         slowly = ", or does so only slowly" if self.is_impatient else ""
         raised = [f"if the iteration does not contract{slowly}, λ goes to {strengths}"] if later else []
         pairs = zip(first.solvers, first.solvers[1:], strict=False)
-        return [*raised, *(f"if the {a} solver stalls, the {b} solver takes over" for a, b in pairs)]
+        exact = ["if the direct solver's quick factor is too rough, it is made again exactly"]
+        stalls = [f"if the {a} solver stalls, the {b} solver takes over" for a, b in pairs]
+        return raised + stalls + exact * ("direct" in first.solvers)
 
 
 def plan_contraction(
