@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from fem_isp.diagnosis.causes import Refit
 from fem_isp.diagnosis.finding import MESH_ERROR, Finding, is_far_above
 from fem_isp.diagnosis.misfit import Symptom
+from fem_isp.refinement.optimiser.priors import GRADIENT_TOLERANCE
 from fem_isp.refinement.plan import RefinementPlan
-from fem_isp.refinement.priors import GRADIENT_TOLERANCE
 from fem_isp.refinement.region import TOO_COARSE
 from fem_isp.refinement.stage import Refined
 from fem_isp.traces.noise import recorded, rms

@@ -14,12 +14,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_isp.marching.constants import assign
-from fem_isp.refinement.covariance import covariance
-from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.misfit import Misfit
-from fem_isp.refinement.objective import BLOWN_UP, Model, Objective, SharedModel
+from fem_isp.refinement.optimiser.covariance import covariance
+from fem_isp.refinement.optimiser.curvature import Curvature
+from fem_isp.refinement.optimiser.objective import BLOWN_UP, Model, Objective, SharedModel
+from fem_isp.refinement.optimiser.priors import PRIORS, OwnPrior, Prior, Smooth
 from fem_isp.refinement.plan import RefinementPlan
-from fem_isp.refinement.priors import PRIORS, OwnPrior, Prior, Smooth
 from fem_isp.refinement.settings import prior_name
 from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.errors import DivergenceError

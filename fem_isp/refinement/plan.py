@@ -13,8 +13,8 @@ from fem_isp.geometry.box import gap_to_box, points_over
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.marching.constants import Bounded
 from fem_isp.refinement.models.marched import TAPE_BYTES
+from fem_isp.refinement.optimiser.priors import OwnPrior
 from fem_isp.refinement.policy import FitPolicy, Instrument, StepLimit
-from fem_isp.refinement.priors import OwnPrior
 from fem_isp.refinement.problem import FitProblem
 from fem_isp.refinement.region import default_resolution, source_region
 from fem_isp.refinement.settings import Refinement, prior_name

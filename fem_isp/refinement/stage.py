@@ -12,7 +12,7 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.marching.constants import assign, values_of
 from fem_isp.refinement.fit import Fit, FitState
 from fem_isp.refinement.misfit import Misfit
-from fem_isp.refinement.objective import Model
+from fem_isp.refinement.optimiser.objective import Model
 from fem_isp.refinement.plan import RefinementPlan
 from fem_isp.refinement.settings import prior_name
 from fem_isp.runtime.errors import DivergenceError

@@ -10,7 +10,7 @@ import fem_isp
 from fem_isp import Refinement, reconstruct
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.lattice import Lattice
-from fem_isp.refinement.priors import GRADIENT_TOLERANCE, OwnPrior
+from fem_isp.refinement.optimiser.priors import GRADIENT_TOLERANCE, OwnPrior
 from fem_isp.refinement.slabs import Slabs
 from fem_isp.traces.noise import recording_noise
 

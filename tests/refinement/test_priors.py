@@ -3,8 +3,8 @@ import pytest
 import scipy.fft
 from mpi4py import MPI
 
-from fem_isp.refinement.curvature import Curvature
-from fem_isp.refinement.priors import PRIORS, Smooth, TotalVariation
+from fem_isp.refinement.optimiser.curvature import Curvature
+from fem_isp.refinement.optimiser.priors import PRIORS, Smooth, TotalVariation
 from fem_isp.refinement.slabs import Slabs
 
 SHAPE = (20, 24)

@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from fem_isp.refinement.curvature import Curvature
-from fem_isp.refinement.minimiser import minimise
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.models.lattice import Lattice
-from fem_isp.refinement.priors import Prior
+from fem_isp.refinement.optimiser.curvature import Curvature
+from fem_isp.refinement.optimiser.minimiser import minimise
+from fem_isp.refinement.optimiser.priors import Prior
 from fem_isp.refinement.slabs import Slabs
 
 _LEAST_CURVATURE = 0.01  # The Hessian's estimate by wavenumber is trusted down to this fraction of its mean.

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from fem_isp.geometry.image import Image
-from fem_isp.refinement.curvature import Curvature
 from fem_isp.refinement.models.lattice import Lattice
+from fem_isp.refinement.optimiser.curvature import Curvature
 from fem_isp.refinement.settings import Penalty
 from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.errors import InputError

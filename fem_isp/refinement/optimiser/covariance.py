@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_isp.refinement.objective import Objective
+from fem_isp.refinement.optimiser.objective import Objective
 
 _MOST_STEPS = 25  # The most quasi-Newton steps in which p may adjust to imitate a change in one constant.
 _MIN_GAIN = 0.02  # p stops adjusting to a constant once three steps gain under this fraction of the cost.
