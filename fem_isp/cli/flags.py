@@ -66,7 +66,7 @@ def for_contraction(parser: argparse.ArgumentParser) -> None:
 
 
 def for_refinement(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("refinement (each of these implies --refine)").add_argument
+    add = parser.add_argument_group("refinement (all but --no-refine imply --refine)").add_argument
     add("--refine", action="store_true", help="then fit fine detail by time marching")
     add("--prior", choices=("smooth", "tv"), help=_PRIOR)
     add("--nonnegative", action="store_true", default=None, help="keep p >= 0")
@@ -75,5 +75,6 @@ def for_refinement(parser: argparse.ArgumentParser) -> None:
     add("--spreading", choices=("2d", "3d"), help="how waves spread, for sensors in a plane (whichever fits)")
     add("--phase", type=float, metavar="DEGREES", help="the turn that a scan's sensors give (by focusing)")
     add("--prior-weight", type=float, metavar="FACTOR", help="multiplies the weight that the noise gives (1)")
+    add("--no-refine", action="store_true", help="run the contraction alone, even for a strong F")
     add("--refine-iterations", type=int, metavar="N", help="stop after this many")
     add("--refine-start", choices=("contraction", "zero"), help="zero skips the contraction")

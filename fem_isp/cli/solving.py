@@ -5,7 +5,7 @@ import re
 import shlex
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from fem_isp.cli.inputs import equation_from, formula_or_map, given
 from fem_isp.contraction.settings import Contraction
@@ -47,12 +47,16 @@ def _contraction(arguments: Namespace) -> Contraction:
     return Contraction(**settings, petsc_options=_petsc_options(" ".join(arguments.petsc)))
 
 
-def _refinement(arguments: Namespace) -> Refinement | None:
+def _refinement(arguments: Namespace) -> Refinement | Literal[False] | None:
     names = ("prior", "nonnegative", "resolution", "region", "spreading", "phase", "prior_weight")
     settings = given(arguments, names)
     for name, value in given(arguments, ("refine_iterations", "refine_start")).items():
         settings[name.removeprefix("refine_")] = value
-    return Refinement(**settings) if settings or arguments.refine else None
+    if not (settings or arguments.refine):
+        return False if arguments.no_refine else None
+    if arguments.no_refine:
+        raise InputError("--no-refine cannot go with --refine, or with any other flag of the refinement")
+    return Refinement(**settings)
 
 
 def _petsc_options(text: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""When an open array's iterate goes on to the refinement. It need not settle, only be a good start."""
+"""When a coarse contraction hands its source on to the fit. It need not settle, only be a good start."""
 
 import logging
 
@@ -17,8 +17,6 @@ logger = logging.getLogger(__name__)
 _EVERY = 4
 # A start whose march misses the data by over this share is worth another try with a larger λ.
 _POOR = 0.4
-#: A start whose march misses by over this share explains under half of the data's energy, so zero is safer.
-USELESS = 0.5**0.5
 # The iteration ends once p changes by less than this share of itself.
 _SETTLED = 5e-3
 # The iteration ends after this many iterations in which the march's misfit has not fallen by a tenth.
@@ -45,14 +43,16 @@ class Handover:
         self._last_gain = count if self.misfit < 0.9 * before else self._last_gain
         return self.misfit < NOISY_REPLAY or count - self._last_gain >= _PATIENCE
 
-    def finish(self, system: System, u: PETSc.Vec, *, can_raise: bool) -> None:
-        """Set ``u`` to the best iterate, of this λ or an earlier one."""
-        if self.misfit >= NOISY_REPLAY:
+    def finish(
+        self, system: System, u: PETSc.Vec, failure: NoContractionError | None, *, can_raise: bool
+    ) -> None:
+        """Set ``u`` to the best iterate, of this λ or an earlier one; unless a larger λ is worth a try."""
+        if self.misfit >= NOISY_REPLAY and not failure:
             self._judge(system, u)
+        # On a mesh that cannot resolve the data, even the best λ leaves a large misfit.
         is_resolved = self._plan.needed <= self._plan.cells * (1 + MARGIN)
-        if can_raise and is_resolved and self.misfit > _POOR:
-            raise NoContractionError(f"a march from the best iterate missed by {self.misfit:.0%}")
-        assert self._best is not None
+        if self._best is None or (can_raise and self.misfit > _POOR and (failure or is_resolved)):
+            raise failure or NoContractionError(f"a march from the best iterate missed by {self.misfit:.0%}")
         self._best.copy(u)
 
     def _judge(self, system: System, u: PETSc.Vec) -> float:

@@ -183,7 +183,11 @@ class ContractionStage:
         settings, system, limit = self.plan.settings, self.system, self.plan.iteration_limit
         self._use(solver, timings)
 
+        latest, failure = History(), None
+
         def observe(history: History) -> bool:
+            nonlocal latest
+            latest = history
             number, change = len(history.steps), history.steps[-1].change
             ratio = f", ratio {history.ratios[-1]:.2g}" if history.ratios else ""
             logger.info("  iteration %d: change %.2e%s", number, change, ratio)
@@ -195,15 +199,20 @@ class ContractionStage:
 
         if monitor:
             monitor(0, float("nan"), system.source(u))
-        with timings.of("iteration"), progress_of("iterating") as progress:
-            history = iterate(system, self._traces, u, settings.tolerance, limit, observe, progress)
+        try:
+            with timings.of("iteration"), progress_of("iterating") as progress:
+                iterate(system, self._traces, u, settings.tolerance, limit, observe, progress)
+        except NoContractionError as error:
+            if not self._handover:
+                raise
+            failure = error
         # On an open array the changes waver, so a last few that grow say nothing.
-        is_growing = (history.ratio or 0) >= 1 and not self.plan.layout.enclosure
+        is_growing = (latest.ratio or 0) >= 1 and not self.plan.layout.enclosure
         if self._handover:
-            self._handover.finish(system, u, can_raise=can_raise)
-        elif not history.converged and (settings.iterations is None or is_growing):
-            raise NoContractionError(f"the changes were not dying out after {len(history.steps)} iterations")
-        return history
+            self._handover.finish(system, u, failure, can_raise=can_raise)
+        elif not latest.converged and (settings.iterations is None or is_growing):
+            raise NoContractionError(f"the changes were not dying out after {len(latest.steps)} iterations")
+        return latest
 
     def _start(self, solver: str, timings: Timings) -> PETSc.Vec:
         plan, system, start = self.plan, self.system, self.plan.settings.start

@@ -87,9 +87,9 @@ def _of_misfit(outcome: Outcome, budget: Budget) -> Diagnosis:
     gains = None if brief.instrument else recording.uneven_gains(survey.neighbours)
     is_fitted = outcome.chosen == "refinement"
     of_fit = refinement.symptom(refined) if refined and is_fitted and not brief.instrument else None
-    # A fit that leaves only noise clears the model; and an open array's contraction is only a start.
+    # A fit that leaves only noise clears the model; and a coarse contraction is only a start.
     is_cleared = is_fitted and (not of_fit or (outcome.converged and not (of_fit.is_large or of_fit.refit)))
-    if contracted and not (refined and contracted.plan.layout.enclosure):
+    if contracted and not outcome.plan.is_start_rough:
         symptom, measured = contraction.symptom(contracted, survey, is_modelled=brief.suits_contraction)
         diagnosis = diagnosis if is_cleared else explain(symptom, survey, budget, gains)
     if of_fit and not diagnosis.causes:

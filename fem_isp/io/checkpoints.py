@@ -15,7 +15,9 @@ from fem_isp.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Version 1 had two more numbers in its job, at these places, which depended on the fit's start.
+_ONLY_IN_VERSION_1 = [33, 34]
 _ROUNDING = 1e-5  # The relative difference allowed in one job's numbers, between machines or counts of ranks.
 
 
@@ -25,7 +27,7 @@ def is_checkpoint(path: Path) -> bool:
 
 
 def remove_checkpoints(folder: Path) -> None:
-    for variant in ("", "-3d", "-open"):
+    for variant in ("", "-3d", "-open", "-again"):
         _path(folder, variant).unlink(missing_ok=True)
 
 
@@ -60,10 +62,11 @@ class Checkpoint:
             with np.load(path, allow_pickle=False) as file:
                 arrays = dict(file)
             version, saved = arrays.pop("format_version"), arrays.pop("job")
-            is_comparable = version == FORMAT_VERSION and saved.shape == job.shape
+            saved = np.delete(saved, _ONLY_IN_VERSION_1) if version == 1 else saved
+            is_comparable = version <= FORMAT_VERSION and saved.shape == job.shape
             if is_comparable and np.allclose(saved, job, rtol=_ROUNDING, atol=0):
                 return arrays
             logger.info("%s belongs to another job; starting afresh", path)
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile):
             logger.warning("%s is not a readable checkpoint; starting afresh", path)
         return None

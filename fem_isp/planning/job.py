@@ -38,12 +38,16 @@ class Brief:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
-    """``Solver``'s arguments. ``refinement`` holds the defaults unless ``asks_for_refinement``."""
+    """``Solver``'s arguments. ``refinement`` holds the defaults unless ``asks_for_refinement``.
+
+    Without ``may_refine``, the user has asked for the contraction alone.
+    """
 
     wave: WaveEquation
     contraction: Contraction
     refinement: Refinement
     asks_for_refinement: bool
+    may_refine: bool
     domain: Domain | None
     draws: int
     find_causes: bool

@@ -1,5 +1,6 @@
 """Every choice of a run, each with its reason, and what the run will cost."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from fem_isp.contraction.planning.plan import ContractionPlan, plan_contraction
@@ -9,13 +10,23 @@ from fem_isp.estimation.plan import SearchPlan, constants_of, plan_search
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.checks import has_speed
 from fem_isp.planning.job import Job
-from fem_isp.planning.stages import TOO_OPEN, Stages, choose_stages, given_settings, is_own_problem
+from fem_isp.planning.stages import (
+    TOO_OPEN,
+    Stages,
+    choose_stages,
+    for_strong_wave,
+    given_settings,
+    is_own_problem,
+)
 from fem_isp.planning.support import assumed_enclosure
 from fem_isp.planning.survey import Survey
 from fem_isp.refinement.plan import RefinementPlan, plan_refinement
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.runtime.errors import InputError, MemoryLimitError
 
+# A contraction that is expected to take under this many seconds on one core runs alone, whatever a fit costs.
+_QUICK = 20.0
+_UNSETTLED = "the contraction alone did not settle"
 _WALLS = "f and g carry no energy out. If g was not measured, leave it out rather than give zeros"
 
 
@@ -55,30 +66,47 @@ class Plan:
         }
 
     @property
+    def is_start_rough(self) -> bool:
+        """Whether the contraction's source only starts the fit, and is no answer by itself."""
+        return bool(self.refinement and self.refinement.is_start_rough)
+
+    @property
+    def if_unsettled(self) -> Stages | None:
+        """The stages that take over if a closed array's contraction does not settle on its full mesh."""
+        is_full = self.contraction and not (self.contraction.layout.enclosure or self.stages.is_coarse)
+        return for_strong_wave(self.survey, self.job, _UNSETTLED) if is_full else None
+
+    @property
     def may_start_from_zero(self) -> bool:
-        """Whether the fit goes on if the contraction fails. An open array's can, but error bars cannot."""
-        return bool(
-            self.contraction and self.contraction.layout.enclosure and self.refinement and not self.job.draws
-        )
+        """Whether the fit goes on if the contraction fails. Error bars cannot do without it."""
+        return bool(self.contraction and self.refinement and not self.job.draws)
 
     @property
     def stand_in(self) -> str | None:
         """The name of the picture that is the answer if the fit fails."""
-        return None if self.contraction and not self.may_start_from_zero else self.job.brief.stand_in
+        return None if self.contraction and not self.is_start_rough else self.job.brief.stand_in
 
     @property
     def fallbacks(self) -> list[str]:
         """Every way in which the run may depart from its first choices."""
         found = [each for part in self.parts.values() for each in part.fallbacks]
-        if self.may_start_from_zero:
-            found.append("if the contraction gives no useful source, the fit starts from zero")
-        if self.contraction and self.refinement and not self.contraction.layout.enclosure:
+        if self.if_unsettled:
+            found.append(
+                "if the contraction does not settle at any λ, a fit follows, from a coarse one or from zero"
+            )
+        elif self.may_start_from_zero:
+            found.append("if the contraction gives no source, the fit starts from zero")
+        if self.contraction and self.refinement and not self.is_start_rough:
             found.append("if the fit does no better than its start, the contraction's source is kept")
         return found + [f"if the fit fails, the {self.stand_in} is the answer"] * bool(self.stand_in)
 
     @property
+    def core_seconds(self) -> float:
+        return sum(part.seconds for part in self.parts.values())
+
+    @property
     def seconds(self) -> float:
-        return sum(part.seconds for part in self.parts.values()) / self.job.comm.size
+        return self.core_seconds / self.job.comm.size
 
     @property
     def memory(self) -> float:
@@ -93,16 +121,32 @@ def make_plan(survey: Survey, job: Job, free_memory: float, search: SearchPlan |
     """
     enclosure = assumed_enclosure(survey, job)
     search = search or _plan_search(survey, job, enclosure, free_memory)
-    stages, contraction = choose_stages(survey, job, enclosure), None
+    plan = Plan(
+        job, survey, choose_stages(survey, job, enclosure), enclosure, None, None, search, free_memory
+    )
+    plan = with_stages(plan, plan.stages)
+    if plan.if_unsettled and plan.contraction and plan.contraction.seconds > _QUICK:
+        # A march needs c outside the sensors too, and memory, which the contraction can do without.
+        with suppress(InputError, MemoryLimitError):
+            stages = for_strong_wave(survey, job, "the contraction alone would be slow")
+            return min(plan, with_stages(plan, stages or plan.stages), key=lambda each: each.core_seconds)
+    return plan
+
+
+def with_stages(plan: Plan, stages: Stages) -> Plan:
+    """The plan of these stages, for the same recording and job. Collective."""
+    survey, job, enclosure, contraction = plan.survey, plan.job, plan.enclosure, None
     try:
-        contraction = contraction_for(survey, job, enclosure, free_memory) if stages.contracts else None
+        if stages.contracts:
+            contraction = contraction_for(survey, job, enclosure, plan.free_memory, is_start=stages.is_coarse)
     except MemoryLimitError as error:
-        if not enclosure or job.draws or given_settings(job.contraction):
+        if not enclosure or job.draws or given_settings(job.contraction) or not job.may_refine:
             raise
         stages = Stages(False, True, str(error))
+    is_rough = contraction is not None and (stages.is_coarse or enclosure is not None)
     enclosure = None if job.brief.refinement else enclosure
-    refinement = _plan_refinement(survey, job, stages, enclosure)
-    return Plan(job, survey, stages, enclosure, contraction, refinement, search, free_memory)
+    refinement = _plan_refinement(survey, job, stages, enclosure, is_start_rough=is_rough)
+    return replace(plan, stages=stages, enclosure=enclosure, contraction=contraction, refinement=refinement)
 
 
 def plan_linear_problem(survey: Survey, job: Job, free_memory: float) -> ContractionPlan:
@@ -140,7 +184,7 @@ def _assumption(enclosure: Enclosure) -> Choices:
 
 
 def contraction_for(
-    survey: Survey, job: Job, enclosure: Enclosure | None, free_memory: float
+    survey: Survey, job: Job, enclosure: Enclosure | None, free_memory: float, *, is_start: bool = False
 ) -> ContractionPlan:
     return plan_contraction(
         survey.recording,
@@ -150,13 +194,14 @@ def contraction_for(
         job.contraction,
         draws=job.draws,
         can_march=survey.can_march and not job.brief.instrument and not is_own_problem(survey, job),
+        is_start=is_start,
         free_memory=free_memory,
         comm=job.comm,
     )
 
 
 def _plan_refinement(
-    survey: Survey, job: Job, stages: Stages, enclosure: Enclosure | None
+    survey: Survey, job: Job, stages: Stages, enclosure: Enclosure | None, *, is_start_rough: bool
 ) -> RefinementPlan | None:
     if not stages.refines:
         return None
@@ -172,6 +217,7 @@ def _plan_refinement(
         instrument=job.brief.instrument,
         constants=constants_of(survey.wave),
         has_start=stages.contracts,
+        is_start_rough=is_start_rough,
         is_free_space=survey.is_free_space,
         comm=job.comm,
     )

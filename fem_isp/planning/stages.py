@@ -17,21 +17,32 @@ from fem_isp.runtime.errors import InputError
 _LEAST_COVERAGE = 0.2
 
 _FROM_ZERO = "the refinement was asked to start from zero"
+_PARTIAL_DATA = "the `theorem` does not cover partial data"
 TOO_OPEN = "the working sensors surround too little of the source for the contraction"
 
 
 class Stages(NamedTuple):
-    """With ``defers``, the contraction runs after all if a program reads its solution."""
+    """Which of the two run, and why.
+
+    Attributes:
+        defers: Whether the contraction runs after all if a program reads its solution.
+        is_coarse: Whether a closed array's contraction runs on a coarse mesh, only to give the fit a start.
+    """
 
     contracts: bool
     refines: bool
     reason: str
     defers: bool = False
+    is_coarse: bool = False
 
 
 def choose_stages(survey: Survey, job: Job, enclosure: Enclosure | None) -> Stages:
     """The first rule that applies decides."""
     refines = job.asks_for_refinement
+    if not job.may_refine and (enclosure or survey.surrounds):
+        if enclosure and job.contraction.theorem:
+            raise InputError(f"{_PARTIAL_DATA}, and `refinement=False` leaves no other stage")
+        return Stages(True, False, "the contraction alone was asked for")
     if enclosure or not survey.surrounds:
         return _for_open_array(survey, job, enclosure)
     if job.draws:
@@ -60,7 +71,7 @@ def _for_open_array(survey: Survey, job: Job, enclosure: Enclosure | None) -> St
     elif job.refinement.start == "zero":
         reason = _FROM_ZERO
     elif job.contraction.theorem:
-        reason = "the `theorem` does not cover partial data"
+        reason = _PARTIAL_DATA
     elif is_own_problem(survey, job):
         return Stages(True, job.asks_for_refinement, "the refinement would leave out what you have added")
     elif job.draws or given_settings(job.contraction):
@@ -69,9 +80,23 @@ def _for_open_array(survey: Survey, job: Job, enclosure: Enclosure | None) -> St
         reason = "the array is open and the equation linear, so no starting guess is needed"
     elif enclosure.coverage < _LEAST_COVERAGE:
         reason = TOO_OPEN
+    if reason and not job.may_refine:
+        raise InputError(f"`refinement=False` asks for the contraction alone, but {reason}")
     if reason and job.draws:
         raise InputError(f"`uncertainty` covers the contraction alone, and {reason}")
     return Stages(not reason, True, reason or "the array is open, so the contraction only gives a start")
+
+
+def for_strong_wave(survey: Survey, job: Job, reason: str) -> Stages | None:
+    """The stages that stand in for a closed array's contraction, if the user has left the choice to us."""
+    is_ours = job.may_refine and not (job.draws or given_settings(job.contraction))
+    if not (is_ours and survey.can_march) or (survey.forcing.is_zero and not job.wave.unknowns):
+        return None
+    if survey.forcing.is_linear and not job.wave.unknowns:
+        return Stages(False, True, f"{reason}, and a linear equation needs no starting guess", defers=True)
+    return Stages(
+        True, True, f"{reason}, so a coarse one starts the fit (`refinement=False` overrides)", is_coarse=True
+    )
 
 
 def is_own_problem(survey: Survey, job: Job) -> bool:

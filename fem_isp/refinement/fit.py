@@ -1,4 +1,4 @@
-"""The fit, from coarse to fine, in rounds.
+"""The fit: first on a record that grows, if F is nonlinear, and then on all of it, in rounds.
 
 Each round minimises χ²/2 plus the prior with fixed weights, and counts what is still unexplained as noise.
 That makes the prior strong and the weights even at first, so early rounds are well conditioned and find
@@ -8,18 +8,20 @@ A user's prior has its weight beside the noise alone, so its last round counts n
 """
 
 import logging
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from fem_isp.marching.constants import assign
-from fem_isp.refinement.misfit import Misfit
+from fem_isp.refinement.growth import FITTED
+from fem_isp.refinement.misfit import BLOWN_UP, Misfit
 from fem_isp.refinement.optimiser.covariance import covariance
 from fem_isp.refinement.optimiser.curvature import Curvature
-from fem_isp.refinement.optimiser.objective import BLOWN_UP, Model, Objective, SharedModel
+from fem_isp.refinement.optimiser.objective import Model, Objective, SharedModel
 from fem_isp.refinement.optimiser.priors import PRIORS, OwnPrior, Prior, Smooth
 from fem_isp.refinement.plan import RefinementPlan
+from fem_isp.refinement.progress import FitState
 from fem_isp.refinement.settings import prior_name
 from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.errors import DivergenceError
@@ -30,8 +32,6 @@ logger = logging.getLogger(__name__)
 _ROUNDS = (5, 10, 15, 20, 30, 40)
 # This many first rounds only prepare the weights, so none of them can be the last.
 _PREPARING = 2
-# A nonlinear fit that has not explained the data prepares for this many: an early prior may hold it back.
-_PREPARING_IF_UNEXPLAINED = 4
 # A round that lowers the held-out misfit by less than this share for each of its steps is the last.
 _WORTHWHILE = 5e-4
 # A point is stationary once three steps lower χ² by less than this for each sample.
@@ -44,36 +44,8 @@ _SETTLED = 0.1
 _RELAXATION = 8.0
 # A constant's effect on the traces is measured over this share of its range.
 _SHIFT = 1e-4
-_SAVED = ("held_out", "round_ends", "prior_weight", "converged")
-
-
-@dataclass
-class FitState:
-    """All that a fit needs in order to go on. ``held_out`` has the start's misfit, then each iterate's.
-
-    ``is_settled`` says whether more steps would gain little, once the fit has run.
-    """
-
-    current: np.ndarray
-    held_out: list[float]
-    round_ends: list[int] = field(default_factory=list)
-    prior_weight: float = 0.0
-    converged: bool = False
-    is_settled: bool = False
-
-    @property
-    def iterations(self) -> int:
-        return len(self.held_out) - 1
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        # The format has a place for the best iterate so far, which is always the current one.
-        return {name: np.asarray(getattr(self, name)) for name in ("current", *_SAVED)} | {
-            "best": self.current
-        }
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "FitState":
-        return cls(arrays["current"], **{name: arrays[name].tolist() for name in _SAVED})
+# Under a limit of the user's, the record grows for at most this share of the steps.
+_SHARE_FOR_GROWTH = 2 / 3
 
 
 class Fit:
@@ -86,6 +58,7 @@ class Fit:
         settings, constants, comm = plan.settings, plan.problem.constants, plan.problem.comm
         self._misfit, self._settings, self._constants, self._policy = misfit, settings, constants, plan.policy
         self._is_linear, self._is_own = plan.problem.is_linear, callable(settings.prior)
+        self._growth = plan.growth
         self._lattice, self._size = model.lattice, model.size
         self._slabs = Slabs(model.lattice.free, comm, model.size - model.lattice.size)
         self._model = SharedModel(model, self._slabs)
@@ -105,7 +78,38 @@ class Fit:
             raise DivergenceError(
                 "the wave from the refinement's starting guess blew up: check F, or set `cutoff`"
             )
-        return FitState(start, [held_out])
+        return FitState(start, [held_out], 0.0 if self._growth else np.inf)
+
+    def held_out(self, state: FitState) -> float:
+        """The misfit that the state's last step should have recorded."""
+        with self._ending_at(state.end or np.inf):
+            return self._misfit.held_out(self.traces(state.current))
+
+    def grow(self, state: FitState) -> None:
+        """Fit ever more of the record, until the source comes close to the rest of it."""
+        allowed, steps = _SHARE_FOR_GROWTH * (self._settings.iterations or np.inf), 0
+
+        def is_over(values: list[float]) -> bool:
+            is_fitted = self._misfit.relative(self._model.traces(self._model.point)) < FITTED
+            return is_fitted or len(values) > steps or self._is_stationary(values)
+
+        while self._growth and state.end < np.inf:
+            energies = self._misfit.energies(self.traces(state.current))
+            pace = self._growth.following(state.end, energies, allowed - state.iterations)
+            (state.end, steps), state.grown = self._slabs.comm.bcast(pace), state.iterations
+            if steps:
+                logger.info("  fitting the record up to t = %.3g", state.end)
+                with self._ending_at(state.end):
+                    self._descend(state, self._objective(state), is_over)
+
+    @contextmanager
+    def _ending_at(self, end: float) -> Iterator[None]:
+        """Neither the misfit nor the march goes beyond this time."""
+        if growth := self._growth if end < np.inf else None:
+            self._model.use_samples(self._misfit.end_at(end, growth.stride))
+        yield
+        if growth:
+            self._model.use_samples(self._misfit.end_at(np.inf, growth.stride))
 
     def run(self, state: FitState, limit: int) -> None:
         """Go on until the last round is at a stationary point, or until ``limit`` iterations in all."""
@@ -123,10 +127,12 @@ class Fit:
             return state.iterations >= until or self._is_stationary(values)
 
         self._descend(state, self._objective(state), is_over, self._slabs.part(moving))
+        state.round_ends.append(state.iterations)
 
     def gave_up(self, state: FitState) -> bool:
         """Whether it has settled in what may be a false minimum. A user's prior may rightly keep it there."""
-        return not self._is_own and state.is_settled and self._is_unexplained(state)
+        is_unexplained = self._misfit.relative(self.traces(state.current)) > self._misfit.tolerable
+        return state.is_settled and is_unexplained and not (self._is_own or self._is_linear)
 
     def covariance(self, state: FitState) -> np.ndarray:
         """That of the constants, whose symbols are left at their fitted values."""
@@ -138,13 +144,13 @@ class Fit:
 
     def _round(self, state: FitState, limit: int) -> None:
         number, start = len(state.round_ends), state.current
-        first = state.round_ends[-1] if number else 0
+        first = max([state.grown, *state.round_ends])
         until, before = first + _ROUNDS[min(number, len(_ROUNDS) - 1)], min(state.held_out[: first + 1])
         is_stationary = False
 
         def is_last() -> bool:
             steps = state.iterations - first
-            if number < (_PREPARING_IF_UNEXPLAINED if self._is_unexplained(state) else _PREPARING):
+            if number < _PREPARING:
                 return False
             if (least := self._policy.least_move) is not None:
                 return bool(np.linalg.norm(state.current - start) <= least * steps * np.linalg.norm(start))
@@ -158,12 +164,14 @@ class Fit:
             return is_stationary or state.iterations >= limit or (is_due and not is_last())
 
         is_stuck = self._descend(state, self._objective(state), is_over)
+        state.round_ends.append(state.iterations)
         state.converged = self._slabs.comm.bcast((is_stuck or is_stationary) and is_last())
 
     def _own_round(self, state: FitState, limit: int) -> None:
         # Far from the answer, even weights converge faster, and to a false minimum less often.
         number, is_far = len(state.round_ends), self._misfit.allow_for(self.traces(state.current))
-        if number <= _PREPARING and is_far and (until := sum(_ROUNDS[: number + 1])) <= limit // 2:
+        until = state.grown + sum(_ROUNDS[: number + 1])
+        if number <= _PREPARING and is_far and until <= (state.grown + limit) // 2:
             return self.prepare(state, until, np.ones(self._size, bool))
 
         def is_over(values: list[float]) -> bool:
@@ -172,17 +180,13 @@ class Fit:
             return state.converged or state.iterations >= limit
 
         is_stuck = self._descend(state, self._objective(state, is_exact=True), is_over)
+        state.round_ends.append(state.iterations)
         state.converged = state.converged or is_stuck
 
     def _is_stationary(self, values: list[float], tolerance: float = _STATIONARY) -> bool:
         # Data with no noise are fitted well below the model's assumed error.
         size = self._misfit.count / 2 if self._is_own else min(values[-1], self._misfit.count / 2)
         return len(values) > 4 and values[-4] - values[-1] < tolerance * size
-
-    def _is_unexplained(self, state: FitState) -> bool:
-        return (
-            not self._is_linear and self._misfit.relative(self.traces(state.current)) > self._misfit.tolerable
-        )
 
     def _descend(
         self,
@@ -203,7 +207,6 @@ class Fit:
 
         start = self._slabs.part(state.current)
         is_stuck = objective is None or objective.descend(objective, start, self._bounds, moving, after_step)
-        state.round_ends.append(state.iterations)
         return is_stuck
 
     def _objective(self, state: FitState, *, is_exact: bool = False) -> Objective | None:

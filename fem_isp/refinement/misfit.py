@@ -23,6 +23,8 @@ _DWARFS = 10
 _LARGE = 0.3
 # A fit that leaves under this many times the noise has explained the data, whatever share of them that is.
 _FAR_ABOVE = 3
+#: A misfit beyond this, or NaN, means that the wave blew up.
+BLOWN_UP = 1e30
 
 
 class Misfit:
@@ -66,10 +68,26 @@ class Misfit:
             np.random.default_rng(0).permutation(count * stretches).reshape(count, stretches) % _HELD_OUT == 0
         )
         held_out = np.tile(chosen[:, np.arange(t.size) * stretches // t.size], (len(parts), 1))
-        self._fitted = present & ~(held_out & (holds_out and not fits_all))
-        self.count = int(np.count_nonzero(self._fitted))
+        self._t, self._unwithheld = t, present & ~(held_out & (holds_out and not fits_all))
         self._held_out_weights = self._weights(self._least_error) * (present & (held_out | (not holds_out)))
+        self.end_at(np.inf, 1.0)
+
+    def end_at(self, end: float, fade: float) -> int:
+        """Fit only the samples before this time, with weights that fade over the last stretch. Count them."""
+        self._window = np.clip((end - self._t) / fade, 0, 1)
+        self._fitted = self._unwithheld & (self._window > 0)
+        self.count = int(np.count_nonzero(self._fitted))
         self._set_weights(self._least_error)
+        return int(np.count_nonzero(self._window))
+
+    def energies(self, traces: np.ndarray) -> np.ndarray:
+        """The sums of squares of the residual, the signal and the noise, at each time of the whole record."""
+        signal, counted = self.traces[self._judged], self._unwithheld[self._judged]
+        with np.errstate(all="ignore"):
+            squares = (traces[self._judged] - signal) ** 2, signal**2, self._noise[self.judged]
+            return np.nan_to_num(np.sum(np.multiply(squares, counted), axis=1), nan=BLOWN_UP).clip(
+                0, BLOWN_UP
+            )
 
     def allow_for(self, traces: np.ndarray | None) -> bool:
         """Count what these traces leave unexplained, beyond the noise, as noise too; say if it dwarfs it.
@@ -93,7 +111,7 @@ class Misfit:
         return self.leniency * _DWARFS < 1
 
     def _set_weights(self, error: np.ndarray) -> None:
-        self.weights = self._weights(error) * self._fitted
+        self.weights = self._weights(error) * self._fitted * self._window
         typical = self._noise[self.judged].mean()
         self.leniency = float(
             (typical + self._least_error[self.judged]) / max(typical + error[self.judged], 1e-300)

@@ -12,6 +12,7 @@ from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import gap_to_box, points_over
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.marching.constants import Bounded
+from fem_isp.refinement.growth import Growth
 from fem_isp.refinement.models.marched import TAPE_BYTES
 from fem_isp.refinement.optimiser.priors import OwnPrior
 from fem_isp.refinement.policy import FitPolicy, Instrument, StepLimit
@@ -26,7 +27,7 @@ from fem_isp.traces.recording import Recording
 
 # The default limit on the steps of a fit that marches. Its work is counted in node-steps.
 _MARCHED_STEPS = StepLimit(3.5e8, 25, 160)
-# A nonlinear fit has further to go from zero, or on an open array, so it may take at least this many steps.
+# A nonlinear fit has further to go from zero, or from a rough start, so it may take at least this many steps.
 _FEWEST_IF_FAR = 100
 # Incoming waves go on improving long after p has settled, so a fit with them takes at most this many steps.
 _MOST_IF_INCOMING = 80
@@ -48,6 +49,7 @@ _STEP = 0.58
 _NODE_BYTES = 2000
 # The bytes that each process needs before it holds any array.
 _PROCESS_BYTES = 200 * 2**20
+_GROWTH = "the time by which the record is lengthened, wherever the source does not yet explain it"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +57,9 @@ class RefinementPlan:
     """What ``plan_refinement`` chose.
 
     Attributes:
+        growth: How the record grows, unless the problem is linear.
         has_start: Whether the contraction runs first.
+        is_start_rough: Whether its source is only a start, and no rival to the fit's.
         wanted: The resolution that the data ask for.
         outsides: What the models that may be tried, in turn, take to lie outside the sensors.
         prior_signature: Numbers that tell a user's prior from any other, for the checkpoint.
@@ -68,7 +72,9 @@ class RefinementPlan:
     noise: Sequence[Noise]
     settings: Refinement
     policy: FitPolicy
+    growth: Growth | None
     has_start: bool
+    is_start_rough: bool
     wanted: float
     outsides: tuple[str, ...]
     prior_signature: tuple[float, ...]
@@ -82,14 +88,15 @@ class RefinementPlan:
         return self.settings.spreading == "3d" and self.problem.recording.dimension < 3
 
     @property
-    def is_partial(self) -> bool:
-        """Whether the sensors cover only a part of the boundary."""
-        return isinstance(self.problem.boundary, Enclosure)
+    def tries_both_starts(self) -> bool:
+        """Whether a fit that does not explain the data is made again: from zero, or from the rough start."""
+        is_users = self.settings.iterations or callable(self.settings.prior)
+        return self.is_start_rough and self.growth is not None and not is_users
 
     def iteration_limit(self, outside: str, *, has_start: bool) -> int:
         limit = self.policy.closed_form_steps or _MARCHED_STEPS._replace(fewest=_MARCHED_STEPS.most)
         if self.problem.uniform_speed is None:
-            is_far = not self.problem.is_linear and (self.is_partial or not has_start)
+            is_far = not self.problem.is_linear and (self.is_start_rough or not has_start)
             limit = _MARCHED_STEPS._replace(fewest=_FEWEST_IF_FAR) if is_far else _MARCHED_STEPS
             limit = limit._replace(most=_MOST_IF_INCOMING) if outside == "unknown" and has_start else limit
         return self.settings.iterations or limit.for_steps_of(self.work)
@@ -98,9 +105,8 @@ class RefinementPlan:
     def seconds(self) -> float:
         """On one core."""
         problem, is_free = self.problem, self.outsides[0] == "free space"
-        is_easy = (
-            (self.has_start or problem.is_linear) and is_free and not (self.is_partial or problem.response)
-        )
+        is_far = self.is_start_rough or isinstance(problem.boundary, Enclosure)
+        is_easy = (self.has_start or problem.is_linear) and is_free and not (is_far or problem.response)
         each = _PAIR_SECONDS
         if problem.uniform_speed is None:
             has_gradient = any(NodalForcing(problem.wave, problem.recording.sensors).uses[2:])
@@ -128,14 +134,17 @@ class RefinementPlan:
             else Choice("closed form", "the medium is linear and uniform"),
             "outside": Choice(" or ".join(self.outsides), "only f and g all round can do without free space"),
             "prior": Choice(prior_name(self.settings), "it suits such traces (`prior` overrides)"),
+            **({"growth": Choice(self.growth.stride, _GROWTH)} if self.growth else {}),
             "iteration limit": Choice(limit, "fewer where each is dear (`Refinement.iterations` overrides)"),
         }
 
     @property
     def fallbacks(self) -> list[str]:
-        return ["if free space does not explain the data, waves may come in from outside"] * len(
-            self.outsides[1:]
-        )
+        incoming = ["if free space does not explain the data, waves may come in from outside"]
+        again = [
+            "if the fit does not explain the data, it is made from both the contraction's source and zero"
+        ]
+        return incoming * len(self.outsides[1:]) + again * self.tries_both_starts
 
 
 def plan_refinement(
@@ -147,6 +156,7 @@ def plan_refinement(
     *,
     has_start: bool,
     is_free_space: bool,
+    is_start_rough: bool = False,
     comm: MPI.Comm,
     instrument: Instrument | None = None,
     constants: tuple[Bounded, ...] = (),
@@ -177,7 +187,11 @@ def plan_refinement(
         )
     outsides: tuple[str, ...] = ("free space",)
     if boundary.closed and not isinstance(boundary, Enclosure) and recording.normal_derivative is not None:
-        outsides = ("unknown",) if not is_free_space else (*outsides, "unknown")[: 1 + has_start]
+        outsides = (
+            ("unknown",)
+            if not is_free_space
+            else (*outsides, "unknown")[: 1 + (has_start and not is_start_rough)]
+        )
     # A prior of the user's own is tried at once, so that a bad one costs no solve.
     signature, gradient_error = [], 0.0
     if callable(settings.prior):
@@ -190,7 +204,9 @@ def plan_refinement(
         noise=noise,
         settings=settings,
         policy=policy,
+        growth=None if problem.is_linear else Growth.of(problem),
         has_start=has_start,
+        is_start_rough=is_start_rough,
         wanted=wanted,
         outsides=outsides,
         prior_signature=tuple(signature),

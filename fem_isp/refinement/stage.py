@@ -4,16 +4,16 @@ import hashlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from fem_isp.geometry.spline import Spline
 from fem_isp.marching.constants import assign, values_of
-from fem_isp.refinement.fit import Fit, FitState
+from fem_isp.refinement.fit import Fit
 from fem_isp.refinement.misfit import Misfit
 from fem_isp.refinement.optimiser.objective import Model
 from fem_isp.refinement.plan import RefinementPlan
+from fem_isp.refinement.progress import FitState, Store
 from fem_isp.refinement.settings import prior_name
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.runtime.parallel import on_root
@@ -24,22 +24,24 @@ logger = logging.getLogger(__name__)
 _INCOMING_ROUNDS = (10, 30)
 # A residual above this share of the signal is no fit at all.
 _NOTHING_EXPLAINED = 0.995
-
-
-class Store(Protocol):
-    """Keeps one job's progress from one run to the next."""
-
-    def save(self, job: np.ndarray, arrays: dict[str, np.ndarray]) -> None: ...
-
-    def load(self, job: np.ndarray) -> dict[str, np.ndarray] | None: ...
+# A fit that leaves over this share of the signal, beyond the noise, is made again from the other start.
+_DOUBTFUL = 0.1
+# Zero is tried before a start whose march misses by over this share, which is half of the data's energy.
+_USELESS = 0.5**0.5
+# A checkpoint is this job's if it gives its stored misfits to this share. Its time step may have differed.
+_SAME_MISFIT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The contraction's outcome: its source, and its f at the sensors for as long as it used the record."""
+    """The contraction's outcome: its source, and its f at the sensors for as long as it used the record.
+
+    ``missed`` is the share of the data that a fresh march from the source misses, if one was made.
+    """
 
     source: Spline
     pressure: np.ndarray
+    missed: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,6 +56,7 @@ class Refined:
     source: Spline
     traces: np.ndarray
     chi_squared: Misfit
+    has_start: bool
     outside: str
     iteration_limit: int
     resumed_at: int
@@ -84,23 +87,39 @@ class RefinementStage:
         )
 
     def run(self, start: Start | None) -> Refined:
-        first, *others = self._plan.outsides
-        attempt = self._attempt(start, first)
-        if start is None:
-            if attempt.misfit > _NOTHING_EXPLAINED and not self._is_own:
+        if start is None or self._plan.is_start_rough:
+            attempt = self._from_either(start)
+            if attempt.misfit > _NOTHING_EXPLAINED and not (self._is_own or attempt.has_start):
                 raise DivergenceError(
                     "no source explains the data: check the sound speed, F, `region` and the sensors' "
                     "positions"
                 )
             return attempt
+        first, *others = self._plan.outsides
+        attempt = self._attempt(start, first)
         # A user's prior may rightly draw the fit away from the data, so the start may vouch for the model.
         is_vouched_for = self._is_own and attempt.held_out_at_start < self._rivalling(start)
         if others and not (self._rivals(attempt, start) or is_vouched_for):
             logger.info("Free space does not explain the data; letting waves come in from outside")
-            attempt = min(attempt, self._attempt(start, others[0]), key=lambda a: a.held_out)
-            assign(self._problem.constants, attempt.constants)
+            attempt = self._better(attempt, self._attempt(start, others[0]))
         improved = attempt.held_out < attempt.held_out_at_start and self._rivals(attempt, start)
-        return replace(attempt, improved=improved or self._is_own or self._plan.is_partial)
+        return replace(attempt, improved=improved or self._is_own)
+
+    def _from_either(self, start: Start | None) -> Refined:
+        """A rough start is judged by what the fit makes of it, beside what the fit makes of zero."""
+        first, second = (None, start) if start and (start.missed or 0) > _USELESS else (start, None)
+        attempt = self._attempt(first, outside := self._plan.outsides[0])
+        if start and self._plan.tries_both_starts and attempt.misfit > np.hypot(_DOUBTFUL, 2 * attempt.noise):
+            logger.info(
+                "That leaves %.0f%% of the data; fitting again from the other start", 100 * attempt.misfit
+            )
+            return self._better(attempt, self._attempt(second, outside, is_second=True))
+        return attempt
+
+    def _better(self, *attempts: Refined) -> Refined:
+        best = min(attempts, key=lambda attempt: attempt.held_out)
+        assign(self._problem.constants, best.constants)
+        return best
 
     def _rivals(self, attempt: Refined, start: Start) -> bool:
         same_samples = attempt.traces[tuple(map(slice, start.pressure.shape))]
@@ -120,7 +139,7 @@ class RefinementStage:
         amplitude = np.abs(start.source.coefficients if start else np.nan_to_num(recording.pressure)).max()
         return problem.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
 
-    def _attempt(self, start: Start | None, outside: str) -> Refined:
+    def _attempt(self, start: Start | None, outside: str, *, is_second: bool = False) -> Refined:
         problem, in_3d, open_outside = self._problem, self._plan.in_3d, outside == "unknown"
         assign(problem.constants, self._first_constants)
         model = self._model(start, in_3d=in_3d, open_outside=open_outside)
@@ -140,7 +159,7 @@ class RefinementStage:
             moving[: lattice.size], moving[lattice.size : first_constant] = ~inside, True
         progress = fit.begin(unknowns)
         if self._store_for is not None:
-            suffix = "-3d" if in_3d else "-open" if open_outside else ""
+            suffix = "-3d" if in_3d else "-open" if open_outside else "-again" if is_second else ""
             progress = self._resume(progress, fit, self._store_for(suffix))
         limit = self._plan.iteration_limit(outside, has_start=start is not None)
         resumed_at = progress.iterations
@@ -148,6 +167,9 @@ class RefinementStage:
         for until in settling[len(progress.round_ends) :]:
             fit.prepare(progress, until, moving)
         settled = progress.round_ends[len(settling) - 1] if settling else 0
+        fit.grow(progress)
+        # The default limit is for steps on the whole record, and the user's for all.
+        limit += 0 if self._settings.iterations else max(progress.grown - settled, 0)
         fit.run(progress, settled + limit)
         traces, gave_up = fit.traces(progress.current), fit.gave_up(progress)
         return Refined(
@@ -156,6 +178,7 @@ class RefinementStage:
             chi_squared=self._misfit,
             plan=self._plan,
             model=model,
+            has_start=start is not None,
             outside=outside,
             iteration_limit=limit,
             resumed_at=resumed_at,
@@ -172,24 +195,22 @@ class RefinementStage:
     def _resume(self, fresh: FitState, fit: Fit, checkpoint: Store) -> FitState:
         """The saved progress of this very job, if there is one. From now on, the fit saves its own."""
         settings, constants = self._settings, self._problem.constants
-        # F and c cannot be compared, but the wave that they make of a test source can.
-        choices = repr(
-            (prior_name(settings), settings.nonnegative, float(settings.prior_weight), fresh.current.size)
-        )
-        digest = hashlib.sha256(choices.encode() + self._misfit.traces.tobytes()).digest()
-        change = (
-            0.01 * np.abs(self._misfit.traces).max() * np.random.default_rng(0).random(fresh.current.size)
-        )
-        change[change.size - len(constants) :] = 0.0
-        heard = fit.traces(fresh.current + change)
-        job = np.array(
-            [*digest, self._problem.resolution, np.linalg.norm(heard), self._misfit.held_out(heard)]
-        )
-        job = np.concatenate([job, self._plan.prior_signature, *([c.lower, c.upper] for c in constants)])
-        if (saved := checkpoint.load(job)) is not None:
-            fresh = FitState.from_arrays(saved)
-            # An earlier release may have stopped short of the minimum, and a few steps will tell.
-            fresh.converged = fresh.converged and not self._is_own
-            logger.info("Resuming from the checkpoint, after step %d", fresh.iterations)
-        fit.save = lambda progress: checkpoint.save(job, progress.arrays())
-        return fresh
+        choices = prior_name(settings), settings.nonnegative, float(settings.prior_weight), fresh.current.size
+        digest = hashlib.sha256(repr(choices).encode() + self._misfit.traces.tobytes()).digest()
+        ranges = [end for each in constants for end in (each.lower, each.upper)]
+        job = np.array([*digest, self._problem.resolution, *self._plan.prior_signature, *ranges])
+        began = {"began_at": np.array(fresh.held_out[0])}
+        fit.save = lambda progress: checkpoint.save(job, progress.arrays() | began)
+        if (arrays := checkpoint.load(job)) is None:
+            return fresh
+        # F and c cannot be compared, but the misfits that they give to the start and to the iterate can. An
+        # earlier release made other starts, and does not say which.
+        saved = FitState.from_arrays(arrays)
+        stored = saved.held_out[-1], float(arrays.get("began_at", fresh.held_out[0]))
+        if not np.allclose(stored, (fit.held_out(saved), fresh.held_out[0]), rtol=_SAME_MISFIT, atol=0):
+            logger.info("The checkpoint belongs to another equation or start; starting afresh")
+            return fresh
+        # An earlier release may have stopped short of the minimum, and a few steps will tell.
+        saved.converged = saved.converged and not self._is_own
+        logger.info("Resuming from the checkpoint, after step %d", saved.iterations)
+        return saved

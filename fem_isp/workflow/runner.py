@@ -1,10 +1,10 @@
 """Runs the stages of a plan in turn, each from the answer of the last."""
 
+import logging
 from functools import partial
 from os import PathLike
 
 from fem_isp.contraction.forms import Forms
-from fem_isp.contraction.handover import USELESS
 from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.stage import Contracted, ContractionStage
 from fem_isp.estimation.estimate import Estimate
@@ -12,13 +12,15 @@ from fem_isp.estimation.stage import SearchStage
 from fem_isp.geometry.spline import Spline
 from fem_isp.io.checkpoints import Checkpoint
 from fem_isp.planning.outcome import Outcome
-from fem_isp.planning.plan import Plan, make_plan
+from fem_isp.planning.plan import Plan, make_plan, with_stages
 from fem_isp.planning.survey import survey
 from fem_isp.refinement.stage import Refined, RefinementStage, Start
-from fem_isp.runtime.errors import DivergenceError, MemoryLimitError
+from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
 from fem_isp.runtime.timing import Timings
 from fem_isp.workflow.deferred import DeferredContraction
 from fem_isp.workflow.images import Canvases
+
+logger = logging.getLogger(__name__)
 
 type Folder = str | PathLike[str]
 
@@ -42,9 +44,15 @@ class Runner:
                 searched = SearchStage(plan.search, self.contraction).run()
                 facts = survey(plan.survey, plan.job, searched.by_name)
                 plan = make_plan(facts, plan.job, plan.free_memory, plan.search)
-        contracted, no_start = self._contract(plan, timings)
-        start = Start(contracted.source, contracted.fitted[0]) if contracted and not no_start else None
+        plan, contracted, no_start = self._contract(plan, timings)
+        start = None
+        if contracted and plan.is_start_rough and plan.job.brief.instrument:
+            no_start = "it cannot model the sensors' response"
+        elif contracted:
+            start = Start(contracted.source, contracted.fitted[0], contracted.misfits.replayed)
         refined, failure = _refine(plan, start, timings, checkpoint)
+        if start and refined and not refined.has_start:
+            no_start = f"a march from its source missed by {start.missed or 0:.0%}"
         chosen = "refinement" if refined and refined.improved else "contraction"
         chosen = plan.stand_in if failure and plan.stand_in else chosen
         converged = contracted is not None and contracted.history.converged
@@ -70,12 +78,12 @@ class Runner:
         self._leave_deferred()
         self.contraction.release()
 
-    def _contract(self, plan: Plan, timings: Timings) -> tuple[Contracted | None, str | None]:
-        """Its outcome, and why that is no start for the fit, if it is not."""
+    def _contract(self, plan: Plan, timings: Timings) -> tuple[Plan, Contracted | None, str | None]:
+        """The plan that was followed, which may be this one's fallback; and its outcome, or why it failed."""
         if (part := plan.contraction) is None:
             self.contraction.release()
             self.deferred = DeferredContraction(plan, self.contraction) if plan.stages.defers else None
-            return None, None
+            return plan, None, None
 
         def monitor(number: int, change: float, source: Spline) -> None:
             assert part.settings.monitor is not None
@@ -83,15 +91,18 @@ class Runner:
 
         self.contraction.prepare(part, timings)
         try:
-            contracted = self.contraction.run(timings, monitor if part.settings.monitor else None)
+            return plan, self.contraction.run(timings, monitor if part.settings.monitor else None), None
         except DivergenceError as error:
+            if stages := plan.if_unsettled:
+                logger.info("On its own, %s", error)
+                try:
+                    fallback = with_stages(plan, stages)
+                except (InputError, MemoryLimitError):
+                    raise error from None
+                return self._contract(fallback, timings)
             if not plan.may_start_from_zero:
                 raise
-            return None, str(error)
-        if part.layout.enclosure and plan.job.brief.instrument:
-            return contracted, "it cannot model the sensors' response"
-        missed = contracted.misfits.replayed or 0
-        return contracted, f"a march from its source missed by {missed:.0%}" if missed > USELESS else None
+            return plan, None, str(error)
 
     def _leave_deferred(self) -> None:
         if self.deferred:

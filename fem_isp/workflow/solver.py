@@ -2,7 +2,7 @@
 
 import logging
 from os import PathLike
-from typing import Self
+from typing import Literal, Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -45,8 +45,8 @@ class Solver:
         wave: The equation; u_tt = Δu at the recording's sound speed by default. Its Constants and Functions
             are read at each solve.
         contraction: Settings of the first stage.
-        refinement: Settings of the second stage. Giving them asks for it; open arrays and most scans get it
-            unasked. ``report["plan"]`` says which stages ran, and why.
+        refinement: Settings of the second stage. Giving them asks for it, and False forbids it. Strong
+            waves, open arrays and most scans get it unasked. ``report["plan"]`` says what ran, and why.
         domain: A DOLFINx mesh, or a Gmsh or XDMF file, on which to give the source.
         uncertainty: How many draws of noise to estimate ``Result.std`` from; True means 48.
         find_causes: Whether to search for the cause of a large misfit, for at most as long as the solve took.
@@ -61,7 +61,7 @@ class Solver:
         wave: WaveEquation | None = None,
         *,
         contraction: Contraction | None = None,
-        refinement: Refinement | None = None,
+        refinement: Refinement | Literal[False] | None = None,
         domain: DomainLike | None = None,
         uncertainty: bool | int = False,
         find_causes: bool = True,
@@ -86,7 +86,8 @@ class Solver:
             wave=wave,
             contraction=contraction,
             refinement=refinement or Refinement(),
-            asks_for_refinement=refinement is not None,
+            asks_for_refinement=bool(refinement),
+            may_refine=refinement is not False,
             domain=opened,
             draws=int(draws),
             find_causes=bool(find_causes),
@@ -201,7 +202,7 @@ def reconstruct(
     wave: WaveEquation | None = None,
     *,
     contraction: Contraction | None = None,
-    refinement: Refinement | None = None,
+    refinement: Refinement | Literal[False] | None = None,
     domain: DomainLike | None = None,
     uncertainty: bool | int = False,
     find_causes: bool = True,
@@ -214,8 +215,8 @@ def reconstruct(
         recording: The traces, in any consistent units. The other arguments and the result use the same.
         wave: The equation; u_tt = Δu at the recording's sound speed by default.
         contraction: Settings of the first stage.
-        refinement: Settings of the second stage. Giving them asks for it; open arrays and most scans get it
-            unasked. ``report["plan"]`` says which stages ran, and why.
+        refinement: Settings of the second stage. Giving them asks for it, and False forbids it. Strong
+            waves, open arrays and most scans get it unasked. ``report["plan"]`` says what ran, and why.
         domain: A DOLFINx mesh, or a Gmsh or XDMF file, on which to give the source.
         uncertainty: How many draws of noise to estimate ``Result.std`` from; True means 48.
         find_causes: Whether to search for the cause of a large misfit, for at most as long as the solve took.

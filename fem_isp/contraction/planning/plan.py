@@ -48,7 +48,7 @@ class ContractionPlan:
         attempts: They are made in turn, until the iteration contracts.
         is_impatient: Whether λ is also raised where the iteration contracts, but slowly.
         hands_on: Whether to stop once a source is a good enough start for the refinement.
-        seconds, memory: On one core, and in bytes on all ranks, for a mild F.
+        seconds, memory: On one core, and in bytes on all ranks, if the first attempt succeeds.
     """
 
     settings: Contraction
@@ -86,14 +86,16 @@ class ContractionPlan:
         """In the user's units where a setting has any."""
         settings, scaling, is_ours = self.settings, self.layout.scaling, self.settings.weight is None
         from_noise = f"from the noise, {self.data.level.pressure:.2g} of the signal"
-        is_first, if_open = weights == self.attempts[0].weights, ", raised once for an open array"
+        is_first = weights == self.attempts[0].weights
+        first = "the paper's value" + (
+            ", raised for F or an open array" if weights.strength > tuning.STRENGTH else ""
+        )
+        mesh = "coarse, since the fit adds the detail" if self.hands_on else "from the data's bandwidth"
         choices = {
-            "cells": Choice(self.cells, "from the data's bandwidth, within what sensors and memory allow"),
+            "cells": Choice(self.cells, f"{mesh}, within what sensors and memory allow"),
             "lambda_": Choice(
                 weights.strength if takes_strength(settings.weight) else None,
-                f"the paper's value{if_open if self.layout.enclosure else ''}"
-                if is_first
-                else "raised until the iteration contracted",
+                first if is_first else "raised until the iteration contracted",
             ),
             "eta": Choice(weights.eta if is_ours else None, "the paper's value, for the mean sound speed"),
             "x0": Choice(scaling.to_user(np.array(weights.x0)).tolist() if is_ours else None, "the centre"),
@@ -134,6 +136,7 @@ def plan_contraction(
     *,
     draws: int,
     can_march: bool,
+    is_start: bool,
     free_memory: float,
     comm: MPI.Comm,
 ) -> ContractionPlan:
@@ -142,6 +145,7 @@ def plan_contraction(
     Args:
         draws: Those of noise for error bars, which the one matrix will serve too.
         can_march: Whether a march in free space could give the traces, and so judge an iterate.
+        is_start: Whether a fit follows that needs only a rough start, as it does on any open array.
         free_memory: In bytes, on all ranks together.
     """
     if settings.assembly == "space-time" and recording.dimension == 3:
@@ -152,25 +156,40 @@ def plan_contraction(
     needed = tuning.cells_needed(signal, layout.times, layout.slowness, layout.dimension)
     shape = theorem.weight_shape(layout, settings) if settings.theorem else layout.weight_shape()
 
-    solvers = LinearSolvers(layout, settings, recordings, free_memory)
-    # A mesh that cannot fit is refused before any work that grows with it.
-    solvers.fitting(cells := settings.cells or _default_cells(layout, needed, solvers))
-    if inseparable := layout.inseparable_terms(cells, shape):
-        solvers = LinearSolvers(layout, settings, recordings, free_memory, inseparable)
-        solvers.fitting(cells := settings.cells or _default_cells(layout, needed, solvers))
-    data = Data(layout, recording, noise, cells, needed)
-
     is_users_to_stop = settings.iterations is not None or settings.tolerance != Contraction.tolerance
-    hands_on = bool(layout.enclosure and can_march and not draws and not is_users_to_stop)
-    is_costly = layout.size(cells).unknowns > tuning.COSTLY_UNKNOWNS
-    # The refinement may still succeed from a poor start, and is the better use of the time.
-    retries = 1 if hands_on else tuning.COSTLY_RETRIES if is_costly else tuning.RETRIES
-    attempts = []
-    for _ in range(1 + retries * (settings.lambda_ is None and takes_strength(settings.weight))):
-        fineness = data.useful_for_f / needed
-        weights = tuning.choose_weights(settings, data.level, shape, layout.slowness, fineness)
-        attempts.append(Attempt(weights, solvers.in_turn(cells, weights.epsilon)))
-        shape = shape._replace(strength=round(tuning.LAMBDA_GROWTH * shape.strength, 1))
+    is_start = is_start or layout.enclosure is not None
+    hands_on = is_start and can_march and not draws and not is_users_to_stop
+    # A source is a few times as tall as the waves that reach the sensors.
+    frequency = layout.frequency(3 * np.nanmax(np.abs(signal), initial=0.0)) if can_march else 0.0
+
+    def fitted_cells(solvers: LinearSolvers) -> int:
+        """A mesh that cannot fit is refused before any work that grows with it."""
+        cells = settings.cells or _default_cells(layout, needed, solvers, frequency if is_start else None)
+        solvers.fitting(cells)
+        return cells
+
+    cells = fitted_cells(solvers := LinearSolvers(layout, settings, recordings, free_memory))
+    if inseparable := layout.inseparable_terms(cells, shape):
+        cells = fitted_cells(solvers := LinearSolvers(layout, settings, recordings, free_memory, inseparable))
+    data, is_costly = (
+        Data(layout, recording, noise, cells, needed),
+        layout.size(cells).unknowns > tuning.COSTLY_UNKNOWNS,
+    )
+
+    strengths, attempts = [shape.strength], []
+    if settings.lambda_ is None and takes_strength(settings.weight):
+        for _ in range(tuning.COSTLY_RETRIES if is_costly and not hands_on else tuning.RETRIES):
+            strengths.append(round(tuning.LAMBDA_GROWTH * strengths[-1], 1))
+        if hands_on:
+            strengths = [each for each in strengths if each <= tuning.START_BOUNDS[0]]
+            strengths = strengths[sum(each <= tuning.START_STRENGTH * frequency for each in strengths[1:]) :]
+    for strength in strengths:
+        shaped, fineness = shape._replace(strength=strength), data.useful_for_f / needed
+        weights = tuning.choose_weights(settings, data.level, shaped, layout.slowness, fineness)
+        if hands_on and settings.epsilon is None:
+            weights = weights._replace(epsilon=max(weights.epsilon, tuning.START_BOUNDS[1]))
+        is_rough = hands_on and not layout.enclosure
+        attempts.append(Attempt(weights, solvers.in_turn(cells, weights.epsilon, is_rough=is_rough)))
     first = attempts[0]
     cost = solvers.cost(first.solvers[0], cells, first.weights.epsilon)
     shape = shape._replace(strength=first.weights.strength)
@@ -185,19 +204,23 @@ def plan_contraction(
         attempts=tuple(attempts),
         is_impatient=is_costly and not hands_on,
         hands_on=hands_on,
-        seconds=cost.seconds(recordings),
+        seconds=cost.seconds(
+            recordings * (1 if hands_on else 1 + (frequency / tuning.STRONG_FREQUENCY) ** 2)
+        ),
         memory=cost.memory,
     )
 
 
-def _default_cells(layout: UnitDomain, needed: int, solvers: LinearSolvers) -> int:
+def _default_cells(layout: UnitDomain, needed: int, solvers: LinearSolvers, frequency: float | None) -> int:
+    """With F's ``frequency``, those of a mesh that need only give the fit a start."""
     wanted = tuning.default_cells(needed, layout.sensor_spacing, layout.dimension)
     if layout.dimension == 3 and solvers.on_a_box and "tensor" in solvers.names:
         wanted = max(wanted, tuning.cells_on_a_box(needed, layout.sensor_spacing))
     fewest = tuning.CELLS[layout.dimension][0]
-    if layout.enclosure:
-        # Its source need only start the refinement, and on a fine mesh its solves take many CG steps.
-        return min(math.ceil(wanted / (1 + tuning.MARGIN)), fewest)
+    if frequency is not None:
+        # The fit adds the detail, so the mesh need only follow the oscillation that F causes.
+        most = int(np.clip(math.ceil(tuning.START_CELLS * frequency), fewest, 1.5 * fewest))
+        return min(math.ceil(wanted / (1 + tuning.MARGIN * bool(layout.enclosure))), most)
     cells = max(solvers.most_cells(wanted), fewest)
     if cells < wanted:
         logger.info("The data call for %d cells, but only %d fit in memory", wanted, cells)

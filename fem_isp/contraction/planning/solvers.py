@@ -81,10 +81,13 @@ class LinearSolvers:
         """The solvers, the best first. This depends on neither the machine nor the number of ranks."""
         return sorted(self.names, key=lambda solver: max(_QUICK, self._seconds(solver, cells, epsilon)))
 
-    def in_turn(self, cells: int, epsilon: float) -> tuple[str, ...]:
-        """The best solver that fits, then the ever stronger ones that take over if it stalls."""
+    def in_turn(self, cells: int, epsilon: float, *, is_rough: bool = False) -> tuple[str, ...]:
+        """The best solver that fits, then the ever stronger ones that take over if it stalls.
+
+        Iterates that need only be rough have no use for the direct solver's exactness, so it comes last.
+        """
         fitting, turns = self.fitting(cells), list[str]()
-        for name in self.ranked(cells, epsilon):
+        for name in sorted(self.ranked(cells, epsilon), key=lambda name: is_rough and name == "direct"):
             if name in fitting and (not turns or BY_STRENGTH.index(name) < BY_STRENGTH.index(turns[-1])):
                 turns.append(name)
         return tuple(turns)

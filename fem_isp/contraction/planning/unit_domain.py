@@ -17,6 +17,7 @@ from fem_isp.contraction.terms.probe import probe
 from fem_isp.contraction.terms.problem import Problem
 from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.contraction.terms.weights import Support, Weights, WeightShape
+from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, coefficient_at
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
@@ -83,6 +84,14 @@ class UnitDomain:
     @property
     def shares(self) -> np.ndarray:
         return self.boundary.shares / self.scaling.length ** (self.dimension - 1)
+
+    def frequency(self, amplitude: float) -> float:
+        """ω = √(|∂F/∂u| / c) on the unit domain, at rest or else for a typical u up to this amplitude."""
+        points = self.inside[:: 1 + len(self.inside) // 200]
+        forcing, c = NodalForcing(self.wave, points), coefficient_at(self.wave, points, self.comm)
+        states = ([u, *np.zeros(1 + self.dimension)] for u in np.linspace(-amplitude, amplitude, 7))
+        squares = [np.max(np.abs(forcing.slopes(0.0, state)[0]) / c) for state in states]
+        return float(np.sqrt(max(squares[3], np.median(squares))) * self.scaling.duration)
 
     def weight_shape(self) -> WeightShape:
         """The user's λ, η and x₀ where given; else the paper's λ and η, about the centre."""

@@ -5,15 +5,15 @@ from typing import Protocol
 
 import numpy as np
 
-from fem_isp.refinement.misfit import Misfit
+from fem_isp.refinement.misfit import BLOWN_UP, Misfit
 from fem_isp.refinement.models.lattice import Lattice
+from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.optimiser.curvature import Curvature
 from fem_isp.refinement.optimiser.minimiser import minimise
 from fem_isp.refinement.optimiser.priors import Prior
 from fem_isp.refinement.slabs import Slabs
 
 _LEAST_CURVATURE = 0.01  # The Hessian's estimate by wavenumber is trusted down to this fraction of its mean.
-BLOWN_UP = 1e30  #: A misfit beyond this, or NaN, means that the wave blew up.
 
 
 class Model(Protocol):
@@ -39,6 +39,12 @@ class SharedModel:
         if self.slabs.sum(point != self.point):
             self.point, self._traces = point, self._model.traces(self.slabs.whole(point))
         return self._traces
+
+    def use_samples(self, count: int) -> None:
+        """March no further than these first samples need. Later ones are zero."""
+        assert isinstance(self._model, MarchedModel)
+        self._model.use_samples(count)
+        self.point = np.full(self.point.size, np.nan)
 
     def gradient(self, sensitivity: np.ndarray) -> np.ndarray:
         return self.slabs.part(self._model.gradient(sensitivity))
