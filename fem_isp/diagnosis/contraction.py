@@ -114,13 +114,16 @@ def _ignores_band(survey: Survey) -> bool:
 
 
 def _is_blurred(contracted: Contracted) -> bool:
-    plan, misfit, data = contracted.plan, contracted.misfits, contracted.plan.data
-    wavelengths = plan.needed / tuning.CELLS_PER_WAVELENGTH
-    is_coarse = plan.cells < _FEWEST_CELLS_PER_WAVELENGTH * wavelengths
+    plan, data = contracted.plan, contracted.plan.data
+    is_coarse = plan.cells < _FEWEST_CELLS_PER_WAVELENGTH * plan.needed / tuning.CELLS_PER_WAVELENGTH
+    # A larger λ lets go of late samples sooner, by design. Missing those is no sign of a coarse mesh.
+    steepness = np.clip(contracted.system.problem.weights.strength, tuning.STRENGTH, tuning.START_BOUNDS[0])
+    relative = partial(data.relative, steepness=steepness / tuning.STRENGTH)
+    in_f, in_g = (relative(part, k) for k, part in enumerate(contracted.fitted - data.traces))
     return (
         (is_coarse and plan.needed > tuning.CELLS[plan.layout.dimension][0])
-        or is_above(misfit.pressure, misfit.pressure_noise, _IN_F)
-        or (data.has_derivative and is_above(misfit.normal_derivative, data.relative(data.std[1], 1), _IN_G))
+        or is_above(in_f, relative(data.std[data.leading], data.leading), _IN_F)
+        or (data.has_derivative and is_above(in_g, relative(data.std[1], 1), _IN_G))
     )
 
 

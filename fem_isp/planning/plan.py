@@ -25,7 +25,7 @@ from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.runtime.errors import InputError, MemoryLimitError
 
 # A contraction that is expected to take under this many seconds on one core runs alone, whatever a fit costs.
-_QUICK = 20.0
+_QUICK = 12.0
 _UNSETTLED = "the contraction alone did not settle"
 _WALLS = "f and g carry no energy out. If g was not measured, leave it out rather than give zeros"
 
@@ -194,7 +194,7 @@ def contraction_for(
         job.contraction,
         draws=job.draws,
         can_march=survey.can_march and not job.brief.instrument and not is_own_problem(survey, job),
-        is_start=is_start,
+        is_start=is_start or (enclosure is not None and job.may_refine),
         free_memory=free_memory,
         comm=job.comm,
     )

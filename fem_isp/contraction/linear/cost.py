@@ -55,7 +55,7 @@ class Cost:
     each: float
     memory: float
 
-    def seconds(self, recordings: float) -> float:
+    def seconds(self, recordings: int) -> float:
         return self.set_up + recordings * self.each
 
 

@@ -77,11 +77,14 @@ class Data:
         g, t = self.traces[1], self._layout.times
         return np.array([self._std[0], estimate_noise(g, t).std(g, t)])
 
-    def relative(self, values: np.ndarray, part: int) -> float:
-        """The rms of ``values`` over that of f (part 0) or g (part 1), or of the other if it is silent."""
-        sizes = [rms(each * self.fading) for each in self.traces]
+    def relative(self, values: np.ndarray, part: int, steepness: float = 1.0) -> float:
+        """The rms of ``values`` over that of f (part 0) or g (part 1), or of the other if it is silent.
+
+        Both are weighted in time, by the paper's weight to the power ``steepness``.
+        """
+        sizes = [rms(each * self.fading**steepness) for each in self.traces]
         size = sizes[part] if sizes[part] > _SILENT_RATIO * max(sizes) else max(sizes)
-        return rms(values * self.fading) / max(size, 1e-300)
+        return rms(values * self.fading**steepness) / max(size, 1e-300)
 
     def denoised(self, traces: np.ndarray) -> np.ndarray:
         """The (f, g) that J is given: smoothed, if the mesh is fine enough to fit their noise."""

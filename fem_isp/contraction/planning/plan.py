@@ -48,7 +48,7 @@ class ContractionPlan:
         attempts: They are made in turn, until the iteration contracts.
         is_impatient: Whether λ is also raised where the iteration contracts, but slowly.
         hands_on: Whether to stop once a source is a good enough start for the refinement.
-        seconds, memory: On one core, and in bytes on all ranks, if the first attempt succeeds.
+        seconds, memory: On one core, and in bytes on all ranks, as F's strength leads us to expect.
     """
 
     settings: Contraction
@@ -145,7 +145,7 @@ def plan_contraction(
     Args:
         draws: Those of noise for error bars, which the one matrix will serve too.
         can_march: Whether a march in free space could give the traces, and so judge an iterate.
-        is_start: Whether a fit follows that needs only a rough start, as it does on any open array.
+        is_start: Whether a fit follows that needs only a rough start.
         free_memory: In bytes, on all ranks together.
     """
     if settings.assembly == "space-time" and recording.dimension == 3:
@@ -157,14 +157,13 @@ def plan_contraction(
     shape = theorem.weight_shape(layout, settings) if settings.theorem else layout.weight_shape()
 
     is_users_to_stop = settings.iterations is not None or settings.tolerance != Contraction.tolerance
-    is_start = is_start or layout.enclosure is not None
     hands_on = is_start and can_march and not draws and not is_users_to_stop
     # A source is a few times as tall as the waves that reach the sensors.
     frequency = layout.frequency(3 * np.nanmax(np.abs(signal), initial=0.0)) if can_march else 0.0
 
     def fitted_cells(solvers: LinearSolvers) -> int:
         """A mesh that cannot fit is refused before any work that grows with it."""
-        cells = settings.cells or _default_cells(layout, needed, solvers, frequency if is_start else None)
+        cells = settings.cells or _default_cells(layout, needed, solvers, frequency if is_start or layout.enclosure else None)
         solvers.fitting(cells)
         return cells
 
@@ -180,9 +179,10 @@ def plan_contraction(
     if settings.lambda_ is None and takes_strength(settings.weight):
         for _ in range(tuning.COSTLY_RETRIES if is_costly and not hands_on else tuning.RETRIES):
             strengths.append(round(tuning.LAMBDA_GROWTH * strengths[-1], 1))
-        if hands_on:
-            strengths = [each for each in strengths if each <= tuning.START_BOUNDS[0]]
-            strengths = strengths[sum(each <= tuning.START_STRENGTH * frequency for each in strengths[1:]) :]
+        strengths = [each for each in strengths if each <= tuning.START_BOUNDS[0] or not hands_on]
+    # These first values of λ are likely to be too small for F. Only a start may pass them over.
+    too_small = sum(each <= tuning.START_STRENGTH * frequency for each in strengths[1:])
+    strengths = strengths[too_small:] if hands_on else strengths
     for strength in strengths:
         shaped, fineness = shape._replace(strength=strength), data.useful_for_f / needed
         weights = tuning.choose_weights(settings, data.level, shaped, layout.slowness, fineness)
@@ -204,9 +204,8 @@ def plan_contraction(
         attempts=tuple(attempts),
         is_impatient=is_costly and not hands_on,
         hands_on=hands_on,
-        seconds=cost.seconds(
-            recordings * (1 if hands_on else 1 + (frequency / tuning.STRONG_FREQUENCY) ** 2)
-        ),
+        # Each λ that fails is followed by an attempt that takes more iterations, and more steps in each.
+        seconds=cost.seconds(recordings) * (1 if hands_on else (1 + too_small) ** 1.5),
         memory=cost.memory,
     )
 

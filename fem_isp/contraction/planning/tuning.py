@@ -33,8 +33,6 @@ OPEN_ITERATIONS = 3  #: An open array is expected to take this many times the it
 START_CELLS = 1.25
 START_STRENGTH = 0.55  #: A start's first λ is at most this many times ω: λ must grow with ω to outweigh F.
 START_BOUNDS = (8.6, 1e-6)  #: A start's largest λ and smallest ε. Beyond them, solves take many more steps.
-#: F's frequency ω multiplies the expected number of iterations by 1 + (ω / this)².
-STRONG_FREQUENCY = 6.0
 #: By dimension, the (fewest, most) cells across a default mesh. The most take a few minutes on two cores.
 CELLS = {1: (48, 320), 2: (16, 64), 3: (6, 12)}
 _CELLS_ON_A_BOX = 24  # The most cells across a default mesh in 3D, where the tensor solver can be used.
