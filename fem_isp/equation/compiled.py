@@ -67,7 +67,7 @@ void {name}(const struct data *data, ptrdiff_t first, ptrdiff_t count, double t,
             double *const *out) {{
   {before}
 #pragma GCC ivdep
-  for (ptrdiff_t i = 0; i < (count & -16); i++) {{
+  for (ptrdiff_t i = 0; i < (count & -8); i++) {{
     {loop}
   }}
 }}

@@ -19,8 +19,6 @@ from fem_isp.marching.nodes import Nodes
 from fem_isp.runtime.communicators import private
 from fem_isp.runtime.native import Struct
 
-# step.c sums this many nodes at a time.
-_TILE = 16
 # The numbers in a line of the processor's cache. Rows start on one, and have as many zeros to either side.
 _LINE = 8
 # Entries of an operator that differ by less than this share of its largest differ by rounding alone.
@@ -36,34 +34,27 @@ class Rows:
     """
 
     def __init__(self, nodes: Nodes) -> None:
-        self._lines, self._comm = lines, _ = nodes.lines, private(nodes.comm)
+        lines, me = nodes.lines, nodes.comm.rank
+        self._lines, self._comm = lines, private(nodes.comm)
         # Which entries the layers link does not depend on the speed or the step.
         stretched = [stretched_second(line, 1.0, line.width) for line in lines]
         self.count, memory = nodes.shape[-1], stretched[-1][1].size
-        self.pitch = _rounded_up(self.count, _TILE) + _LINE
+        self.pitch = _rounded_up(self.count, _LINE) + _LINE
         self.width = self.pitch + (_rounded_up(memory, _LINE) + _LINE if memory else 0)
         self._in_row = np.append(np.arange(self.count), self.pitch + np.arange(memory))
 
-        self._sizes = [
-            (line.nodes.size, part[0].shape[0]) for line, part in zip(lines, stretched, strict=True)
-        ]
+        self._sizes = [(n, n + places.size) for n, (_, places) in zip(nodes.shape, stretched, strict=True)]
         self._order, is_node, planes = _ordered_rows(nodes, stretched[0][1], self._sizes[:-1])
-        # Along any line, the second derivative links all the nodes that the first does, and each to itself.
-        links = self._across_rows(
-            {axis: abs(part[0]) + abs(part[0].T) for axis, part in enumerate(stretched)}
-        )
+        # The stretched Laplacian and its transpose link all the rows that any other operator does.
+        links = self._across_rows({k: abs(matrix) + abs(matrix.T) for k, (matrix, _) in enumerate(stretched)})
         links += scipy.sparse.eye_array(planes.size, format="csr")
 
         own = range(*np.searchsorted(planes, (nodes.slab.start, nodes.slab.stop)))
         near = _reached(links, own)
         self._held = held = _reached(links, near)
-        others = [
-            ranges for ranges in enumerate(self._comm.allgather((own, held))) if ranges[0] != self._comm.rank
-        ]
-        self._sent = [(rank, rows) for rank, (_, theirs) in others if (rows := self._common(own, theirs))]
-        self._received = [
-            (rank, rows) for rank, (theirs, _) in others if (rows := self._common(theirs, held))
-        ]
+        others = {rank: rows for rank, rows in enumerate(self._comm.allgather((own, held))) if rank != me}
+        self._sent = self._overlaps(own, {rank: theirs for rank, (_, theirs) in others.items()})
+        self._received = self._overlaps(held, {rank: theirs for rank, (theirs, _) in others.items()})
         self.has_neighbours = bool(self._sent or self._received)
         self._lag = int(np.abs(np.subtract(*links.nonzero())).max())
         self._ranges = [end - held.start for end in (held.stop, near.start, near.stop, own.start, own.stop)]
@@ -80,19 +71,9 @@ class Rows:
         """``struct rows``, for a state with so many arrays in each row."""
         rows, in_nodes = np.arange(len(self._held)), np.full(len(self._held), -1)
         in_nodes[self._of_nodes] = self.pitch * np.arange(self._of_nodes.size)
-        return Struct(
-            *(
-                self.count,
-                self.pitch - _LINE,
-                self.pitch,
-                self.width,
-                self._lag,
-                self.nodes_size,
-                self.ring_size,
-            ),
-            *self._ranges,
-            *(rows * arrays * self.width, rows * self.width % self.ring_size, in_nodes),
-        )
+        lengths = self.count, self.pitch - _LINE, self.pitch, self.width
+        starts = rows * arrays * self.width, rows * self.width % self.ring_size, in_nodes
+        return Struct(*lengths, self._lag, self.nodes_size, self.ring_size, *self._ranges, *starts)
 
     def operators(self, speed: float, dt: float) -> list[Struct]:
         """``struct operators`` and that of their transposes, with layers that suit this speed and step."""
@@ -135,9 +116,10 @@ class Rows:
         requests = [self._comm.Irecv(state[rows], rank) for rank, rows in self._received]
         MPI.Request.Waitall(requests + [self._comm.Isend(state[rows], rank) for rank, rows in self._sent])
 
-    def _common(self, one: range, other: range) -> slice | None:
-        first, last = max(one.start, other.start), min(one.stop, other.stop)
-        return slice(first - self._held.start, last - self._held.start) if first < last else None
+    def _overlaps(self, mine: range, theirs: dict[int, range]) -> list[tuple[int, slice]]:
+        """The ranks whose rows overlap these, each with the overlap as a part of the state."""
+        ends = {rank: (max(mine.start, r.start), min(mine.stop, r.stop)) for rank, r in theirs.items()}
+        return [(rank, slice(a - self._held.start, b - self._held.start)) for rank, (a, b) in ends.items() if a < b]
 
     def _across_rows(self, matrices: dict[int, Sparse]) -> Sparse:
         """The Kronecker sum of these matrices along every axis but the last, on all ranks' rows."""

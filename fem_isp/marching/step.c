@@ -10,8 +10,6 @@
 typedef ptrdiff_t whole;
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 
-/* A sum over a row is made in tiles of this many quads, which stay in registers. */
-enum { TILE = 4 };
 /* The arrays of a row of the state, and of an entry of the tape. */
 enum { U, INCREMENT, RATE };
 
@@ -62,6 +60,7 @@ enum { SUM, TERM, GRADIENT, GRADIENT_ABOUT = GRADIENT + 3, SLOPES = GRADIENT_ABO
 enum { PUSH, TOTAL, FLUX };
 
 #define EACH_NODE _Pragma("GCC ivdep") for (whole i = 0, count = m->rows->count; i < count; i++)
+#define INLINE static inline __attribute__((always_inline))
 #define APART static __attribute__((noinline))
 
 static double *scratch(const struct march *m, whole k) { return m->scratch + k * m->rows->width; }
@@ -79,34 +78,45 @@ static void copy_memory(const struct rows *g, double *to, const double *from) {
   copy(to + g->pitch, from + g->pitch, g->width - g->pitch);
 }
 
+/* So many quads of a row of a product, from node i on. Their sums stay in registers. */
+INLINE void sum_tile(int quads, whole i, const quad *block, const double *own, whole terms,
+                     const double *weights, const double *const *others, double *restrict out) {
+  quad sums[8] = {0};
+  if (block)
+    for (int k = 0; k < 9; k++)
+      for (int j = 0; j < quads; j++) sums[j] += block[k] * own[i + 4 * j + k - 4];
+  for (whole k = 0; k < terms; k++)
+    for (int j = 0; j < quads; j++) sums[j] += weights[k] * ((const quad *)(others[k] + i))[j];
+  for (int j = 0; j < quads; j++) ((quad *)(out + i))[j] = sums[j];
+}
+
+APART void add_rest(const struct rows *g, const struct linear *op, const double *own, double *restrict out) {
+  const struct sparse rest = *op->rest;
+  const quad *weights = (const quad *)rest.weights;
+  for (whole r = 0; r < rest.rows; r++) {
+    quad *target = (quad *)(out + op->targets[r]), sum = {0}, other = {0};
+    whole k = rest.starts[r];
+    if (op->targets[r] < g->span) sum = *target;
+    for (; k + 1 < rest.starts[r + 1]; k += 2) {
+      sum += weights[k] * own[rest.columns[k]];
+      other += weights[k + 1] * own[rest.columns[k + 1]];
+    }
+    if (k < rest.starts[r + 1]) sum += weights[k] * own[rest.columns[k]];
+    *target = sum + other;
+  }
+}
+
 /* One row of an operator's product with the array whose rows start at `data + starts[row]`. */
 APART void apply(const struct rows *g, const struct linear *op, whole row, const double *data,
                  const whole *starts, double *restrict out) {
-  const whole first = op->across->starts[row], terms = op->across->starts[row + 1] - first;
+  const whole first = op->across->starts[row], terms = op->across->starts[row + 1] - first, span = g->span;
   const double *weights = op->across->weights + first, *own = data + starts[row], *others[terms + 1];
-  const int is_along = op->block && g->in_nodes[row] >= 0;
-  quad block[9] = {0};
-  if (is_along) memcpy(block, op->block, sizeof block);
+  const quad *block = g->in_nodes[row] < 0 ? NULL : op->block;
   for (whole k = 0; k < terms; k++) others[k] = data + starts[op->across->columns[first + k]];
-
-  for (whole i = 0, span = g->span; i < span; i += 4 * TILE) {
-    quad sums[TILE] = {0};
-    if (is_along)
-      for (int k = 0; k < 9; k++)
-        for (int j = 0; j < TILE; j++) sums[j] += block[k] * own[i + 4 * j + k - 4];
-    for (whole k = 0; k < terms; k++)
-      for (int j = 0; j < TILE; j++) sums[j] += weights[k] * ((const quad *)(others[k] + i))[j];
-    for (int j = 0; j < TILE; j++) ((quad *)(out + i))[j] = sums[j];
-  }
-  if (!is_along) return;
-  const struct sparse *rest = op->rest;
-  for (whole r = 0; r < rest->rows; r++) {
-    quad *target = (quad *)(out + op->targets[r]), sum = {0};
-    for (whole k = rest->starts[r]; k < rest->starts[r + 1]; k++)
-      sum += ((const quad *)rest->weights)[k] * own[rest->columns[k]];
-    if (op->targets[r] < g->span) sum += *target;
-    *target = sum;
-  }
+  whole i = 0;
+  for (; i + 32 <= span; i += 32) sum_tile(8, i, block, own, terms, weights, others, out);
+  for (; i < span; i += 8) sum_tile(2, i, block, own, terms, weights, others, out);
+  if (block) add_rest(g, op, own, out);
 }
 
 /* F's arguments in one row: u, u_t and the components of the gradient, which go to `scratch` from `first` on. */

@@ -156,8 +156,7 @@ class Stepper:
         """
         if sensors:
             sensors.values[first] = sensors.matrix @ state.ravel()
-        march = self._march(state, sensors, emitters, tape, is_tangent)
-        self._run(self._library.advance, march, state, self._calls(first, last))
+        self._run("advance", state, self._calls(first, last), sensors, emitters, tape, is_tangent)
 
     def retreat(
         self, dual: np.ndarray, first: int, last: int, sensors: Signals, emitters: Signals | None, tape: Tape
@@ -166,19 +165,24 @@ class Stepper:
 
         The sensors' values before ``last`` are read as ∂J/∂(traces), and the emitters' are written likewise.
         """
-        march = self._march(dual, sensors, emitters, tape, False)
-        self._run(self._library.retreat, march, dual, self._calls(first, last)[::-1])
+        self._run("retreat", dual, self._calls(first, last)[::-1], sensors, emitters, tape, False)
 
-    def _march(
+    def _calls(self, first: int, last: int) -> list[tuple[int, int]]:
+        """The stretches that C takes in one go. Ranks that share edges exchange them before each step."""
+        steps = 1 if self.rows.has_neighbours else max(1, _WORK_OF_A_CALL // math.prod(self.nodes.shape))
+        return [(n, min(n + steps, last)) for n in range(first, last, steps)]
+
+    def _run(
         self,
+        task: str,
         state: np.ndarray,
+        calls: list[tuple[int, int]],
         sensors: Signals | None,
         emitters: Signals | None,
         tape: Tape | None,
         is_tangent: bool,
-    ) -> Struct:
-        """``struct march``."""
-        return Struct(
+    ) -> None:
+        march = Struct(
             *(*self._grid, self._forcing, self.dt, self._fourth_order / 12, self._padded_gain),
             *(self._rings, self._scratch, state),
             *(tape if tape and self.taped_arrays else (None, 0)),
@@ -187,17 +191,10 @@ class Stepper:
             *(each and each.values for each in (sensors, emitters)),
             *(self._by_constants, self._by_log_gain),
         )
-
-    def _calls(self, first: int, last: int) -> list[tuple[int, int]]:
-        """The stretches that C takes in one go. Ranks that share edges exchange them before each step."""
-        steps = 1 if self.rows.has_neighbours else max(1, _WORK_OF_A_CALL // math.prod(self.nodes.shape))
-        return [(n, min(n + steps, last)) for n in range(first, last, steps)]
-
-    def _run(self, function: Any, march: Struct, state: np.ndarray, calls: list[tuple[int, int]]) -> None:
-        function.argtypes, function.restype = (ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_ssize_t), None
+        function = getattr(self._library, task)
         for first, last in calls:
             self.rows.exchange(state)
-            function(march.pointer, first, last)
+            function(march.pointer, ctypes.c_ssize_t(first), ctypes.c_ssize_t(last))
 
     def _set_gain(self, gain: np.ndarray) -> None:
         """dt²/c, at the points of the rows."""

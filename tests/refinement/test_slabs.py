@@ -23,3 +23,13 @@ def test_the_ranks_parts_make_the_whole():
         )
         symbol = -sum(4 * np.sin(np.pi * cycles) ** 2 for cycles in slabs.cycles)
         assert slabs.filtered(mine, symbol) == pytest.approx(laplace(values, mode="reflect")[slabs.rows])
+
+
+@pytest.mark.parallel(2)
+def test_the_users_messages_are_left_alone():
+    comm = MPI.COMM_WORLD
+    theirs = comm.isend("mine", 1 - comm.rank)
+    slabs = Slabs(np.ones(4, bool), comm)
+    assert list(slabs.laplacian(np.ones(2))) == [-1, 0, 0, -1][slabs.rows]
+    assert comm.recv(source=1 - comm.rank) == "mine"
+    theirs.wait()
