@@ -3,6 +3,7 @@
 Devito is optional: `pip install '.[devito]'`. Under mpiexec, only our own rates are measured.
 """
 
+import argparse
 import functools
 import importlib.util
 import itertools
@@ -19,6 +20,10 @@ from fem_isp.marching.line import Line
 from fem_isp.marching.nodes import Nodes
 from fem_isp.marching.rows import aligned_zeros
 from fem_isp.marching.stepper import Signals, Stepper, Tape
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--only", choices=("rates", "errors"))
+ONLY = parser.parse_args().only
 
 COMM = MPI.COMM_WORLD
 HAS_DEVITO = COMM.size == 1 and importlib.util.find_spec("devito") is not None
@@ -77,7 +82,7 @@ class Devito:
         if corrected:
             held = devito.Function(name="push", grid=grid, space_order=8)
             equations, push = [devito.Eq(held, push)], held + dt**2 / 12 * held.laplace
-        self.trace = devito.TimeFunction(name="trace", dimensions=(grid.time_dim,), shape=(2**15,), dtype=float)
+        self.trace = devito.TimeFunction(name="trace", dimensions=(grid.time_dim,), shape=(2**15,), dtype=np.float64)
         heard = u[(grid.stepping_dim, round(intervals * (SENSOR + 2) / 4), *[intervals // 2] * (dimension - 1))]
         equations += [devito.Eq(u.forward, 2 * u - u.backward + dt**2 * push), devito.Eq(self.trace, heard)]
         self.operator = devito.Operator(equations)
@@ -169,8 +174,9 @@ def races():
             yield f"−{stiffness} sin u" if stiffness else "0", f"{goal:.2%}", *cells
 
 
-text = table(("nodes", "F", "step", "transpose", "Devito's step", "ours over Devito's"), list(rates()))
-if COMM.rank == 0:
-    print(f"Million node-steps a second, on {COMM.size} rank(s)", text, sep="\n", flush=True)
-if HAS_DEVITO:
+if ONLY != "errors":
+    text = table(("nodes", "F", "step", "transpose", "Devito's step", "ours over Devito's"), list(rates()))
+    if COMM.rank == 0:
+        print(f"Million node-steps a second, on {COMM.size} rank(s)", text, sep="\n", flush=True)
+if ONLY != "rates" and HAS_DEVITO:
     print(table(("F", "error", "ours", "Devito, leapfrog", "Devito, with our correction"), list(races())))

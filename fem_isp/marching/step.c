@@ -41,7 +41,9 @@ struct march {
   const struct operators *operators, *transposes;
   const struct forcing *forcing;
   double dt, correction;
+  /* dt²/c. If that is uniform, every row reads the first, which stays in the cache. */
   const double *gain;
+  whole is_uniform;
   double *rings, *scratch, *state;
   /* Entry 0 of the tape is step `tape_first`. It holds u, u_t if F uses it, and last, if c holds unknown
    * constants, the push and its correction. A tangent reads the tape of the wave that it perturbs. */
@@ -68,6 +70,7 @@ static double *ring(const struct march *m, whole k) { return m->rings + k * m->r
 static double *state(const struct march *m, whole k, whole row) {
   return m->state + m->rows->in_state[row] + k * m->rows->width;
 }
+static const double *gain_at(const struct march *m, whole at) { return m->gain + (m->is_uniform ? 0 : at); }
 static double *tape(const struct march *m, whole n, whole k) {
   return m->tape + ((n - m->tape_first) * m->taped + k) * m->rows->nodes_size;
 }
@@ -189,14 +192,14 @@ static void find_push(const struct march *m, whole n, whole row) {
     } else
       f->value(f->data, at, g->span, n * m->dt, arguments, &sum);
   }
-  multiply(m, push, m->gain + at, sum);
+  multiply(m, push, gain_at(m, at), sum);
 }
 
 /* increment += push + gain · Δ push / 12, and u += increment. */
 static void update(const struct march *m, whole n, whole row) {
   const struct rows *g = m->rows;
   const whole at = g->in_nodes[row];
-  const double *push = ring(m, PUSH) + g->in_ring[row], *gain = m->gain + at;
+  const double *push = ring(m, PUSH) + g->in_ring[row], *gain = gain_at(m, at);
   double *u = state(m, U, row), *increment = state(m, INCREMENT, row), *bend = scratch(m, TERM);
   if (at < 0) {
     copy(u, push, g->count);
@@ -223,7 +226,7 @@ static void update(const struct march *m, whole n, whole row) {
 static void find_total(const struct march *m, whole n, whole row) {
   const whole at = m->rows->in_nodes[row];
   if (at < 0) return;
-  const double *u = state(m, U, row), *gain = m->gain + at;
+  const double *u = state(m, U, row), *gain = gain_at(m, at);
   double *total = state(m, INCREMENT, row), *scaled = ring(m, TOTAL) + m->rows->in_ring[row];
   if (m->forcing->uses[1]) add(m, total, newer(m, n), state(m, RATE, row));
   EACH_NODE scaled[i] = gain[i] * (total[i] += u[i]);
@@ -240,7 +243,7 @@ static void add_to_constants(const struct march *m, whole n, whole row, const do
   /* The push is proportional to the gain, and its correction holds the gain once more. */
   const whole at = m->rows->in_nodes[row];
   const double *push = tape(m, n, m->taped - 2) + at, *bend = tape(m, n, m->taped - 1) + at;
-  const double *total = state(m, INCREMENT, row), *gain = m->gain + at, weight = share(n) * m->correction;
+  const double *total = state(m, INCREMENT, row), *gain = gain_at(m, at), weight = share(n) * m->correction;
   double *sum = m->by_log_gain + at;
   EACH_NODE sum[i] += by_force[i] / gain[i] * push[i] + weight * total[i] * bend[i];
 }
@@ -255,7 +258,7 @@ static void find_pull(const struct march *m, whole n, whole row) {
     copy(by_force, u, g->count);
     return;
   }
-  const double *scaled = ring(m, TOTAL) + in_ring, *gain = m->gain + at;
+  const double *scaled = ring(m, TOTAL) + in_ring, *gain = gain_at(m, at);
   const double part = share(n), correction = m->correction;
   apply(g, m->transposes->laplacian, row, ring(m, TOTAL), g->in_ring, bend);
   EACH_NODE by_force[i] = part * (scaled[i] + correction * gain[i] * bend[i]);

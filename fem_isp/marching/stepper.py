@@ -183,7 +183,7 @@ class Stepper:
         is_tangent: bool,
     ) -> None:
         march = Struct(
-            *(*self._grid, self._forcing, self.dt, self._fourth_order / 12, self._padded_gain),
+            *(*self._grid, self._forcing, self.dt, self._fourth_order / 12, *self._padded_gain),
             *(self._rings, self._scratch, state),
             *(tape if tape and self.taped_arrays else (None, 0)),
             *(self.taped_arrays, is_tangent),
@@ -198,7 +198,8 @@ class Stepper:
 
     def _set_gain(self, gain: np.ndarray) -> None:
         """dt²/c, at the points of the rows."""
-        self._gain, self._padded_gain = gain[self.rows.own], self.rows.padded(gain)
+        self._gain = gain[self.rows.own]
+        self._padded_gain = self.rows.padded(gain), bool((gain == gain[:1]).all())
 
     def _first_correction(self) -> np.ndarray:
         """What fourth order adds to the increment dt·q at t = 0."""
