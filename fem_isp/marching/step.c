@@ -81,15 +81,24 @@ static void copy_memory(const struct rows *g, double *to, const double *from) {
   copy(to + g->pitch, from + g->pitch, g->width - g->pitch);
 }
 
-/* So many quads of a row of a product, from node i on. Their sums stay in registers. */
-INLINE void sum_tile(int quads, whole i, const quad *block, const double *own, whole terms,
-                     const double *weights, const double *const *others, double *restrict out) {
+/* What makes one row of a product: its `own` row of the array, and so many `terms` from other rows. */
+struct product {
+  const quad *block;
+  const double *own, *data, *weights;
+  const whole *starts, *columns;
+  whole terms;
+};
+
+/* So many quads of it, from node i on. Their sums stay in registers. */
+INLINE void sum_tile(struct product p, int quads, whole i, double *restrict out) {
   quad sums[8] = {0};
-  if (block)
+  if (p.block)
     for (int k = 0; k < 9; k++)
-      for (int j = 0; j < quads; j++) sums[j] += block[k] * own[i + 4 * j + k - 4];
-  for (whole k = 0; k < terms; k++)
-    for (int j = 0; j < quads; j++) sums[j] += weights[k] * ((const quad *)(others[k] + i))[j];
+      for (int j = 0; j < quads; j++) sums[j] += p.block[k] * p.own[i + 4 * j + k - 4];
+  for (whole k = 0; k < p.terms; k++) {
+    const quad *other = (const quad *)(p.data + p.starts[p.columns[k]] + i);
+    for (int j = 0; j < quads; j++) sums[j] += p.weights[k] * other[j];
+  }
   for (int j = 0; j < quads; j++) ((quad *)(out + i))[j] = sums[j];
 }
 
@@ -112,14 +121,17 @@ APART void add_rest(const struct rows *g, const struct linear *op, const double 
 /* One row of an operator's product with the array whose rows start at `data + starts[row]`. */
 APART void apply(const struct rows *g, const struct linear *op, whole row, const double *data,
                  const whole *starts, double *restrict out) {
-  const whole first = op->across->starts[row], terms = op->across->starts[row + 1] - first, span = g->span;
-  const double *weights = op->across->weights + first, *own = data + starts[row], *others[terms + 1];
-  const quad *block = g->in_nodes[row] < 0 ? NULL : op->block;
-  for (whole k = 0; k < terms; k++) others[k] = data + starts[op->across->columns[first + k]];
+  const struct sparse *across = op->across;
+  const whole first = across->starts[row], span = g->span;
+  const struct product p = {g->in_nodes[row] < 0 ? NULL : op->block, data + starts[row], data,
+                            across->weights + first, starts, across->columns + first,
+                            across->starts[row + 1] - first};
   whole i = 0;
-  for (; i + 32 <= span; i += 32) sum_tile(8, i, block, own, terms, weights, others, out);
-  for (; i < span; i += 8) sum_tile(2, i, block, own, terms, weights, others, out);
-  if (block) add_rest(g, op, own, out);
+  for (; i + 32 <= span; i += 32) sum_tile(p, 8, i, out);
+  if (span - i == 24) sum_tile(p, 6, i, out);
+  if (span - i == 16) sum_tile(p, 4, i, out);
+  if (span - i == 8) sum_tile(p, 2, i, out);
+  if (p.block) add_rest(g, op, p.own, out);
 }
 
 /* F's arguments in one row: u, u_t and the components of the gradient, which go to `scratch` from `first` on. */
@@ -305,7 +317,7 @@ static void step(const struct march *m, whole n, sweep *first, sweep *second, sw
   }
 }
 
-static void gather(const struct sparse *matrix, const double *state, double *signals, whole n) {
+APART void gather(const struct sparse *matrix, const double *state, double *signals, whole n) {
   for (whole r = 0; matrix && r < matrix->rows; r++) {
     double sum = 0;
     for (whole k = matrix->starts[r]; k < matrix->starts[r + 1]; k++)
@@ -314,7 +326,7 @@ static void gather(const struct sparse *matrix, const double *state, double *sig
   }
 }
 
-static void scatter(const struct sparse *matrix, double *state, const double *signals, whole n) {
+APART void scatter(const struct sparse *matrix, double *state, const double *signals, whole n) {
   for (whole r = 0; matrix && r < matrix->rows; r++) {
     const double signal = signals[n * matrix->rows + r];
     for (whole k = matrix->starts[r]; k < matrix->starts[r + 1]; k++)
