@@ -152,6 +152,13 @@ def test_ufls_derivatives_of_u_are_its_gradient(dimension):
     assert_matches_the_oracle(stepper, fem_isp.WaveEquation(plain))
 
 
+def test_the_contraction_takes_them_in_the_same_units():
+    wave = fem_isp.WaveEquation(lambda x, t, u, u_t, grad_u: 0.5 * u.dx(0))
+    data = fem_isp.simulate("exp(-5*x**2)", wave, sensors=[[-2], [2]], t=np.linspace(0, 4.8, 121))
+    image = fem_isp.reconstruct(data, wave).image
+    assert image.values == pytest.approx(np.exp(-5 * image.axes[0] ** 2), abs=0.01)
+
+
 @pytest.mark.parametrize(
     "force",
     [

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_isp.contraction.functional import Jet
@@ -59,6 +60,16 @@ class Symbols:
     def flat(jet: Jet) -> Expr:
         """The inverse of ``jet``."""
         return ufl.as_vector([part[index] for part in jet for index in np.ndindex(part.ufl_shape)])
+
+    def by_user_x(self, expression: Expr) -> Expr:
+        """With UFL's derivatives, such as ``u.dx(0)``, taken in the user's units of length."""
+
+        def scaled(node: Expr, *operands: Expr) -> Expr:
+            is_derivative = isinstance(node, ufl.classes.CompoundDerivative)
+            node = node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+            return node / self.length if is_derivative else node
+
+        return map_expr_dag(scaled, expression)
 
     def adopted(self, expression: Expr) -> Expr:
         """The expression with our own symbols in place of the user's coordinates and Constants."""
