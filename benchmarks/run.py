@@ -89,11 +89,7 @@ def samples():
     )
 
 
-def time_step():
-    yield from json.loads(timed("python", ROOT / "benchmarks/time_step.py").output).items()
-
-
-SECTIONS = {f.__name__: f for f in (whole_process, batch, samples, time_step, plain)}
+SECTIONS = {f.__name__: f for f in (whole_process, batch, samples, plain)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("sections", nargs="*", choices=SECTIONS)
 chosen = parser.parse_args().sections or SECTIONS

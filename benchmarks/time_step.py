@@ -82,11 +82,17 @@ class Devito:
         if corrected:
             held = devito.Function(name="push", grid=grid, space_order=8)
             equations, push = [devito.Eq(held, push)], held + dt**2 / 12 * held.laplace
-        self.trace = devito.TimeFunction(name="trace", dimensions=(grid.time_dim,), shape=(2**15,), dtype=np.float64)
-        heard = u[(grid.stepping_dim, round(intervals * (SENSOR + 2) / 4), *[intervals // 2] * (dimension - 1))]
+        self.trace = devito.TimeFunction(
+            name="trace", dimensions=(grid.time_dim,), shape=(2**15,), dtype=np.float64
+        )
+        heard = u[
+            (grid.stepping_dim, round(intervals * (SENSOR + 2) / 4), *[intervals // 2] * (dimension - 1))
+        ]
         equations += [devito.Eq(u.forward, 2 * u - u.backward + dt**2 * push), devito.Eq(self.trace, heard)]
         self.operator = devito.Operator(equations)
-        self.start = source(functools.reduce(np.add.outer, [np.linspace(-2, 2, intervals + 1) ** 2] * dimension))
+        self.start = source(
+            functools.reduce(np.add.outer, [np.linspace(-2, 2, intervals + 1) ** 2] * dimension)
+        )
         # The stencil's largest eigenvalue is 6.51/h² along each axis. This is 0.98 of the stability limit.
         longest = 0.98 * 4 / intervals * np.sqrt((12 if corrected else 4) / (6.51 * dimension))
         self.fewest_steps = int(np.ceil(DURATION / longest))
@@ -102,7 +108,9 @@ class Devito:
             u.data[0], u.data[2] = self.start, before
             # Devito's own timers leave out its Python.
             timers = self.operator(time_m=0, time_M=taken, dt=dt).values()
-            return sum(each.time for each in timers) * taken / (taken + 1), np.array(self.trace.data[: taken + 1])
+            return sum(each.time for each in timers) * taken / (taken + 1), np.array(
+                self.trace.data[: taken + 1]
+            )
 
         return run
 
@@ -123,7 +131,9 @@ def rates():
             runs.append(rival.march(rival.fewest_steps, taken))
         forward, back, *theirs = size * taken / least_seconds(runs, 9) / 1e6
         grid = f"{intervals + 1}{'²³'[dimension - 2]}{', with layers' if layer else ''}"
-        compared = (f"{theirs[0]:.0f}", f"{forward / theirs[0]:.2f}, {back / theirs[0]:.2f}") if theirs else ("", "")
+        compared = (
+            (f"{theirs[0]:.0f}", f"{forward / theirs[0]:.2f}, {back / theirs[0]:.2f}") if theirs else ("", "")
+        )
         yield grid, f"−{stiffness} sin u" if stiffness else "0", f"{forward:.0f}", f"{back:.0f}", *compared
 
 
@@ -138,8 +148,13 @@ def exact_trace(stiffness):
         push = second + first / r - stiffness * np.sin(u)
         return np.append(rate, (push + push[::-1]) / 2)
 
-    start, to_sensor = np.append(source(r**2), 0 * r), np.sinc(128 * (r - SENSOR)) * np.exp(-40 * (r - SENSOR) ** 2)
-    wave = scipy.integrate.solve_ivp(slope, (0, DURATION), start, "DOP853", dense_output=True, rtol=1e-9, atol=1e-9)
+    start, to_sensor = (
+        np.append(source(r**2), 0 * r),
+        np.sinc(128 * (r - SENSOR)) * np.exp(-40 * (r - SENSOR) ** 2),
+    )
+    wave = scipy.integrate.solve_ivp(
+        slope, (0, DURATION), start, "DOP853", dense_output=True, rtol=1e-9, atol=1e-9
+    )
     return lambda t: to_sensor @ wave.sol(t)[:1024]
 
 
@@ -170,7 +185,9 @@ def races():
         for goal in ERRORS:
             reached = [each[goal] for each in found]
             seconds = iter(least_seconds([run for _, run, _ in reached if run], 9))
-            cells = [f"{1e3 * next(seconds):.1f} ms ({how})" if run else "not reached" for _, run, how in reached]
+            cells = [
+                f"{1e3 * next(seconds):.1f} ms ({how})" if run else "not reached" for _, run, how in reached
+            ]
             yield f"−{stiffness} sin u" if stiffness else "0", f"{goal:.2%}", *cells
 
 

@@ -17,8 +17,8 @@ _WIDEST_MARGIN = {1: 20.0, 2: 1.0, 3: 0.15}
 _LAYER_NODES = {1: 24, 2: 12, 3: 8}
 # The nodes in a grid that still marches in a fraction of a second.
 _SMALL_GRID = {1: 1_000, 2: 28_000, 3: 40_000}
-# Operators, their transposes and their construction, measured on 2D and 3D grids.
-_BYTES_PER_NODE = {1: 1000, 2: 1500, 3: 2500}
+# A march's peak bytes for each node, without its tape, by dimension.
+_BYTES_PER_NODE = {1: 2000, 2: 300, 3: 500}
 # Speeds within this ratio echo a quarter of a percent at most, which is not worth a margin.
 _UNIFORM = 1.005
 # The margin suits the fastest speed inside. Sound that is faster outside by this ratio needs layers too.

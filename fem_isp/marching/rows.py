@@ -119,7 +119,11 @@ class Rows:
     def _overlaps(self, mine: range, theirs: dict[int, range]) -> list[tuple[int, slice]]:
         """The ranks whose rows overlap these, each with the overlap as a part of the state."""
         ends = {rank: (max(mine.start, r.start), min(mine.stop, r.stop)) for rank, r in theirs.items()}
-        return [(rank, slice(a - self._held.start, b - self._held.start)) for rank, (a, b) in ends.items() if a < b]
+        return [
+            (rank, slice(a - self._held.start, b - self._held.start))
+            for rank, (a, b) in ends.items()
+            if a < b
+        ]
 
     def _across_rows(self, matrices: dict[int, Sparse]) -> Sparse:
         """The Kronecker sum of these matrices along every axis but the last, on all ranks' rows."""

@@ -33,19 +33,20 @@ _MOST_IF_INCOMING = 80
 # A typical fit takes this many gradients if it is linear, or starts from the contraction on a closed array.
 _GRADIENTS_IF_EASY = 30
 # Any other fit typically takes this many gradients.
-_GRADIENTS = 90
+_GRADIENTS = 120
 # A gradient in closed form takes these seconds on one core, for each pair of an unknown and a sensor.
 _PAIR_SECONDS = 3e-9
-# A marched gradient takes these seconds on one core, for each node and step.
-_NODE_STEP_SECONDS = 7e-8
+# A marched gradient takes these seconds on one core, for each node and step, by dimension. In 3D the
+# absorbing layers hold much of the grid.
+_NODE_STEP_SECONDS = {1: 4e-8, 2: 4e-8, 3: 9e-8}
 # A march takes this many times as long if F holds ∇u.
-_WITH_GRADIENT = 1.7
+_WITH_GRADIENT = 1.2
 # A fit takes this many times as long with incoming waves.
 _WITH_INCOMING = 3.5
 # Sound covers about this share of the mean spacing of the nodes in one step of a march.
 _STEP = 0.58
 # The bytes that a march holds for each node.
-_NODE_BYTES = 2000
+_NODE_BYTES = 500
 # The bytes that each process needs before it holds any array.
 _PROCESS_BYTES = 200 * 2**20
 
@@ -105,7 +106,7 @@ class RefinementPlan:
         if problem.uniform_speed is None:
             has_gradient = any(NodalForcing(problem.wave, problem.recording.sensors).uses[2:])
             each = (
-                _NODE_STEP_SECONDS
+                _NODE_STEP_SECONDS[problem.recording.dimension]
                 * (_WITH_GRADIENT if has_gradient else 1)
                 * (1 if is_free else _WITH_INCOMING)
             )
@@ -210,5 +211,5 @@ def _size(problem: FitProblem, speed: float, *, echoes: bool) -> tuple[float, fl
     grid = problem.nodes(problem.whole_box, echoes=echoes)
     nodes, uses = float(np.prod(grid.shape)), NodalForcing(problem.wave, sensors).uses
     work = nodes * speed * duration / (_STEP * np.diff(grid.lines[0].nodes).mean())
-    kept = 0 if problem.is_linear else min(8 * sum(uses) * work, TAPE_BYTES * comm.size)
+    kept = 0 if problem.is_linear else min(8 * (1 + uses[1]) * work, TAPE_BYTES * comm.size)
     return work, _NODE_BYTES * nodes + kept + held

@@ -15,6 +15,7 @@ _MUMPS_WORKSPACE = 1.75  # MUMPS's peak memory, over that of a factor with ideal
 _PER_DOUBLING = 0.15  # The fraction by which MUMPS's peak memory grows each time that the ranks double.
 _MATRIX_BYTES = 24  # Bytes per stored entry of the assembled matrix, with MUMPS's copy of it.
 _MATRIX_SECONDS = 1.2e-7  # The time to assemble one stored entry of the matrix.
+_ASSEMBLY_SECONDS_IN_3D = 1.2e-2  # The time per vertex to assemble the matrices of space, in 3D.
 _MUMPS_FLOP_SECONDS = 2.2e-11  # The time per flop of MUMPS's factorisation.
 _MUMPS_ENTRY_SECONDS = 1.6e-9  # The time per entry of MUMPS's factor, in one linear solve.
 _VECTOR_BYTES = 170  # Bytes per unknown for the modal solver's vectors and tables.
@@ -30,7 +31,7 @@ _MODAL_STEPS = 60  # The modal solver's CG steps in a whole run with a mild F.
 _MODAL_SPARSE_SENSORS = 0.8  # Sensors a cell apart add this fraction to the modal solver's steps.
 _TENSOR_BYTES = 280  # Bytes per unknown for the tensor solver's vectors and tables.
 _TENSOR_SET_UP_SECONDS = 1.5e-6  # The time per unknown to set up the tensor solver.
-_TENSOR_STEP_SECONDS = 1.7e-7  # The time per unknown for one of the tensor solver's steps.
+_TENSOR_STEP_SECONDS = 3e-7  # The time per unknown for a step of the tensor solver, with its share of F.
 _TENSOR_STEPS = 6  # The tensor solver's steps in a whole run, per cell across the mesh.
 _TENSOR_SPARSE_SENSORS = 2.0  # Sensors a cell apart add this multiple of the tensor solver's steps.
 
@@ -104,6 +105,17 @@ def tensor_cost(size: Size, epsilon: float, apart: float, ranks: int) -> Cost:
         _TENSOR_SET_UP_SECONDS * size.unknowns,
         _TENSOR_STEP_SECONDS * steps * size.unknowns,
         _TENSOR_BYTES * size.unknowns + _OVERHEAD * ranks,
+    )
+
+
+def assembly_seconds(size: Size, solver: str) -> float:
+    """What the direct and the modal solver both spend on the matrices of space. Only in 3D does it count."""
+    *in_space, _ = size.vertices
+    return (
+        _ASSEMBLY_SECONDS_IN_3D
+        * math.prod(in_space)
+        * size.kept
+        * (len(in_space) == 3 and solver != "tensor")
     )
 
 

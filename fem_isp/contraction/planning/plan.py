@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.iteration import MOST_ITERATIONS
+from fem_isp.contraction.linear.cost import assembly_seconds
 from fem_isp.contraction.planning import theorem, tuning
 from fem_isp.contraction.planning.data import Data, leading_part, scaled_traces
 from fem_isp.contraction.planning.solvers import LinearSolvers
@@ -185,7 +186,7 @@ def plan_contraction(
         attempts=tuple(attempts),
         is_impatient=is_costly and not hands_on,
         hands_on=hands_on,
-        seconds=cost.seconds(recordings),
+        seconds=cost.seconds(recordings) + assembly_seconds(layout.size(cells), first.solvers[0]),
         memory=cost.memory,
     )
 
