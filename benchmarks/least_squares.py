@@ -9,7 +9,9 @@ from scipy.ndimage import gaussian_filter
 import fem_isp
 
 
-def least_squares(recording, wave, resolution, *, growth=0.1, steps=15, blur=1.0, is_done=lambda image: False):
+def least_squares(
+    recording, wave, resolution, *, growth=0.1, steps=15, blur=1.0, is_done=lambda image: False
+):
     """The last iterate, and the steps taken. The source is known to lie within 0.95 of the origin.
 
     The record's end moves on by ``growth`` every ``steps`` steps, and the whole record gets five times as many.
@@ -24,7 +26,9 @@ def least_squares(recording, wave, resolution, *, growth=0.1, steps=15, blur=1.0
         model = fem_isp.ForwardModel(early, wave, resolution=resolution, region=(-1, 1, -1, 1))
         weights = np.clip((end - early.t) / growth, 0, 1) / sizes**2
         unknowns = np.zeros(model.inside.size) if unknowns is None else unknowns
-        unknowns, image, count = _fit(model, weights, unknowns, blur, steps * (1 if end < np.inf else 5), is_done)
+        unknowns, image, count = _fit(
+            model, weights, unknowns, blur, steps * (1 if end < np.inf else 5), is_done
+        )
         taken += count
         if is_done(image):
             break
@@ -47,5 +51,7 @@ def _fit(model, weights, start, blur, steps, is_done):
             raise StopIteration
 
     options = {"maxiter": steps, "maxcor": 20, "ftol": 0, "gtol": 0}
-    found = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", callback=after_step, options=options)
+    found = scipy.optimize.minimize(
+        objective, start, jac=True, method="L-BFGS-B", callback=after_step, options=options
+    )
     return found.x, image(found.x), found.nit

@@ -10,8 +10,6 @@
 typedef ptrdiff_t whole;
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 
-/* A sum over a row is made in tiles of this many quads, which stay in registers. */
-enum { TILE = 4 };
 /* The arrays of a row of the state, and of an entry of the tape. */
 enum { U, INCREMENT, RATE };
 
@@ -43,7 +41,9 @@ struct march {
   const struct operators *operators, *transposes;
   const struct forcing *forcing;
   double dt, correction;
+  /* dt²/c. If that is uniform, every row reads the first, which stays in the cache. */
   const double *gain;
+  whole is_uniform;
   double *rings, *scratch, *state;
   /* Entry 0 of the tape is step `tape_first`. It holds u, u_t if F uses it, and last, if c holds unknown
    * constants, the push and its correction. A tangent reads the tape of the wave that it perturbs. */
@@ -62,6 +62,7 @@ enum { SUM, TERM, GRADIENT, GRADIENT_ABOUT = GRADIENT + 3, SLOPES = GRADIENT_ABO
 enum { PUSH, TOTAL, FLUX };
 
 #define EACH_NODE _Pragma("GCC ivdep") for (whole i = 0, count = m->rows->count; i < count; i++)
+#define INLINE static inline __attribute__((always_inline))
 #define APART static __attribute__((noinline))
 
 static double *scratch(const struct march *m, whole k) { return m->scratch + k * m->rows->width; }
@@ -69,6 +70,7 @@ static double *ring(const struct march *m, whole k) { return m->rings + k * m->r
 static double *state(const struct march *m, whole k, whole row) {
   return m->state + m->rows->in_state[row] + k * m->rows->width;
 }
+static const double *gain_at(const struct march *m, whole at) { return m->gain + (m->is_uniform ? 0 : at); }
 static double *tape(const struct march *m, whole n, whole k) {
   return m->tape + ((n - m->tape_first) * m->taped + k) * m->rows->nodes_size;
 }
@@ -79,34 +81,57 @@ static void copy_memory(const struct rows *g, double *to, const double *from) {
   copy(to + g->pitch, from + g->pitch, g->width - g->pitch);
 }
 
+/* What makes one row of a product: its `own` row of the array, and so many `terms` from other rows. */
+struct product {
+  const quad *block;
+  const double *own, *data, *weights;
+  const whole *starts, *columns;
+  whole terms;
+};
+
+/* So many quads of it, from node i on. Their sums stay in registers. */
+INLINE void sum_tile(struct product p, int quads, whole i, double *restrict out) {
+  quad sums[8] = {0};
+  if (p.block)
+    for (int k = 0; k < 9; k++)
+      for (int j = 0; j < quads; j++) sums[j] += p.block[k] * p.own[i + 4 * j + k - 4];
+  for (whole k = 0; k < p.terms; k++) {
+    const quad *other = (const quad *)(p.data + p.starts[p.columns[k]] + i);
+    for (int j = 0; j < quads; j++) sums[j] += p.weights[k] * other[j];
+  }
+  for (int j = 0; j < quads; j++) ((quad *)(out + i))[j] = sums[j];
+}
+
+APART void add_rest(const struct rows *g, const struct linear *op, const double *own, double *restrict out) {
+  const struct sparse rest = *op->rest;
+  const quad *weights = (const quad *)rest.weights;
+  for (whole r = 0; r < rest.rows; r++) {
+    quad *target = (quad *)(out + op->targets[r]), sum = {0}, other = {0};
+    whole k = rest.starts[r];
+    if (op->targets[r] < g->span) sum = *target;
+    for (; k + 1 < rest.starts[r + 1]; k += 2) {
+      sum += weights[k] * own[rest.columns[k]];
+      other += weights[k + 1] * own[rest.columns[k + 1]];
+    }
+    if (k < rest.starts[r + 1]) sum += weights[k] * own[rest.columns[k]];
+    *target = sum + other;
+  }
+}
+
 /* One row of an operator's product with the array whose rows start at `data + starts[row]`. */
 APART void apply(const struct rows *g, const struct linear *op, whole row, const double *data,
                  const whole *starts, double *restrict out) {
-  const whole first = op->across->starts[row], terms = op->across->starts[row + 1] - first;
-  const double *weights = op->across->weights + first, *own = data + starts[row], *others[terms + 1];
-  const int is_along = op->block && g->in_nodes[row] >= 0;
-  quad block[9] = {0};
-  if (is_along) memcpy(block, op->block, sizeof block);
-  for (whole k = 0; k < terms; k++) others[k] = data + starts[op->across->columns[first + k]];
-
-  for (whole i = 0, span = g->span; i < span; i += 4 * TILE) {
-    quad sums[TILE] = {0};
-    if (is_along)
-      for (int k = 0; k < 9; k++)
-        for (int j = 0; j < TILE; j++) sums[j] += block[k] * own[i + 4 * j + k - 4];
-    for (whole k = 0; k < terms; k++)
-      for (int j = 0; j < TILE; j++) sums[j] += weights[k] * ((const quad *)(others[k] + i))[j];
-    for (int j = 0; j < TILE; j++) ((quad *)(out + i))[j] = sums[j];
-  }
-  if (!is_along) return;
-  const struct sparse *rest = op->rest;
-  for (whole r = 0; r < rest->rows; r++) {
-    quad *target = (quad *)(out + op->targets[r]), sum = {0};
-    for (whole k = rest->starts[r]; k < rest->starts[r + 1]; k++)
-      sum += ((const quad *)rest->weights)[k] * own[rest->columns[k]];
-    if (op->targets[r] < g->span) sum += *target;
-    *target = sum;
-  }
+  const struct sparse *across = op->across;
+  const whole first = across->starts[row], span = g->span;
+  const struct product p = {g->in_nodes[row] < 0 ? NULL : op->block, data + starts[row], data,
+                            across->weights + first, starts, across->columns + first,
+                            across->starts[row + 1] - first};
+  whole i = 0;
+  for (; i + 32 <= span; i += 32) sum_tile(p, 8, i, out);
+  if (span - i == 24) sum_tile(p, 6, i, out);
+  if (span - i == 16) sum_tile(p, 4, i, out);
+  if (span - i == 8) sum_tile(p, 2, i, out);
+  if (p.block) add_rest(g, op, p.own, out);
 }
 
 /* F's arguments in one row: u, u_t and the components of the gradient, which go to `scratch` from `first` on. */
@@ -179,14 +204,14 @@ static void find_push(const struct march *m, whole n, whole row) {
     } else
       f->value(f->data, at, g->span, n * m->dt, arguments, &sum);
   }
-  multiply(m, push, m->gain + at, sum);
+  multiply(m, push, gain_at(m, at), sum);
 }
 
 /* increment += push + gain · Δ push / 12, and u += increment. */
 static void update(const struct march *m, whole n, whole row) {
   const struct rows *g = m->rows;
   const whole at = g->in_nodes[row];
-  const double *push = ring(m, PUSH) + g->in_ring[row], *gain = m->gain + at;
+  const double *push = ring(m, PUSH) + g->in_ring[row], *gain = gain_at(m, at);
   double *u = state(m, U, row), *increment = state(m, INCREMENT, row), *bend = scratch(m, TERM);
   if (at < 0) {
     copy(u, push, g->count);
@@ -213,7 +238,7 @@ static void update(const struct march *m, whole n, whole row) {
 static void find_total(const struct march *m, whole n, whole row) {
   const whole at = m->rows->in_nodes[row];
   if (at < 0) return;
-  const double *u = state(m, U, row), *gain = m->gain + at;
+  const double *u = state(m, U, row), *gain = gain_at(m, at);
   double *total = state(m, INCREMENT, row), *scaled = ring(m, TOTAL) + m->rows->in_ring[row];
   if (m->forcing->uses[1]) add(m, total, newer(m, n), state(m, RATE, row));
   EACH_NODE scaled[i] = gain[i] * (total[i] += u[i]);
@@ -230,7 +255,7 @@ static void add_to_constants(const struct march *m, whole n, whole row, const do
   /* The push is proportional to the gain, and its correction holds the gain once more. */
   const whole at = m->rows->in_nodes[row];
   const double *push = tape(m, n, m->taped - 2) + at, *bend = tape(m, n, m->taped - 1) + at;
-  const double *total = state(m, INCREMENT, row), *gain = m->gain + at, weight = share(n) * m->correction;
+  const double *total = state(m, INCREMENT, row), *gain = gain_at(m, at), weight = share(n) * m->correction;
   double *sum = m->by_log_gain + at;
   EACH_NODE sum[i] += by_force[i] / gain[i] * push[i] + weight * total[i] * bend[i];
 }
@@ -245,7 +270,7 @@ static void find_pull(const struct march *m, whole n, whole row) {
     copy(by_force, u, g->count);
     return;
   }
-  const double *scaled = ring(m, TOTAL) + in_ring, *gain = m->gain + at;
+  const double *scaled = ring(m, TOTAL) + in_ring, *gain = gain_at(m, at);
   const double part = share(n), correction = m->correction;
   apply(g, m->transposes->laplacian, row, ring(m, TOTAL), g->in_ring, bend);
   EACH_NODE by_force[i] = part * (scaled[i] + correction * gain[i] * bend[i]);
@@ -292,7 +317,7 @@ static void step(const struct march *m, whole n, sweep *first, sweep *second, sw
   }
 }
 
-static void gather(const struct sparse *matrix, const double *state, double *signals, whole n) {
+APART void gather(const struct sparse *matrix, const double *state, double *signals, whole n) {
   for (whole r = 0; matrix && r < matrix->rows; r++) {
     double sum = 0;
     for (whole k = matrix->starts[r]; k < matrix->starts[r + 1]; k++)
@@ -301,7 +326,7 @@ static void gather(const struct sparse *matrix, const double *state, double *sig
   }
 }
 
-static void scatter(const struct sparse *matrix, double *state, const double *signals, whole n) {
+APART void scatter(const struct sparse *matrix, double *state, const double *signals, whole n) {
   for (whole r = 0; matrix && r < matrix->rows; r++) {
     const double signal = signals[n * matrix->rows + r];
     for (whole k = matrix->starts[r]; k < matrix->starts[r + 1]; k++)

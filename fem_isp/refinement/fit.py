@@ -8,8 +8,7 @@ A user's prior has its weight beside the noise alone, so its last round counts n
 """
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -80,11 +79,6 @@ class Fit:
             )
         return FitState(start, [held_out], 0.0 if self._growth else np.inf)
 
-    def held_out(self, state: FitState) -> float:
-        """The misfit that the state's last step should have recorded."""
-        with self._ending_at(state.end or np.inf):
-            return self._misfit.held_out(self.traces(state.current))
-
     def grow(self, state: FitState) -> None:
         """Fit ever more of the record, until the source comes close to the rest of it."""
         allowed, steps = _SHARE_FOR_GROWTH * (self._settings.iterations or np.inf), 0
@@ -99,17 +93,9 @@ class Fit:
             (state.end, steps), state.grown = self._slabs.comm.bcast(pace), state.iterations
             if steps:
                 logger.info("  fitting the record up to t = %.3g", state.end)
-                with self._ending_at(state.end):
-                    self._descend(state, self._objective(state), is_over)
-
-    @contextmanager
-    def _ending_at(self, end: float) -> Iterator[None]:
-        """Neither the misfit nor the march goes beyond this time."""
-        if growth := self._growth if end < np.inf else None:
-            self._model.use_samples(self._misfit.end_at(end, growth.stride))
-        yield
-        if growth:
-            self._model.use_samples(self._misfit.end_at(np.inf, growth.stride))
+                self._model.use_samples(self._misfit.end_at(state.end, self._growth.stride))
+                self._descend(state, self._objective(state), is_over)
+                self._model.use_samples(self._misfit.end_at(np.inf, self._growth.stride))
 
     def run(self, state: FitState, limit: int) -> None:
         """Go on until the last round is at a stationary point, or until ``limit`` iterations in all."""

@@ -28,7 +28,7 @@ _NOTHING_EXPLAINED = 0.995
 _DOUBTFUL = 0.1
 # Zero is tried before a start whose march misses by over this share, which is half of the data's energy.
 _USELESS = 0.5**0.5
-# A checkpoint is this job's if it gives its stored misfits to this share. Its time step may have differed.
+# An old checkpoint's iterate must give its stored misfit to this share. The time step may have differed.
 _SAME_MISFIT = 0.01
 
 
@@ -199,15 +199,24 @@ class RefinementStage:
         digest = hashlib.sha256(repr(choices).encode() + self._misfit.traces.tobytes()).digest()
         ranges = [end for each in constants for end in (each.lower, each.upper)]
         job = np.array([*digest, self._problem.resolution, *self._plan.prior_signature, *ranges])
-        began = {"began_at": np.array(fresh.held_out[0])}
-        fit.save = lambda progress: checkpoint.save(job, progress.arrays() | began)
+        # F and c cannot be compared, but the wave that they make of the start, slightly changed, can.
+        change = (
+            0.01 * np.abs(self._misfit.traces).max() * np.random.default_rng(0).random(fresh.current.size)
+        )
+        change[change.size - len(constants) :] = 0.0
+        heard = fit.traces(fresh.current + change)
+        test_wave = np.array([np.linalg.norm(heard), self._misfit.held_out(heard)])
+        fit.save = lambda progress: checkpoint.save(job, progress.arrays() | {"test_wave": test_wave})
         if (arrays := checkpoint.load(job)) is None:
             return fresh
-        # F and c cannot be compared, but the misfits that they give to the start and to the iterate can. An
-        # earlier release made other starts, and does not say which.
         saved = FitState.from_arrays(arrays)
-        stored = saved.held_out[-1], float(arrays.get("began_at", fresh.held_out[0]))
-        if not np.allclose(stored, (fit.held_out(saved), fresh.held_out[0]), rtol=_SAME_MISFIT, atol=0):
+        if "test_wave" in arrays:
+            is_ours = np.allclose(arrays["test_wave"], test_wave, rtol=1e-5, atol=0)
+        else:  # An earlier release may have made another start, so its last iterate must vouch for the equation.
+            is_ours = (
+                abs(self._misfit.held_out(fit.traces(saved.current)) / saved.held_out[-1] - 1) < _SAME_MISFIT
+            )
+        if not self._problem.comm.bcast(is_ours):
             logger.info("The checkpoint belongs to another equation or start; starting afresh")
             return fresh
         # An earlier release may have stopped short of the minimum, and a few steps will tell.

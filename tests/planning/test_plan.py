@@ -16,6 +16,7 @@ from fem_isp.runtime import memory
 from fem_isp.workflow.solver import planned
 
 SINE, BOTH = {"wave": WaveEquation("-sin(u)")}, ["contraction", "refinement"]
+STIFF = {"wave": WaveEquation("-60*sin(u)")}
 
 
 def arc(degrees):
@@ -27,6 +28,7 @@ RECORDINGS = {
     "ring": lambda: ring_recording()[0],
     "pressure": lambda: ring_recording(pressure_only=True)[0],
     "fine": lambda: ring_recording(width=0.04, count=64, samples=161, pressure_only=True)[0],
+    "sharp": lambda: ring_recording(width=0.03, count=192, samples=161)[0],
     "arc": lambda: arc(270),
     "nearly closed": lambda: arc(315),
     "narrow": lambda: arc(60),
@@ -43,6 +45,14 @@ RECORDINGS = {
     ("recording", "job", "stages"),
     [
         ("ring", SINE, ["contraction"]),
+        ("ring", STIFF, ["contraction"]),
+        ("sharp", STIFF, BOTH),
+        ("sharp", {"refinement": False, **STIFF}, ["contraction"]),
+        ("sharp", {"contraction": Contraction(tolerance=1e-2), **STIFF}, ["contraction"]),
+        ("sharp", {"uncertainty": 4, **STIFF}, ["contraction"]),
+        ("sharp", {"wave": WaveEquation("-150*u")}, ["refinement"]),
+        ("arc", {"refinement": False, **SINE}, ["contraction"]),
+        ("fine", {"refinement": False}, ["contraction"]),
         ("ring", {"refinement": Refinement()}, BOTH),
         ("ring", {"refinement": Refinement(start="zero")}, ["refinement"]),
         ("pressure", {}, ["contraction"]),

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.iteration import MOST_ITERATIONS
+from fem_isp.contraction.linear.cost import assembly_seconds
 from fem_isp.contraction.planning import theorem, tuning
 from fem_isp.contraction.planning.data import Data, leading_part, scaled_traces
 from fem_isp.contraction.planning.solvers import LinearSolvers
@@ -163,7 +164,9 @@ def plan_contraction(
 
     def fitted_cells(solvers: LinearSolvers) -> int:
         """A mesh that cannot fit is refused before any work that grows with it."""
-        cells = settings.cells or _default_cells(layout, needed, solvers, frequency if is_start or layout.enclosure else None)
+        cells = settings.cells or _default_cells(
+            layout, needed, solvers, frequency if is_start or layout.enclosure else None
+        )
         solvers.fitting(cells)
         return cells
 
@@ -193,6 +196,7 @@ def plan_contraction(
     first = attempts[0]
     cost = solvers.cost(first.solvers[0], cells, first.weights.epsilon)
     shape = shape._replace(strength=first.weights.strength)
+    seconds = cost.seconds(recordings) + assembly_seconds(layout.size(cells), first.solvers[0])
     return ContractionPlan(
         settings=settings,
         layout=layout,
@@ -205,7 +209,7 @@ def plan_contraction(
         is_impatient=is_costly and not hands_on,
         hands_on=hands_on,
         # Each λ that fails is followed by an attempt that takes more iterations, and more steps in each.
-        seconds=cost.seconds(recordings) * (1 if hands_on else (1 + too_small) ** 1.5),
+        seconds=seconds * (1 if hands_on else (1 + too_small) ** 1.5),
         memory=cost.memory,
     )
 
