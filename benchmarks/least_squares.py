@@ -14,7 +14,7 @@ def least_squares(
 ):
     """The last iterate, and the steps taken. The source is known to lie within 0.95 of the origin.
 
-    The record's end moves on by ``growth`` every ``steps`` steps, and the whole record gets five times as many.
+    The record's end moves on by ``growth`` every ``steps`` steps, and the whole record gets 5 times as many.
     The source is a Gaussian blur of the unknowns, over ``blur`` spacings of the grid, which smooths it.
     """
     t, unknowns, taken = recording.t, None, 0

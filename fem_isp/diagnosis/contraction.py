@@ -13,6 +13,7 @@ import numpy as np
 from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.misfits import BLURRED_REPLAY, NOISY_REPLAY, Replay, equation_misfit
 from fem_isp.contraction.planning import tuning
+from fem_isp.contraction.planning.data import leading_part
 from fem_isp.contraction.stage import Contracted
 from fem_isp.diagnosis.causes import Refit
 from fem_isp.diagnosis.finding import MESH_ERROR, Finding, is_above, is_far_above
@@ -119,10 +120,11 @@ def _is_blurred(contracted: Contracted) -> bool:
     # A larger λ lets go of late samples sooner, by design. Missing those is no sign of a coarse mesh.
     steepness = np.clip(contracted.system.problem.weights.strength, tuning.STRENGTH, tuning.START_BOUNDS[0])
     relative = partial(data.relative, steepness=steepness / tuning.STRENGTH)
+    leading = leading_part(data.traces)
     in_f, in_g = (relative(part, k) for k, part in enumerate(contracted.fitted - data.traces))
     return (
         (is_coarse and plan.needed > tuning.CELLS[plan.layout.dimension][0])
-        or is_above(in_f, relative(data.std[data.leading], data.leading), _IN_F)
+        or is_above(in_f, relative(data.std[leading], leading), _IN_F)
         or (data.has_derivative and is_above(in_g, relative(data.std[1], 1), _IN_G))
     )
 

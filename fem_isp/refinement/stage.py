@@ -89,7 +89,8 @@ class RefinementStage:
     def run(self, start: Start | None) -> Refined:
         if start is None or self._plan.is_start_rough:
             attempt = self._from_either(start)
-            if attempt.misfit > _NOTHING_EXPLAINED and not (self._is_own or attempt.has_start):
+            is_futile = attempt.misfit > _NOTHING_EXPLAINED and attempt.progress.round_ends
+            if is_futile and not (self._is_own or attempt.has_start):
                 raise DivergenceError(
                     "no source explains the data: check the sound speed, F, `region` and the sensors' "
                     "positions"
@@ -212,7 +213,7 @@ class RefinementStage:
         saved = FitState.from_arrays(arrays)
         if "test_wave" in arrays:
             is_ours = np.allclose(arrays["test_wave"], test_wave, rtol=1e-5, atol=0)
-        else:  # An earlier release may have made another start, so its last iterate must vouch for the equation.
+        else:  # An earlier release may have made another start, so its last iterate vouches for F and c.
             is_ours = (
                 abs(self._misfit.held_out(fit.traces(saved.current)) / saved.held_out[-1] - 1) < _SAME_MISFIT
             )
