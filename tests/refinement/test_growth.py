@@ -29,17 +29,18 @@ def recorded(source, wave=WAVE):
 
 
 def test_a_growing_record_finds_sources_that_the_whole_record_misses(monkeypatch):
-    cases = [(source, recorded(source)) for source in map(spikes, range(4))]
+    cases = [(source, recorded(source)) for source in map(spikes, range(6))]
 
-    def errors():
-        return [
-            error(reconstruct(data, WAVE, refinement=FROM_ZERO, find_causes=False).image, p)
-            for p, data in cases
-        ]
+    def found():
+        """Whether each source is. One that is not must have a warning."""
+        results = [reconstruct(data, WAVE, refinement=FROM_ZERO, find_causes=False) for _, data in cases]
+        is_right = [error(result.image, p) < 0.02 for result, (p, _) in zip(results, cases, strict=True)]
+        assert is_right == [not result.warnings for result in results]
+        return is_right
 
-    assert max(errors()) < 0.03
+    assert sum(found()) >= 5
     monkeypatch.setattr(Growth, "following", lambda *arguments: (np.inf, 0))
-    assert np.median(errors()) > 0.3
+    assert sum(found()) <= 2
 
 
 def tikhonov(image):
