@@ -101,7 +101,7 @@ def _function(name: str, program: Pointwise, stores: dict[int, str], outs: int, 
     names = {0: "t"} | {1 + k: f"state{k}[i]" for k in range(program.inputs - 1)}
     before = [f"const double *state{k} = state[{k}];" for k in range(program.inputs - 1)]
     before += [f"double *out{k} = out[{k}];" for k in range(outs)]
-    loop = []
+    loop: list[str] = []
 
     def operand(slot: int) -> str:
         if slot in names:

@@ -111,10 +111,10 @@ class Rows:
         rows[:, : self.count] = values.reshape(-1, self.count)
         return rows
 
-    def exchange(self, state: np.ndarray) -> None:
-        """Fetch the rows that other ranks own."""
-        requests = [self._comm.Irecv(state[rows], rank) for rank, rows in self._received]
-        MPI.Request.Waitall(requests + [self._comm.Isend(state[rows], rank) for rank, rows in self._sent])
+    def exchanges(self, state: np.ndarray) -> list[MPI.Prequest]:
+        """Persistent requests, which fetch the rows that other ranks own. The caller frees them."""
+        requests = [self._comm.Recv_init(state[rows], rank) for rank, rows in self._received]
+        return requests + [self._comm.Send_init(state[rows], rank) for rank, rows in self._sent]
 
     def _overlaps(self, mine: range, theirs: dict[int, range]) -> list[tuple[int, slice]]:
         """The ranks whose rows overlap these, each with the overlap as a part of the state."""

@@ -183,7 +183,10 @@ class Stepper:
         is_tangent: bool,
     ) -> None:
         march = Struct(
-            *(*self._grid, self._forcing, self.dt, self._fourth_order / 12, *self._padded_gain),
+            *self._grid,
+            self._forcing,
+            *(self.dt, self._fourth_order / 12),
+            *self._padded_gain,
             *(self._rings, self._scratch, state),
             *(tape if tape and self.taped_arrays else (None, 0)),
             *(self.taped_arrays, is_tangent),
@@ -191,10 +194,13 @@ class Stepper:
             *(each and each.values for each in (sensors, emitters)),
             *(self._by_constants, self._by_log_gain),
         )
-        function = getattr(self._library, task)
+        function, exchanges = getattr(self._library, task), self.rows.exchanges(state)
         for first, last in calls:
-            self.rows.exchange(state)
+            MPI.Prequest.Startall(exchanges)
+            MPI.Request.Waitall(exchanges)
             function(march.pointer, ctypes.c_ssize_t(first), ctypes.c_ssize_t(last))
+        for request in exchanges:
+            request.Free()
 
     def _set_gain(self, gain: np.ndarray) -> None:
         """dt²/c, at the points of the rows."""
