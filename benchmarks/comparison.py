@@ -22,7 +22,7 @@ TARGET = 2.0
 #: The contraction alone is stopped after this many processor seconds.
 PATIENCE = 90
 METHODS = ("least squares", "the contraction alone", "our default")
-#: The rival's (resolution, blur) for each kind of source, which it is told. It tries each, and keeps the best.
+#: The rival's (resolution, blur) for each kind of source, which it is told. It keeps the best of them.
 RIVALS = {"thin": [(0.025, 0.5)], "broad": [(0.06, 1.0), (0.06, 2.0)], "mixed": [(0.03, 0.7)]}
 
 
