@@ -22,16 +22,21 @@ EQUATIONS = {
     "test4": ["--nonlinearity", "min(exp(u), 100) + grad_norm"],
     **{name: ["--nonlinearity", "-60*sin(u)"] for name in ("sine_gordon", "kinks", "kinks_270", "kinks_180")},
     "vessels": ["--nonlinearity", "-100*sin(u)"],
+    **{name: ["--nonlinearity", "-150*sin(u)"] for name in ("dome", "mixed")},
+    "stiff_vessels": ["--nonlinearity", "-300*sin(u)"],
     "disk": ["--nonlinearity", "-0.5*u_t - u**3 + 0.5*grad_norm", "--coefficient", "1 + 0.3*(x**2 + y**2)"],
     "tissue": ["--sound-speed", arguments.folder / "ring/tissue.speed.npz"],
 }
 PAPERS = "--lambda 2.1 --eta 0.5 --epsilon 1e-14 --start paper --iterations 7"
 ROWS = [
     *((f"paper/test{n}", "") for n in range(1, 5)),
-    *((f"hard/{name}", "") for name in ("sine_gordon", "disk", "cube", "vessels", "kinks")),
+    *((f"hard/{name}", "") for name in ("sine_gordon", "disk", "cube", "kinks")),
+    *((f"hard/{name}", "") for name in ("dome", "mixed", "vessels", "stiff_vessels")),
+    ("hard/stiff_vessels", "--nonnegative"),
     *((f"hard/kinks_{degrees}", "") for degrees in (270, 180)),
     ("hard/kinks", "pressure only, on 120°"),
-    ("hard/vessels", "pressure only, on 270°"),
+    ("hard/kinks", "simulated on a line"),
+    *((f"hard/{name}", "pressure only, on 270°") for name in ("vessels", "mixed", "stiff_vessels")),
     *(("converged/test1", f"--cells {n}") for n in (32, 64)),
     *((f"converged/test{n}", "--cells 48") for n in (3, 4)),
     ("hard/disk", "pressure only"),
@@ -64,6 +69,14 @@ def pressure_on_arc(recording, degrees):
     )
 
 
+def on_a_line(case):
+    """Our own simulation of the case's source, as 96 sensors along y = −1 hear its pressure."""
+    source = fem_isp.read_image(arguments.folder / f"{case}.truth.npz", "p")
+    wave, t = fem_isp.WaveEquation(EQUATIONS[case.split("/")[1]][1]), np.linspace(0, 2.5, 126)
+    sensors = np.c_[np.linspace(-1, 1, 96), -np.ones(96)]
+    return fem_isp.simulate(source, wave, sensors=sensors, t=t, noise=0.02, pressure_only=True)
+
+
 G = unit()
 print(
     f"G = {G:.2f} s",
@@ -77,6 +90,9 @@ for case, options in (entry for entry in ROWS if re.search(arguments.only, " ".j
         if options.startswith("pressure only"):
             degrees = re.search(r"(\d+)°", options)
             pressure_on_arc(fem_isp.read(data), int(degrees[1]) if degrees else 360).save(out / "data.npz")
+            data, flags = out / "data.npz", []
+        elif options.endswith("on a line"):
+            on_a_line(case).save(out / "data.npz")
             data, flags = out / "data.npz", []
         run = reconstruct([data], out, *EQUATIONS.get(case.split("/")[1], []), *flags)
         counts = [

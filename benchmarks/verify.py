@@ -1,4 +1,4 @@
-"""Regenerate docs/verification.md and its plots. Run it on one rank; it takes about half an hour."""
+"""Regenerate docs/verification.md and its plots. Run it on one rank; it takes about an hour."""
 
 import argparse
 import dataclasses
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import comparison
 import numpy as np
+import strong_family
 from common import ROOT, TEST1, TEST1_FORMULA, percent, table
 from matplotlib.figure import Figure
 
@@ -273,74 +274,50 @@ the bias of the regulariser and of the mesh, so the truth can lie well outside t
 
 def against_least_squares():
     with tempfile.TemporaryDirectory() as folder:
-        cases = comparison.outcomes(arguments.comparison or Path(folder) / "outcomes.json")
-    methods = {"least squares": "least squares from zero", "ours": "contraction, then refinement"}
+        runs = comparison.outcomes(arguments.comparison or Path(folder) / "outcomes.json", arguments.seeds)
+    runs = [run for run in runs if run["seed"] < arguments.seeds]
+    kinds, strengths = strong_family.KINDS, strong_family.STRENGTHS
 
-    def succeeds(outcome):
-        return outcome["error"] is not None and outcome["error"] < comparison.TARGET
+    def succeeds(run):
+        return run["error"] is not None and run["error"] < comparison.TARGET
 
-    def draw(panel, array, method):
-        for case in (case for case in cases if case["array"] == array):
-            x, y = comparison.WIDTHS.index(case["width"]), comparison.PEAKS.index(case["peak"])
-            outcome = case[method]
-            colour, found = "#b8dcf2" if succeeds(outcome) else "#f4a582", outcome["error"]
-            panel.fill_between([x - 0.48, x + 0.48], y - 0.47, y + 0.47, color=colour)
-            error = "diverged" if found is None else f"{found:.{0 if found > 10 else 1}f}%"
-            panel.text(x, y, f"{error}\n{outcome['seconds']:.0f} s", ha="center", va="center")
-        panel.set_xticks(range(len(comparison.WIDTHS)), comparison.WIDTHS)
-        panel.set_yticks(range(len(comparison.PEAKS)), comparison.PEAKS)
-        panel.set(title=f"{array}: {methods[method]}", xlabel="width σ", ylabel="peak of p")
+    figure, rows = Figure(figsize=(12, 2 + 1.3 * arguments.seeds), layout="constrained"), []
+    for method, panel in zip(comparison.METHODS, figure.subplots(1, 3, sharey=True), strict=True):
+        own, height = [run for run in runs if run["method"] == method], 0.92 / arguments.seeds
+        for run in own:
+            x, found = strengths.index(run["strength"]), run["error"]
+            y = kinds.index(run["kind"]) - 0.46 + height * run["seed"]
+            panel.fill_between(
+                [x - 0.48, x + 0.48], y, y + height, color="#b8dcf2" if succeeds(run) else "#f4a582"
+            )
+            text = "none" if found is None else f"{found:.{0 if found > 10 else 1}f}%"
+            panel.text(x, y + height / 2, f"{text}, {run['seconds']:.0f} s", ha="center", va="center")
+        panel.set_xticks(range(len(strengths)), strengths)
+        panel.set_yticks(range(len(kinds)), kinds)
+        panel.set(title=method, xlabel="a, in F = −a sin u")
         panel.margins(0.01)
-
-    figure, rows = Figure(figsize=(10, 8), layout="constrained"), []
-    for array, panels in zip(comparison.ARRAYS, figure.subplots(2, 2), strict=True):
-        for method, panel in zip(methods, panels, strict=True):
-            draw(panel, array, method)
-        pairs = [(case["least squares"], case["ours"]) for case in cases if case["array"] == array]
-        counts = [f"{sum(succeeds(pair[k]) for pair in pairs)} of {len(pairs)}" for k in (0, 1)]
-        ratios = [
-            ours["seconds"] / rival["seconds"] for rival, ours in pairs if succeeds(rival) and succeeds(ours)
-        ]
-        rows.append((array, *counts, f"{np.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.0f})"))
-    header = ("sensors", "least squares within 2%", "ours within 2%", "our time over its, where both are")
-    failures = [case["least squares"] for case in cases if not succeeds(case["least squares"])]
-    stationary = sum(outcome["steps"] < comparison.PATIENCE for outcome in failures)
+        counts = [sum(succeeds(run) for run in own if run["kind"] == kind) for kind in kinds]
+        rows.append((method, *(f"{count} of {len(own) // len(kinds)}" for count in counts)))
     return f"""## Against conventional least squares
 
-The rival is `benchmarks/least_squares.py`: SciPy's L-BFGS from zero, with exact gradients and a slight
-smoothing. It fits the whole record at once,
-for up to {comparison.PATIENCE} steps. It is told that the source lies within 0.95 of the centre.
-It is stopped as soon as it is within 2% of the truth, which flatters its time. Ours is a whole run of
-`--refine`. Both fit on the same grid, of spacing min(0.09, 0.8σ), and nothing else is set.
+`benchmarks/strong_family.py` makes {len(runs) // 3} seeded cases, none of which was used to tune a method. A *thin*
+source is two ridges, 4 to 8 tall, with Gaussian sections of σ = 0.03 to 0.05. A *broad* one is a dome, 3.5 to 6.5
+tall, and a *mixed* one has both. 192 sensors on the unit circle record f and g up to t = 2.5, with 2% noise. The data
+come from a Fourier method, which none of the three methods uses.
 
-Each of the 24 sources is a ridge with a Gaussian section of width σ, along a random parabola. F = −60 sin u.
-The pressure alone is recorded up to t = 2.2, with 2% white noise, by 128 sensors on the unit circle or by 97
-on three quarters of it. The data come from plain finite differences, which neither method uses. Each cell
-gives the error of p, blue within 2%, and the processor time on one rank.
+The rival is `benchmarks/least_squares.py`: SciPy's L-BFGS from zero, on our own compiled model with its exact
+gradients. Its record grows by 0.1 every 15 steps, and the whole record gets 75 more. Its source is a Gaussian blur of
+its unknowns. It has three advantages that no user would have. It is told the kind of source, for its grid and its
+blur; it keeps the better of two blurs for a broad one; and it is stopped as soon as it is within 2% of the truth.
+Our two methods are given only F. The contraction alone is stopped after {comparison.PATIENCE} seconds.
+
+Each cell gives the error of p, blue within 2%, and the processor time on one rank. "None" means no answer.
 
 {picture(figure, "against_least_squares")}
 
-{table(header, rows)}
+{table(("within 2%", *kinds), rows)}
 
-**Where the source is weak, or thin and not too tall, least squares is the better choice:** it gets there
-too, and sooner. `--refine-start zero` runs such a fit. The broader the source, the lower the peak at which it
-ends in a false minimum: {stationary} of its {len(failures)} failures ended at a stationary point.
-Restarts, and continuation in frequency or in F, may extend the rival's reach; they were not tried. Nor
-was any other F.
-
-### Least squares on a record that grows
-
-**The rival above fits the whole record at once, and that is not the best that least squares can do.** Early
-samples have had little time to feel F, so they are easier to fit. On the case of `demos/kinks.py`, where the
-rival ends in a false minimum, L-BFGS from zero reaches an error of 0.24% if the record grows as follows.
-
-It first fits the samples up to t = 0.3. The end of the record then moves on by 0.15 at a time, up to 2.2.
-Each length gets 20 steps, which start from the last answer. The samples' weights fall to zero over the last
-0.1 of each length. The rival's penalty is left out. Instead, p is a Gaussian blur of the unknowns, with a
-standard deviation of 0.7 grid spacings.
-
-This has not been tried on the 48 cases. So they show where the simplest fit fails, and not that the
-contraction is needed there."""
+CONCLUSION"""
 
 
 INTRODUCTION = f"""# Verification
@@ -372,6 +349,7 @@ names = [study.__name__ for study in STUDIES]
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--only", nargs="*", choices=names, default=names, help="keep the other sections")
 parser.add_argument("--comparison", type=Path, help="a file in which comparison.py has kept its outcomes")
+parser.add_argument("--seeds", type=int, default=1, help="the sources of each kind in that comparison")
 arguments = parser.parse_args()
 chosen, page = arguments.only, ROOT / "docs" / "verification.md"
 sections = re.split(r"\n\n(?=## )", page.read_text(encoding="utf-8").rstrip())[1:]

@@ -1,4 +1,4 @@
-"""Vessels under a strong nonlinearity, with no initial guess. It takes a minute or two."""
+"""Vessels under a strong nonlinearity, with no initial guess. It takes about a minute."""
 
 import argparse
 import logging
@@ -44,7 +44,7 @@ recording = fem_isp.simulate(truth, wave, sensors=sensors, t=t, noise=0.02, reso
 image = fem_isp.reconstruct(recording, wave).image
 expected = np.where(np.isnan(image.values), np.nan, fem_isp.sample(truth, image.axes).values)
 error = np.sqrt(np.nansum((image.values - expected) ** 2) / np.nansum(expected**2))
-images = {"truth": truth, f"Carleman contraction: {error:.1%} error": image}
+images = {"truth": truth, f"recovered: {error:.1%} error": image}
 
 if is_root:
     figure = Figure(figsize=(8.5, 4), layout="constrained")

@@ -97,12 +97,12 @@ def test_memory(demo):
     assert with_memory < 1 < without
 
 
-def test_kinks(demo, shared_path):
-    rival, ours = errors(demo("kinks", "--steps", 10, "--resolution", 0.11))
-    assert ours < 2 and rival > 50 and (shared_path / "kinks.png").exists()
+def test_strong_wave(demo, shared_path):
+    rival, coarse, both = errors(demo("strong_wave", "--width", 0.2, "--growth", 0.8, "--steps", 1))
+    assert both < 2 < coarse < 50 < rival and (shared_path / "strong_wave.png").exists()
 
 
 def test_vessels(demo, shared_path):
     text = demo("vessels", "--width", 0.15, "--strength", 10)
-    assert float(re.search(r"contraction: ([\d.]+)%", text)[1]) < 10
+    assert float(re.search(r"recovered: ([\d.]+)%", text)[1]) < 10
     assert (shared_path / "vessels.png").exists()
