@@ -129,7 +129,9 @@ def make_plan(survey: Survey, job: Job, free_memory: float, search: SearchPlan |
         # A march needs c outside the sensors too, and memory, which the contraction can do without.
         with suppress(InputError, MemoryLimitError):
             stages = for_strong_wave(survey, job, "the contraction alone would be slow")
-            return min(plan, with_stages(plan, stages or plan.stages), key=lambda each: each.core_seconds)
+            # Estimates hold only within a factor of two, so a smaller gain is no reason to change.
+            if 2 * (quicker := with_stages(plan, stages or plan.stages)).core_seconds < plan.core_seconds:
+                return quicker
     return plan
 
 

@@ -33,7 +33,7 @@ _FEWEST_IF_FAR = 100
 _MOST_IF_INCOMING = 80
 # A typical fit takes this many gradients if it is linear, or starts from the contraction on a closed array.
 _GRADIENTS_IF_EASY = 30
-# Any other fit typically takes this many gradients.
+# Any other fit typically takes this many gradients, or half as many from a closed array's coarse start.
 _GRADIENTS = 120
 # A gradient in closed form takes these seconds on one core, for each pair of an unknown and a sensor.
 _PAIR_SECONDS = 3e-9
@@ -106,19 +106,16 @@ class RefinementPlan:
     def seconds(self) -> float:
         """On one core."""
         problem, is_free = self.problem, self.outsides[0] == "free space"
-        is_far = self.is_start_rough or isinstance(problem.boundary, Enclosure)
-        is_easy = (self.has_start or problem.is_linear) and is_free and not (is_far or problem.response)
-        each = _PAIR_SECONDS
+        is_closed, each = not isinstance(problem.boundary, Enclosure), _PAIR_SECONDS
+        gradients = _GRADIENTS
+        if (self.has_start or problem.is_linear) and is_free and is_closed and not problem.response:
+            gradients = _GRADIENTS // 2 if self.is_start_rough else _GRADIENTS_IF_EASY
         if problem.uniform_speed is None:
-            has_gradient = any(NodalForcing(problem.wave, problem.recording.sensors).uses[2:])
-            each = (
-                _NODE_STEP_SECONDS[problem.recording.dimension]
-                * (_WITH_GRADIENT if has_gradient else 1)
-                * (1 if is_free else _WITH_INCOMING)
+            each = _NODE_STEP_SECONDS[problem.recording.dimension] * (1 if is_free else _WITH_INCOMING)
+            each *= (
+                _WITH_GRADIENT if any(NodalForcing(problem.wave, problem.recording.sensors).uses[2:]) else 1
             )
-        return (
-            (self.settings.iterations or (_GRADIENTS_IF_EASY if is_easy else _GRADIENTS)) * each * self.work
-        )
+        return (self.settings.iterations or gradients) * each * self.work
 
     @property
     def choices(self) -> Choices:
