@@ -165,7 +165,7 @@ def plan_contraction(
     def fitted_cells(solvers: LinearSolvers) -> int:
         """A mesh that cannot fit is refused before any work that grows with it."""
         cells = settings.cells or _default_cells(
-            layout, needed, solvers, frequency if is_start or layout.enclosure else None
+            layout, needed, solvers, frequency if is_start else None
         )
         solvers.fitting(cells)
         return cells
@@ -220,10 +220,14 @@ def _default_cells(layout: UnitDomain, needed: int, solvers: LinearSolvers, freq
     if layout.dimension == 3 and solvers.on_a_box and "tensor" in solvers.names:
         wanted = max(wanted, tuning.cells_on_a_box(needed, layout.sensor_spacing))
     fewest = tuning.CELLS[layout.dimension][0]
+    # An open array's grid reaches beyond its sensors, so the same work pays for fewer cells across them.
+    wider = 1 + tuning.MARGIN * bool(layout.enclosure)
     if frequency is not None:
         # The fit adds the detail, so the mesh need only follow the oscillation that F causes.
-        most = int(np.clip(math.ceil(tuning.START_CELLS * frequency), fewest, 1.5 * fewest))
-        return min(math.ceil(wanted / (1 + tuning.MARGIN * bool(layout.enclosure))), most)
+        for_forcing = np.clip(tuning.START_CELLS * frequency, fewest / wider, 1.5 * fewest / wider)
+        return math.ceil(min(wanted / wider, for_forcing))
+    if layout.enclosure:
+        return min(math.ceil(wanted / wider), fewest)
     cells = max(solvers.most_cells(wanted), fewest)
     if cells < wanted:
         logger.info("The data call for %d cells, but only %d fit in memory", wanted, cells)
