@@ -26,7 +26,7 @@ def test_a_signal_ends_the_run_in_one_line_and_keeps_the_checkpoint(tmp_path, la
     assert f"interrupted by {number.name}" in line
     assert process.returncode == 128 + number
     (checkpoint,) = (tmp_path / "r").iterdir()
-    assert np.load(checkpoint)["format_version"] == 1
+    assert np.load(checkpoint)["format_version"] == 2
 
 
 def test_a_script_finds_its_process_as_it_left_it(tmp_path):
