@@ -15,6 +15,7 @@ from fem_isp.runtime.errors import DivergenceError
 
 # However quick the solve, the search for a cause may take this many seconds, which is less than start-up.
 _LEAST_BUDGET = 1.0
+_ECHOES = "The fit also assumes that nothing echoes from outside the sensors; `refinement=False` does not."
 
 
 def before_solving(plan: Plan) -> list[Finding]:
@@ -55,6 +56,11 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
         findings += () if misfit.is_explained else contraction.blurred_source(contracted, survey)
     if outcome.estimate:
         findings += unknowns.findings(outcome.estimate, {each.code for each in findings})
+    if plan.stages.is_coarse and survey.recording.normal_derivative is not None:
+        unexplained = "misfit", "refinement-gave-up"
+        findings = [
+            replace(f, remedy=f"{f.remedy} {_ECHOES}") if f.code in unexplained else f for f in findings
+        ]
     return replace(misfit, findings=[*findings, *_unfinished(outcome)])
 
 

@@ -101,12 +101,14 @@ class Plan:
         return found + [f"if the fit fails, the {self.stand_in} is the answer"] * bool(self.stand_in)
 
     @property
-    def core_seconds(self) -> float:
-        return sum(part.seconds for part in self.parts.values())
+    def usual_work(self) -> float:
+        """In seconds on one core. It ignores a limit on the fit's steps, which a resumed run may raise."""
+        fit = self.refinement.seconds_for(None) if self.refinement else 0.0
+        return fit + sum(part.seconds for part in (self.search, self.contraction) if part)
 
     @property
     def seconds(self) -> float:
-        return self.core_seconds / self.job.comm.size
+        return sum(part.seconds for part in self.parts.values()) / self.job.comm.size
 
     @property
     def memory(self) -> float:
@@ -130,7 +132,7 @@ def make_plan(survey: Survey, job: Job, free_memory: float, search: SearchPlan |
         with suppress(InputError, MemoryLimitError):
             stages = for_strong_wave(survey, job, "the contraction alone would be slow")
             # Estimates hold only within a factor of two, so a smaller gain is no reason to change.
-            if 2 * (quicker := with_stages(plan, stages or plan.stages)).core_seconds < plan.core_seconds:
+            if 2 * (quicker := with_stages(plan, stages or plan.stages)).usual_work < plan.usual_work:
                 return quicker
     return plan
 

@@ -71,13 +71,12 @@ class Fit:
         return self._model.traces(self._slabs.part(unknowns))
 
     def begin(self, start: np.ndarray) -> FitState:
-        start = self._slabs.whole(np.clip(self._slabs.part(start), *self._bounds))
-        held_out = self._misfit.held_out(self.traces(start))
-        if not held_out < BLOWN_UP:
+        self._start = start = self._slabs.whole(np.clip(self._slabs.part(start), *self._bounds))
+        if self._blows_up(start):
             raise DivergenceError(
                 "the wave from the refinement's starting guess blew up: check F, or set `cutoff`"
             )
-        return FitState(start, [held_out], 0.0 if self._growth else np.inf)
+        return FitState(start, [self._misfit.held_out(self.traces(start))], 0.0 if self._growth else np.inf)
 
     def grow(self, state: FitState) -> None:
         """Fit ever more of the record, until the source comes close to the rest of it."""
@@ -94,6 +93,10 @@ class Fit:
             if steps:
                 logger.info("  fitting the record up to t = %.3g", state.end)
                 self._model.use_samples(self._misfit.end_at(state.end, self._growth.stride))
+            # A wave that blows up in the new samples has no gradient, so back off towards the start.
+            nearer = (share * self._start + (1 - share) * state.current for share in np.linspace(0, 1, 5))
+            state.current = next((each for each in nearer if not self._blows_up(each)), self._start)
+            if steps:
                 self._descend(state, self._objective(state), is_over)
                 self._model.use_samples(self._misfit.end_at(np.inf, self._growth.stride))
 
@@ -169,6 +172,9 @@ class Fit:
         state.round_ends.append(state.iterations)
         state.converged = state.converged or is_stuck
 
+    def _blows_up(self, unknowns: np.ndarray) -> bool:
+        return self._slabs.comm.bcast(not self._misfit.value(self.traces(unknowns))[0] < BLOWN_UP)
+
     def _is_stationary(self, values: list[float], tolerance: float = _STATIONARY) -> bool:
         # Data with no noise are fitted well below the model's assumed error.
         size = self._misfit.count / 2 if self._is_own else min(values[-1], self._misfit.count / 2)
@@ -192,8 +198,7 @@ class Fit:
             return is_over(values)
 
         start = self._slabs.part(state.current)
-        is_stuck = objective is None or objective.descend(objective, start, self._bounds, moving, after_step)
-        return is_stuck
+        return objective is None or objective.descend(objective, start, self._bounds, moving, after_step)
 
     def _objective(self, state: FitState, *, is_exact: bool = False) -> Objective | None:
         """That of a round which starts now; None if the data do not feel p."""

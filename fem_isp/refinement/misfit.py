@@ -80,14 +80,12 @@ class Misfit:
         self._set_weights(self._least_error)
         return int(np.count_nonzero(self._window))
 
+    @np.errstate(all="ignore")
     def energies(self, traces: np.ndarray) -> np.ndarray:
         """The sums of squares of the residual, the signal and the noise, at each time of the whole record."""
         signal, counted = self.traces[self._judged], self._unwithheld[self._judged]
-        with np.errstate(all="ignore"):
-            squares = (traces[self._judged] - signal) ** 2, signal**2, self._noise[self.judged]
-            return np.nan_to_num(np.sum(np.multiply(squares, counted), axis=1), nan=BLOWN_UP).clip(
-                0, BLOWN_UP
-            )
+        squares = (traces[self._judged] - signal) ** 2, signal**2, self._noise[self.judged]
+        return np.fmin(np.sum(np.multiply(squares, counted), axis=1), BLOWN_UP)
 
     def allow_for(self, traces: np.ndarray | None) -> bool:
         """Count what these traces leave unexplained, beyond the noise, as noise too; say if it dwarfs it.
@@ -121,19 +119,18 @@ class Misfit:
         variance = np.concatenate(self._noise + error[:, None, None])
         return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
 
+    @np.errstate(all="ignore")
     def value(self, traces: np.ndarray) -> tuple[float, np.ndarray]:
         """χ²/2 on the samples that are fitted, and its derivative."""
         sensitivity = self.weights * (traces - self.traces)
         return float(np.vdot(sensitivity, traces - self.traces)) / 2, sensitivity
 
+    @np.errstate(all="ignore")
     def held_out(self, traces: np.ndarray) -> float:
         """The mean of (residual / noise)² on the held-out samples. ``traces`` may stop short."""
         part = tuple(map(slice, traces.shape))
         weights = self._held_out_weights[part]
-        with np.errstate(all="ignore"):
-            return float(
-                np.vdot(weights, (traces - self.traces[part]) ** 2) / max(1, np.count_nonzero(weights))
-            )
+        return float(np.vdot(weights, (traces - self.traces[part]) ** 2) / max(1, np.count_nonzero(weights)))
 
     def relative(self, traces: np.ndarray) -> float:
         """The residual over the signal."""

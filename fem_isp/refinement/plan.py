@@ -105,6 +105,10 @@ class RefinementPlan:
     @property
     def seconds(self) -> float:
         """On one core."""
+        return self.seconds_for(self.settings.iterations)
+
+    def seconds_for(self, steps: int | None) -> float:
+        """On one core; with None, for as many steps as such a fit typically takes."""
         problem, is_free = self.problem, self.outsides[0] == "free space"
         is_closed, each = not isinstance(problem.boundary, Enclosure), _PAIR_SECONDS
         gradients = _GRADIENTS
@@ -112,10 +116,9 @@ class RefinementPlan:
             gradients = _GRADIENTS // 2 if self.is_start_rough else _GRADIENTS_IF_EASY
         if problem.uniform_speed is None:
             each = _NODE_STEP_SECONDS[problem.recording.dimension] * (1 if is_free else _WITH_INCOMING)
-            each *= (
-                _WITH_GRADIENT if any(NodalForcing(problem.wave, problem.recording.sensors).uses[2:]) else 1
-            )
-        return (self.settings.iterations or gradients) * each * self.work
+            if any(NodalForcing(problem.wave, problem.recording.sensors).uses[2:]):
+                each *= _WITH_GRADIENT
+        return (steps or gradients) * each * self.work
 
     @property
     def choices(self) -> Choices:
@@ -139,9 +142,7 @@ class RefinementPlan:
     @property
     def fallbacks(self) -> list[str]:
         incoming = ["if free space does not explain the data, waves may come in from outside"]
-        again = [
-            "if the fit does not explain the data, it is made from both the contraction's source and zero"
-        ]
+        again = ["if the fit does not explain the data, both the contraction's source and zero start one"]
         return incoming * len(self.outsides[1:]) + again * self.tries_both_starts
 
 
@@ -185,11 +186,8 @@ def plan_refinement(
         )
     outsides: tuple[str, ...] = ("free space",)
     if boundary.closed and not isinstance(boundary, Enclosure) and recording.normal_derivative is not None:
-        outsides = (
-            ("unknown",)
-            if not is_free_space
-            else (*outsides, "unknown")[: 1 + (has_start and not is_start_rough)]
-        )
+        has_rival = has_start and not is_start_rough
+        outsides = (*outsides, "unknown")[: 1 + has_rival] if is_free_space else ("unknown",)
     # A prior of the user's own is tried at once, so that a bad one costs no solve.
     signature, gradient_error = [], 0.0
     if callable(settings.prior):

@@ -103,15 +103,8 @@ class FitProblem:
 
     def nodes(self, box: np.ndarray, *, echoes: bool) -> Nodes:
         """The grid of a march whose sources and sensors lie in this box."""
-        given = (
-            self.wave,
-            self.recording.sensors,
-            box,
-            float(self.recording.t[-1]),
-            self.resolution,
-            self.comm,
-        )
-        return free_space_nodes(*given, finest=self.resolution / 2, echoes=echoes)
+        given = self.wave, self.recording.sensors, box, float(self.recording.t[-1]), self.resolution
+        return free_space_nodes(*given, self.comm, finest=self.resolution / 2, echoes=echoes)
 
     def marched_model(
         self, amplitude: float, *, in_3d: bool = False, open_outside: bool = False

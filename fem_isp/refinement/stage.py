@@ -108,14 +108,20 @@ class RefinementStage:
 
     def _from_either(self, start: Start | None) -> Refined:
         """A rough start is judged by what the fit makes of it, beside what the fit makes of zero."""
-        first, second = (None, start) if start and (start.missed or 0) > _USELESS else (start, None)
-        attempt = self._attempt(first, outside := self._plan.outsides[0])
-        if start and self._plan.tries_both_starts and attempt.misfit > np.hypot(_DOUBTFUL, 2 * attempt.noise):
-            logger.info(
-                "That leaves %.0f%% of the data; fitting again from the other start", 100 * attempt.misfit
-            )
-            return self._better(attempt, self._attempt(second, outside, is_second=True))
-        return attempt
+        starts: list[Start | None] = [start, None] if start else [None]
+        fits: list[Refined] = []
+        for number, each in enumerate(starts[::-1] if start and (start.missed or 0) > _USELESS else starts):
+            if number:
+                logger.info("That does not explain the data; fitting again from the other start")
+            try:
+                fits.append(fit := self._attempt(each, self._plan.outsides[0], is_second=number > 0))
+            except DivergenceError:  # The wave from this start blew up.
+                if not fits and number == len(starts) - 1:
+                    raise
+            else:
+                if fit.misfit <= np.hypot(_DOUBTFUL, 2 * fit.noise) or not self._plan.tries_both_starts:
+                    break
+        return self._better(*fits)
 
     def _better(self, *attempts: Refined) -> Refined:
         best = min(attempts, key=lambda attempt: attempt.held_out)
@@ -214,9 +220,8 @@ class RefinementStage:
         if "test_wave" in arrays:
             is_ours = np.allclose(arrays["test_wave"], test_wave, rtol=1e-5, atol=0)
         else:  # An earlier release may have made another start, so its last iterate vouches for F and c.
-            is_ours = (
-                abs(self._misfit.held_out(fit.traces(saved.current)) / saved.held_out[-1] - 1) < _SAME_MISFIT
-            )
+            misfit = self._misfit.held_out(fit.traces(saved.current))
+            is_ours = np.allclose(misfit, saved.held_out[-1], rtol=_SAME_MISFIT, atol=0)
         if not self._problem.comm.bcast(is_ours):
             logger.info("The checkpoint belongs to another equation or start; starting afresh")
             return fresh

@@ -52,10 +52,10 @@ class Runner:
             start = Start(contracted.source, contracted.fitted[0], contracted.misfits.replayed)
         refined, failure = _refine(plan, start, timings, checkpoint)
         if start and refined and not refined.has_start:
-            no_start = f"a march from its source missed by {start.missed or 0:.0%}"
+            no_start = "its source was a worse start than zero"
         chosen = "refinement" if refined and refined.improved else "contraction"
         chosen = plan.stand_in if failure and plan.stand_in else chosen
-        converged = contracted is not None and contracted.history.converged
+        converged = contracted is not None and contracted.history.converged and not failure
         if refined and (refined.improved or refined.gave_up):
             converged = refined.progress.is_settled and not refined.gave_up
         estimate = Estimate.of(plan.survey.wave, searched, refined) if plan.survey.wave.unknowns else None
@@ -89,8 +89,8 @@ class Runner:
             assert part.settings.monitor is not None
             part.settings.monitor(number, change, self._canvases.of_mesh(part).image(source))
 
-        self.contraction.prepare(part, timings)
         try:
+            self.contraction.prepare(part, timings)
             return plan, self.contraction.run(timings, monitor if part.settings.monitor else None), None
         except DivergenceError as error:
             if stages := plan.if_unsettled:

@@ -11,8 +11,12 @@ import fem_isp
 from fem_isp import Contraction, Refinement, WaveEquation, cli, reconstruct
 from fem_isp.contraction.iteration import NoContractionError
 from fem_isp.contraction.stage import ContractionStage
+from fem_isp.marching.exterior import Exterior
 from fem_isp.marching.stepper import Stepper
+from fem_isp.planning.survey import trace_facts
 from fem_isp.refinement.growth import Growth
+from fem_isp.refinement.stage import RefinementStage
+from fem_isp.workflow.solver import planned
 
 ENDS, T = np.array([[-1.0], [1.0]]), np.linspace(0, 2.5, 201)
 WAVE, FROM_ZERO = WaveEquation("-100*sin(u)"), Refinement(start="zero", resolution=0.03)
@@ -124,6 +128,52 @@ def test_where_no_start_explains_the_data_both_are_tried_and_a_warning_says_so(u
     result = reconstruct(recorded(spikes(0)), WaveEquation("-100*sin(u) - 40*u"), find_causes=False)
     assert "from the other start" in caplog.text
     assert {"misfit", "refinement-gave-up"} & {finding["code"] for finding in result.report["findings"]}
+    assert any("`refinement=False`" in warning for warning in result.warnings)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fit_whose_wave_blows_up_as_the_record_grows_ends_with_a_finite_one(monkeypatch):
+    attempt, fits = RefinementStage._attempt, []
+    monkeypatch.setattr(RefinementStage, "_attempt", lambda *given: fits.append(attempt(*given)) or fits[-1])
+    wave = WaveEquation("-20*sin(u)")
+    recording = fem_isp.simulate("3*exp(-20*x**2)", wave, sensors=ENDS, t=T, noise=0.02, resolution=0.015)
+    reconstruct(recording, WaveEquation("2*u**3"), refinement=Refinement(resolution=0.06), find_causes=False)
+    assert len(fits) == 2 and all(fit.misfit < 2 for fit in fits)
+
+
+@pytest.mark.parametrize("missed", [0.2, 1.0])
+def test_a_start_whose_wave_blows_up_gives_way_to_zero(unsettled, monkeypatch, missed):
+    run, wave = RefinementStage.run, WaveEquation("-20*sin(u) + 0.01*u**5")
+
+    def from_too_tall(self, start):
+        source = dataclasses.replace(start.source, coefficients=100 * start.source.coefficients)
+        return run(self, dataclasses.replace(start, source=source, missed=missed))
+
+    monkeypatch.setattr(RefinementStage, "run", from_too_tall)
+    monkeypatch.setattr("fem_isp.refinement.stage._DOUBTFUL", 0.0)
+    recording = fem_isp.simulate(source := "exp(-20*x**2)", wave, sensors=ENDS, t=T)
+    result = reconstruct(recording, wave)
+    assert result.report["refinement"]["start"] == "zero" and error(result.image, source) < 0.01
+
+
+def test_the_fit_goes_on_if_the_march_outside_the_sensors_fails(monkeypatch):
+    def failing(self, pressure):
+        raise fem_isp.DivergenceError("the wave outside the sensors is not finite")
+
+    monkeypatch.setattr(Exterior, "normal_derivative", failing)
+    result = reconstruct(dataclasses.replace(recorded(spikes(0)), normal_derivative=None), WAVE)
+    assert result.report["source"] == "refinement" and error(result.image, spikes(0)) < 0.05
+
+
+def test_a_limit_on_the_steps_does_not_change_the_start_that_a_checkpoint_belongs_to():
+    wave, sensors = WaveEquation("-150*sin(u)"), fem_isp.ring_sensors(128)[0]
+    facts = trace_facts(
+        fem_isp.simulate("5*exp(-9*x**2 - 9*y**2)", wave, sensors=sensors, t=T, resolution=0.04)
+    )
+    for limit in (None, 5, 100_000):
+        assert planned(fem_isp.Solver(wave, refinement=Refinement(iterations=limit)), facts)[
+            1
+        ].stages.is_coarse
 
 
 def test_a_right_source_is_not_called_blurred_for_the_late_samples_that_a_large_lambda_lets_go():

@@ -88,9 +88,7 @@ class ContractionPlan:
         settings, scaling, is_ours = self.settings, self.layout.scaling, self.settings.weight is None
         from_noise = f"from the noise, {self.data.level.pressure:.2g} of the signal"
         is_first = weights == self.attempts[0].weights
-        first = "the paper's value" + (
-            ", raised for F or an open array" if weights.strength > tuning.STRENGTH else ""
-        )
+        first = "the paper's value" + ", raised for F or an open array" * (weights.strength > tuning.STRENGTH)
         mesh = "coarse, since the fit adds the detail" if self.hands_on else "from the data's bandwidth"
         choices = {
             "cells": Choice(self.cells, f"{mesh}, within what sensors and memory allow"),
@@ -164,19 +162,15 @@ def plan_contraction(
 
     def fitted_cells(solvers: LinearSolvers) -> int:
         """A mesh that cannot fit is refused before any work that grows with it."""
-        cells = settings.cells or _default_cells(
-            layout, needed, solvers, frequency if is_start else None
-        )
+        cells = settings.cells or _default_cells(layout, needed, solvers, frequency if is_start else None)
         solvers.fitting(cells)
         return cells
 
     cells = fitted_cells(solvers := LinearSolvers(layout, settings, recordings, free_memory))
     if inseparable := layout.inseparable_terms(cells, shape):
         cells = fitted_cells(solvers := LinearSolvers(layout, settings, recordings, free_memory, inseparable))
-    data, is_costly = (
-        Data(layout, recording, noise, cells, needed),
-        layout.size(cells).unknowns > tuning.COSTLY_UNKNOWNS,
-    )
+    data = Data(layout, recording, noise, cells, needed)
+    is_costly = layout.size(cells).unknowns > tuning.COSTLY_UNKNOWNS
 
     strengths, attempts = [shape.strength], []
     if settings.lambda_ is None and takes_strength(settings.weight):
