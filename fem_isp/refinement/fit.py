@@ -80,16 +80,18 @@ class Fit:
 
     def grow(self, state: FitState) -> None:
         """Fit ever more of the record, until the source comes close to the rest of it."""
-        allowed, steps = _SHARE_FOR_GROWTH * (self._settings.iterations or np.inf), 0
+        steps, settled = 0, max(state.round_ends, default=0)
+        allowed = settled + _SHARE_FOR_GROWTH * (self._settings.iterations or np.inf)
 
         def is_over(values: list[float]) -> bool:
+            state.grown = state.iterations
             is_fitted = self._misfit.relative(self._model.traces(self._model.point)) < FITTED
             return is_fitted or len(values) > steps or self._is_stationary(values)
 
         while self._growth and state.end < np.inf:
             energies = self._misfit.energies(self.traces(state.current))
             pace = self._growth.following(state.end, energies, allowed - state.iterations)
-            (state.end, steps), state.grown = self._slabs.comm.bcast(pace), state.iterations
+            state.end, steps = self._slabs.comm.bcast(pace)
             if steps:
                 logger.info("  fitting the record up to t = %.3g", state.end)
                 self._model.use_samples(self._misfit.end_at(state.end, self._growth.stride))

@@ -21,7 +21,7 @@ class FitState:
     Attributes:
         held_out: The start's misfit, then each iterate's. Samples that are not yet in use count as missed.
         end: The time up to which the record is in use, or infinity for all of it.
-        grown: The step at which the record last grew.
+        grown: The last step that used only a part of the record.
         round_ends: The steps at which each round on the whole record ended.
         is_settled: Whether more steps would gain little, once the fit has run.
     """

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from fem_isp.runtime.errors import FemIspError
 from fem_isp.runtime.parallel import together
 
-# Without fused multiply-adds, a loop and its transpose round alike however each is vectorised.
+# Unless a caller allows fused multiply-adds, a loop and its transpose round alike, however vectorised.
 _FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off", "-shared", "-fPIC")
 
 

@@ -6,6 +6,7 @@ Programs written for the first release count on ``Result.solution`` and ``Solver
 import weakref
 from dataclasses import replace
 
+from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.stage import ContractionStage
 from fem_isp.geometry.spline import Spline
@@ -22,7 +23,8 @@ class DeferredContraction:
 
     def __init__(self, plan: Plan, stage: ContractionStage) -> None:
         self._survey, self._stage = plan.survey, weakref.WeakSet([stage])
-        self._job = replace(plan.job, contraction=replace(plan.job.contraction, cells=_CELLS))
+        cells = min(_CELLS, tuning.CELLS[plan.survey.recording.dimension][1])
+        self._job = replace(plan.job, contraction=replace(plan.job.contraction, cells=cells))
         self._answer: tuple[Solution, Spline] | None = None
 
     def __call__(self) -> tuple[Solution, Spline]:
