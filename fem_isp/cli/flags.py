@@ -74,6 +74,7 @@ def for_refinement(parser: argparse.ArgumentParser) -> None:
     add("--region", type=float, nargs="+", metavar="BOUND", help=_REGION)
     add("--spreading", choices=("2d", "3d"), help="how waves spread, for sensors in a plane (whichever fits)")
     add("--phase", type=float, metavar="DEGREES", help="the turn that a scan's sensors give (by focusing)")
+    add("--no-delays", dest="delays", action="store_false", default=None, help="one speed, or march a map")
     add("--prior-weight", type=float, metavar="FACTOR", help="multiplies the weight that the noise gives (1)")
     add("--no-refine", action="store_true", help="run the contraction alone, even for a strong F")
     add("--refine-iterations", type=int, metavar="N", help="stop after this many")

@@ -48,7 +48,7 @@ def _contraction(arguments: Namespace) -> Contraction:
 
 
 def _refinement(arguments: Namespace) -> Refinement | Literal[False] | None:
-    names = ("prior", "nonnegative", "resolution", "region", "spreading", "phase", "prior_weight")
+    names = ("prior", "nonnegative", "resolution", "region", "spreading", "phase", "prior_weight", "delays")
     settings = given(arguments, names)
     for name, value in given(arguments, ("refine_iterations", "refine_start")).items():
         settings[name.removeprefix("refine_")] = value

@@ -6,30 +6,53 @@
  *
  *   spread       adds the point's value times (1, w) to the entry;
  *   collect      adds the entry's product with (1, w) to the point's value;
- *   backproject  adds the entry, a complex number, times |facing . direction| to the point's value.
+ *   backproject  adds the entry, a complex number, times |facing . direction| to the point's value;
+ *   pull         adds the real part of that term times the point's value to `pulls`, at the point's nodes.
+ *
+ * A distance may be lengthened by a detour. The table of `detours` has a row for each node of a coarse grid,
+ * and a column for each sensor. Each point has `corners` of those nodes, and a share in each.
  */
 #include <math.h>
 #include <stddef.h>
+#include <string.h>
 
 /* A tile of points stays in the second-level cache while every sensor passes, and a run in the first.
  * A group of sensors goes through a run together, so that their loads and stores overlap. */
 enum { TILE = 8192, RUN = 128, GROUP = 8 };
 
-enum task { SPREAD, COLLECT, BACKPROJECT };
+enum task { SPREAD, COLLECT, BACKPROJECT, PULL };
 
 typedef double pair __attribute__((vector_size(16), aligned(8), may_alias));
+typedef float lanes __attribute__((vector_size(GROUP * sizeof(float))));
 
 #define INLINE static inline __attribute__((always_inline))
 
 struct layout {
-  ptrdiff_t count, sensors, bins;
-  const float *points, *positions, *facing;
+  ptrdiff_t count, sensors, bins, corners;
+  const float *points, *positions, *facing, *detours, *shares;
+  const int *nodes;
+  float *pulls;
   float first;
 };
 
+INLINE void interpolate(const struct layout *all, ptrdiff_t run, int n, ptrdiff_t sensor, int group,
+                        int corners, float detour[GROUP][RUN])
+{
+  for (int k = 0; k < n; k++) {
+    lanes sum = {0}, row = {0};
+    for (int c = 0; c < corners; c++) {
+      const ptrdiff_t corner = (run + k) * corners + c;
+      memcpy(&row, all->detours + all->nodes[corner] * all->sensors + sensor, group * sizeof(float));
+      sum += all->shares[corner] * row;
+    }
+    for (int j = 0; j < group; j++)
+      detour[j][k] = sum[j];
+  }
+}
+
 /* The geometry has a loop of its own, so that it is vectorised. */
 INLINE void locate(enum task task, const struct layout *all, ptrdiff_t run, int n, ptrdiff_t sensor,
-                   int *restrict bin, double *restrict weight)
+                   const float *restrict detour, int *restrict bin, double *restrict weight)
 {
   const float *x = all->points + run, *y = x + all->count, *z = y + all->count;
   const float *at = all->positions + 3 * sensor, *facing = all->facing + 3 * sensor;
@@ -37,12 +60,12 @@ INLINE void locate(enum task task, const struct layout *all, ptrdiff_t run, int 
   for (int k = 0; k < n; k++) {
     const float dx = x[k] - at[0], dy = y[k] - at[1], dz = z[k] - at[2];
     const float distance = sqrtf(dx * dx + dy * dy + dz * dz + 1e-12f);
-    float place = distance - first;
+    float place = distance - first + detour[k];
     place = place > 0 ? place : 0;
     place = place < last ? place : last;
     const int whole = place;
     bin[k] = 2 * whole;
-    weight[k] = task == BACKPROJECT ? fabsf(dx * facing[0] + dy * facing[1] + dz * facing[2]) / distance
+    weight[k] = task >= BACKPROJECT ? fabsf(dx * facing[0] + dy * facing[1] + dz * facing[2]) / distance
                                     : place - whole;
   }
 }
@@ -53,8 +76,15 @@ INLINE void pass(enum task task, const struct layout *all, ptrdiff_t run, ptrdif
   const int n = all->count - run < RUN ? all->count - run : RUN;
   int bin[GROUP][RUN];
   double weight[GROUP][RUN], *row[GROUP];
+  static const float none[RUN];
+  float detour[GROUP][RUN];
+  lanes pull = {0}, pulls = {0};
+  if (all->corners == 4) /* A loop of known length is unrolled. */
+    interpolate(all, run, n, sensor, group, 4, detour);
+  else if (all->corners)
+    interpolate(all, run, n, sensor, group, all->corners, detour);
   for (int j = 0; j < group; j++) {
-    locate(task, all, run, n, sensor + j, bin[j], weight[j]);
+    locate(task, all, run, n, sensor + j, all->corners ? detour[j] : none, bin[j], weight[j]);
     row[j] = rows + 2 * (sensor + j) * all->bins;
   }
   for (int k = 0; k < n; k++) {
@@ -66,13 +96,24 @@ INLINE void pass(enum task task, const struct layout *all, ptrdiff_t run, ptrdif
         *entry += value * (pair){1, weight[j][k]};
       else if (task == COLLECT)
         sum += *entry * (pair){1, weight[j][k]};
-      else
+      else if (task == BACKPROJECT)
         sum += *entry * weight[j][k];
+      else {
+        const pair product = *entry * ((pair *)values)[run + k];
+        pull[j] = (product[0] - product[1]) * weight[j][k];
+      }
     }
     if (task == COLLECT)
       values[run + k] += sum[0] + sum[1];
     else if (task == BACKPROJECT)
       ((pair *)values)[run + k] += sum;
+    else if (task == PULL)
+      for (ptrdiff_t c = (run + k) * all->corners; c < (run + k + 1) * all->corners; c++) {
+        float *node = all->pulls + all->nodes[c] * all->sensors + sensor;
+        memcpy(&pulls, node, group * sizeof(float));
+        pulls += all->shares[c] * pull;
+        memcpy(node, &pulls, group * sizeof(float));
+      }
   }
 }
 
@@ -92,3 +133,4 @@ INLINE void sweep(enum task task, const struct layout *all, double *rows, double
 void spread(const struct layout *all, double *rows, double *values) { sweep(SPREAD, all, rows, values); }
 void collect(const struct layout *all, double *rows, double *values) { sweep(COLLECT, all, rows, values); }
 void backproject(const struct layout *all, double *rows, double *sums) { sweep(BACKPROJECT, all, rows, sums); }
+void pull(const struct layout *all, double *rows, double *weights) { sweep(PULL, all, rows, weights); }

@@ -21,7 +21,7 @@ from fem_isp.traces.recording import Recording, is_saved_recording
 
 STAGES = ("backprojection", "contraction", "refinement")
 #: The names in source.npz of the images that may accompany p.
-COMPANIONS = ("p_std", "visibility", "initial_velocity")
+COMPANIONS = ("p_std", "visibility", "initial_velocity", "sound_speed")
 PICTURES = ("source.png", "source_std.png", "source_3d.png", "unknowns.png")
 _IMAGE_KEYS = {"format_version", "axis_names", "x", "p"}
 _FRAME = re.compile(rb'<DataSet timestep="[^"]+" file="(wave/frame_\d{4,}\.vti)"/>')

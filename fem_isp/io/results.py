@@ -46,8 +46,8 @@ class StoredResult:
     def draw(self, folder: Path | None) -> "Figure":
         from fem_isp.io.pictures.result import draw_result
 
-        std, visibility = self.companions.get("p_std"), self.companions.get("visibility")
-        return draw_result(folder, self.stages, std, self.report, self.sensors, self.axis_names, visibility)
+        std, *maps = map(self.companions.get, ("p_std", "visibility", "sound_speed"))
+        return draw_result(folder, self.stages, std, self.report, self.sensors, self.axis_names, *maps)
 
 
 def write_result(

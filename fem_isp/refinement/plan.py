@@ -129,7 +129,9 @@ class RefinementPlan:
             ),
             "model": Choice("marching", "the wave has no closed form")
             if problem.uniform_speed is None
-            else Choice("closed form", "the medium is linear and uniform"),
+            else Choice(
+                "closed form", "the medium is linear and uniform" + ", but for delays" * bool(problem.delays)
+            ),
             "outside": Choice(" or ".join(self.outsides), "only f and g all round can do without free space"),
             "prior": Choice(prior_name(self.settings), "it suits such traces (`prior` overrides)"),
             **({"growth": Choice(self.growth.stride, _GROWTH)} if self.growth else {}),
@@ -178,7 +180,8 @@ def plan_refinement(
         )
     resolution, wanted = default_resolution(recording, region, slowest)
     spacing = settings.resolution or resolution
-    problem = FitProblem(recording, boundary, wave, region, spacing, comm, response, constants)
+    delays = instrument.delays if instrument else None
+    problem = FitProblem(recording, boundary, wave, region, spacing, comm, response, constants, delays)
     if settings.spreading == "3d" and recording.dimension < 3 and not problem.is_linear_pressure:
         raise InputError(
             "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_isp.geometry.distance_sums import Delays
 from fem_isp.traces.filters import Gain
 from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
@@ -51,6 +52,7 @@ class Instrument:
         noise: That of the pressure in ``recording``.
         response: The filter that takes the pressure at a sensor to its trace.
         lowest: The frequency below which the traces hold no signal.
+        delays: The travel times to each sensor, which stand in for the equation's sound speed.
     """
 
     recording: Recording
@@ -58,3 +60,4 @@ class Instrument:
     response: Gain
     lowest: float
     policy: FitPolicy
+    delays: Delays | None = None

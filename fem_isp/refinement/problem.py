@@ -10,6 +10,7 @@ from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, points_over, signed_distance_to, widened
+from fem_isp.geometry.distance_sums import Delays
 from fem_isp.marching.constants import Bounded, ParametrisedStepper
 from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.nodes import Nodes
@@ -49,6 +50,8 @@ class FitProblem:
     response: Gain | None = None
     #: The equation's unknown constants. They are fitted too, from the values that they now have.
     constants: tuple[Bounded, ...] = ()
+    #: Travel times that stand in for the equation's sound speed, so that the closed form applies.
+    delays: Delays | None = None
 
     def distance(self, points: np.ndarray) -> np.ndarray:
         """Negative where the source may lie: in the region and, if they close, inside the sensors."""
@@ -94,12 +97,14 @@ class FitProblem:
         """The sound speed, if the closed-form model applies."""
         if self.constants or not self.is_linear_pressure:
             return None
+        if self.delays:
+            return self.delays.speed
         slowest, fastest = speeds(self.wave, points_over(self.whole_box), self.comm)
         return fastest if slowest == fastest else None
 
     @functools.cached_property
     def uniform_model(self) -> UniformModel:
-        return UniformModel(self.lattice(), self.recording.sensors, self.comm)
+        return UniformModel(self.lattice(), self.recording.sensors, self.comm, self.delays)
 
     def nodes(self, box: np.ndarray, *, echoes: bool) -> Nodes:
         """The grid of a march whose sources and sensors lie in this box."""

@@ -35,6 +35,8 @@ class Refinement:
         start: ``"contraction"``, or ``"zero"`` to skip the contraction.
         phase: The turn, in degrees, that the sensors give to every frequency: 0 for plain pressure, 180
             for inverted polarity, 90 for a time derivative. By default it is found by focusing.
+        delays: Whether a measured scan gets travel times along straight rays: through the speed map that is
+            given, or else found from the scan. With False, a map is marched through, and one speed is kept.
 
     Raises:
         InputError: If a setting is out of range.
@@ -49,10 +51,12 @@ class Refinement:
     iterations: int | None = None
     start: str = "contraction"
     phase: float | None = None
+    delays: bool = True
 
     def __post_init__(self) -> None:
         if self.prior is not None and not callable(self.prior):
             check_choice("`prior`, unless it is a function,", self.prior, ("smooth", "tv"))
+        check_choice("`delays`", self.delays, (True, False))
         check_number("`phase`", self.phase)
         check_choice("`Refinement.start`", self.start, ("contraction", "zero"))
         if self.spreading is not None:

@@ -6,7 +6,7 @@ picture B, and sensors with a phase shift of φ show p as Re(B exp(−iφ)). A v
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.distance_sums import DistanceSums, distance_range, load_loops
+from fem_isp.geometry.distance_sums import Delays, DistanceSums, distance_range, load_loops
 from fem_isp.geometry.image import grid_points
 from fem_isp.traces.filters import Gain, band_gain, mirrored_spectrum
 from fem_isp.traces.noise import evenly_sampled
@@ -39,6 +39,7 @@ class Sinogram:
     Attributes:
         live: Which of the recording's sensors they are.
         shares: The length or area of the array that each stands for.
+        delays: Their travel times, if those are not the distance over one speed.
     """
 
     live: np.ndarray
@@ -48,6 +49,7 @@ class Sinogram:
     t: np.ndarray
     traces: np.ndarray
     comm: MPI.Comm
+    delays: Delays | None = None
 
     @classmethod
     def of(cls, recording: Recording, boundary: Boundary, comm: MPI.Comm) -> "Sinogram":
@@ -57,17 +59,22 @@ class Sinogram:
         load_loops(comm)
         return cls(live, sensors, normals, boundary.shares[live], t, traces, comm)
 
+    def of_sensors(self, chosen: np.ndarray) -> "Sinogram":
+        parts = {name: getattr(self, name)[chosen] for name in ("sensors", "normals", "shares", "traces")}
+        return replace(self, **parts)
+
     @property
     def dimension(self) -> int:
         return self.sensors.shape[1]
 
     @cached_property
-    def _mine(self) -> np.ndarray:
+    def mine(self) -> np.ndarray:
+        """This rank's sensors."""
         return np.arange(self.comm.rank, len(self.sensors), self.comm.size)
 
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        return mirrored_spectrum(self.traces[self._mine], self.t)
+        return mirrored_spectrum(self.traces[self.mine], self.t)
 
     def analytic(self, gain: Gain, band: tuple[float, float]) -> Signals:
         """The traces' analytic signals, filtered by ``gain`` within ``band``, and shifted by −90°."""
@@ -87,9 +94,10 @@ class Sinogram:
 
         Each sensor is weighted by the length or area that it stands for, as seen from each point.
         """
-        rows = slice(None) if chosen is None else chosen[self._mine]
-        mine = self._mine[rows]
-        sums = DistanceSums(grid_points(tuple(axes)), self.sensors[mine], speed * signals.times)
+        rows = slice(None) if chosen is None else chosen[self.mine]
+        mine = self.mine[rows]
+        delays = self.delays and self.delays.of(mine)
+        sums = DistanceSums(grid_points(tuple(axes)), self.sensors[mine], speed * signals.times, delays)
         picture = sums.backproject(signals.values[rows], self.normals[mine] * self.shares[mine, None])
         self.comm.Allreduce(MPI.IN_PLACE, picture)
         return picture.reshape([axis.size for axis in axes])

@@ -14,7 +14,10 @@ from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.focusing.calibration import Calibration, as_slab, calibrate, polarity
-from fem_isp.scans.focusing.focus import SPEED_RANGE
+from fem_isp.scans.focusing.focus import SPEED_RANGE, SPEED_TOLERANCE
+from fem_isp.scans.focusing.location import FEW_SENSORS
+from fem_isp.scans.focusing.medium import Medium, find_medium
+from fem_isp.scans.focusing.rays import Field, through_map
 from fem_isp.scans.focusing.reading import Found, Reading
 from fem_isp.scans.plain import PlainFit
 from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, affordable_spacing, overscanned, prepare
@@ -31,8 +34,6 @@ FINE_DETAIL = 12
 _MINOR = 1e-2
 # A plain fit that leaves over this share of the signal will not be mended by a slightly different speed.
 _BEYOND_TUNING = 0.5
-# Focusing can miss the speed of a very broad source by up to this share.
-_FOCUS_ERROR = 0.25
 # A band-pass filter passes next to nothing beyond this many times its high edge.
 _SKIRT = 1.4
 # A turn of the sensors' phase is believed once opposite views agree on this share of the broad features.
@@ -43,7 +44,7 @@ WATER_IN_MM = WATER / 1000
 
 @dataclass(frozen=True, kw_only=True)
 class Speeds:
-    """The slowest and the fastest sound in the scan.
+    """The slowest and the fastest sound in the scan, and a function for the speed ``at`` any points.
 
     Unless ``is_given``, they are one first guess. With ``is_default``, they are 1 for want of any other.
     """
@@ -51,7 +52,8 @@ class Speeds:
     slowest: float
     fastest: float
     is_given: bool
-    is_default: bool = False
+    is_default: bool
+    at: Field
 
     @property
     def mean(self) -> float:
@@ -60,6 +62,14 @@ class Speeds:
     @property
     def is_uniform(self) -> bool:
         return self.slowest == self.fastest
+
+    @property
+    def is_one_given(self) -> bool:
+        return self.is_given and self.is_uniform
+
+    def about(self, speed: float) -> tuple[float, float]:
+        """The slowest and the fastest, where a uniform medium has this speed."""
+        return (speed, speed) if self.is_uniform else (self.slowest, self.fastest)
 
 
 class Examination:
@@ -83,6 +93,7 @@ class Examination:
             sinogram, known, recording.band, boundary.closed, given, bool(settings.resolution)
         )
         self._found: Found | None = None
+        self._medium: Medium | None = None
         # Signs of a transducer, whatever the traces can be made to fit. Offsets only show a digitiser.
         self._is_recorded = impulse is not None or bool(np.isnan(recording.pressure[:, 0]).all())
         self._is_digitised = self._is_recorded or "offset" in recording.conditioned
@@ -100,23 +111,28 @@ class Examination:
         """Raises ``DivergenceError`` if the traces hold only noise."""
         if self.looks_simulated and (scan := self._if_plain_at_once()):
             return scan
-        found, calibration = self._focused()
-        speeds, sinogram = self._speeds, self._sinogram
+        found, calibration, speed = self._focused()
+        speeds, sinogram, focus = self._speeds, self._sinogram, found.focus
+        better = focus.speed if speeds.is_one_given and focus.beats(speed) else None
         may_fit = self._may_be_plain and speeds.is_uniform and not (self._is_volume or found.reading.delay)
-        if may_fit and (scan := self._if_plain(found, calibration)):
-            return scan
-        if not holds_signal(sinogram.traces, sinogram.sensors):
+        plain = self._if_plain(found, calibration, speed, better) if may_fit else None
+        if not (plain or holds_signal(sinogram.traces, sinogram.sensors)):
             raise DivergenceError(
                 "no source explains the data: the traces hold only noise, as loud at one time as at any other"
             )
-        is_turned = calibration.sensors.phase % 180 and found.focus.agreement > _CONVINCING
-        is_fine = self.wavelengths(calibration.speed) > FINE_DETAIL and speeds.is_uniform
-        if self._is_recorded or not self._may_be_plain or is_turned or is_fine:
-            return self._measured(found, calibration)
-        if not speeds.is_uniform:
-            return self._unexplained(speeds.slowest, speeds.fastest)
-        better = calibration.best_speed if calibration.is_sharper else None
-        return self._unexplained(calibration.speed, calibration.speed, better)
+        is_fine = self.wavelengths(speed) > FINE_DETAIL and speeds.is_uniform
+        if is_fine and not (plain and plain.is_exact) and (scan := self._if_refocused(found, speed)):
+            return scan
+        if plain:
+            return plain
+        is_turned = calibration.sensors.phase % 180 and focus.agreement > _CONVINCING and not better
+        if not (self._is_recorded or not self._may_be_plain or is_turned or is_fine):
+            return self._unexplained(speed, better)
+        if self._settings.delays and not speeds.is_uniform:
+            region = overscanned(found.window, sinogram.sensors)
+            found = found.reading.refocused(found, through_map(sinogram, region, speed, speeds.at))
+            calibration = calibrate(found.reading.view(found.window, speed), found.focus, self._settings)
+        return self._measured(found, calibration, speed, better)
 
     @property
     def _sinogram(self) -> Sinogram:
@@ -130,82 +146,98 @@ class Examination:
     def _highest(self) -> float:
         return bandwidth(self._sinogram.traces, self._sinogram.t, _MINOR)
 
-    def _focused(self) -> tuple[Found, Calibration]:
-        """Search, and from now on read the traces as it found best."""
+    def _focused(self) -> tuple[Found, Calibration, float]:
+        """Search, and from now on read the traces as it found best. It also gives the one speed to use."""
         speeds, others = self._speeds, (WATER_IN_MM,) if self._speeds.is_default else ()
-        found = self._found = self._reading.run(speeds.mean, others, self._recording.spike_time)
-        reading, focus = found.reading, found.focus
+        is_given = speeds.is_one_given and not speeds.is_default
+        found = self._reading.run(speeds.mean, others, self._recording.spike_time, is_given=is_given)
+        self._reading, reading, focus = found.reading, found.reading, found.focus
+        self._found, self._recording = found, replace(self._recording, t=self._recording.t - reading.delay)
         if speeds.is_default and focus.is_clear and abs(np.log(focus.speed / WATER_IN_MM)) < SPEED_RANGE:
-            speeds = self._speeds = Speeds(slowest=WATER_IN_MM, fastest=WATER_IN_MM, is_given=False)
-        self._reading, self._recording = (
-            reading,
-            replace(self._recording, t=self._recording.t - reading.delay),
-        )
+            speeds = self._speeds = replace(speeds, slowest=WATER_IN_MM, fastest=WATER_IN_MM, is_given=False)
         if not self._is_bounded:
             self._whole = union(reading.faced, found.region)
-        given = speeds.mean if speeds.is_given else None
-        window = union(found.region, focus.window) if self._is_bounded else found.region
-        calibration = calibrate(reading.view(window, focus.speed), focus, self._settings, given)
-        return found, replace(calibration, is_sharper=calibration.is_sharper and speeds.is_uniform)
+        view = reading.view(found.window, speeds.mean if speeds.is_one_given else focus.speed)
+        calibration = calibrate(view, focus, self._settings)
+        speed = speeds.mean if speeds.is_given else focus.speed_at(np.radians(calibration.sensors.turn))
+        return found, calibration, speed
+
+    def _if_refocused(self, found: Found, speed: float) -> Scan | None:
+        """The scan with travel times found from itself, if they are clearly better than one speed."""
+        reading, focus = found.reading, found.focus
+        is_ring = focus.is_opposed and not self._is_volume and len(reading.sinogram.sensors) > FEW_SENSORS / 2
+        if not (is_ring and self._settings.delays):
+            return None
+        region = found.region
+        if reading.given is not None and reading.is_confined:
+            region = union(region, replace(reading, given=None).source_region(focus, focus.speed)[0])
+        medium = self._medium = find_medium(reading.view(region, focus.speed))
+        if medium.delays:
+            # A given speed that is neither the water's nor the body's, nor between them, overrules them.
+            ends = sorted((medium.water, focus.speed, medium.tissue or medium.water))[::2]
+            sharp = reading.refocused(found, medium.delays)
+            if sharp.focus.is_clear and abs(np.clip(speed, *ends) / speed - 1) < SPEED_TOLERANCE:
+                view = sharp.reading.view(found.window, focus.speed)
+                return self._measured(sharp, calibrate(view, sharp.focus, self._settings), speed, None)
+        self._medium = Medium(agreements=medium.agreements)
+        return None
 
     def _plain_fit(self, region: np.ndarray) -> PlainFit:
         return PlainFit(self._recording, self._boundary, self._sinogram, region, self._speeds.mean)
 
     def _if_plain_at_once(self) -> Scan | None:
         """Most simulations end here, with no search."""
-        speeds = self._speeds
+        speed = self._speeds.mean
         if not self._resolves_whole:
             return None
-        if not speeds.is_uniform or (self._is_volume and self.wavelengths(speeds.mean) <= FINE_DETAIL):
-            return self._unexplained(speeds.slowest, speeds.fastest)
+        if not self._speeds.is_uniform or (self._is_volume and self.wavelengths(speed) <= FINE_DETAIL):
+            return self._unexplained(speed, None)
         if self._is_volume:
             return None
-        fit = self._plain_fit(self._whole).explanation(speeds.mean, self._settings.spreading)
-        return self._plain(fit.in_3d, self._whole, speeds.mean) if fit.is_exact else None
+        fit = self._plain_fit(self._whole).explanation(speed, self._settings.spreading)
+        return self._plain(fit.in_3d, self._whole, speed, None) if fit.is_exact else None
 
-    def _if_plain(self, found: Found, calibration: Calibration) -> Scan | None:
+    def _if_plain(
+        self, found: Found, calibration: Calibration, speed: float, better: float | None
+    ) -> Scan | None:
         """The scan as plain pressure, if that explains it: at its own speed, or at a better one."""
-        is_opposed = found.focus.is_opposed
-        if self._is_recorded and (calibration.sensors.phase % 180 or not is_opposed):
+        focus, spreading = found.focus, self._settings.spreading
+        if self._is_recorded and (calibration.sensors.phase % 180 or not focus.is_opposed):
             return None
         # From one side nearly any broad features can be fitted, so that proves little of the fine ones.
-        is_suspect = self._is_digitised or found.focus.is_absent
-        if is_suspect and not is_opposed and self.wavelengths(calibration.speed) > FINE_DETAIL:
+        is_suspect = self._is_digitised or focus.is_absent
+        if is_suspect and not focus.is_opposed and self.wavelengths(speed) > FINE_DETAIL:
             return None
         # A simulation keeps all of its domain, if the grid can afford that.
-        wholes = [self._whole] if self._resolves_whole else []
-        for box in (
-            [found.region, *wholes] if (self._is_recorded and not self._is_bounded) or not wholes else wholes
-        ):
-            fit, spreading = self._plain_fit(box), self._settings.spreading
-            speed = calibration.best_speed if is_opposed or calibration.is_sharper else calibration.speed
-            best = fit.explanation(speed, spreading)
-            if is_opposed and best.left < _BEYOND_TUNING and not best.is_exact:
-                wavelengths = np.mean(self._sinogram.distances(box)) * self._highest / speed
-                best = fit.tuned(best, min(_FOCUS_ERROR, 0.5 / wavelengths))
-            given = fit.explanation(calibration.speed, spreading) if self._speeds.is_given else best
-            better = best if best.beats(given) else None
-            if (chosen := better or given).is_enough:
-                return self._plain(chosen.in_3d, box, given.speed, better.speed if better else None)
+        boxes = [self._whole] * self._resolves_whole
+        for box in [found.region] * (not boxes or (self._is_recorded and not self._is_bounded)) + boxes:
+            fit, start = self._plain_fit(box), focus.speed if focus.is_opposed else better or speed
+            best = fit.explanation(start, spreading)
+            if focus.is_opposed and best.left < _BEYOND_TUNING and not best.is_exact:
+                wavelengths = np.mean(self._sinogram.distances(box)) * self._highest / start
+                best = fit.tuned(best, min(2 * SPEED_RANGE, 0.5 / wavelengths))
+            used = fit.explanation(speed, spreading) if self._speeds.is_given else best
+            if (chosen := best if best.beats(used) else used).is_enough:
+                scan = self._plain(chosen.in_3d, box, used.speed, None if chosen is used else best.speed)
+                is_fitted = not scan.is_speed_sure and fit.singles_out(used, SPEED_RANGE / 2)
+                return replace(scan, is_exact=chosen.is_exact, is_speed_fitted=is_fitted)
             if best.left > _BEYOND_TUNING:
                 break
         return None
 
-    def _unexplained(self, slowest: float, fastest: float, better_speed: float | None = None) -> Scan:
+    def _unexplained(self, speed: float, better: float | None) -> Scan:
         """As plain pressure, with the likelier spreading, though no one speed was seen to explain it."""
         in_3d = self._settings.spreading == "3d" and not self._is_volume
         if self._settings.spreading is None and not self._is_volume:
-            in_3d = self._plain_fit(self._whole).is_in_3d(slowest, fastest)
-        return self._plain(in_3d, self._whole, (slowest + fastest) / 2, better_speed)
+            in_3d = self._plain_fit(self._whole).is_in_3d(*self._speeds.about(speed))
+        return self._plain(in_3d, self._whole, speed, better)
 
-    def _plain(
-        self, in_3d: bool, region: np.ndarray, speed: float, better_speed: float | None = None
-    ) -> Scan:
+    def _plain(self, in_3d: bool, region: np.ndarray, speed: float, better: float | None) -> Scan:
         settings, sinogram, side = self._settings, self._sinogram, longest_side(region)
         sensors, phase = Sensors(in_3d=in_3d, is_volume=self._is_volume), settings.phase
         # A source may be negative. Only an instrument's traces, or a demand for p ≥ 0, say that it is not.
         if phase is None and (settings.nonnegative or self._is_digitised):
-            lean = polarity(self._reading.view(region, speed), better_speed or speed, sensors, sensors.turn)
+            lean = polarity(self._reading.view(region, better or speed), sensors, sensors.turn)
             phase = 0 if lean >= 0 else 180
         highest = max(bandwidth(sinogram.traces, sinogram.t, NEGLECTED[0]), 4 * speed / side)
         spacing = settings.resolution or side / np.clip(
@@ -213,7 +245,9 @@ class Examination:
         )
         return self._scan(
             speed,
-            better_speed=better_speed,
+            better_speed=better,
+            found=self._found,
+            sinogram=sinogram,
             sensors=replace(sensors, phase=float((phase or 0) % 360)),
             region=region,
             region_is_found=not np.array_equal(
@@ -223,9 +257,9 @@ class Examination:
             band=(0.0, min(highest, speed / (SPACINGS_A_WAVELENGTH[0] * spacing))),
         )
 
-    def _measured(self, found: Found, calibration: Calibration) -> Scan:
-        recording, sinogram, settings = self._recording, self._sinogram, self._settings
-        speed, region, focus = calibration.speed, found.region, found.focus
+    def _measured(self, found: Found, calibration: Calibration, speed: float, better: float | None) -> Scan:
+        recording, sinogram, settings = self._recording, found.reading.sinogram, self._settings
+        region, focus = found.region, found.focus
         spectra = self._reading.spectra(speed, region)
         # A wave longer than the region is drift, unless the region is so tight that the source fills it.
         lowest = speed / max(longest_side(region), self._reading.distance / 2)
@@ -236,29 +270,30 @@ class Examination:
         fitted = overscanned(region, sinogram.sensors)
         spacing = settings.resolution or affordable_spacing(fitted, len(sinogram.sensors), speed / highest)
         # The user's band has been applied already, and decides the lower edge.
-        highest = min(highest, speed / (SPACINGS_A_WAVELENGTH[0] * spacing))
-        band = (0.0 if recording.band else min(lowest, highest / 4), highest)
+        top = min(highest, speed / (SPACINGS_A_WAVELENGTH[0] * spacing))
+        band = (0.0 if recording.band else min(lowest, top / 4), top)
         # From one side the phase is too unsure to restore low frequencies by, which are mostly clutter.
         sensors = replace(calibration.sensors, knee=spectra.centre(band) if focus.is_opposed else 0.0)
         if sensors.impulse is not None:
             # Its own scale is arbitrary, so undoing it is made to keep the signal's energy.
             restoring = sensors.restoring(spectra.frequencies)
             sensors = replace(sensors, level=spectra.mean(restoring**2, band) ** -0.5)
-        is_free = not (settings.spreading or settings.phase is not None or self._is_volume)
-        if self._is_recorded and focus.is_opposed and is_free:
+        elif self._is_recorded and focus.is_opposed and settings.spreading is settings.phase is None:
             # What looks like a wave in the plane is then likelier a slab's, through sensors that turn it.
-            sensors = as_slab(sensors)
-        speeds = (self._speeds.slowest, self._speeds.fastest) if self._speeds.is_given else (speed, speed)
+            sensors = sensors if self._is_volume else as_slab(sensors)
         return self._scan(
             speed,
-            better_speed=calibration.best_speed if calibration.is_sharper else None,
+            better_speed=better,
+            found=found,
+            sinogram=sinogram,
             sensors=sensors,
             is_polarity_sure=calibration.is_polarity_sure,
             region=self._whole if self._is_bounded else region,
             region_is_found=not self._is_bounded,
             resolution=spacing,
             band=band,
-            prepared=prepare(recording, sinogram, spectra, band, sensors, region, speeds),
+            is_grid_limited=top < highest,
+            prepared=prepare(recording, sinogram, spectra, band, sensors, region, self._speeds.about(speed)),
         )
 
     def _scan(self, speed: float, **findings: Any) -> Scan:
@@ -269,7 +304,7 @@ class Examination:
             is_uniform=self._speeds.is_uniform,
             side=-normals.mean(axis=0) if is_shallow(normals) and not self._is_bounded else None,
             wavelengths=self.wavelengths(speed),
-            found=self._found,
-            sinogram=self._sinogram,
+            one_speed=self._found and self._found.focus,
+            medium=self._medium,
             **findings,
         )

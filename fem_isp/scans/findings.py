@@ -64,6 +64,13 @@ def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
             f"{SIGNIFICANT:g}{weaker}. Do not trust the picture.",
             f"Check {_SUSPECTS}.",
         )
+    elif scan.found and not scan.is_speed_sure:
+        yield Finding(
+            "unsure-speed",
+            f"The traces do not single out the sound speed that was used, {scan.speed:g}: it has a focus of "
+            f"{scan.found.focus.height_at(scan.speed):.1f}, and others may do as well. Sizes and depths may be wrong.",
+            "Give `sound_speed`.",
+        )
     elif scan.guess and abs(scan.speed / scan.guess - 1) > _UNUSUAL:
         yield Finding(
             "unusual-speed",
@@ -76,6 +83,14 @@ def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
             f"A sound speed of {scan.better_speed:g} focuses the data clearly better than {scan.speed:g}, "
             "which was kept",
             f"try `sound_speed='auto'`, or check {_SUSPECTS}.",
+        )
+    if scan.found and (doubt := scan.found.doubt):
+        yield Finding(
+            "unsure-firing",
+            f"The laser was taken to fire at t = {scan.found.reading.delay:.3g}, with a sound speed of "
+            f"{scan.speed:g}. But t = {doubt[0]:.3g} with {doubt[1]:g} focuses as well, and would change the "
+            f"picture's size by {doubt[1] / scan.speed - 1:+.1%}.",
+            "Give `sound_speed`, or `time_offset`.",
         )
 
 

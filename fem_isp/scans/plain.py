@@ -92,6 +92,11 @@ class PlainFit:
             flat, slab = (self.tuned(rough, fastest / mean - 1) for rough in (flat, slab))
         return slab.beats(flat)
 
+    def singles_out(self, best: Explanation, reach: float) -> bool:
+        """Whether speeds that differ by the fraction ``reach`` fit clearly worse."""
+        rivals = (self._explanation(best.speed * (1 + sign * reach), in_3d=best.in_3d) for sign in (1, -1))
+        return all(map(best.beats, rivals))
+
     def tuned(self, near: Explanation, reach: float) -> Explanation:
         """The best fit within the fraction ``reach`` of a fit's speed, which focusing may have biased."""
         speed = minimize_scalar(

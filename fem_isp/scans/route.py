@@ -8,9 +8,10 @@ from mpi4py import MPI
 
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.diagnosis.misfit import Diagnosis
-from fem_isp.equation.wave import WaveEquation, asks_for_speed, speeds
+from fem_isp.equation.wave import WaveEquation, asks_for_speed, coefficient_at, speeds
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, gap_to_box, points_over
+from fem_isp.geometry.image import Image
 from fem_isp.geometry.spline import Spline
 from fem_isp.planning import checks
 from fem_isp.planning.job import Brief, Job
@@ -53,6 +54,11 @@ class ScanRoute:
         """Collective."""
         return {"backprojection": self.scan.backprojection}
 
+    @property
+    def speeds(self) -> Image | None:
+        """The map of the sound speed that was found, if any."""
+        return self.scan.medium and self.scan.medium.speeds
+
     def findings(self, outcome: Outcome | None, diagnosis: Diagnosis) -> list[Finding]:
         """With no ``outcome``, those that need no solve."""
         scan, is_explained = self.scan, diagnosis.is_explained
@@ -75,7 +81,11 @@ def scan_route(facts: TraceFacts, job: Job) -> ScanRoute | None:
             )
         # An instrument's noise is not white, and its spectrum tells the size better.
         facts = replace(facts, noise=(Noise(prepared.raw_noise, 0.0),))
-        instrument = Instrument(prepared.recording, prepared.noise, prepared.response, scan.band[0], _POLICY)
+        # A dead sensor has no trace to fit, so any row of the table will do for it.
+        delays = scan.sinogram.delays and scan.sinogram.delays.of(np.cumsum(scan.sinogram.live) - 1)
+        instrument = Instrument(
+            prepared.recording, prepared.noise, prepared.response, scan.band[0], _POLICY, delays
+        )
     suits_contraction = not (scan.is_measured or scan.sensors.in_3d)
     is_beyond = not suits_contraction or scan.wavelengths > FINE_DETAIL
     beyond = "the equation is linear, and the scan is beyond what a quick contraction can model"
@@ -127,7 +137,11 @@ def examine(
     if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
         return None
     known = Speeds(
-        slowest=slowest, fastest=fastest, is_given=not is_sought, is_default=not checks.has_speed(wave)
+        slowest=slowest,
+        fastest=fastest,
+        is_given=not is_sought,
+        is_default=not checks.has_speed(wave),
+        at=lambda points: coefficient_at(wave, points, comm) ** -0.5,
     )
     examination = Examination(recording, boundary, known, settings, comm)
     is_enclosed = recording.dimension == 3 and boundary.closed and examination.looks_simulated

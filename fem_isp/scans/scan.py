@@ -10,6 +10,8 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.settings import Refinement
 from fem_isp.scans.backprojection import Signals, Sinogram
+from fem_isp.scans.focusing.focus import Focus
+from fem_isp.scans.focusing.medium import Medium
 from fem_isp.scans.focusing.reading import Found
 from fem_isp.scans.preparation import Prepared
 from fem_isp.scans.sensors import Sensors
@@ -26,6 +28,7 @@ class Scan:
 
     Attributes:
         speed: The sound speed, which was found by focusing if there was only a ``guess``.
+        is_speed_fitted: Whether plain pressure fits at that speed alone, where the focus could not tell.
         better_speed: One that focuses clearly better than the given one.
         is_uniform: Whether the medium has that one speed, as the focus assumes.
         sensors: Their response, and how the waves spread.
@@ -33,13 +36,18 @@ class Scan:
         side: For a probe, the direction in which it was taken to look, unless a region said so.
         resolution: The spacing of the backprojection's grid, and of a measured scan's fit.
         band: That of the backprojection, and of a measured scan's fit.
+        is_grid_limited: Whether the band ends where the grid does, short of the signal's own end.
         wavelengths: How many of the signal's shortest wavelengths the array spans.
         found: What focusing found; None where plain pressure explained the traces at once.
+        one_speed: Its focus at one speed, before any delays.
+        medium: What the search for travel times found, if there was one.
+        is_exact: Whether plain pressure left next to nothing unexplained, after a search for the focus.
         prepared: What to fit; None where plain pressure explains the traces as they are.
     """
 
     speed: float
     guess: float | None
+    is_speed_fitted: bool = False
     better_speed: float | None
     is_uniform: bool
     sensors: Sensors
@@ -49,8 +57,12 @@ class Scan:
     side: np.ndarray | None
     resolution: float
     band: tuple[float, float]
+    is_grid_limited: bool = False
     wavelengths: float
     found: Found | None
+    one_speed: Focus | None
+    medium: Medium | None
+    is_exact: bool = False
     prepared: Prepared | None = None
     sinogram: Sinogram
 
@@ -58,6 +70,12 @@ class Scan:
     def is_measured(self) -> bool:
         """Whether the traces are an instrument's, and are fitted through its response."""
         return self.prepared is not None
+
+    @property
+    def is_speed_sure(self) -> bool:
+        """Whether it was given, or else has evidence."""
+        is_focused = self.one_speed is not None and self.one_speed.supports(self.speed)
+        return self.guess is None or is_focused or self.is_speed_fitted or self.sinogram.delays is not None
 
     @property
     def prior_share(self) -> float:
@@ -71,14 +89,15 @@ class Scan:
         """The filtered delay-and-sum, in the units of p. Collective."""
         lattice = Lattice(self.region, self.resolution, lambda points: np.ones(len(points), dtype=bool))
         sinogram, sensors = self.sinogram, self.sensors
+        speed = sinogram.delays.speed if sinogram.delays else self.speed
         # Against a slab's, waves in the plane need half a derivative, and a volume's a whole one.
         order = 0 if sensors.in_3d else 1 if sensors.is_volume else 0.5
         unturned = np.exp(1j * np.radians(sensors.phase - sensors.turn))
         signals = sinogram.analytic(lambda f: sensors.undoing(f) * f**order * unturned, self.band)
         times = np.maximum(signals.times, signals.times[1] - signals.times[0])
-        signals = Signals(signals.times, signals.values / (self.speed**2 * times) ** order)
+        signals = Signals(signals.times, signals.values / (speed**2 * times) ** order)
         # An edge that is seen from one side only has had half of its due.
-        picture = sinogram.summed(signals, lattice.axes, self.speed).real
+        picture = sinogram.summed(signals, lattice.axes, speed).real
         picture *= 2 - sinogram.opposed_share(self.region)
         return Spline(lattice.knots, picture - laplace(picture) / 6)
 

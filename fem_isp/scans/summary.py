@@ -35,8 +35,10 @@ def choices(scan: Scan) -> Choices:
         found["unit of p"] = _unit(scan)
     if scan.prepared:
         band = np.clip(scan.band, *scan.prepared.recording.band or (0, np.inf)).tolist()
-        drift = ", less drift" if band[0] > 0 else ""
-        found["band"] = Choice(band, f"where the signal is above the noise{drift} (`band` overrides)")
+        reason = "where the signal is above the noise" + ", less drift" * (band[0] > 0)
+        if scan.is_grid_limited and band[1] == scan.band[1]:
+            reason = "as far as the grid can carry; the signal goes higher, which a finer `resolution` shows"
+        found["band"] = Choice(band, f"{reason} (`band` overrides)")
         found["noise"] = Choice(scan.prepared.raw_noise, "where no wave is, and weighed by its spectrum")
     if scan.prior_share < 1:
         reason = "of total variation's usual weight, since so many sensors leave few streaks to remove"
@@ -47,37 +49,54 @@ def choices(scan: Scan) -> Choices:
         found["side"] = _side(scan, scan.side)
     if scan.region_is_found:
         echoes = ", but not the bright patches on which opposite views disagree"
-        reason = f"it holds the source{echoes if scan.found and scan.found.has_echoes else ''}"
+        reason = f"a quick backprojection finds the source there{echoes if scan.found and scan.found.has_echoes else ''}"
         found["region"] = Choice(scan.region.ravel().tolist(), f"{reason} (`region` overrides)")
     return found
 
 
 def _of_focus(scan: Scan) -> Choices:
     found: Choices = {}
-    if scan.guess:
-        unit = ", in millimetres a microsecond, where 1 does not" if scan.guess == WATER_IN_MM else ""
-        absorbs = "and absorbs any small delay or error in the radius"
-        if scan.is_measured and scan.found and not scan.found.focus.is_speed_sure:
-            absorbs = "but is unsure: give the speed if you know it"
-        found["sound speed"] = Choice(
-            float(scan.speed), f"it focuses best{unit}, {absorbs} (`sound_speed` overrides)"
-        )
-    if scan.found is None or not scan.is_measured:
+    if not (scan.found and (focus := scan.one_speed)):
         return found
-    focus, delay = scan.found.focus, scan.found.reading.delay
-    if delay:
+    if scan.guess:
+        reason = "it focuses best" if scan.is_speed_sure else "it is unsure: give the speed if you know it"
+        reason = "plain pressure fits the traces clearly best at it" if scan.is_speed_fitted else reason
+        reason += ", in millimetres a microsecond, where 1 does not" * (scan.guess == WATER_IN_MM)
+        reason += "; it absorbs any small delay or error in the radius" * scan.is_speed_sure
+        found["sound speed"] = Choice(float(scan.speed), f"{reason} (`sound_speed` overrides)")
+    if scan.found.reading.delay:
         reason = "the laser's spike begins then, and the scan focuses no worse for it"
-        found["time of firing"] = Choice(delay, reason)
-    verdict = "clear" if focus.is_clear else "no focus" if focus.is_absent else "unsure"
-    views = "opposite views" if focus.is_opposed else "one side, which is weaker evidence"
-    reason = f"standard deviations of chance at a speed of {focus.peak:g}, from {views}: {verdict}"
-    found["focus"] = Choice(round(focus.height, 1), reason)
-    if focus.resolution and not focus.is_absent:
-        halves = "opposite" if focus.is_opposed else "alternate"
-        more = "; nothing finer was compared" if focus.may_resolve_more else ""
-        found["resolved"] = Choice(
-            focus.resolution, f"the shortest wavelength on which {halves} sensors agree{more}"
-        )
+        found["time of firing"] = Choice(scan.found.reading.delay, reason)
+    if scan.is_measured or scan.guess:
+        verdict = "clear" if focus.is_clear else "no focus" if focus.is_absent else "unsure"
+        views = "opposite views" if focus.is_opposed else "one side, which is weaker evidence"
+        reason = f"standard deviations of chance at a speed of {focus.peak:g}, from {views}: {verdict}"
+        found["focus"] = Choice(round(focus.height, 1), reason)
+    found |= _of_delays(scan)
+    if scan.is_measured and (sharp := scan.found.focus).resolution and not sharp.is_absent:
+        reason = f"the shortest wavelength on which {'opposite' if sharp.is_opposed else 'alternate'} sensors agree"
+        reason += f", against {focus.resolution or 'none'} at one speed" * (sharp is not focus)
+        reason += "; nothing finer was compared" * sharp.may_resolve_more
+        found["resolved"] = Choice(sharp.resolution, reason)
+    return found
+
+
+def _of_delays(scan: Scan) -> Choices:
+    if not (report := _delays_report(scan)):
+        return {}
+    if report["kept"] == "map":
+        return {"delays": Choice("map", "along straight rays through it (`delays=False` marches instead)")}
+    scores = "{one_speed:.2f} at one speed, {ring:.2f} with an oval ring and {body:.2f} with a body too"
+    reason = f"sensors that did not fit them agree by {scores.format(**report['agreement'])}"
+    found = {"delays": Choice(report["kept"] or "none", f"{reason} (`delays=False` keeps one speed)")}
+    if report["kept"]:
+        reason = f"by which the ring is out of round; it is widest at {report['widest_at']:g}°"
+        found["ovalness"] = Choice(report["ovalness"], reason)
+        reason = "if the ring's mean radius and the time of firing are right"
+        found["water's speed"] = Choice(report["water_speed"], reason)
+    if report["kept"] == "body":
+        reason = f"on average; both speeds and the picture's scale may be {report['uncertainty']:.1%} off"
+        found["tissue's speed"] = Choice(report["tissue_speed"], reason)
     return found
 
 
@@ -127,14 +146,34 @@ def scan_report(scan: Scan) -> dict[str, Any]:
         "side": None if scan.side is None else np.round(scan.side / np.linalg.norm(scan.side), 6).tolist(),
         "time_of_firing": scan.found.reading.delay if scan.found else 0.0,
         "focus": _focus_report(scan),
+        "delays": _delays_report(scan),
+    }
+
+
+def _delays_report(scan: Scan) -> dict[str, Any] | None:
+    """None unless travel times were sought, or taken from a map."""
+    if (medium := scan.medium) is None:
+        return scan.sinogram.delays and {"kept": "map"}
+    scores = dict(zip(("one_speed", "ring", "body"), np.round(medium.agreements, 3).tolist(), strict=True))
+    if not (medium.delays and scan.found and scan.one_speed):
+        return {"kept": None, "agreement": scores}
+    return {
+        "kept": "body" if medium.tissue else "ring",
+        "agreement": scores,
+        "water_speed": float(f"{medium.water:.4g}"),
+        "tissue_speed": medium.tissue and float(f"{medium.tissue:.4g}"),
+        "uncertainty": medium.tissue and round(float(medium.doubt), 4),
+        "ovalness": float(f"{abs(medium.ovalness):.2g}"),
+        "widest_at": round(np.angle(medium.ovalness, deg=True) / 2),
+        "focus": round(scan.found.focus.height, 1),
+        "resolution_at_one_speed": scan.one_speed.resolution,
     }
 
 
 def _focus_report(scan: Scan) -> dict[str, Any] | None:
-    """None unless the scan was calibrated by it."""
-    if scan.found is None or not scan.is_measured:
+    """That at one speed, with the picture's own resolution. None unless it set the calibration or the speed."""
+    if not (scan.found and (focus := scan.one_speed) and (scan.is_measured or scan.guess)):
         return None
-    focus = scan.found.focus
     return {
         "height": round(focus.height, 1),
         "needed": SIGNIFICANT,
@@ -142,7 +181,7 @@ def _focus_report(scan: Scan) -> dict[str, Any] | None:
         "opposite_views": focus.is_opposed,
         "best_speed": focus.speed,
         "speed_used": scan.speed,
-        "resolution": focus.resolution,
+        "resolution": scan.found.focus.resolution,
         "speeds": [float(f"{speed:.5g}") for speed in focus.speeds],
         "scores": np.round(focus.heights, 1).tolist(),
     }

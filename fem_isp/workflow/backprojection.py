@@ -26,6 +26,7 @@ def backproject(
     region: Sequence[float] | None = None,
     resolution: float | None = None,
     phase: float | None = None,
+    delays: bool = True,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Image:
     """A quick picture of a scan by filtered delay-and-sum, conditioned and calibrated as for a fit.
@@ -38,6 +39,7 @@ def backproject(
         region: (xmin, xmax, ymin, ymax, ...). By default the field of view, or else found from the traces.
         resolution: The spacing of the grid. By default it follows the band.
         phase: As in ``Refinement``.
+        delays: As in ``Refinement``.
         comm: The ranks that share the work.
 
     Returns:
@@ -51,7 +53,7 @@ def backproject(
     recording = screen(condition(replace(recording, normal_derivative=None)))
     boundary = infer_boundary(recording.sensors, recording.normals)
     wave = checks.with_recorded_speed(WaveEquation(sound_speed=sound_speed), recording)
-    settings = Refinement(region=region, resolution=resolution, phase=phase)
+    settings = Refinement(region=region, resolution=resolution, phase=phase, delays=delays)
     if (scan := examine(recording, boundary, wave, settings, comm, always=True)) is None:
         raise InputError(f"a backprojection needs {SCAN}")
     return Canvas(scan.region, scan.resolution, boundary, None, comm).image(scan.backprojection)

@@ -10,6 +10,7 @@ from fem_isp.contraction.uncertainty import standard_deviation
 from fem_isp.diagnosis.misfit import Diagnosis
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.domain import Domain
+from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.visibility import visibility
 from fem_isp.planning.outcome import Outcome
 from fem_isp.planning.plan import Plan
@@ -68,6 +69,7 @@ def make_result(
         if (outcome.plan.enclosure or not survey.surrounds) and len(canvas.axes) > 1:
             travel = survey.speed * survey.recording.t[-1]
             heard = visibility(survey.boundary, survey.live, travel, canvas.axes)
+    shape = [axis.size for axis in canvas.axes]
     return Result(
         survey.given,
         canvas,
@@ -79,4 +81,5 @@ def make_result(
         deferred=deferred,
         visibility=heard,
         initial_velocity=velocity,
+        sound_speed=route.speeds.at(grid_points(canvas.axes)).reshape(shape) if route.speeds else None,
     )

@@ -48,6 +48,7 @@ class Result:
         std: The standard deviation that noise causes in the contraction's p, on that grid, if asked for.
         visibility: The share of edge directions that the array hears at each point of that grid, if known.
         initial_velocity: u_t at t = 0 on that grid, if it was solved for.
+        sound_speed: The sound speed on that grid, if a body was found in a scan.
         stages: The image of each stage that ran, under ``"contraction"``, ``"refinement"`` and, for a scan,
             ``"backprojection"``. If a scan passed over the contraction, asking for it runs it, collectively.
         report: What ``report.json`` holds: the settings and why, the history, misfits, timings, warnings.
@@ -66,6 +67,7 @@ class Result:
         deferred: Callable[[], tuple[Solution, Spline]] | None = None,
         visibility: np.ndarray | None = None,
         initial_velocity: np.ndarray | None = None,
+        sound_speed: np.ndarray | None = None,
     ) -> None:
         self._sensors, self._axis_names = recording.sensors.copy(), recording.axis_names
         self._duration = float(recording.t[-1]) if isinstance(recording, Recording) else 0.0
@@ -79,8 +81,9 @@ class Result:
             stages.contraction = lambda: canvas.image(contract()[1])
         self.stages: dict[str, Image] = stages
         self.image: Image = stages[self._chosen]
-        self.std, self.visibility, self.initial_velocity = (
-            None if each is None else canvas.masked(each) for each in (std, visibility, initial_velocity)
+        self.std, self.visibility, self.initial_velocity, self.sound_speed = (
+            None if each is None else canvas.masked(each)
+            for each in (std, visibility, initial_velocity, sound_speed)
         )
         self.report = report
 
@@ -131,7 +134,8 @@ class Result:
         canvas = StoredCanvas(stored.image, comm)
         result = cls(stored, canvas, {stored.report["source"]: canvas.spline}, stored.report, None, None)
         result.stages, result.image, result._absence = stored.stages, stored.image, "the result was loaded"
-        result.std, result.visibility, result.initial_velocity = map(stored.companions.get, COMPANIONS)
+        companions = map(stored.companions.get, COMPANIONS)
+        result.std, result.visibility, result.initial_velocity, result.sound_speed = companions
         return result
 
     @property
@@ -220,7 +224,9 @@ class Result:
         )
 
     def _stored(self) -> StoredResult:
-        images = zip(COMPANIONS, (self.std, self.visibility, self.initial_velocity), strict=True)
+        images = zip(
+            COMPANIONS, (self.std, self.visibility, self.initial_velocity, self.sound_speed), strict=True
+        )
         companions = {name: image for name, image in images if image is not None}
         return StoredResult(self.stages, companions, self.report, self._sensors, self._axis_names)
 

@@ -32,6 +32,7 @@ class PlainRoute:
     facts: TraceFacts
     job: Job
     report: None = None
+    speeds: None = None
     pictures: dict[str, Spline] = field(default_factory=dict)
 
     def findings(self, outcome: Outcome | None, diagnosis: Diagnosis) -> list[Finding]:

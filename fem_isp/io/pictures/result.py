@@ -25,6 +25,7 @@ def draw_result(
     sensors: np.ndarray,
     axis_names: Sequence[str],
     visibility: Image | None = None,
+    speeds: Image | None = None,
 ) -> Figure:
     """``source.png``; ``source_std.png`` if there is a ``std``; and ``source_3d.png`` for a volume.
 
@@ -56,6 +57,7 @@ def draw_result(
         backprojection=beside and units.image(beside),
         scan=scan,
         visibility=visibility and units.image(visibility),
+        speeds=speeds and units.image(speeds),
     )
     if folder is None:
         return figure

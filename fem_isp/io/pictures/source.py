@@ -18,7 +18,14 @@ from fem_isp.geometry.box import box_of
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
 from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale
-from fem_isp.io.pictures.scan import ENVELOPE_SCALE, FACES, draw_focus, draw_projections, envelope
+from fem_isp.io.pictures.scan import (
+    ENVELOPE_SCALE,
+    FACES,
+    draw_focus,
+    draw_projections,
+    draw_speeds,
+    envelope,
+)
 from fem_isp.io.pictures.units import Units
 
 _WIDEST_VIEW = 1.5  # Sensors that would widen the view by more than this factor get a panel of their own.
@@ -40,15 +47,17 @@ def draw_source(
     backprojection: Image | None = None,
     scan: Mapping[str, Any] | None = None,
     visibility: Image | None = None,
+    speeds: Image | None = None,
 ) -> Figure:
     """Draw the source with its sensors (n, d), beside a panel for each history that is not empty.
 
     The keys of ``histories`` label their panels, and ``quantity`` the values. Iterations count from 1.
     ``scan`` is as the report holds it. ``visibility`` is the share of edges' directions that is heard.
+    ``speeds`` is the map of the sound speed that a scan gave.
     """
     histories, scan = {name: values for name, values in histories.items() if len(values)}, scan or {}
     overview, focus, dimension = _needs_overview(image, sensors), scan.get("focus"), len(image.axes)
-    sides = overview + bool(focus) + len(histories)
+    sides = overview + bool(focus) + bool(speeds) + len(histories)
     images = {"": image} if backprojection is None else {"fit": image, "backprojection": backprojection}
     has_envelope = dimension == 2 and scan.get("probe", False)
     (width, height), columns = _image_size(image), 1 if dimension == 3 else len(images) + has_envelope
@@ -76,6 +85,8 @@ def draw_source(
     if has_envelope:
         draw_envelope(figure.add_subplot(grid[:, columns - 1]), backprojection or image, axis_names, sensors)
     places = (grid[row, -1] for row in range(sides))
+    if speeds:
+        draw_speeds(figure.add_subplot(next(places)), speeds, axis_names, scan["delays"])
     if overview:
         _draw_overview(figure, next(places), image, axis_names, sensors)
     if focus:

@@ -101,12 +101,20 @@ def _across_line_array(line: np.ndarray, tilt: float, contents: Contents) -> np.
 
 
 def _covers_an_area(points: np.ndarray) -> bool:
-    """Whether a sensor's neighbours typically surround it, where on a curve they would line up."""
+    """Whether a sensor's neighbours typically surround it, where on a curve they would line up.
+
+    They line up too in rows that stand far apart, as a swept probe's do. But those leave no wide hole.
+    """
     if len(points) < _FEWEST_IN_AN_AREA:
         return False
     from scipy.spatial import KDTree
 
-    patches = points[KDTree(points).query(points, _NEIGHBOURS)[1]]
+    tree, centred = KDTree(points), points - points.mean(axis=0)
+    width = np.ptp(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2])
+    pairs = np.random.default_rng(0).choice(points, (2, 4096))
+    if tree.query(pairs.mean(axis=0))[0].max() < _HOLLOW * width / 2:
+        return True
+    patches = points[tree.query(points, _NEIGHBOURS)[1]]
     spreads = np.linalg.svd(patches - patches.mean(axis=1, keepdims=True), compute_uv=False)
     return bool(np.mean(spreads[:, 1] > _LEAST_ASPECT * spreads[:, 0]) > _INNER_SHARE)
 

@@ -1,7 +1,8 @@
 """The traces of a source in a uniform, linear medium, where the water between needs no mesh.
 
 There each B-spline sends out the same wave, known in closed form. So the model sums the coefficients by
-their distance from each sensor, and multiplies by a table of that wave.
+their distance from each sensor, and multiplies by a table of that wave. A medium that is nearly uniform only
+delays that wave, which a detour added to each distance stands for.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.special
 from mpi4py import MPI
 
 from fem_isp.geometry.box import bounding_box
-from fem_isp.geometry.distance_sums import DistanceSums, distance_range, load_loops
+from fem_isp.geometry.distance_sums import Delays, DistanceSums, distance_range, load_loops
 from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.sensors import sphere_sensors
 from fem_isp.refinement.models.lattice import Lattice
@@ -27,14 +28,18 @@ _BYTES_AN_ENTRY = 64  # The memory for each entry of the wave's table, with the 
 class UniformModel:
     """Collective; the ranks share the sensors. Unknowns, traces and gradients are whole on every rank."""
 
-    def __init__(self, lattice: Lattice, sensors: np.ndarray, comm: MPI.Comm) -> None:
+    def __init__(
+        self, lattice: Lattice, sensors: np.ndarray, comm: MPI.Comm, delays: Delays | None = None
+    ) -> None:
         self.lattice, self.size, self._comm = lattice, lattice.size, comm
         self._mine = np.array_split(np.arange(len(sensors)), comm.size)[comm.rank]
         points, step = grid_points(lattice.axes)[lattice.free.ravel()], lattice.spacing / _OVERSAMPLING
         nearest, farthest = distance_range(sensors, bounding_box(points))
+        if delays:
+            nearest, farthest = max(nearest + delays.detours.min(), 0), farthest + delays.detours.max()
         self._radii = nearest + step * np.arange(int((farthest - nearest) / step) + 3)
         load_loops(comm)
-        self._sums = DistanceSums(points, sensors[self._mine], self._radii)
+        self._sums = DistanceSums(points, sensors[self._mine], self._radii, delays and delays.of(self._mine))
 
     def set_medium(
         self,

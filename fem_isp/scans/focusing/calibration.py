@@ -15,43 +15,26 @@ _SURE_POLARITY = 0.2  # The ``polarity`` score needed to be sure of the sign. Sp
 # The weight of the coarse picture in the ``polarity`` score, where the fine detail has 1. It is small since a
 # body's dark inside can outweigh its bright vessels.
 _BROAD_WEIGHT = 0.25
-# A given speed within this fraction of the best is accepted: it moves edges under 0.5% of the array's width.
-_SPEED_TOLERANCE = 0.0075
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
-    """``speed`` is the one to use: the given one, if any. ``is_sharper`` says that the best beats it."""
-
-    speed: float
-    best_speed: float
-    is_sharper: bool
     sensors: Sensors
     is_polarity_sure: bool
 
 
-def calibrate(view: View, focus: Focus, settings: Refinement, given: float | None) -> Calibration:
-    """Collective."""
-    is_sharper = given is not None and focus.beats(given) and abs(focus.speed / given - 1) > _SPEED_TOLERANCE
-    # From one side a given speed is likelier right than the best, unless that is clearly better.
-    speed = focus.speed if given is None or is_sharper or focus.is_opposed else given
+def calibrate(view: View, focus: Focus, settings: Refinement) -> Calibration:
+    """At the view's speed, which need not be the one that focuses best. Collective."""
     if focus.is_opposed:
-        turn = np.degrees(focus.phase)
-        turned = replace(view.sensors, phase=turn, knee=view.spectra.centre(view.band))
-        lean = polarity(view, speed, turned, turn)
-        turn += 0 if lean >= 0 else 180
+        turn = np.degrees(focus.phase_at(view.speed))
+        lean = polarity(view, replace(view.sensors, phase=turn, knee=view.spectra.centre(view.band)), turn)
+        turn, lean = turn + (0 if lean >= 0 else 180), abs(lean)
     else:
-        turn = _skewed_turn(view, speed)
-        lean = polarity(view, speed, view.sensors, turn)
-    sensors = _matching_sensors(turn, view.sensors, settings, focus.is_opposed)
-    best = focus.speed_at(np.radians(sensors.turn))
-    is_sure = (abs(lean) if focus.is_opposed else lean) >= _SURE_POLARITY
+        turn = _skewed_turn(view)
+        lean = polarity(view, view.sensors, turn)
     return Calibration(
-        speed=given or best,
-        best_speed=best,
-        is_sharper=is_sharper,
-        sensors=sensors,
-        is_polarity_sure=settings.phase is not None or is_sure,
+        sensors=_matching_sensors(turn, view.sensors, settings, focus.is_opposed),
+        is_polarity_sure=settings.phase is not None or lean >= _SURE_POLARITY,
     )
 
 
@@ -60,7 +43,7 @@ def as_slab(sensors: Sensors) -> Sensors:
     return replace(sensors, in_3d=True, phase=_wrapped(sensors.turn))
 
 
-def polarity(view: View, speed: float, sensors: Sensors, turn: float) -> float:
+def polarity(view: View, sensors: Sensors, turn: float) -> float:
     """From −1 to 1, how positive the picture's brightest points are at a phase shift of ``turn``. Collective.
 
     In the fine detail those are vessels, which are positive. Only a coarse picture, with the low frequencies
@@ -78,18 +61,18 @@ def polarity(view: View, speed: float, sensors: Sensors, turn: float) -> float:
     lowest, highest = view.band
     fine = (view.whitened, view.signals(view.spectra.equalising, highest / 2))
     broad = view.signals(restoring, max(highest / 9, 4 * lowest))
-    leans = [lean(view.picture(speed, signals)) for signals in (*fine, broad)]
+    leans = [lean(view.picture(view.speed, signals)) for signals in (*fine, broad)]
     return (leans[0] + leans[1]) / 2 + _BROAD_WEIGHT * leans[2]
 
 
-def _skewed_turn(view: View, speed: float) -> float:
+def _skewed_turn(view: View) -> float:
     """The phase shift, in degrees, at which the picture's values have the most positive skew.
 
     The traces are half whitened: full whitening would favour rings over discs, and none would follow drift.
     """
     spectra = view.spectra
     signals = view.signals(lambda f: np.sqrt(spectra.equalising(f)) * spectra.denoising(f), view.band[1])
-    picture = view.picture(speed, signals)
+    picture = view.picture(view.speed, signals)
     picture, turns = picture - picture.mean(), np.exp(-1j * np.radians(np.arange(360)))
     first, third = np.mean(np.abs(picture) ** 2 * picture), np.mean(picture**3)
     return float(np.argmax(np.real(3 * first * turns + third * turns**3)))

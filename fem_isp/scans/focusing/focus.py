@@ -20,6 +20,8 @@ from fem_isp.geometry.box import longest_side
 from fem_isp.scans.focusing.view import View
 
 SPEED_RANGE = 0.11  #: Speeds are tried up to this |log(speed / guess)|. Around 1500 m/s it spans soft tissue.
+#: A given speed within this fraction of the best is accepted: it moves edges under 0.5% of the array's width.
+SPEED_TOLERANCE = 0.0075
 _PICTURES = 9  # With opposite views, this many backprojections span the range of speeds.
 _SPEEDS_A_PICTURE = 48  # With opposite views, each backprojection scores this many nearby speeds.
 _PICTURES_IF_ONE_SIDED = 19  # From one side, this many speeds are scored, with a backprojection each.
@@ -59,7 +61,8 @@ class Focus:
             on which they agree; from one side, how sparse the picture is, from 0 to 1 over these speeds.
         window: The box in which it was measured.
         peak: The speed at the score's peak, or at the likeliest of rival peaks.
-        speed: The best speed: ``peak``, unless from one side the sparsest picture lies at another.
+        speed: The best speed: ``peak``, unless from one side the sparsest picture lies at another, or
+            no score is above chance and the first guess stands.
         has_rival: Whether another peak is nearly as high, as a solid disc's near edges give.
         resolution: The shortest wavelength on which independent halves of the array agree, once measured.
         may_resolve_more: Whether they agreed on the finest detail that was compared.
@@ -119,9 +122,14 @@ class Focus:
     def merit(self, guess: float) -> float:
         return self.evidence * float(_likelihood(self.speed, guess))
 
+    def supports(self, speed: float) -> bool:
+        return self.is_speed_sure and self.height_at(speed) >= _RIVAL_HEIGHT * self.height
+
     def beats(self, speed: float) -> bool:
         """Whether the best speed is clearly better than this one."""
-        return self.is_speed_sure and self.height_at(speed) < _RIVAL_HEIGHT * self.height
+        return (
+            self.is_speed_sure and not self.supports(speed) and abs(self.speed / speed - 1) > SPEED_TOLERANCE
+        )
 
     def speed_at(self, phase: float) -> float:
         """The best speed if the sensors' phase is known, in radians, which holds it more firmly."""
@@ -129,10 +137,9 @@ class Focus:
             return self.speed
         return _summit(self.speeds, np.real(self.scores * np.exp(-2j * phase)), self.speed)
 
-    @property
-    def phase(self) -> float:
+    def phase_at(self, speed: float) -> float:
         """The sensors' phase shift at which opposite views agree, in radians, modulo π."""
-        return float(np.angle(np.interp(self.speed, self.speeds, self.scores))) / 2
+        return float(np.angle(np.interp(speed, self.speeds, self.scores))) / 2
 
 
 def measure_focus(view: View) -> Focus:
@@ -146,6 +153,7 @@ def measure_focus(view: View) -> Focus:
     likely = broad * _likelihood(speeds, view.speed)
     peak = _summit(speeds, heights, speeds[rivals[np.argmax((heights * likely)[rivals])]])
     sparsest = _summit(speeds, likely, speeds[np.argmax(likely)])
+    speed = peak if view.is_opposed or abs(peak / sparsest - 1) < _MAX_SPEED_DISAGREEMENT else sparsest
     return Focus(
         speeds=speeds,
         scores=scores,
@@ -153,7 +161,7 @@ def measure_focus(view: View) -> Focus:
         window=view.region,
         is_opposed=view.is_opposed,
         peak=peak,
-        speed=peak if view.is_opposed or abs(peak / sparsest - 1) < _MAX_SPEED_DISAGREEMENT else sparsest,
+        speed=speed if view.is_opposed or heights.max() >= SIGNIFICANT else view.speed,
         has_rival=rivals.size > 1,
     )
 
@@ -163,7 +171,7 @@ def with_resolution(focus: Focus, view: View) -> Focus:
     rings = _Rings(view)
     if focus.is_opposed:
         products = rings.opposite_products(view.picture(focus.speed))
-        agreements = np.real(rings.against_chance(products) * np.exp(-2j * focus.phase))
+        agreements = np.real(rings.against_chance(products) * np.exp(-2j * focus.phase_at(focus.speed)))
     else:
         half = np.zeros(len(view.sinogram.sensors), dtype=bool)
         half[KDTree(view.sinogram.sensors, leafsize=2).indices[::2]] = True

@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_isp.geometry.boundary import is_flat, is_shallow
 from fem_isp.geometry.box import bounding_box, clipped, longest_side, union, widened
+from fem_isp.geometry.distance_sums import Delays
 from fem_isp.refinement.region import faced_box
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.focusing.focus import SIGNIFICANT, SPEED_RANGE, Focus, measure_focus, with_resolution
@@ -15,10 +16,13 @@ from fem_isp.scans.focusing.location import FEW_SENSORS, Brightness, ahead
 from fem_isp.scans.focusing.view import View
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
+from fem_isp.traces.recording import WATER
 
 # A spike may mark a late firing if it comes after this share of the waves' travel time. The sound speed
 # absorbs a smaller delay.
 _LATE = 0.02
+# Water carries sound at these speeds, in m/s, at 10 °C and at 45 °C.
+_WATER_SPEEDS = (1447, 1536)
 # A less likely choice, such as the other side of a probe, is made only if it does this many times as well.
 _CLEARLY = 1.5
 # A speed far from the guess needs a focus score this high, since echoes agree at some speed or other.
@@ -66,18 +70,35 @@ class Reading:
     def view(self, region: np.ndarray, speed: float) -> View:
         return View(self.sinogram, self.spectra(speed, region), self.sensors, region, speed)
 
-    def run(self, guess: float, others: tuple[float, ...], spike: float | None) -> "Found":
+    def run(self, guess: float, others: tuple[float, ...], spike: float | None, *, is_given: bool) -> "Found":
         """``others`` are speeds to try if nothing near the ``guess`` focuses; ``spike`` is when one began."""
-        reading = self._facing_the_source(guess)
+        reading, doubt = self._facing_the_source(guess), None
         focus = reading._focus(guess, others)
         if spike and spike > _LATE * reading.distance / guess:
             shifted = replace(reading.sinogram, t=reading.sinogram.t - spike)
             late = replace(reading, sinogram=shifted, delay=spike)
-            if _CLEARLY * (rival := late._focus(guess, others)).merit(guess) >= focus.merit(guess):
-                reading, focus = late, rival
-        region, has_echoes = reading._region(focus, guess if focus.is_absent else focus.speed)
-        fine = replace(reading.view(region, focus.speed), effort=_EFFORT)
-        return Found(reading, with_resolution(focus, fine), region, has_echoes)
+            both = [(late, late._focus(guess, others)), (reading, focus)]
+            # The time of firing trades off against the speed. So where both focus, the speed must decide.
+            best = max(each.merit(guess) for _, each in both)
+            both = [pair for pair in both if _CLEARLY * pair[1].merit(guess) >= best] or both
+            possible = (guess, guess) if is_given else guess * np.divide(_WATER_SPEEDS, WATER)
+            misses = [abs(each.speed - np.clip(each.speed, *possible)) for _, each in both]
+            reading, focus = both.pop(first := int(np.argmin(misses)))
+            if both and not is_given and (first or not misses[1]):
+                doubt = both[0][0].delay, both[0][1].speed
+        region, has_echoes = reading.source_region(
+            focus, guess if is_given or focus.is_absent else focus.speed
+        )
+        return Found(reading, reading._resolved(focus, region), region, has_echoes, doubt)
+
+    def refocused(self, found: "Found", delays: Delays) -> "Found":
+        """What was ``found``, measured again with these travel times."""
+        reading = replace(self, sinogram=replace(self.sinogram, delays=delays))
+        focus = replace(measure_focus(reading.view(found.window, delays.speed)), speed=delays.speed)
+        return replace(found, reading=reading, focus=reading._resolved(focus, found.window))
+
+    def _resolved(self, focus: Focus, region: np.ndarray) -> Focus:
+        return with_resolution(focus, replace(self.view(region, focus.speed), effort=_EFFORT))
 
     @property
     def distance(self) -> float:
@@ -88,7 +109,7 @@ class Reading:
     def _middle(self) -> np.ndarray:
         return widened(self.faced.mean(axis=1, keepdims=True), _MIDDLE * self.distance)
 
-    def _brightness(self, speed: float) -> Brightness:
+    def brightness(self, speed: float) -> Brightness:
         """Of every place that the record can hear."""
         sinogram, faced, spectra = self.sinogram, self.faced, self.spectra(speed)
         # A grid too coarse for the signal still samples its power fairly.
@@ -107,7 +128,7 @@ class Reading:
         if self.given is not None or is_flat(sinogram.normals) or not is_shallow(sinogram.normals):
             return self
         turned = replace(self, sinogram=replace(sinogram, normals=-sinogram.normals), is_turned=True)
-        own, other = (reading._brightness(speed) for reading in (self, turned))
+        own, other = (reading.brightness(speed) for reading in (self, turned))
         # Both in one band, so that their powers compare.
         other = replace(other, view=replace(own.view, sinogram=turned.sinogram, region=other.view.region))
         return turned if other.power.max() > _CLEARLY * own.power.max() else self
@@ -144,7 +165,7 @@ class Reading:
         return within if within.is_clear else max(within, self._focus_of_source(guess), key=_evidence)
 
     def _focus_of_source(self, guess: float) -> Focus:
-        brightness = self._brightness(guess)
+        brightness = self.brightness(guess)
         source = brightness.source()
         windows = [
             clipped(widened(source, SPEED_RANGE / 2 * self.distance), union(brightness.expected, source))
@@ -164,12 +185,11 @@ class Reading:
         fitted too. But only views from all round can bound the rest."""
         return self.given is not None and (self.is_confined or not self.view(self.given, speed).is_opposed)
 
-    def _region(self, focus: Focus, speed: float) -> tuple[np.ndarray, bool]:
+    def source_region(self, focus: Focus, speed: float) -> tuple[np.ndarray, bool]:
         """The box to fit, and whether bright patches were left out of it as echoes."""
-        if self._is_within_given(speed):
-            assert self.given is not None
+        if self.given is not None and self._is_within_given(speed):
             return self.given, False
-        brightness = self._brightness(speed)
+        brightness = self.brightness(speed)
         view = brightness.view
         if self.sensors.is_volume:
             # The first picture of a volume is too coarse for thin vessels.
@@ -180,13 +200,10 @@ class Reading:
         if focus.is_opposed and len(self.sinogram.sensors) <= FEW_SENSORS:
             # So few sensors can miss a whole line that faces none of them.
             region = union(region, self._middle)
-        if (
-            focus.is_opposed
-            and not focus.is_absent
-            and longest_side(region) > _CLEARLY * longest_side(self._middle)
-        ):
+        is_wide = longest_side(region) > _CLEARLY * longest_side(self._middle)
+        if is_wide and focus.is_opposed and not focus.is_absent:
             view = replace(self.view(region, speed), effort=_EFFORT)
-            kept = clipped(union(brightness.agreed(focus.phase), self._middle), region)
+            kept = clipped(union(brightness.agreed(focus.phase_at(speed)), self._middle), region)
             # Cutting is worth the risk only where echoes would cost the grid its fine detail.
             is_costly = view.band[1] < view.spectra.highest(np.inf)
             has_echoes = is_costly and longest_side(region) > _CLEARLY * longest_side(kept)
@@ -196,9 +213,18 @@ class Reading:
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """The reading of the traces that focuses best, and the box to fit, which may leave out echoes."""
+    """The reading of the traces that focuses best, and the box to fit, which may leave out echoes.
+
+    ``doubt`` is another time of firing that may be the true one, and the speed at which that focuses as well.
+    """
 
     reading: Reading
     focus: Focus
     region: np.ndarray
     has_echoes: bool
+    doubt: tuple[float, float] | None
+
+    @property
+    def window(self) -> np.ndarray:
+        """A box that holds enough of the source to measure, as a given one may not."""
+        return self.region if self.reading.given is None else union(self.region, self.focus.window)

@@ -77,11 +77,11 @@ class View:
     def whitened(self) -> Signals:
         return self.signals(self.spectra.equalising, self.band[1])
 
-    def signals(self, gain: Gain, highest: float) -> Signals:
+    def signals(self, gain: Gain, highest: float, lowest: float = 0.0) -> Signals:
         def unturned(frequencies: np.ndarray) -> np.ndarray:
             return gain(frequencies) * np.exp(-1j * np.angle(self.sensors.gain(frequencies)))
 
-        return self.sinogram.analytic(unturned, (min(self.band[0], highest / 4), highest))
+        return self.sinogram.analytic(unturned, (min(lowest or self.band[0], highest / 4), highest))
 
     def picture(
         self, speed: float, signals: Signals | None = None, chosen: np.ndarray | None = None
