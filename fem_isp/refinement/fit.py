@@ -38,7 +38,7 @@ _STATIONARY = 5e-4
 # A user's prior has an exact weight, unlike ours, so its minimum is sought until steps gain this little.
 _STATIONARY_IF_OWN = 1e-5
 # A fit that is cut short still counts as settled if its last five steps gained less than this share.
-_SETTLED = 0.1
+_SETTLED = 0.02
 # While the misfit dwarfs the noise, each round divides the prior's weight by this factor.
 _RELAXATION = 8.0
 # A constant's effect on the traces is measured over this share of its range.

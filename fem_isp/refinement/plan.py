@@ -129,9 +129,7 @@ class RefinementPlan:
             ),
             "model": Choice("marching", "the wave has no closed form")
             if problem.uniform_speed is None
-            else Choice(
-                "closed form", "the medium is linear and uniform" + ", but for delays" * bool(problem.delays)
-            ),
+            else Choice("closed form", "the medium is linear, and uniform but for any delays"),
             "outside": Choice(" or ".join(self.outsides), "only f and g all round can do without free space"),
             "prior": Choice(prior_name(self.settings), "it suits such traces (`prior` overrides)"),
             **({"growth": Choice(self.growth.stride, _GROWTH)} if self.growth else {}),

@@ -56,7 +56,6 @@ class Refinement:
     def __post_init__(self) -> None:
         if self.prior is not None and not callable(self.prior):
             check_choice("`prior`, unless it is a function,", self.prior, ("smooth", "tv"))
-        check_choice("`delays`", self.delays, (True, False))
         check_number("`phase`", self.phase)
         check_choice("`Refinement.start`", self.start, ("contraction", "zero"))
         if self.spreading is not None:

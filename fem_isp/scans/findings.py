@@ -1,14 +1,20 @@
 """The reasons to doubt a scan's picture, beyond those that the core finds in any recording."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from fem_isp.diagnosis.finding import Finding, is_far_above
 from fem_isp.diagnosis.misfit import Symptom
 from fem_isp.diagnosis.recording import sparse_sensors, uneven_gains
+from fem_isp.geometry.box import union
 from fem_isp.planning.outcome import Outcome
+from fem_isp.refinement.stage import Refined
 from fem_isp.scans.focusing.focus import SIGNIFICANT
 from fem_isp.scans.focusing.location import FEW_SENSORS
 from fem_isp.scans.scan import Scan
+from fem_isp.traces.noise import bridged
 
 # Water and soft tissue carry sound within this share of 1500 m/s.
 _UNUSUAL = 0.1
@@ -35,6 +41,9 @@ def of_outcome(scan: Scan, outcome: Outcome, *, is_explained: bool) -> Iterator[
             yield large_misfit(scan, refined.misfit, Symptom(misfit=refined.misfit, is_large=True).headline)
         if gains := uneven_gains(neighbours, _GAIN_TOLERANCE):
             yield gains
+    is_inner = scan.region_is_found or not outcome.plan.survey.boundary.closed
+    if refined and is_inner and scan.reading.given is None and not is_explained:
+        yield from _left_out(scan, refined)
     if outcome.chosen == "contraction" and (scan.sensors.in_3d or scan.sensors.phase % 180):
         yield Finding(
             "response-not-modelled",
@@ -47,14 +56,28 @@ def of_outcome(scan: Scan, outcome: Outcome, *, is_explained: bool) -> Iterator[
         yield Finding("fit-failed", evidence, "Mend what that names.", is_brief=True)
 
 
+def _left_out(scan: Scan, refined: Refined) -> Iterator[Finding]:
+    """Collective."""
+    recording, live = refined.plan.problem.recording, scan.sinogram.live
+    t = np.linspace(recording.t[0], recording.t[-1], recording.t.size)
+    both = (
+        bridged(p[live], recording.t, t) for p in (recording.pressure, recording.pressure - refined.traces)
+    )
+    heard, left = (replace(scan.sinogram, t=t, traces=traces) for traces in both)
+    speed = heard.delays.speed if heard.delays else scan.speed
+    box = replace(scan.reading, sinogram=heard).brightness(speed).unexplained(left, scan.region)
+    if box is not None:
+        wider = ", ".join(f"{bound:.3g}" for bound in union(box, scan.region).ravel())
+        evidence = "What the fit leaves unexplained looks like a source outside the region that is shown"
+        yield Finding("source-outside-region", evidence, f"try `region=({wider})`.")
+
+
 def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
     """``is_explained`` says that a fault was named already, which accounts for a better focus."""
     if scan.found and scan.found.focus.is_absent and scan.is_measured and scan.is_uniform:
         focus = scan.found.focus
-        weaker = (
-            " (a good scan with so few sensors can fail too)"
-            if len(scan.sinogram.sensors) <= FEW_SENSORS / 2
-            else ""
+        weaker = " (a good scan with so few sensors can fail too)" * (
+            len(scan.sinogram.sensors) <= FEW_SENSORS / 2
         )
         weaker = weaker if focus.is_opposed else " (from one side, that is weaker evidence)"
         yield Finding(

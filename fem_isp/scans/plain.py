@@ -81,15 +81,14 @@ class PlainFit:
         # From one side both spreadings may fit. Then 2D, the simpler, is kept.
         return second if (second := self._explanation(speed, in_3d=True)).beats(first) else first
 
-    def is_in_3d(self, slowest: float, fastest: float) -> bool:
-        """Whether a slab's waves fit clearly better than the plane's, each at its best speed in a range."""
-        mean = (slowest + fastest) / 2
+    def is_in_3d(self, mean: float, spread: float) -> bool:
+        """Whether a slab's waves fit clearly better than the plane's, each at its best speed near the mean."""
         flat = self.explanation(mean, "2d")
         if flat.is_enough or self._noise > _MAX_NOISE:
             return False
         slab = self.explanation(mean, "3d")
-        if slowest < fastest:
-            flat, slab = (self.tuned(rough, fastest / mean - 1) for rough in (flat, slab))
+        if spread:
+            flat, slab = (self.tuned(rough, spread) for rough in (flat, slab))
         return slab.beats(flat)
 
     def singles_out(self, best: Explanation, reach: float) -> bool:

@@ -44,11 +44,11 @@ def overscanned(region: np.ndarray, sensors: np.ndarray) -> np.ndarray:
     return np.stack([lower, upper], axis=1)
 
 
-def affordable_spacing(region: np.ndarray, sensors: int, wavelength: float) -> float:
+def affordable_spacing(region: np.ndarray, sensors: np.ndarray, wavelength: float) -> float:
     """The grid's spacing for this shortest wavelength, within the limits of a quick fit."""
-    sides = np.ptp(region, axis=1)
+    sides = np.ptp(overscanned(region, sensors), axis=1)
     pairs, points, fewest = _GRIDS[len(region)]
-    finest = (sides.prod() / min(pairs / sensors, points)) ** (1 / len(region))
+    finest = (sides.prod() / min(pairs / len(sensors), points)) ** (1 / len(region))
     return float(max(min(wavelength / SPACINGS_A_WAVELENGTH[1], sides.max() / fewest), finest))
 
 
@@ -59,9 +59,10 @@ def prepare(
     band: tuple[float, float],
     sensors: Sensors,
     region: np.ndarray,
-    speeds: tuple[float, float],
+    speed: float,
+    spread: float,
 ) -> Prepared:
-    """``speeds`` are the slowest and the fastest between the region and the sensors."""
+    """Between the region and the sensors, the sound speed is within the share ``spread`` of ``speed``."""
     region, t = overscanned(region, sinogram.sensors), sinogram.t
     frequencies = np.linspace(0, 0.5 / (t[1] - t[0]), t.size)
     largest = np.max(band_gain(frequencies, band) * spectra.whitening(frequencies))
@@ -76,8 +77,10 @@ def prepare(
     traces[maximum_filter1d(gaps, every)] = np.nan
 
     # The filters ring for about a period of the lowest frequency, and so must the model's waves.
-    (nearest, farthest), ringing = sinogram.distances(region), 0.1 * longest_side(region) / speeds[0]
-    is_heard = (t > nearest / speeds[1] - ringing) & (t < farthest / speeds[0] + ringing)
+    (nearest, farthest), ringing = sinogram.distances(region), 0.1 * longest_side(region) / speed
+    is_heard = (t > nearest / speed / (1 + spread) - ringing) & (
+        t < farthest / speed / (1 - spread) + ringing
+    )
     heard = np.flatnonzero(is_heard)[::every]
     power = np.interp(frequencies, spectra.frequencies, spectra.noise)
     return Prepared(

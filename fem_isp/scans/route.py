@@ -26,7 +26,7 @@ from fem_isp.scans.examination import FINE_DETAIL, Examination, Speeds
 from fem_isp.scans.scan import Scan
 from fem_isp.traces.faults import FEWEST_SAMPLES, FEWEST_SENSORS, likely_speed
 from fem_isp.traces.noise import Noise
-from fem_isp.traces.recording import Recording
+from fem_isp.traces.recording import WATER, Recording
 
 # No mesh that the contraction can afford in 3D resolves more wavelengths than this across the array.
 _MOST_WAVELENGTHS = 40
@@ -57,7 +57,8 @@ class ScanRoute:
     @property
     def speeds(self) -> Image | None:
         """The map of the sound speed that was found, if any."""
-        return self.scan.medium and self.scan.medium.speeds
+        found = self.scan.found
+        return found.medium.speeds if found and found.delays and found.medium else None
 
     def findings(self, outcome: Outcome | None, diagnosis: Diagnosis) -> list[Finding]:
         """With no ``outcome``, those that need no solve."""
@@ -83,9 +84,8 @@ def scan_route(facts: TraceFacts, job: Job) -> ScanRoute | None:
         facts = replace(facts, noise=(Noise(prepared.raw_noise, 0.0),))
         # A dead sensor has no trace to fit, so any row of the table will do for it.
         delays = scan.sinogram.delays and scan.sinogram.delays.of(np.cumsum(scan.sinogram.live) - 1)
-        instrument = Instrument(
-            prepared.recording, prepared.noise, prepared.response, scan.band[0], _POLICY, delays
-        )
+        response, lowest = prepared.response, scan.lowest
+        instrument = Instrument(prepared.recording, prepared.noise, response, lowest, _POLICY, delays)
     suits_contraction = not (scan.is_measured or scan.sensors.in_3d)
     is_beyond = not suits_contraction or scan.wavelengths > FINE_DETAIL
     beyond = "the equation is linear, and the scan is beyond what a quick contraction can model"
@@ -136,13 +136,10 @@ def examine(
     )
     if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
         return None
-    known = Speeds(
-        slowest=slowest,
-        fastest=fastest,
-        is_given=not is_sought,
-        is_default=not checks.has_speed(wave),
-        at=lambda points: coefficient_at(wave, points, comm) ** -0.5,
-    )
+    # Water's speed in millimetres a microsecond is the one common speed beside which 1 is not absurd.
+    mean, others = (slowest + fastest) / 2, () if checks.has_speed(wave) else (WATER / 1000,)
+    spread = (fastest - slowest) / (2 * mean)
+    known = Speeds(lambda x: coefficient_at(wave, x, comm) ** -0.5, mean, spread, not is_sought, others)
     examination = Examination(recording, boundary, known, settings, comm)
     is_enclosed = recording.dimension == 3 and boundary.closed and examination.looks_simulated
     if is_enclosed and not always and examination.wavelengths(slowest) <= _MOST_WAVELENGTHS:

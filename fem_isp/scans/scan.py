@@ -10,10 +10,9 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.settings import Refinement
 from fem_isp.scans.backprojection import Signals, Sinogram
-from fem_isp.scans.focusing.focus import Focus
-from fem_isp.scans.focusing.medium import Medium
-from fem_isp.scans.focusing.reading import Found
-from fem_isp.scans.preparation import Prepared
+from fem_isp.scans.focusing.found import Found
+from fem_isp.scans.focusing.reading import Reading
+from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, Prepared
 from fem_isp.scans.sensors import Sensors
 
 # Total variation's usual weight suits the streaks of this many sensors. With more, it falls in proportion.
@@ -22,49 +21,51 @@ _SPARSE = 64
 _LEAST_PRIOR = 0.4
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Scan:
     """What a scan's traces say.
 
     Attributes:
-        speed: The sound speed, which was found by focusing if there was only a ``guess``.
-        is_speed_fitted: Whether plain pressure fits at that speed alone, where the focus could not tell.
-        better_speed: One that focuses clearly better than the given one.
-        is_uniform: Whether the medium has that one speed, as the focus assumes.
-        sensors: Their response, and how the waves spread.
-        region: The box to show.
-        side: For a probe, the direction in which it was taken to look, unless a region said so.
-        resolution: The spacing of the backprojection's grid, and of a measured scan's fit.
-        band: That of the backprojection, and of a measured scan's fit.
-        is_grid_limited: Whether the band ends where the grid does, short of the signal's own end.
-        wavelengths: How many of the signal's shortest wavelengths the array spans.
         found: What focusing found; None where plain pressure explained the traces at once.
-        one_speed: Its focus at one speed, before any delays.
-        medium: What the search for travel times found, if there was one.
-        is_exact: Whether plain pressure left next to nothing unexplained, after a search for the focus.
+        speed: The one sound speed, which was found by focusing if there was only a ``guess``.
+        better_speed: One that focuses clearly better than the given one.
+        sensors: Their response, and how the waves spread.
+        is_uniform: Whether no map of the speed was given.
+        wavelengths: How many of the signal's shortest wavelengths the array spans.
+        region: The box to show.
+        resolution: The spacing of the backprojection's grid, and of a measured scan's fit.
+        highest: The frequency at which the signal ends. Below the ``lowest`` there is only drift.
+        is_speed_fitted: Whether plain pressure fits at that speed alone, where the focus could not tell.
         prepared: What to fit; None where plain pressure explains the traces as they are.
     """
 
-    speed: float
-    guess: float | None
-    is_speed_fitted: bool = False
-    better_speed: float | None
-    is_uniform: bool
-    sensors: Sensors
-    is_polarity_sure: bool = True
-    region: np.ndarray
-    region_is_found: bool
-    side: np.ndarray | None
-    resolution: float
-    band: tuple[float, float]
-    is_grid_limited: bool = False
-    wavelengths: float
+    reading: Reading
     found: Found | None
-    one_speed: Focus | None
-    medium: Medium | None
-    is_exact: bool = False
+    speed: float
+    better_speed: float | None
+    sensors: Sensors
+    is_uniform: bool
+    wavelengths: float
+    region_is_found: bool
+    region: np.ndarray
+    resolution: float
+    highest: float
+    lowest: float = 0.0
+    is_speed_fitted: bool = False
     prepared: Prepared | None = None
-    sinogram: Sinogram
+
+    @property
+    def sinogram(self) -> Sinogram:
+        return self.reading.sinogram
+
+    @property
+    def guess(self) -> float | None:
+        return self.found.guess if self.found else None
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """That of the backprojection, and of a measured scan's fit: the signal's, if the grid can carry it."""
+        return self.lowest, min(self.highest, self.speed / (SPACINGS_A_WAVELENGTH[0] * self.resolution))
 
     @property
     def is_measured(self) -> bool:
@@ -74,8 +75,9 @@ class Scan:
     @property
     def is_speed_sure(self) -> bool:
         """Whether it was given, or else has evidence."""
-        is_focused = self.one_speed is not None and self.one_speed.supports(self.speed)
-        return self.guess is None or is_focused or self.is_speed_fitted or self.sinogram.delays is not None
+        found = self.found
+        is_unsure = found and found.guess and not (found.delays or found.one_speed.supports(self.speed))
+        return self.is_speed_fitted or not is_unsure
 
     @property
     def prior_share(self) -> float:

@@ -26,6 +26,7 @@ class Sensors:
     in_3d: bool = False
     is_volume: bool = False
     phase: float = 0.0
+    is_polarity_sure: bool = True
     knee: float = 0.0
     impulse: tuple[np.ndarray, float] | None = None
     level: float = 1.0

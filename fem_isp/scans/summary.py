@@ -1,30 +1,44 @@
 """What was found in a scan, in words and for the report. Each choice names the keyword that overrides it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from fem_isp.geometry.boundary import is_convex, is_flat, is_shallow
 from fem_isp.runtime.choice import Choice, Choices
-from fem_isp.scans.examination import WATER_IN_MM
 from fem_isp.scans.focusing.focus import SIGNIFICANT
+from fem_isp.scans.focusing.found import Found
+from fem_isp.scans.focusing.medium import DOUBT
 from fem_isp.scans.scan import Scan
+from fem_isp.traces.recording import WATER
+
+_DELAYS = (
+    "along straight rays through it (`delays=False` marches instead)",
+    "sensors that did not fit them agree by {agreement[one_speed]:.2f} at one speed, {agreement[ring]:.2f} "
+    "with an oval ring and {agreement[body]:.2f} with a body too (`delays=False` keeps one speed)",
+)
+_MEDIUM = (
+    ("ovalness", "ovalness", "by which the ring is out of round; it is widest at {widest_at}°"),
+    ("water_speed", "water", "its sound speed, if the ring's mean radius and the time of firing are right"),
+    ("tissue_speed", "tissue", "its mean; both speeds and the picture's scale may be {uncertainty:.1%} off"),
+)
 
 
 def choices(scan: Scan) -> Choices:
     """All that was taken from the traces."""
-    sensors, normals, found = scan.sensors, scan.sinogram.normals, _of_focus(scan)
+    sensors, normals = scan.sensors, scan.sinogram.normals
+    found = dict(_of_focus(scan, scan.found)) if scan.found and (scan.is_measured or scan.guess) else {}
     if sensors.impulse is not None:
         delay = f"with zero delay at its sample {sensors.zero_delay}"
         found["response"] = Choice("measured", f"the recording's impulse response is in the model, {delay}")
-    unsure = "" if scan.is_polarity_sure else "; the polarity is unsure: add 180 if vessels come out dark"
+    unsure = "" if sensors.is_polarity_sure else "; the polarity is unsure: add 180 if vessels come out dark"
     if sensors.phase % 180:
         reason = f"degrees by which the sensors turn it, or a small delay does{unsure} (`phase` overrides)"
         found["phase"] = Choice(sensors.phase, reason)
     elif sensors.phase:
-        found["phase"] = Choice(
-            180, f"the polarity is inverted, and is turned back{unsure} (`phase=0` keeps it)"
-        )
+        reason = f"the polarity is inverted, and is turned back{unsure} (`phase=0` keeps it)"
+        found["phase"] = Choice(180, reason)
     elif scan.is_measured:
         found["phase"] = Choice(0, f"the sensors do not turn it{unsure} (`phase` overrides)")
     if sensors.in_3d:
@@ -36,17 +50,19 @@ def choices(scan: Scan) -> Choices:
     if scan.prepared:
         band = np.clip(scan.band, *scan.prepared.recording.band or (0, np.inf)).tolist()
         reason = "where the signal is above the noise" + ", less drift" * (band[0] > 0)
-        if scan.is_grid_limited and band[1] == scan.band[1]:
+        if band[1] == scan.band[1] < scan.highest:
             reason = "as far as the grid can carry; the signal goes higher, which a finer `resolution` shows"
         found["band"] = Choice(band, f"{reason} (`band` overrides)")
         found["noise"] = Choice(scan.prepared.raw_noise, "where no wave is, and weighed by its spectrum")
     if scan.prior_share < 1:
         reason = "of total variation's usual weight, since so many sensors leave few streaks to remove"
         found["prior share"] = Choice(scan.prior_share, f"{reason} (`prior_weight` multiplies it)")
-    if scan.side is not None and (
-        scan.is_measured or is_flat(normals) or is_convex(scan.sinogram.sensors, normals)
-    ):
-        found["side"] = _side(scan, scan.side)
+    is_convex_probe = is_convex(scan.sinogram.sensors, normals)
+    if (side := _looks(scan, 2)) and (scan.is_measured or is_flat(normals) or is_convex_probe):
+        reason = "as a convex probe does" if is_convex_probe else "into their curve"
+        reason += ", since the other side focuses far worse" * scan.reading.is_turned
+        reason = "the mirror image on the other side would fit as well" if is_flat(normals) else reason
+        found["side"] = Choice(side, f"the sensors are taken to look this way: {reason} (`region` overrides)")
     if scan.region_is_found:
         echoes = ", but not the bright patches on which opposite views disagree"
         reason = f"a quick backprojection finds the source there{echoes if scan.found and scan.found.has_echoes else ''}"
@@ -54,50 +70,34 @@ def choices(scan: Scan) -> Choices:
     return found
 
 
-def _of_focus(scan: Scan) -> Choices:
-    found: Choices = {}
-    if not (scan.found and (focus := scan.one_speed)):
-        return found
-    if scan.guess:
-        reason = "it focuses best" if scan.is_speed_sure else "it is unsure: give the speed if you know it"
-        reason = "plain pressure fits the traces clearly best at it" if scan.is_speed_fitted else reason
-        reason += ", in millimetres a microsecond, where 1 does not" * (scan.guess == WATER_IN_MM)
-        reason += "; it absorbs any small delay or error in the radius" * scan.is_speed_sure
-        found["sound speed"] = Choice(float(scan.speed), f"{reason} (`sound_speed` overrides)")
-    if scan.found.reading.delay:
-        reason = "the laser's spike begins then, and the scan focuses no worse for it"
-        found["time of firing"] = Choice(scan.found.reading.delay, reason)
-    if scan.is_measured or scan.guess:
-        verdict = "clear" if focus.is_clear else "no focus" if focus.is_absent else "unsure"
-        views = "opposite views" if focus.is_opposed else "one side, which is weaker evidence"
-        reason = f"standard deviations of chance at a speed of {focus.peak:g}, from {views}: {verdict}"
-        found["focus"] = Choice(round(focus.height, 1), reason)
-    found |= _of_delays(scan)
-    if scan.is_measured and (sharp := scan.found.focus).resolution and not sharp.is_absent:
-        reason = f"the shortest wavelength on which {'opposite' if sharp.is_opposed else 'alternate'} sensors agree"
-        reason += f", against {focus.resolution or 'none'} at one speed" * (sharp is not focus)
-        reason += "; nothing finer was compared" * sharp.may_resolve_more
-        found["resolved"] = Choice(sharp.resolution, reason)
-    return found
-
-
-def _of_delays(scan: Scan) -> Choices:
-    if not (report := _delays_report(scan)):
-        return {}
-    if report["kept"] == "map":
-        return {"delays": Choice("map", "along straight rays through it (`delays=False` marches instead)")}
-    scores = "{one_speed:.2f} at one speed, {ring:.2f} with an oval ring and {body:.2f} with a body too"
-    reason = f"sensors that did not fit them agree by {scores.format(**report['agreement'])}"
-    found = {"delays": Choice(report["kept"] or "none", f"{reason} (`delays=False` keeps one speed)")}
-    if report["kept"]:
-        reason = f"by which the ring is out of round; it is widest at {report['widest_at']:g}°"
-        found["ovalness"] = Choice(report["ovalness"], reason)
-        reason = "if the ring's mean radius and the time of firing are right"
-        found["water's speed"] = Choice(report["water_speed"], reason)
-    if report["kept"] == "body":
-        reason = f"on average; both speeds and the picture's scale may be {report['uncertainty']:.1%} off"
-        found["tissue's speed"] = Choice(report["tissue_speed"], reason)
-    return found
+def _of_focus(scan: Scan, found: Found) -> Iterator[tuple[str, Choice]]:
+    focus, sharp, delays = found.one_speed, found.focus, _delays_report(found)
+    if found.guess:
+        reason = "plain pressure fits best at it" if scan.is_speed_fitted else "it focuses best"
+        reason += ", and it absorbs any small delay or error in the radius"
+        reason = reason if scan.is_speed_sure else "it is unsure: give the speed if you know it"
+        unit = "in millimetres a microsecond, " * (found.guess == WATER / 1000)
+        yield "sound speed", Choice(float(scan.speed), f"{unit}{reason} (`sound_speed` overrides)")
+    if delay := found.reading.delay:
+        yield "time of firing", Choice(delay, "the laser's spike begins then, and the scan focuses no worse")
+    verdict = "clear" if focus.is_clear else "no focus" if focus.is_absent else "unsure"
+    views = "opposite views" if focus.is_opposed else "one side, which is weaker evidence"
+    reason = f"standard deviations of chance at a speed of {focus.peak:g}, from {views}: {verdict}"
+    yield "focus", Choice(round(focus.height, 1), reason)
+    if delays and scan.is_measured:
+        reason = _DELAYS["agreement" in delays].format(**delays)
+        yield "delays", Choice(delays["kept"] or "none", reason)
+        yield from (
+            (n, Choice(delays[key], why.format(**delays))) for key, n, why in _MEDIUM if delays.get(key)
+        )
+    if sharp.resolution and not sharp.is_absent:
+        halves = "opposite" if sharp.is_opposed else "alternate"
+        more = f", against {focus.resolution or 'none'} at one speed" * (sharp is not focus)
+        more += "; nothing finer was compared" * sharp.may_resolve_more
+        yield (
+            "resolved",
+            Choice(sharp.resolution, f"the shortest wavelength on which {halves} sensors agree{more}"),
+        )
 
 
 def _unit(scan: Scan) -> Choice:
@@ -107,26 +107,17 @@ def _unit(scan: Scan) -> Choice:
     if sensors.impulse is not None:
         reasons.append("the response is scaled so that undoing it keeps the signal's energy")
     elif scan.is_measured:
-        reasons.append(
-            "the sensors' gain is taken as 1"
-            + (" at high frequencies" if sensors.knee and sensors.phase % 180 else "")
-        )
+        where = " at high frequencies" * bool(sensors.knee and sensors.phase % 180)
+        reasons.append(f"the sensors' gain is taken as 1{where}")
     return Choice("the traces' × length" if sensors.in_3d else "the traces'", ", and ".join(reasons))
 
 
-def _side(scan: Scan, side: np.ndarray) -> Choice:
-    sinogram = scan.sinogram
-    if is_flat(sinogram.normals):
-        reason = "the mirror image on the other side would fit as well"
-    else:
-        reason = (
-            "as a convex probe does" if is_convex(sinogram.sensors, sinogram.normals) else "into their curve"
-        )
-        reason += (
-            ", since the other side focuses far worse" if scan.found and scan.found.reading.is_turned else ""
-        )
-    direction = (np.round(side / np.linalg.norm(side), 2) + 0.0).tolist()
-    return Choice(direction, f"the sensors are taken to look this way: {reason} (`region` overrides)")
+def _looks(scan: Scan, digits: int) -> list[float] | None:
+    """The direction in which a probe was taken to look, unless a region said so."""
+    if not is_shallow(scan.sinogram.normals) or scan.reading.given is not None:
+        return None
+    side = -scan.sinogram.normals.mean(axis=0)
+    return (np.round(side / np.linalg.norm(side), digits) + 0.0).tolist()
 
 
 def scan_report(scan: Scan) -> dict[str, Any]:
@@ -137,43 +128,40 @@ def scan_report(scan: Scan) -> dict[str, Any]:
         "better_sound_speed": scan.better_speed,
         "spreading": "3d" if scan.sensors.in_3d or scan.sensors.is_volume else "2d",
         "phase": scan.sensors.phase,
-        "polarity_sure": bool(scan.is_polarity_sure),
+        "polarity_sure": bool(scan.sensors.is_polarity_sure),
         "impulse_response": scan.sensors.impulse is not None,
         "band": list(scan.band),
         "noise": scan.prepared and scan.prepared.raw_noise,
         "region": scan.region.ravel().tolist(),
         "probe": is_shallow(scan.sinogram.normals),
-        "side": None if scan.side is None else np.round(scan.side / np.linalg.norm(scan.side), 6).tolist(),
-        "time_of_firing": scan.found.reading.delay if scan.found else 0.0,
-        "focus": _focus_report(scan),
-        "delays": _delays_report(scan),
+        "side": _looks(scan, 6),
+        "time_of_firing": scan.reading.delay,
+        "focus": _focus_report(scan, scan.found) if scan.found and (scan.is_measured or scan.guess) else None,
+        "delays": _delays_report(scan.found) if scan.found and scan.is_measured else None,
     }
 
 
-def _delays_report(scan: Scan) -> dict[str, Any] | None:
+def _delays_report(found: Found) -> dict[str, Any] | None:
     """None unless travel times were sought, or taken from a map."""
-    if (medium := scan.medium) is None:
-        return scan.sinogram.delays and {"kept": "map"}
-    scores = dict(zip(("one_speed", "ring", "body"), np.round(medium.agreements, 3).tolist(), strict=True))
-    if not (medium.delays and scan.found and scan.one_speed):
-        return {"kept": None, "agreement": scores}
+    if (medium := found.medium) is None:
+        return {"kept": "map"} if found.delays else None
+    if not found.delays:
+        return {"kept": None, "agreement": medium.agreement}
     return {
         "kept": "body" if medium.tissue else "ring",
-        "agreement": scores,
+        "agreement": medium.agreement,
         "water_speed": float(f"{medium.water:.4g}"),
         "tissue_speed": medium.tissue and float(f"{medium.tissue:.4g}"),
-        "uncertainty": medium.tissue and round(float(medium.doubt), 4),
+        "uncertainty": medium.tissue and round(DOUBT * abs(medium.tissue / medium.water - 1), 4),
         "ovalness": float(f"{abs(medium.ovalness):.2g}"),
         "widest_at": round(np.angle(medium.ovalness, deg=True) / 2),
-        "focus": round(scan.found.focus.height, 1),
-        "resolution_at_one_speed": scan.one_speed.resolution,
+        "resolution_at_one_speed": found.one_speed.resolution,
     }
 
 
-def _focus_report(scan: Scan) -> dict[str, Any] | None:
-    """That at one speed, with the picture's own resolution. None unless it set the calibration or the speed."""
-    if not (scan.found and (focus := scan.one_speed) and (scan.is_measured or scan.guess)):
-        return None
+def _focus_report(scan: Scan, found: Found) -> dict[str, Any]:
+    """That at one speed, but with the picture's own resolution."""
+    focus = found.one_speed
     return {
         "height": round(focus.height, 1),
         "needed": SIGNIFICANT,
@@ -181,7 +169,7 @@ def _focus_report(scan: Scan) -> dict[str, Any] | None:
         "opposite_views": focus.is_opposed,
         "best_speed": focus.speed,
         "speed_used": scan.speed,
-        "resolution": scan.found.focus.resolution,
+        "resolution": found.focus.resolution,
         "speeds": [float(f"{speed:.5g}") for speed in focus.speeds],
         "scores": np.round(focus.heights, 1).tolist(),
     }

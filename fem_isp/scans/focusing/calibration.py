@@ -1,6 +1,6 @@
 """The waves' spreading, and the sensors' phase shift (their *turn*) and polarity, as the traces show them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,13 +17,7 @@ _SURE_POLARITY = 0.2  # The ``polarity`` score needed to be sure of the sign. Sp
 _BROAD_WEIGHT = 0.25
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Calibration:
-    sensors: Sensors
-    is_polarity_sure: bool
-
-
-def calibrate(view: View, focus: Focus, settings: Refinement) -> Calibration:
+def calibrate(view: View, focus: Focus, settings: Refinement) -> Sensors:
     """At the view's speed, which need not be the one that focuses best. Collective."""
     if focus.is_opposed:
         turn = np.degrees(focus.phase_at(view.speed))
@@ -32,15 +26,8 @@ def calibrate(view: View, focus: Focus, settings: Refinement) -> Calibration:
     else:
         turn = _skewed_turn(view)
         lean = polarity(view, view.sensors, turn)
-    return Calibration(
-        sensors=_matching_sensors(turn, view.sensors, settings, focus.is_opposed),
-        is_polarity_sure=settings.phase is not None or lean >= _SURE_POLARITY,
-    )
-
-
-def as_slab(sensors: Sensors) -> Sensors:
-    """Sensors with the same total phase shift, for waves that spread in 3D from a thin slab."""
-    return replace(sensors, in_3d=True, phase=_wrapped(sensors.turn))
+    sensors = _matching_sensors(turn, view.sensors, settings, focus.is_opposed)
+    return replace(sensors, is_polarity_sure=settings.phase is not None or lean >= _SURE_POLARITY)
 
 
 def polarity(view: View, sensors: Sensors, turn: float) -> float:

@@ -29,31 +29,26 @@ _WAVES = 24
 _USUAL = {"water": 0.02, "oval": 0.005, "body": 0.03, "bump": 0.01, "cost": 7e-4}
 # Delays must raise the agreement A of n judging sensors by this share of A + 1/√n (benchmarks/delays.py).
 _LEAST_GAIN = 0.12
-# Speeds and the picture's scale are uncertain by this share of the body's contrast (benchmarks/delays.py).
-_DOUBT = 0.3
+#: Speeds and the picture's scale are uncertain by this share of the body's contrast (benchmarks/delays.py).
+DOUBT = 0.3
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Medium:
     """What the search found. Its ``delays`` are None unless they beat the one speed.
 
     Attributes:
-        agreements: The judging sensors', from 0 to 1: at one speed, with an oval ring, and with a body too.
+        agreement: The judging sensors', from 0 to 1: at one speed, with an oval ring, and with a body too.
         ovalness: A sensor at the angle θ stands Re(ovalness exp(−2iθ)) further out than was stated.
         tissue: The mean of the ``speeds`` within the body. Both are None unless a body was kept.
     """
 
-    agreements: list[float]
-    delays: Delays | None = None
-    water: float = 0.0
-    ovalness: complex = 0j
+    agreement: dict[str, float]
+    delays: Delays | None
+    water: float
+    ovalness: complex
     tissue: float | None = None
     speeds: Image | None = None
-
-    @property
-    def doubt(self) -> float:
-        """The relative error that the speeds and the scale may have, if the ring's mean radius is right."""
-        return _DOUBT * abs((self.tissue or self.water) / self.water - 1)
 
 
 class _Views:
@@ -103,17 +98,13 @@ class _Search:
         order = np.argsort(np.angle(sensors @ [1, 1j] - self._middle), kind="stable")
         # More than a few hundred fitting sensors would add only to the memory.
         step = 1 + (len(order) - 1) // 512
-        self.bands = [
-            _Views(view, order[:: 2 * step], (_WAVES / 3, k * _WAVES), self.rays) for k in (1, 2, 4)
-        ]
-        self.judges = order[step :: 2 * step]
+        fitters, self.judges = order[:: 2 * step], order[step :: 2 * step]
+        self.bands = [_Views(view, fitters, (_WAVES / 3, k * _WAVES), self.rays) for k in (1, 2, 4)]
         # A sample of the lines through each node that have a sensor at both ends.
         headings, some = np.sign((sensors @ [1, 1j])[:, None] - self._nodes), order[:: 1 + len(order) // 16]
-        turns = [np.abs(headings + headings[sensor]) for sensor in some]
-        self._lines = [
-            (sensors[s], sensors[turn.argmin(axis=0)]) for s, turn in zip(some, turns, strict=True)
-        ]
-        self._is_line = np.min(turns, axis=1) < 2 * np.pi / len(some) / 2
+        bends = np.array([np.abs(headings + headings[sensor]) for sensor in some], np.float32)
+        self._lines = list(zip(sensors[some], sensors[bends.argmin(axis=1)], strict=True))
+        self._is_line = bends.min(axis=1) < np.pi / len(some)
 
     def ring(self, ends: np.ndarray) -> np.ndarray:
         """The detours from the nodes to their ``ends``, for each unit of the water's and the ring's unknowns."""
@@ -187,13 +178,14 @@ def find_medium(view: View) -> Medium:
     scores = [float(judges.weighed(np.array([*map(model, judges.sensors)]))[0]) for model in models]
     needed = [score + _LEAST_GAIN * (score + len(search.judges) ** -0.5) for score in scores]
     kept = view.sinogram.comm.bcast(2 if scores[2] > max(needed[:2]) else int(scores[1] > needed[0]))
-    if not kept:
-        return Medium(agreements=scores)
-    water, *oval = (ring, body)[kept - 1][:3] * [_USUAL["water"], *[_USUAL["oval"] * view.distance] * 2]
-    delays = rays.delays(view.sinogram, view.speed, models[kept])
-    medium = Medium(agreements=scores, delays=delays, water=view.speed / (1 + water), ovalness=complex(*oval))
-    if kept == 1:
-        return medium
-    speeds = view.speed / (1 + water + slowness)
+    water, *oval = (body if kept == 2 else ring)[:3]
+    medium = Medium(
+        dict(zip(("one_speed", "ring", "body"), np.round(scores, 3).tolist(), strict=True)),
+        rays.delays(view.sinogram, view.speed, models[kept]) if kept else None,
+        float(view.speed / (1 + _USUAL["water"] * water)),
+        complex(*oval) * _USUAL["oval"] * view.distance,
+    )
+    speeds = view.speed / (1 + _USUAL["water"] * water + slowness)
     tissue = float(speeds[fields[:, 0] > _USUAL["body"] / 2].mean())
-    return replace(medium, tissue=tissue, speeds=Image(rays.axes, speeds.reshape(len(rays.axes[0]), -1)))
+    image = Image(rays.axes, speeds.reshape(len(rays.axes[0]), -1))
+    return replace(medium, tissue=tissue, speeds=image) if kept == 2 else medium

@@ -10,6 +10,7 @@ from fem_isp.geometry.distance_sums import Delays
 from fem_isp.geometry.image import grid_points
 from fem_isp.runtime.parallel import any_size
 from fem_isp.scans.backprojection import Sinogram
+from fem_isp.scans.preparation import overscanned
 
 # A table of delays has about this many nodes. Over a mouse they are 1 mm apart, which is less than a ray's
 # width: the geometric mean of the wavelength and the way travelled.
@@ -54,6 +55,7 @@ class Rays:
 
 def through_map(sinogram: Sinogram, region: np.ndarray, speed: float, speed_at: Field) -> Delays:
     """The delays of a known medium, beside a uniform one of this ``speed``. Collective."""
+    region = overscanned(region, sinogram.sensors)
     rays = Rays(region, union(region, bounding_box(sinogram.sensors)), 400)
     excess = speed / speed_at(rays.points) - 1
     return rays.delays(sinogram, speed, lambda sensor: rays.integrals(excess, sensor))

@@ -1,14 +1,11 @@
-"""The search for the side, the time of firing, the sound speed and the region with which a scan focuses."""
+"""One reading of a scan's traces: the side that they face, the speed at which they focus, and the region."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from operator import attrgetter
 
 import numpy as np
 
 from fem_isp.geometry.boundary import is_flat, is_shallow
 from fem_isp.geometry.box import bounding_box, clipped, longest_side, union, widened
-from fem_isp.geometry.distance_sums import Delays
 from fem_isp.refinement.region import faced_box
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.focusing.focus import SIGNIFICANT, SPEED_RANGE, Focus, measure_focus, with_resolution
@@ -16,22 +13,15 @@ from fem_isp.scans.focusing.location import FEW_SENSORS, Brightness, ahead
 from fem_isp.scans.focusing.view import View
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
-from fem_isp.traces.recording import WATER
 
-# A spike may mark a late firing if it comes after this share of the waves' travel time. The sound speed
-# absorbs a smaller delay.
-_LATE = 0.02
-# Water carries sound at these speeds, in m/s, at 10 °C and at 45 °C.
-_WATER_SPEEDS = (1447, 1536)
-# A less likely choice, such as the other side of a probe, is made only if it does this many times as well.
-_CLEARLY = 1.5
+#: A less likely choice, such as the other side of a probe, is made only if it does this many times as well.
+CLEARLY = 1.5
 # A speed far from the guess needs a focus score this high, since echoes agree at some speed or other.
 _CERTAIN = 2 * SIGNIFICANT
 # Scanners hold their subject within this share of the way from their middle to the sensors.
 _MIDDLE = 1 / 3
 # Pictures that are made only once have this many times the points of those that are made for each speed.
 _EFFORT = 2.5
-_evidence = attrgetter("evidence")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,34 +60,7 @@ class Reading:
     def view(self, region: np.ndarray, speed: float) -> View:
         return View(self.sinogram, self.spectra(speed, region), self.sensors, region, speed)
 
-    def run(self, guess: float, others: tuple[float, ...], spike: float | None, *, is_given: bool) -> "Found":
-        """``others`` are speeds to try if nothing near the ``guess`` focuses; ``spike`` is when one began."""
-        reading, doubt = self._facing_the_source(guess), None
-        focus = reading._focus(guess, others)
-        if spike and spike > _LATE * reading.distance / guess:
-            shifted = replace(reading.sinogram, t=reading.sinogram.t - spike)
-            late = replace(reading, sinogram=shifted, delay=spike)
-            both = [(late, late._focus(guess, others)), (reading, focus)]
-            # The time of firing trades off against the speed. So where both focus, the speed must decide.
-            best = max(each.merit(guess) for _, each in both)
-            both = [pair for pair in both if _CLEARLY * pair[1].merit(guess) >= best] or both
-            possible = (guess, guess) if is_given else guess * np.divide(_WATER_SPEEDS, WATER)
-            misses = [abs(each.speed - np.clip(each.speed, *possible)) for _, each in both]
-            reading, focus = both.pop(first := int(np.argmin(misses)))
-            if both and not is_given and (first or not misses[1]):
-                doubt = both[0][0].delay, both[0][1].speed
-        region, has_echoes = reading.source_region(
-            focus, guess if is_given or focus.is_absent else focus.speed
-        )
-        return Found(reading, reading._resolved(focus, region), region, has_echoes, doubt)
-
-    def refocused(self, found: "Found", delays: Delays) -> "Found":
-        """What was ``found``, measured again with these travel times."""
-        reading = replace(self, sinogram=replace(self.sinogram, delays=delays))
-        focus = replace(measure_focus(reading.view(found.window, delays.speed)), speed=delays.speed)
-        return replace(found, reading=reading, focus=reading._resolved(focus, found.window))
-
-    def _resolved(self, focus: Focus, region: np.ndarray) -> Focus:
+    def resolved(self, focus: Focus, region: np.ndarray) -> Focus:
         return with_resolution(focus, replace(self.view(region, focus.speed), effort=_EFFORT))
 
     @property
@@ -122,7 +85,7 @@ class Reading:
         effort = 1 if self.sensors.is_volume else _EFFORT
         return Brightness(replace(view, region=heard, effort=effort), expected)
 
-    def _facing_the_source(self, speed: float) -> "Reading":
+    def facing_the_source(self, speed: float) -> "Reading":
         """A shallow curve may be concave or convex. Its wrong side blurs the source, unless it is flat."""
         sinogram = self.sinogram
         if self.given is not None or is_flat(sinogram.normals) or not is_shallow(sinogram.normals):
@@ -131,13 +94,18 @@ class Reading:
         own, other = (reading.brightness(speed) for reading in (self, turned))
         # Both in one band, so that their powers compare.
         other = replace(other, view=replace(own.view, sinogram=turned.sinogram, region=other.view.region))
-        return turned if other.power.max() > _CLEARLY * own.power.max() else self
+        return turned if other.power.max() > CLEARLY * own.power.max() else self
 
-    def _focus(self, guess: float, others: tuple[float, ...]) -> Focus:
+    def focus(self, guess: float, others: tuple[float, ...]) -> Focus:
+        """``others`` are speeds to try if nothing near the ``guess`` focuses."""
         first = self._focus_near(guess)
         if first.evidence > _CERTAIN and first.is_clear and not first.is_at_end:
             return first
-        for speed in self._other_speeds(first, others):
+        # Half of the sound has arrived by about the time that it takes from the middle of a ring.
+        power, t = np.mean(np.diff(self.sinogram.traces) ** 2, axis=0), self.sinogram.t
+        heard = np.cumsum(np.maximum(power - np.median(power), 0))
+        timed = self.distance / max(t[1 + np.searchsorted(heard, heard[-1] / 2)], t[-1] / 100)
+        for speed in [first.peak] * first.is_at_end + [*others] + [timed] * first.is_opposed:
             if abs(np.log(speed / guess)) > SPEED_RANGE / 2:
                 focus = self._focus_near(speed)
                 is_beyond_doubt = focus.is_speed_sure and focus.evidence > max(first.evidence, _CERTAIN)
@@ -146,49 +114,38 @@ class Reading:
                     return focus
         return first
 
-    def _other_speeds(self, first: Focus, others: tuple[float, ...]) -> Iterator[float]:
-        if first.is_at_end:
-            yield first.peak
-        yield from others
-        if first.is_opposed:
-            # Half of the sound has arrived by about the time that it takes from the middle.
-            power = np.mean(np.diff(self.sinogram.traces) ** 2, axis=0)
-            heard = np.cumsum(np.maximum(power - np.median(power), 0))
-            halfway = self.sinogram.t[1 + np.searchsorted(heard, heard[-1] / 2)]
-            yield self.distance / max(halfway, self.sinogram.t[-1] / 100)
-
     def _focus_near(self, guess: float) -> Focus:
-        if self.given is None or not self._is_within_given(guess):
-            return self._focus_of_source(guess)
-        within = measure_focus(self.view(self.given, guess))
+        focuses = [] if (box := self._confines(guess)) is None else [measure_focus(self.view(box, guess))]
         # A box that only enlarges a detail may hold too little to focus on.
-        return within if within.is_clear else max(within, self._focus_of_source(guess), key=_evidence)
+        if not (focuses and focuses[0].is_clear):
+            focuses += map(measure_focus, self._views_of_source(guess))
+        return max(focuses, key=lambda focus: focus.evidence)
 
-    def _focus_of_source(self, guess: float) -> Focus:
+    def _views_of_source(self, guess: float) -> list[View]:
         brightness = self.brightness(guess)
         source = brightness.source()
-        windows = [
-            clipped(widened(source, SPEED_RANGE / 2 * self.distance), union(brightness.expected, source))
-        ]
+        margin = SPEED_RANGE / 2 * self.distance
+        windows = [clipped(widened(source, margin), union(brightness.expected, source))]
         # Echoes can be as bright as the subject, and widen the box until its grid has no fine detail.
         if brightness.view.is_opposed and longest_side(windows[0]) > longest_side(self._middle):
             windows.append(self._middle)
         views = [self.view(window, guess) for window in windows]
-        if (shrinkage := views[-1].carried / views[-1].spectra.least_top) < 1 / _CLEARLY:
+        if (shrinkage := views[-1].carried / views[-1].spectra.least_top) < 1 / CLEARLY:
             # Its grid would miss the signal altogether, so take the part of it about the brightest point.
             half = shrinkage * np.ptp(windows[-1], axis=1).prod() ** (1 / len(source)) / 2
             views.append(self.view(clipped(widened(brightness.brightest[:, None], half), windows[0]), guess))
-        return max(map(measure_focus, views), key=_evidence)
+        return views
 
-    def _is_within_given(self, speed: float) -> bool:
+    def _confines(self, speed: float) -> np.ndarray | None:
         """A given box may hold only a part of the source, and the rest would count as noise if it were not
         fitted too. But only views from all round can bound the rest."""
-        return self.given is not None and (self.is_confined or not self.view(self.given, speed).is_opposed)
+        is_open = self.given is None or (not self.is_confined and self.view(self.given, speed).is_opposed)
+        return None if is_open else self.given
 
     def source_region(self, focus: Focus, speed: float) -> tuple[np.ndarray, bool]:
         """The box to fit, and whether bright patches were left out of it as echoes."""
-        if self.given is not None and self._is_within_given(speed):
-            return self.given, False
+        if (box := self._confines(speed)) is not None:
+            return box, False
         brightness = self.brightness(speed)
         view = brightness.view
         if self.sensors.is_volume:
@@ -200,31 +157,12 @@ class Reading:
         if focus.is_opposed and len(self.sinogram.sensors) <= FEW_SENSORS:
             # So few sensors can miss a whole line that faces none of them.
             region = union(region, self._middle)
-        is_wide = longest_side(region) > _CLEARLY * longest_side(self._middle)
+        is_wide = longest_side(region) > CLEARLY * longest_side(self._middle)
         if is_wide and focus.is_opposed and not focus.is_absent:
             view = replace(self.view(region, speed), effort=_EFFORT)
             kept = clipped(union(brightness.agreed(focus.phase_at(speed)), self._middle), region)
             # Cutting is worth the risk only where echoes would cost the grid its fine detail.
             is_costly = view.band[1] < view.spectra.highest(np.inf)
-            has_echoes = is_costly and longest_side(region) > _CLEARLY * longest_side(kept)
+            has_echoes = is_costly and longest_side(region) > CLEARLY * longest_side(kept)
             region = kept if has_echoes else region
         return region if self.given is None else union(region, self.given), has_echoes
-
-
-@dataclass(frozen=True, eq=False)
-class Found:
-    """The reading of the traces that focuses best, and the box to fit, which may leave out echoes.
-
-    ``doubt`` is another time of firing that may be the true one, and the speed at which that focuses as well.
-    """
-
-    reading: Reading
-    focus: Focus
-    region: np.ndarray
-    has_echoes: bool
-    doubt: tuple[float, float] | None
-
-    @property
-    def window(self) -> np.ndarray:
-        """A box that holds enough of the source to measure, as a given one may not."""
-        return self.region if self.reading.given is None else union(self.region, self.focus.window)

@@ -1,0 +1,96 @@
+"""What focusing finds in a scan: the time of firing, the sound speed, the region and the travel times."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_isp.geometry.box import union
+from fem_isp.geometry.distance_sums import Delays
+from fem_isp.scans.focusing.focus import SPEED_RANGE, SPEED_TOLERANCE, Focus, measure_focus
+from fem_isp.scans.focusing.location import FEW_SENSORS
+from fem_isp.scans.focusing.medium import Medium, find_medium
+from fem_isp.scans.focusing.reading import CLEARLY, Reading
+from fem_isp.traces.recording import WATER
+
+# A spike may mark a late firing if it comes after this share of the waves' travel time. The sound speed
+# absorbs a smaller delay.
+_LATE = 0.02
+_WATER_SPEEDS = (1447, 1536)  # Water carries sound at these speeds, in m/s, at 10 °C and at 45 °C.
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The reading that focuses best, and the box to fit at the ``speed`` in use. Collective.
+
+    Attributes:
+        focus: With the reading's delays, which that at ``one_speed`` is without.
+        guess: The speed about which one was sought; None if it was given.
+        has_echoes: Whether bright patches were left out of the ``region`` as echoes.
+        doubt: Another time of firing that may be the true one, and the speed at which that focuses as well.
+    """
+
+    reading: Reading
+    focus: Focus
+    one_speed: Focus
+    speed: float
+    guess: float | None
+    region: np.ndarray
+    has_echoes: bool
+    doubt: tuple[float, float] | None
+    medium: Medium | None = None
+
+    @property
+    def delays(self) -> Delays | None:
+        return self.reading.sinogram.delays
+
+    @property
+    def window(self) -> np.ndarray:
+        """A box that holds enough of the source to measure, as a given one may not."""
+        return self.region if self.reading.given is None else union(self.region, self.focus.window)
+
+    def delayed(self, delays: Delays) -> "Found":
+        reading = replace(self.reading, sinogram=replace(self.reading.sinogram, delays=delays))
+        focus = replace(measure_focus(reading.view(self.window, delays.speed)), speed=delays.speed)
+        return replace(self, reading=reading, focus=reading.resolved(focus, self.window), speed=delays.speed)
+
+    def with_medium(self) -> "Found":
+        """With travel times found from the scan, if it is a ring's and they clearly beat one speed."""
+        reading, focus, region = self.reading, self.focus, self.region
+        if (
+            reading.sensors.is_volume
+            or not focus.is_opposed
+            or len(reading.sinogram.sensors) <= FEW_SENSORS / 2
+        ):
+            return self
+        if reading.given is not None and reading.is_confined:
+            region = union(region, replace(reading, given=None).source_region(focus, focus.speed)[0])
+        medium = find_medium(reading.view(region, focus.speed))
+        # A given speed overrules a medium in which neither the water nor the body is near it.
+        nearest = np.median([self.speed, medium.water, medium.tissue or medium.water])
+        is_allowed = self.guess or abs(nearest / self.speed - 1) < SPEED_TOLERANCE
+        found = self.delayed(medium.delays) if medium.delays and is_allowed else self
+        return replace(found if found.focus.is_clear else self, medium=medium)
+
+
+def search(
+    reading: Reading, guess: float, others: tuple[float, ...], spike: float | None, *, is_given: bool
+) -> Found:
+    """``others`` are speeds to try if nothing near the ``guess`` focuses; ``spike`` is when one began."""
+    readings = [reading := reading.facing_the_source(guess)]
+    if spike and spike > _LATE * reading.distance / guess:
+        shifted = replace(reading.sinogram, t=reading.sinogram.t - spike)
+        readings.insert(0, replace(reading, sinogram=shifted, delay=spike))
+    pairs = [(each, each.focus(guess, others)) for each in readings]
+    # The time of firing trades off against the speed. So where both times focus, the speed must decide.
+    best = max(focus.merit(guess) for _, focus in pairs)
+    pairs = [pair for pair in pairs if CLEARLY * pair[1].merit(guess) >= best] or pairs
+    possible = (guess, guess) if is_given else guess * np.divide(_WATER_SPEEDS, WATER)
+    misses = [abs(focus.speed - np.clip(focus.speed, *possible)) for _, focus in pairs]
+    reading, focus = pairs.pop(chosen := int(np.argmin(misses)))
+    is_doubtful = pairs and not is_given and (chosen or not misses[1])
+    doubt = (pairs[0][0].delay, pairs[0][1].speed) if is_doubtful else None
+    if others and focus.is_clear and abs(np.log(focus.speed / others[0])) < SPEED_RANGE:
+        guess, is_given = others[0], False
+    region, has_echoes = reading.source_region(focus, speed := guess if is_given else focus.speed)
+    focus = reading.resolved(focus, region)
+    return Found(reading, focus, focus, speed, None if is_given else guess, region, has_echoes, doubt)
