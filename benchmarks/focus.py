@@ -26,7 +26,7 @@ for seed in range(*arguments.seeds):
         "speed over 0.5% off": abs(scan.speed / case.speed - 1) > 0.005,
         "over 2% off": abs(scan.speed / case.speed - 1) > 0.02,
         "inverted": turn > 90,
-        "and sure": turn > 90 and scan.is_polarity_sure,
+        "and sure": turn > 90 and scan.sensors.is_polarity_sure,
         "mistakes missed": not bad_codes,
     }
     counts[case.layout].update(name for name, happened in events.items() if happened)

@@ -84,10 +84,8 @@ class DistanceSums:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """The rows in which each point's value is shared between the two entries about its distance."""
-        # A non-negative source is zero in most places.
-        kept = np.flatnonzero(values)
         moments = np.zeros((*self._shape, 2))
-        self._run("spread", moments, values.take(kept).astype(float), kept=kept)
+        self._run("spread", moments, values.astype(float))
         rows = moments[..., 0] - moments[..., 1]
         rows[:, 1:] += moments[:, :-1, 1]
         return rows
@@ -113,19 +111,13 @@ class DistanceSums:
         self._run("pull", slopes, weights, _in_3d(facing))
         return np.moveaxis(self._pulls, -1, 0).copy()
 
-    def _run(
-        self,
-        task: str,
-        rows: np.ndarray,
-        values: np.ndarray,
-        facing: np.ndarray | None = None,
-        kept: np.ndarray | None = None,
-    ) -> None:
+    def _run(self, task: str, rows: np.ndarray, values: np.ndarray, facing: np.ndarray | None = None) -> None:
         points, shares, nodes = self._points, self._shares, self._nodes
-        if kept is not None:
-            points, shares, nodes = points.take(kept, 1), shares.take(kept, 0), nodes.take(kept, 0)
-        first = self._first - (0.0 if facing is None else 0.5)
-        facing = self._sensors if facing is None else facing
+        if task == "spread":
+            # A non-negative source is zero in most places.
+            kept = np.flatnonzero(values)
+            points, shares, nodes, values = points.take(kept, 1), shares[kept], nodes[kept], values[kept]
+        first, facing = (self._first, self._sensors) if facing is None else (self._first - 0.5, facing)
         arrays = (points, self._sensors, facing, self._detours, shares, nodes, self._pulls)
         sizes = (points.shape[1], *self._shape, nodes.shape[1])
         layout = _Layout(*sizes, *(array.ctypes.data for array in arrays), first)

@@ -63,10 +63,6 @@ class Sinogram:
         parts = {name: getattr(self, name)[chosen] for name in ("sensors", "normals", "shares", "traces")}
         return replace(self, **parts)
 
-    @property
-    def dimension(self) -> int:
-        return self.sensors.shape[1]
-
     @cached_property
     def mine(self) -> np.ndarray:
         """This rank's sensors."""
@@ -116,6 +112,6 @@ class Sinogram:
         tree = KDTree(directions := self.directions(region))
         # Within the array, no direction is further from a sensor than a square's middle from its corners.
         # The gap is not to the nearest neighbour, since a corner may stand twice.
-        gaps = np.sqrt(0.5) * tree.query(directions, [2 * self.dimension - 1])[0].ravel()
+        gaps = np.sqrt(0.5) * tree.query(directions, [2 * directions.shape[1] - 1])[0].ravel()
         misses, nearest = tree.query(-directions)
         return float(np.average(misses < gaps[nearest], weights=self.shares))

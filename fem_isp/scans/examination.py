@@ -15,8 +15,8 @@ from fem_isp.runtime.errors import DivergenceError
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.focusing.calibration import calibrate, polarity
 from fem_isp.scans.focusing.focus import SPEED_RANGE
-from fem_isp.scans.focusing.rays import Field, through_map
 from fem_isp.scans.focusing.found import Found, search
+from fem_isp.scans.focusing.rays import Field, through_map
 from fem_isp.scans.focusing.reading import Reading
 from fem_isp.scans.plain import PlainFit
 from fem_isp.scans.preparation import affordable_spacing, prepare

@@ -60,10 +60,8 @@ def _left_out(scan: Scan, refined: Refined) -> Iterator[Finding]:
     """Collective."""
     recording, live = refined.plan.problem.recording, scan.sinogram.live
     t = np.linspace(recording.t[0], recording.t[-1], recording.t.size)
-    both = (
-        bridged(p[live], recording.t, t) for p in (recording.pressure, recording.pressure - refined.traces)
-    )
-    heard, left = (replace(scan.sinogram, t=t, traces=traces) for traces in both)
+    both = recording.pressure[live], (recording.pressure - refined.traces)[live]
+    heard, left = (replace(scan.sinogram, t=t, traces=bridged(part, recording.t, t)) for part in both)
     speed = heard.delays.speed if heard.delays else scan.speed
     box = replace(scan.reading, sinogram=heard).brightness(speed).unexplained(left, scan.region)
     if box is not None:
@@ -74,71 +72,49 @@ def _left_out(scan: Scan, refined: Refined) -> Iterator[Finding]:
 
 def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
     """``is_explained`` says that a fault was named already, which accounts for a better focus."""
-    if scan.found and scan.found.focus.is_absent and scan.is_measured and scan.is_uniform:
-        focus = scan.found.focus
-        weaker = " (a good scan with so few sensors can fail too)" * (
-            len(scan.sinogram.sensors) <= FEW_SENSORS / 2
-        )
+    if (found := scan.found) is None:
+        return
+    focus, speed, remedy = found.focus, scan.speed, f"check {_SUSPECTS}"
+    if focus.is_absent and scan.is_measured and scan.is_uniform:
+        is_sparse = len(scan.sinogram.sensors) <= FEW_SENSORS / 2
+        weaker = " (a good scan with so few sensors can fail too)" if is_sparse else ""
         weaker = weaker if focus.is_opposed else " (from one side, that is weaker evidence)"
-        yield Finding(
-            "no-focus",
-            f"The scan does not focus at any sound speed from {focus.speeds[0]:.4g} to "
-            f"{focus.speeds[-1]:.4g}: its score is {focus.height:.1f}, and chance can give "
-            f"{SIGNIFICANT:g}{weaker}. Do not trust the picture.",
-            f"Check {_SUSPECTS}.",
+        evidence = f"The scan does not focus at any sound speed from {focus.speeds[0]:.4g} to "
+        evidence += f"{focus.speeds[-1]:.4g}: its score is {focus.height:.1f}, and chance can give "
+        evidence += f"{SIGNIFICANT:g}{weaker}. Do not trust the picture."
+        yield Finding("no-focus", evidence, f"Check {_SUSPECTS}.")
+    elif _is_unusual(scan):
+        evidence = f"The sound speed that was found, {speed:g}, is far from {scan.guess:g}"
+        yield Finding("unusual-speed", evidence, f"{remedy}; or give `sound_speed`.")
+    elif not scan.is_speed_sure:
+        evidence = f"The traces do not single out the sound speed that was used, {speed:g}, whose focus is "
+        evidence += f"only {focus.height_at(speed):.1f}. Sizes and depths may be wrong"
+        yield Finding("unsure-speed", evidence, "give `sound_speed`.")
+    elif (better := scan.better_speed) and not is_explained:
+        evidence = (
+            f"A sound speed of {better:g} focuses the data clearly better than {speed:g}, which was kept"
         )
-    elif scan.found and not scan.is_speed_sure:
-        yield Finding(
-            "unsure-speed",
-            f"The traces do not single out the sound speed that was used, {scan.speed:g}: it has a focus of "
-            f"{scan.found.focus.height_at(scan.speed):.1f}, and others may do as well. Sizes and depths may be wrong.",
-            "Give `sound_speed`.",
-        )
-    elif scan.guess and abs(scan.speed / scan.guess - 1) > _UNUSUAL:
-        yield Finding(
-            "unusual-speed",
-            f"The sound speed that focuses best, {scan.speed:g}, is far from {scan.guess:g}",
-            f"check {_SUSPECTS}; or give `sound_speed`.",
-        )
-    elif scan.better_speed is not None and not is_explained:
-        yield Finding(
-            "better-speed",
-            f"A sound speed of {scan.better_speed:g} focuses the data clearly better than {scan.speed:g}, "
-            "which was kept",
-            f"try `sound_speed='auto'`, or check {_SUSPECTS}.",
-        )
-    if scan.found and (doubt := scan.found.doubt):
-        yield Finding(
-            "unsure-firing",
-            f"The laser was taken to fire at t = {scan.found.reading.delay:.3g}, with a sound speed of "
-            f"{scan.speed:g}. But t = {doubt[0]:.3g} with {doubt[1]:g} focuses as well, and would change the "
-            f"picture's size by {doubt[1] / scan.speed - 1:+.1%}.",
-            "Give `sound_speed`, or `time_offset`.",
-        )
+        yield Finding("better-speed", evidence, f"try `sound_speed='auto'`, or {remedy}.")
+    if doubt := found.doubt:
+        evidence = f"The laser was taken to fire at t = {found.reading.delay:.3g}, with a sound speed of "
+        evidence += f"{speed:g}. But t = {doubt[0]:.3g} with {doubt[1]:g} focuses as well, and would change "
+        evidence += f"the picture's size by {doubt[1] / speed - 1:+.1%}"
+        yield Finding("unsure-firing", evidence, "give `sound_speed`, or `time_offset`.")
 
 
 def large_misfit(scan: Scan, misfit: float, headline: str) -> Finding:
     """Of a measured scan whose fit leaves far more than the noise, as ``headline`` says."""
-    if not _is_in_focus(scan):
-        return Finding(
-            "scan-misfit",
-            f"{headline} Echoes could leave as much, but the scan is not clearly in focus as it was fitted",
-            f"check `sound_speed`, {_SUSPECTS}.",
-        )
+    if not (scan.found and scan.found.focus.is_clear) or scan.better_speed or _is_unusual(scan):
+        evidence = "Echoes could leave as much, but the scan is not clearly in focus as it was fitted"
+        return Finding("scan-misfit", f"{headline} {evidence}", f"check `sound_speed`, {_SUSPECTS}.")
     if misfit < _USUAL_MISFIT:
-        return Finding(
-            "scan-misfit-usual",
-            f"{headline} That is usual in a measured scan that focuses, as this does: echoes and sources "
-            "off the plane are not modelled.",
-            "Trust what the backprojection shows too.",
-        )
-    return Finding(
-        "scan-misfit",
-        f"{headline} That is more than echoes and sources off the plane usually leave",
-        "check the sensors' positions and order, `sound_speed`, `time_offset` and `region`.",
-    )
+        evidence = f"{headline} That is usual in a measured scan that focuses, as this does: echoes and "
+        evidence += "sources off the plane are not modelled."
+        return Finding("scan-misfit-usual", evidence, "Trust what the backprojection shows too.")
+    evidence = f"{headline} That is more than echoes and sources off the plane usually leave"
+    remedy = "check the sensors' positions and order, `sound_speed`, `time_offset` and `region`."
+    return Finding("scan-misfit", evidence, remedy)
 
 
-def _is_in_focus(scan: Scan) -> bool:
-    is_likely = scan.better_speed is None and abs(scan.speed / (scan.guess or scan.speed) - 1) <= _UNUSUAL
-    return bool(scan.found and scan.found.focus.is_clear and is_likely)
+def _is_unusual(scan: Scan) -> bool:
+    return abs(scan.speed / (scan.guess or scan.speed) - 1) > _UNUSUAL

@@ -82,7 +82,7 @@ class PlainFit:
         return second if (second := self._explanation(speed, in_3d=True)).beats(first) else first
 
     def is_in_3d(self, mean: float, spread: float) -> bool:
-        """Whether a slab's waves fit clearly better than the plane's, each at its best speed near the mean."""
+        """Whether a slab's waves fit clearly better than the plane's, each at its best speed nearby."""
         flat = self.explanation(mean, "2d")
         if flat.is_enough or self._noise > _MAX_NOISE:
             return False

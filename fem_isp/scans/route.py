@@ -57,8 +57,7 @@ class ScanRoute:
     @property
     def speeds(self) -> Image | None:
         """The map of the sound speed that was found, if any."""
-        found = self.scan.found
-        return found.medium.speeds if found and found.delays and found.medium else None
+        return self.scan.found.medium.speeds if self.scan.found and self.scan.found.medium else None
 
     def findings(self, outcome: Outcome | None, diagnosis: Diagnosis) -> list[Finding]:
         """With no ``outcome``, those that need no solve."""

@@ -64,7 +64,7 @@ class Scan:
 
     @property
     def band(self) -> tuple[float, float]:
-        """That of the backprojection, and of a measured scan's fit: the signal's, if the grid can carry it."""
+        """That of the backprojection and of a measured scan's fit: the signal's, if the grid carries it."""
         return self.lowest, min(self.highest, self.speed / (SPACINGS_A_WAVELENGTH[0] * self.resolution))
 
     @property

@@ -1,6 +1,5 @@
 """What was found in a scan, in words and for the report. Each choice names the keyword that overrides it."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,26 +8,24 @@ from fem_isp.geometry.boundary import is_convex, is_flat, is_shallow
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.scans.focusing.focus import SIGNIFICANT
 from fem_isp.scans.focusing.found import Found
-from fem_isp.scans.focusing.medium import DOUBT
 from fem_isp.scans.scan import Scan
 from fem_isp.traces.recording import WATER
 
-_DELAYS = (
-    "along straight rays through it (`delays=False` marches instead)",
-    "sensors that did not fit them agree by {agreement[one_speed]:.2f} at one speed, {agreement[ring]:.2f} "
-    "with an oval ring and {agreement[body]:.2f} with a body too (`delays=False` keeps one speed)",
+_SOUGHT = (
+    "sensors that did not fit them agree by {one_speed:.2f} at one speed, {ring:.2f} with an oval ring and "
+    "{body:.2f} with a body too (`delays=False` keeps one speed)"
 )
-_MEDIUM = (
-    ("ovalness", "ovalness", "by which the ring is out of round; it is widest at {widest_at}°"),
-    ("water_speed", "water", "its sound speed, if the ring's mean radius and the time of firing are right"),
-    ("tissue_speed", "tissue", "its mean; both speeds and the picture's scale may be {uncertainty:.1%} off"),
-)
+_FOUND = {
+    "ovalness": "by which the ring is out of round; it is widest at {widest_at:g}°",
+    "water_speed": "if the ring's mean radius and the time of firing are right",
+    "tissue_speed": "on average; both speeds and the picture's scale may be {uncertainty:.1%} off",
+}
 
 
 def choices(scan: Scan) -> Choices:
     """All that was taken from the traces."""
     sensors, normals = scan.sensors, scan.sinogram.normals
-    found = dict(_of_focus(scan, scan.found)) if scan.found and (scan.is_measured or scan.guess) else {}
+    found = _of_focus(scan, scan.found) if scan.found and (scan.is_measured or scan.guess) else {}
     if sensors.impulse is not None:
         delay = f"with zero delay at its sample {sensors.zero_delay}"
         found["response"] = Choice("measured", f"the recording's impulse response is in the model, {delay}")
@@ -65,39 +62,38 @@ def choices(scan: Scan) -> Choices:
         found["side"] = Choice(side, f"the sensors are taken to look this way: {reason} (`region` overrides)")
     if scan.region_is_found:
         echoes = ", but not the bright patches on which opposite views disagree"
-        reason = f"a quick backprojection finds the source there{echoes if scan.found and scan.found.has_echoes else ''}"
+        reason = "the backprojection is bright there" + echoes * bool(scan.found and scan.found.has_echoes)
         found["region"] = Choice(scan.region.ravel().tolist(), f"{reason} (`region` overrides)")
     return found
 
 
-def _of_focus(scan: Scan, found: Found) -> Iterator[tuple[str, Choice]]:
-    focus, sharp, delays = found.one_speed, found.focus, _delays_report(found)
+def _of_focus(scan: Scan, found: Found) -> Choices:
+    focus, sharp = found.one_speed, found.focus
+    made: Choices = {}
     if found.guess:
         reason = "plain pressure fits best at it" if scan.is_speed_fitted else "it focuses best"
         reason += ", and it absorbs any small delay or error in the radius"
         reason = reason if scan.is_speed_sure else "it is unsure: give the speed if you know it"
         unit = "in millimetres a microsecond, " * (found.guess == WATER / 1000)
-        yield "sound speed", Choice(float(scan.speed), f"{unit}{reason} (`sound_speed` overrides)")
+        made["sound speed"] = Choice(float(scan.speed), f"{unit}{reason} (`sound_speed` overrides)")
     if delay := found.reading.delay:
-        yield "time of firing", Choice(delay, "the laser's spike begins then, and the scan focuses no worse")
+        made["time of firing"] = Choice(delay, "the laser's spike begins then, and the scan focuses no worse")
     verdict = "clear" if focus.is_clear else "no focus" if focus.is_absent else "unsure"
     views = "opposite views" if focus.is_opposed else "one side, which is weaker evidence"
     reason = f"standard deviations of chance at a speed of {focus.peak:g}, from {views}: {verdict}"
-    yield "focus", Choice(round(focus.height, 1), reason)
-    if delays and scan.is_measured:
-        reason = _DELAYS["agreement" in delays].format(**delays)
-        yield "delays", Choice(delays["kept"] or "none", reason)
-        yield from (
-            (n, Choice(delays[key], why.format(**delays))) for key, n, why in _MEDIUM if delays.get(key)
-        )
+    made["focus"] = Choice(round(focus.height, 1), reason)
+    if delays := _delays_report(scan):
+        reason = _SOUGHT if found.medium else "along straight rays through it (`delays=False` marches)"
+        made["delays"] = Choice(delays["kept"], reason.format(**delays.get("agreement", {})))
+        for key in filter(delays.get, _FOUND):
+            made[key.replace("_", " ")] = Choice(delays[key], _FOUND[key].format(**delays))
     if sharp.resolution and not sharp.is_absent:
         halves = "opposite" if sharp.is_opposed else "alternate"
         more = f", against {focus.resolution or 'none'} at one speed" * (sharp is not focus)
         more += "; nothing finer was compared" * sharp.may_resolve_more
-        yield (
-            "resolved",
-            Choice(sharp.resolution, f"the shortest wavelength on which {halves} sensors agree{more}"),
-        )
+        reason = f"the shortest wavelength on which {halves} sensors agree{more}"
+        made["resolved"] = Choice(sharp.resolution, reason)
+    return made
 
 
 def _unit(scan: Scan) -> Choice:
@@ -137,26 +133,17 @@ def scan_report(scan: Scan) -> dict[str, Any]:
         "side": _looks(scan, 6),
         "time_of_firing": scan.reading.delay,
         "focus": _focus_report(scan, scan.found) if scan.found and (scan.is_measured or scan.guess) else None,
-        "delays": _delays_report(scan.found) if scan.found and scan.is_measured else None,
+        "delays": _delays_report(scan),
     }
 
 
-def _delays_report(found: Found) -> dict[str, Any] | None:
+def _delays_report(scan: Scan) -> dict[str, Any] | None:
     """None unless travel times were sought, or taken from a map."""
-    if (medium := found.medium) is None:
-        return {"kept": "map"} if found.delays else None
-    if not found.delays:
-        return {"kept": None, "agreement": medium.agreement}
-    return {
-        "kept": "body" if medium.tissue else "ring",
-        "agreement": medium.agreement,
-        "water_speed": float(f"{medium.water:.4g}"),
-        "tissue_speed": medium.tissue and float(f"{medium.tissue:.4g}"),
-        "uncertainty": medium.tissue and round(DOUBT * abs(medium.tissue / medium.water - 1), 4),
-        "ovalness": float(f"{abs(medium.ovalness):.2g}"),
-        "widest_at": round(np.angle(medium.ovalness, deg=True) / 2),
-        "resolution_at_one_speed": found.one_speed.resolution,
-    }
+    if not (scan.found and (medium := scan.found.medium)):
+        return {"kept": "map"} if scan.sinogram.delays else None
+    kept = "body" if medium.speeds else "ring" if medium.delays else "none"
+    before = {"agreement": medium.agreement, "resolution_at_one_speed": scan.found.one_speed.resolution}
+    return {"kept": kept, **before, **(medium.numbers or {})}
 
 
 def _focus_report(scan: Scan, found: Found) -> dict[str, Any]:

@@ -10,7 +10,6 @@ from fem_isp.contraction.uncertainty import standard_deviation
 from fem_isp.diagnosis.misfit import Diagnosis
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.domain import Domain
-from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.visibility import visibility
 from fem_isp.planning.outcome import Outcome
 from fem_isp.planning.plan import Plan
@@ -20,6 +19,7 @@ from fem_isp.workflow.deferred import DeferredContraction
 from fem_isp.workflow.report import write_report
 from fem_isp.workflow.result import Result
 from fem_isp.workflow.routes import Route
+from fem_isp.workflow.simulation import sample
 
 
 class Canvases:
@@ -69,7 +69,6 @@ def make_result(
         if (outcome.plan.enclosure or not survey.surrounds) and len(canvas.axes) > 1:
             travel = survey.speed * survey.recording.t[-1]
             heard = visibility(survey.boundary, survey.live, travel, canvas.axes)
-    shape = [axis.size for axis in canvas.axes]
     return Result(
         survey.given,
         canvas,
@@ -81,5 +80,5 @@ def make_result(
         deferred=deferred,
         visibility=heard,
         initial_velocity=velocity,
-        sound_speed=route.speeds.at(grid_points(canvas.axes)).reshape(shape) if route.speeds else None,
+        sound_speed=sample(route.speeds, canvas.axes).values if route.speeds else None,
     )

@@ -224,10 +224,8 @@ class Result:
         )
 
     def _stored(self) -> StoredResult:
-        images = zip(
-            COMPANIONS, (self.std, self.visibility, self.initial_velocity, self.sound_speed), strict=True
-        )
-        companions = {name: image for name, image in images if image is not None}
+        images = self.std, self.visibility, self.initial_velocity, self.sound_speed
+        companions = {name: image for name, image in zip(COMPANIONS, images, strict=True) if image}
         return StoredResult(self.stages, companions, self.report, self._sensors, self._axis_names)
 
     def _frames(self, count: int) -> Iterator[tuple[float, Image]]:

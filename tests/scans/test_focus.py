@@ -19,7 +19,7 @@ def test_a_good_scan_gives_its_speed_and_polarity_and_no_warning(seed):
     scan, codes = judged(case.recording)
     assert not codes and scan.found.focus.is_opposed == (case.layout in ("ring", "wide arc"))
     assert scan.speed == pytest.approx(case.speed, rel=0.003 if scan.found.focus.is_opposed else 0.01)
-    assert np.cos(np.radians(scan.sensors.turn - case.phase)) > 0.7 and scan.is_polarity_sure
+    assert np.cos(np.radians(scan.sensors.turn - case.phase)) > 0.7 and scan.sensors.is_polarity_sure
     assert large_misfit(scan, 0.5, "").code == "scan-misfit-usual"
 
 

@@ -1,4 +1,4 @@
-"""The panels that only a scan has: its focus and speeds, a probe's envelope, and a volume's maximum projections."""
+"""The panels that only a scan has: its focus, a probe's envelope, and a volume's maximum projections."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
 from fem_isp.io.pictures.colours import ColourScale, grey_scale
-from fem_isp.io.pictures.units import Units
 
 FACES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  #: For each face of a volume, the axes across, up and through it.
 ENVELOPE_SCALE = ColourScale("gray", -30.0, 0.0, "min")  #: An envelope is shown down to 30 dB below its peak.
@@ -25,17 +24,6 @@ def draw_focus(panel: Axes, focus: Mapping[str, Any], speed_name: str) -> None:
     panels.label(panel.xaxis, speed_name, intervals=4)
     panels.label(panel.yaxis, "focus" if focus["opposite_views"] else "focus, from one side")
     panel.legend(fontsize="small", frameon=False, handlelength=1)
-
-
-def draw_speeds(panel: Axes, speeds: Image, axis_names: Sequence[str], delays: Mapping[str, Any]) -> None:
-    """``delays`` is as the report holds it."""
-    scale = ColourScale("viridis", np.nanmin(speeds.values), np.nanmax(speeds.values), "neither")
-    panels.draw_map(panel, speeds.axes[0], speeds.axes[1], speeds.values, scale)
-    panels.label_space(panel, axis_names, intervals=3)
-    panels.add_colour_bar(panel, scale, Units.at_speed(delays["water_speed"]).speed_name)
-    panel.set_title(
-        f"speeds found: they and the\nscale may be {delays['uncertainty']:.1%} off", fontsize="medium"
-    )
 
 
 def envelope(image: Image, sensors: np.ndarray) -> Image:

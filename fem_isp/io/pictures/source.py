@@ -18,14 +18,7 @@ from fem_isp.geometry.box import box_of
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
 from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale
-from fem_isp.io.pictures.scan import (
-    ENVELOPE_SCALE,
-    FACES,
-    draw_focus,
-    draw_projections,
-    draw_speeds,
-    envelope,
-)
+from fem_isp.io.pictures.scan import ENVELOPE_SCALE, FACES, draw_focus, draw_projections, envelope
 from fem_isp.io.pictures.units import Units
 
 _WIDEST_VIEW = 1.5  # Sensors that would widen the view by more than this factor get a panel of their own.
@@ -53,7 +46,6 @@ def draw_source(
 
     The keys of ``histories`` label their panels, and ``quantity`` the values. Iterations count from 1.
     ``scan`` is as the report holds it. ``visibility`` is the share of edges' directions that is heard.
-    ``speeds`` is the map of the sound speed that a scan gave.
     """
     histories, scan = {name: values for name, values in histories.items() if len(values)}, scan or {}
     overview, focus, dimension = _needs_overview(image, sensors), scan.get("focus"), len(image.axes)
@@ -86,7 +78,10 @@ def draw_source(
         draw_envelope(figure.add_subplot(grid[:, columns - 1]), backprojection or image, axis_names, sensors)
     places = (grid[row, -1] for row in range(sides))
     if speeds:
-        draw_speeds(figure.add_subplot(next(places)), speeds, axis_names, scan["delays"])
+        title = f"speeds found: they and the\nscale may be {scan['delays']['uncertainty']:.1%} off"
+        scale = ColourScale("viridis", np.nanmin(speeds.values), np.nanmax(speeds.values), "neither")
+        name = Units.at_speed(scan["sound_speed"]).speed_name
+        draw_image(figure.add_subplot(next(places), title=title), speeds, axis_names, sensors, name, scale)
     if overview:
         _draw_overview(figure, next(places), image, axis_names, sensors)
     if focus:

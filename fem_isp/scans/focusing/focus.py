@@ -123,13 +123,12 @@ class Focus:
         return self.evidence * float(_likelihood(self.speed, guess))
 
     def supports(self, speed: float) -> bool:
-        return self.is_speed_sure and self.height_at(speed) >= _RIVAL_HEIGHT * self.height
+        return self.is_clear and self.height_at(speed) >= _RIVAL_HEIGHT * self.height
 
     def beats(self, speed: float) -> bool:
         """Whether the best speed is clearly better than this one."""
-        return (
-            self.is_speed_sure and not self.supports(speed) and abs(self.speed / speed - 1) > SPEED_TOLERANCE
-        )
+        is_other = abs(self.speed / speed - 1) > SPEED_TOLERANCE
+        return self.is_speed_sure and is_other and not self.supports(speed)
 
     def speed_at(self, phase: float) -> float:
         """The best speed if the sensors' phase is known, in radians, which holds it more firmly."""

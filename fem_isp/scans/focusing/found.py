@@ -56,20 +56,20 @@ class Found:
     def with_medium(self) -> "Found":
         """With travel times found from the scan, if it is a ring's and they clearly beat one speed."""
         reading, focus, region = self.reading, self.focus, self.region
-        if (
-            reading.sensors.is_volume
-            or not focus.is_opposed
-            or len(reading.sinogram.sensors) <= FEW_SENSORS / 2
-        ):
+        is_sparse = len(reading.sinogram.sensors) <= FEW_SENSORS / 2
+        if is_sparse or reading.sensors.is_volume or not focus.is_opposed:
             return self
         if reading.given is not None and reading.is_confined:
             region = union(region, replace(reading, given=None).source_region(focus, focus.speed)[0])
         medium = find_medium(reading.view(region, focus.speed))
-        # A given speed overrules a medium in which neither the water nor the body is near it.
-        nearest = np.median([self.speed, medium.water, medium.tissue or medium.water])
-        is_allowed = self.guess or abs(nearest / self.speed - 1) < SPEED_TOLERANCE
-        found = self.delayed(medium.delays) if medium.delays and is_allowed else self
-        return replace(found if found.focus.is_clear else self, medium=medium)
+        if medium.delays and medium.numbers:
+            water = medium.numbers["water_speed"]
+            # A given speed overrules a medium whose own speeds are all clearly above it, or all below.
+            miss = np.median([self.speed, water, medium.numbers.get("tissue_speed", water)]) / self.speed - 1
+            found = self.delayed(medium.delays)
+            if found.focus.is_clear and (self.guess or abs(miss) < SPEED_TOLERANCE):
+                return replace(found, medium=medium)
+        return replace(self, medium=Medium(medium.agreement))
 
 
 def search(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, label, maximum_position, uniform_filter1d
 
 from fem_isp.geometry.boundary import is_convex
-from fem_isp.geometry.box import bounding_box, clipped, longest_side, signed_distance_to, union, widened
+from fem_isp.geometry.box import bounding_box, clipped, longest_side, union, widened
 from fem_isp.geometry.image import grid_points
 from fem_isp.scans.backprojection import Signals, Sinogram
 from fem_isp.scans.focusing.focus import SIGNIFICANT
@@ -29,13 +29,8 @@ _STREAKS = 3  # A ring of n sensors leaves streaks of up to about (this / n) tim
 _MIN_AGREEMENT = 0.6  # Opposite views agree on over this fraction of a point's power, but less of an echo's.
 _SMOOTHING = 1.5  # A picture's power is smoothed by a Gaussian with this standard deviation, in pixels.
 _MARGIN = 0.1  # The box around the bright points is widened by this fraction of its longest side.
-FEW_SENSORS = (
-    64  #: With this few sensors the ends of lines are missed, so the margin around the source is doubled.
-)
-
-
-def os_dbg():
-    return True
+#: With this few sensors the ends of lines are missed, so the margin around the source is doubled.
+FEW_SENSORS = 64
 
 
 def ahead(sinogram: Sinogram, faced: np.ndarray, speed: float) -> np.ndarray:
@@ -142,24 +137,12 @@ class Brightness:
     def unexplained(self, residual: Sinogram, region: np.ndarray) -> np.ndarray | None:
         """The box of any bright places outside ``region`` at which a fit's ``residual`` adds up."""
         left = replace(self, view=replace(self.view, sinogram=residual))
-        found = (left._patches[0] > 0) & (left.power > _FAINTEST_IN_A_VOLUME * self.power.max())
-        found &= signed_distance_to(region, self._points.reshape(-1, len(region))).reshape(found.shape) > 0
+        is_bright = np.minimum(left.power, self.power) > _FAINTEST_IN_A_VOLUME * self.power.max()
+        is_outside = ((self._points < region[:, 0]) | (self._points > region[:, 1])).any(axis=-1)
+        found = is_bright & is_outside & (left._patches[0] > 0)
         if self.view.is_opposed and not self.view.sensors.is_volume:
             both, power = (gaussian_filter(part, 2 * _SMOOTHING) for part in (left._picture**2, left.power))
-            import os
-
-            if os.environ.get("DBG"):
-                np.savez(os.environ["DBG"], a=self.power, b=left.power, c=abs(both), d=power, f=found)
             found &= np.abs(both) > _MIN_AGREEMENT * power
-        if os_dbg():
-            out = signed_distance_to(region, self._points.reshape(-1, len(region))).reshape(found.shape) > 0
-            print(
-                "DBG",
-                found.sum(),
-                (left.power * out).max() / self.power.max(),
-                (left.power * found).max() / self.power.max(),
-                self.view.band,
-            )
         return self._box(found) if found.any() else None
 
     def _box(self, found: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ The detours are linear in the water's slowness, the ring's ovalness, the body's 
 the body. Every other sensor fits those unknowns, in ever wider bands, and the sensors between them judge.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -29,25 +30,16 @@ _WAVES = 24
 _USUAL = {"water": 0.02, "oval": 0.005, "body": 0.03, "bump": 0.01, "cost": 7e-4}
 # Delays must raise the agreement A of n judging sensors by this share of A + 1/√n (benchmarks/delays.py).
 _LEAST_GAIN = 0.12
-#: Speeds and the picture's scale are uncertain by this share of the body's contrast (benchmarks/delays.py).
-DOUBT = 0.3
+# Speeds and the picture's scale are uncertain by this share of the body's contrast (benchmarks/delays.py).
+_DOUBT = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Medium:
-    """What the search found. Its ``delays`` are None unless they beat the one speed.
-
-    Attributes:
-        agreement: The judging sensors', from 0 to 1: at one speed, with an oval ring, and with a body too.
-        ovalness: A sensor at the angle θ stands Re(ovalness exp(−2iθ)) further out than was stated.
-        tissue: The mean of the ``speeds`` within the body. Both are None unless a body was kept.
-    """
+class Medium(NamedTuple):
+    """The judges' agreement with each model; and the delays, the numbers and the map of one that was kept."""
 
     agreement: dict[str, float]
-    delays: Delays | None
-    water: float
-    ovalness: complex
-    tissue: float | None = None
+    delays: Delays | None = None
+    numbers: dict[str, float] | None = None
     speeds: Image | None = None
 
 
@@ -107,7 +99,7 @@ class _Search:
         self._is_line = bends.min(axis=1) < np.pi / len(some)
 
     def ring(self, ends: np.ndarray) -> np.ndarray:
-        """The detours from the nodes to their ``ends``, for each unit of the water's and the ring's unknowns."""
+        """The detours from the nodes to their ``ends``, for a unit of the water's or the ring's unknowns."""
         way = ends @ [1, 1j] - self._nodes
         oval = _USUAL["oval"] * self._view.distance * np.sign(ends @ [1, 1j] - self._middle) ** 2 + 0 * way
         return np.column_stack([_USUAL["water"] * np.abs(way), oval.real, oval.imag]).astype(np.float32)
@@ -143,10 +135,8 @@ class _Search:
         agreement, weights, power = views.weighed(terms @ start.astype(np.float32))
         # Opposite views part by the detours along the whole line, which gives the Gauss–Newton Hessian.
         shares = (Image(views.axes, weights * power).at(self.rays.nodes) * self._is_line).reshape(-1, 1)
-        hessian = (
-            max(agreement, _LEAST_GAIN) * views.wavenumber**2 * (shares * lines).T @ lines / shares.sum()
-        )
-        hessian += 2 * _USUAL["cost"] * np.eye(start.size)
+        shares *= max(agreement, _LEAST_GAIN) * views.wavenumber**2 / shares.sum()
+        hessian = (shares * lines).T @ lines + 2 * _USUAL["cost"] * np.eye(start.size)
         # L-BFGS first tries a step of length 1, which this makes a fraction of a radian.
         stride = np.linalg.inv(np.linalg.cholesky(hessian)).T / 5
 
@@ -178,14 +168,16 @@ def find_medium(view: View) -> Medium:
     scores = [float(judges.weighed(np.array([*map(model, judges.sensors)]))[0]) for model in models]
     needed = [score + _LEAST_GAIN * (score + len(search.judges) ** -0.5) for score in scores]
     kept = view.sinogram.comm.bcast(2 if scores[2] > max(needed[:2]) else int(scores[1] > needed[0]))
-    water, *oval = (body if kept == 2 else ring)[:3]
-    medium = Medium(
-        dict(zip(("one_speed", "ring", "body"), np.round(scores, 3).tolist(), strict=True)),
-        rays.delays(view.sinogram, view.speed, models[kept]) if kept else None,
-        float(view.speed / (1 + _USUAL["water"] * water)),
-        complex(*oval) * _USUAL["oval"] * view.distance,
-    )
-    speeds = view.speed / (1 + _USUAL["water"] * water + slowness)
-    tissue = float(speeds[fields[:, 0] > _USUAL["body"] / 2].mean())
-    image = Image(rays.axes, speeds.reshape(len(rays.axes[0]), -1))
-    return replace(medium, tissue=tissue, speeds=image) if kept == 2 else medium
+    agreement = dict(zip(("one_speed", "ring", "body"), np.round(scores, 3).tolist(), strict=True))
+    if not kept:
+        return Medium(agreement)
+    water, *shape = (ring, body)[kept - 1][:3]
+    speeds = view.speed / (1 + _USUAL["water"] * water + np.append(0, slowness))
+    oval = complex(*shape) * _USUAL["oval"] * view.distance
+    numbers = {"water_speed": speeds[0], "ovalness": abs(oval), "widest_at": np.angle(oval, deg=True) / 2}
+    image = Image(rays.axes, speeds[1:].reshape(len(rays.axes[0]), -1)) if kept == 2 else None
+    if image:
+        tissue = speeds[1:][fields[:, 0] > _USUAL["body"] / 2].mean()
+        numbers |= {"tissue_speed": tissue, "uncertainty": _DOUBT * abs(tissue / speeds[0] - 1)}
+    numbers = {name: float(f"{value:.{4 if 'speed' in name else 2}g}") for name, value in numbers.items()}
+    return Medium(agreement, rays.delays(view.sinogram, view.speed, models[kept]), numbers, image)
