@@ -12,7 +12,7 @@ import fem_isp
 from fem_isp.scans.summary import scan_report
 
 sys.path.append(str(ROOT / "tests"))
-from scan_family import MEDIA, body_scan, good_scan, judged
+from scan_family import MEDIA, body_scan, judged
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1080), metavar=("FIRST", "END"))
@@ -27,7 +27,9 @@ def picture(scan):
 
 def scale_error(body, image):
     def unlikeness(error):
-        return -abs(body.likeness(fem_isp.Image(tuple(axis / (1 + error) for axis in image.axes), image.values)))
+        return -abs(
+            body.likeness(fem_isp.Image(tuple(axis / (1 + error) for axis in image.axes), image.values))
+        )
 
     return minimize_scalar(unlikeness, bounds=(-0.03, 0.03), options={"xatol": 1e-3}).x
 
@@ -35,31 +37,35 @@ def scale_error(body, image):
 rows, errors = defaultdict(list), []
 for seed in range(*arguments.seeds):
     body = body_scan(seed)
-    scan = judged(body.recording)[0]
+    scan = judged(body.recording, delays=True)[0]
     found = scan_report(scan)["delays"] or {"kept": "none"}
     before = after = body.likeness(image := picture(scan))
     if found["kept"] != "none":
-        before = body.likeness(picture(judged(body.recording, delays=False)[0]))
+        before = body.likeness(picture(judged(body.recording)[0]))
     if found["kept"] == "body":
         misses = [found["water_speed"] / body.water - 1, found["tissue_speed"] / body.tissue - 1]
         errors.append([*np.abs([*misses, scale_error(body, image)]), found["uncertainty"]])
     count = len(body.recording.sensors)
     rows[MEDIA[seed % 4], "128 or 256" if count > 64 else "32 or 64"].append((found["kept"], before, after))
     if arguments.verbose:
-        print(seed, MEDIA[seed % 4], count, f"{before:.2f} {after:.2f}", found, f"{body.water:.0f} {body.tissue:.0f}")
-    # A few points or discs in uniform water constrain the delays far less than a body does.
-    if seed % 4 < 2:
-        found = scan_report(judged(good_scan(seed, count=64 * 2 ** (seed // 16 % 3)).recording)[0])["delays"]
-        rows["water, other subjects", "64 to 256"].append(((found or {"kept": "none"})["kept"], np.nan, np.nan))
-        if arguments.verbose:
-            print(seed, "other subjects", found)
+        print(
+            seed,
+            MEDIA[seed % 4],
+            count,
+            f"{before:.2f} {after:.2f}",
+            found,
+            f"{body.water:.0f} {body.tissue:.0f}",
+        )
 
 lines = []
 for name, cases in sorted(rows.items()):
     kept, before, after = map(np.array, zip(*cases, strict=True))
     counts = [np.sum(kept == kind) for kind in ("none", "ring", "body")]
-    lines.append((*name, *counts, f"{before.mean():.2f}", f"{after.mean():.2f}", np.sum(after < before - 0.01)))
+    lines.append(
+        (*name, *counts, f"{before.mean():.2f}", f"{after.mean():.2f}", np.sum(after < before - 0.01))
+    )
 print(table(("medium", "sensors", "none", "ring", "body", "one speed", "likeness", "made worse"), lines))
 *misses, stated = np.transpose(errors)
 for name, miss in zip(("water", "tissue", "scale"), misses, strict=True):
-    print(f"{name}: median error {np.median(miss):.2%}; within that stated in {np.sum(miss <= stated)} of {miss.size}")
+    within = f"{np.sum(miss <= stated)} of {miss.size}"
+    print(f"{name}: median error {np.median(miss):.2%}; within that stated in {within}")

@@ -10,23 +10,25 @@ sys.path.append(str(ROOT / "tests"))
 from scan_family import LAYOUTS, MISTAKES, good_scan, judged, with_mistake
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1160), metavar=("FIRST", "END"))
+parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1080), metavar=("FIRST", "END"))
 parser.add_argument("--verbose", action="store_true", help="list each scan that is misjudged")
 arguments = parser.parse_args()
 
 counts = defaultdict(Counter)
 for seed in range(*arguments.seeds):
     case, mistake = good_scan(seed), MISTAKES[seed // 16 % len(MISTAKES)]
-    scan, codes = judged(case.recording)
+    scan, codes = judged(case.recording, delays=True)
     turn = abs((scan.sensors.turn - case.phase + 180) % 360 - 180)
-    bad_scan, bad_codes = judged(with_mistake(case, mistake, seed))
+    bad_scan, bad_codes = judged(with_mistake(case, mistake, seed), delays=True)
     events = {
         "scans": True,
         "false alarms": bool(codes),
         "speed over 0.5% off": abs(scan.speed / case.speed - 1) > 0.005,
         "over 2% off": abs(scan.speed / case.speed - 1) > 0.02,
+        "and no warning": abs(scan.speed / case.speed - 1) > 0.02 and not codes,
         "inverted": turn > 90,
         "and sure": turn > 90 and scan.sensors.is_polarity_sure,
+        "delays kept": scan.sinogram.delays is not None,
         "mistakes missed": not bad_codes,
     }
     counts[case.layout].update(name for name, happened in events.items() if happened)

@@ -25,6 +25,7 @@ RING = {"ring": 0.04, "sampling_rate": 40e6}
 ROWS = [
     ("ring", "scanner/ring.mat", RING, "", 1),
     ("sparse", "scanner/sparse.mat", RING, "--prior tv", 1),
+    ("body", "scanner/body.mat", {"ring": 0.024, "sampling_rate": 25e6}, "", 1),
     ("mouse", "measured/patato.hdf5", {}, "", 1),
     ("mouse_sparse", "measured/patato.hdf5", {}, "--sound-speed auto", 4),
     ("mouse_npz", "measured/mouse.npz", {}, "", 1),
@@ -55,6 +56,7 @@ HEADER = (
     "backprojection's",
     "speed",
     "focus",
+    "delays",
     "resolved",
     "phase",
     "misfit",
@@ -81,7 +83,11 @@ for name, case, reading, options, every in (entry for entry in ROWS if entry[0] 
         scores = (likeness(out / f"{stage}.npz", truth) for stage in ("source", "backprojection"))
         scan, misfit = found["scan"], f"{found['misfit']:.0%}"
         speed = f"{scan['sound_speed']:.0f}" + ("" if scan["sound_speed_found"] else " (given)")
-        focus = scan["focus"]["height"], f"{1e3 * scan['focus']['resolution']:.2f} mm"
+        focus = (
+            scan["focus"]["height"],
+            (scan["delays"] or {}).get("kept", ""),
+            f"{1e3 * scan['focus']['resolution']:.2f} mm",
+        )
         times = (f"{spent / G:.1f} G" for spent in (run.seconds, seconds))
         print(
             row(case, len(recording.sensors), *scores, speed, *focus, f"{scan['phase']:g}°", misfit, *times),

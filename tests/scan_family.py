@@ -1,6 +1,7 @@
 """A seeded family of scanners and subjects, with known speeds and phases, and the mistakes that users make.
 
-Every subject is a sum of solid balls, whose waves are known in closed form. No code of fem_isp makes them.
+Every subject is a sum of solid balls, whose waves are known in closed form. In a body they arrive by rays
+that bend. No code of fem_isp makes them.
 """
 
 from dataclasses import dataclass, replace
@@ -212,7 +213,8 @@ def with_mistake(case, mistake, seed):
 
 
 def judged(recording, sound_speed=None, **settings):
-    """What the survey makes of a recording, and the codes of its findings."""
+    """What the survey makes of a recording, and its findings' codes. It seeks delays only if asked to."""
+    settings.setdefault("delays", False)
     recording = screen(condition(recording))
     wave = with_recorded_speed(fem_isp.WaveEquation(sound_speed=sound_speed), recording)
     boundary = infer_boundary(recording.sensors, recording.normals)

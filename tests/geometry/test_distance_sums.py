@@ -3,8 +3,8 @@ import pytest
 from exact import distance, gaussian_recording
 from mpi4py import MPI
 
-from fem_isp.geometry.distance_sums import DistanceSums
-from fem_isp.geometry.image import grid_points
+from fem_isp.geometry.distance_sums import Delays, DistanceSums
+from fem_isp.geometry.image import Image, grid_points
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.models.uniform import UniformModel
 
@@ -39,6 +39,33 @@ def test_the_loops_match_numpy_across_their_tiles_and_beyond_the_radii(dimension
     expected = (1 + 2j) * np.sum(weights * np.take_along_axis(rows, nearest, 1), axis=0)
     # A distance that lies midway between two entries may round either way.
     assert np.isclose(sums.backproject((1 + 2j) * rows, facing), expected, atol=1e-3).mean() > 0.999
+
+
+@pytest.mark.parametrize(("shape", "sensors"), [((4, 6), 11), ((3, 2, 5), 9)])
+def test_detours_lengthen_the_distances_and_the_transposes_stay_exact(shape, sensors):
+    random, dimension = np.random.default_rng(0), len(shape)
+    points, (positions, facing) = (
+        random.normal(size=(300, dimension)),
+        random.normal(0, 2, (2, sensors, dimension)),
+    )
+    box, radii = np.array([[-1.0, 1.5]] * dimension), np.linspace(-1, 14, 30_000)
+    delays = Delays(1.0, box, random.uniform(-0.3, 0.3, (sensors, *shape)))
+    sums, axes = DistanceSums(points, positions, radii, delays), [np.linspace(-1, 1.5, n) for n in shape]
+    paths = np.linalg.norm(points - positions[:, None], axis=2) + [
+        Image(axes, d).at(points) for d in delays.detours
+    ]
+    waves, values = np.tile(np.exp(2j * radii), (sensors, 1)), random.normal(size=300) * (np.arange(300) % 3)
+    assert sums.collect(waves.real) == pytest.approx(np.cos(2 * paths).sum(axis=0), abs=1e-4)
+    assert np.vdot(sums.spread(values), waves.real) == pytest.approx(
+        sums.collect(waves.real) @ values, rel=1e-10
+    )
+
+    weights, change, ends = values * (1 + 2j), random.normal(0, 0.02, delays.detours.shape), []
+    slope = np.vdot(sums.pull(2j * waves, facing, weights), change)
+    for sign in (1, -1):
+        sums.set_detours(delays.detours + sign * change)
+        ends.append((weights @ sums.backproject(waves, facing)).real)
+    assert slope == pytest.approx((ends[0] - ends[1]) / 2, rel=0.05)
 
 
 def test_the_closed_form_gives_the_exact_wave_in_a_volume_even_from_within_it():

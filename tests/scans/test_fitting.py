@@ -70,13 +70,13 @@ def test_the_users_choices_override_the_datas(scan, likeness):
     assert likeness(result.image) < -0.8
 
 
-def test_a_speed_map_takes_the_sensors_phase_too(scan, likeness):
+@pytest.mark.parametrize(("delays", "model"), [(True, "closed form"), (False, "marching")])
+def test_a_speed_map_takes_the_sensors_phase_too(scan, likeness, delays, model):
     axes = (np.array([-0.015, 0.015]),) * 2
     wave = fem_isp.WaveEquation(sound_speed=fem_isp.Image(axes, [[1480, 1480], [1480, 1480.1]]))
-    result = fem_isp.reconstruct(
-        scan(32, phase=90), wave, refinement=Refinement(iterations=5, resolution=5e-4)
-    )
-    assert result.report["refinement"]["model"] == "marching"
+    settings = Refinement(iterations=5, resolution=5e-4, delays=delays)
+    result = fem_isp.reconstruct(scan(32, phase=90), wave, refinement=settings)
+    assert result.report["refinement"]["model"] == model
     assert likeness(result.image) > 0.8
 
 

@@ -10,6 +10,7 @@ from scan_family import judged
 import fem_isp
 from fem_isp.geometry.image import grid_points
 from fem_isp.scans import summary
+from fem_isp.scans.summary import scan_report
 from fem_isp.traces.filters import filtered
 
 LINE = np.column_stack([np.linspace(-0.5, 0.5, 48), np.zeros(48)])
@@ -67,7 +68,7 @@ def test_a_curved_probe_looks_to_the_side_that_focuses(normals, way):
     centres = [(0.08, 0.5 * way), (-0.15, 0.75 * way)]
     scan, codes = judged(replace(heard(CONVEX, centres, duration=1.5, samples=150), normals=normals))
     assert_shown(scan, centres)
-    assert scan.side[1] * way > 0.9 and not codes
+    assert scan_report(scan)["side"][1] * way > 0.9 and not codes
 
 
 def test_a_wide_arc_finds_a_source_near_its_sensors():

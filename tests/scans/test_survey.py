@@ -67,7 +67,9 @@ def test_an_impulse_response_is_undone(scan, likeness):
         backproject(replace(plain, pressure=echoed, impulse_response=given), sound_speed=1480)
         for given in (response, None)
     )
-    assert likeness(aware) > 0.9 > 0.8 > likeness(unaware)
+    assert 1 - likeness(aware) < 0.7 * (1 - likeness(unaware))
+    # The echo makes a false speed focus best, whose phase the given speed must not inherit.
+    assert likeness(unaware) > 0.9
 
 
 def test_a_resonant_response_does_not_change_the_scale(scan):

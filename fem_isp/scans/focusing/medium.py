@@ -27,11 +27,11 @@ from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH
 _WAVES = 24
 # A usual size for each kind of unknown: the water's slowness, the ovalness as a share of the radius, the
 # body's slowness, and a bump's. An unknown of that size costs the fit the last number, in agreement.
-_USUAL = {"water": 0.02, "oval": 0.005, "body": 0.03, "bump": 0.01, "cost": 7e-4}
+_USUAL = {"water": 0.02, "oval": 0.005, "body": 0.06, "bump": 0.01, "cost": 7e-4}
 # Delays must raise the agreement A of n judging sensors by this share of A + 1/√n (benchmarks/delays.py).
 _LEAST_GAIN = 0.12
-# Speeds and the picture's scale are uncertain by this share of the body's contrast (benchmarks/delays.py).
-_DOUBT = 0.3
+# The relative error of the speeds and the scale, as a polynomial in the contrast (benchmarks/delays.py).
+_DOUBT = (0.2, 0.008)
 
 
 class Medium(NamedTuple):
@@ -65,9 +65,8 @@ class _Views:
         self._comm.Allreduce(MPI.IN_PLACE, picture)
         return picture.reshape([axis.size for axis in self.axes])
 
-    def weighed(self, detours: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def weighed(self, picture: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The agreement, with weights that make faint parts count too; the weights; and the local power."""
-        picture = self.picture(detours)
         power = gaussian_filter(np.abs(picture) ** 2, max(picture.shape) / _WAVES)
         weights = (power + power.mean() + 1e-300) ** -0.5
         return abs(np.sum(weights * picture**2)) / np.sum(weights * abs(picture) ** 2), weights, power
@@ -114,7 +113,7 @@ class _Search:
         squares = views.picture(np.array([self.ring(sensor) @ ring for sensor in views.sensors])) ** 2
         agreed = np.abs(gaussian_filter(squares, max(squares.shape) / _WAVES / 3))
         rim, peak = np.median([*agreed[[0, -1]].flat, *agreed[:, [0, -1]].flat]), np.quantile(agreed, 0.99)
-        bright = grid_points(views.axes)[agreed.ravel() >= min(rim**0.4 * peak**0.6, peak)]
+        bright = grid_points(views.axes)[agreed.ravel() >= min(np.sqrt(rim * peak), peak)]
         faces = np.exp(2j * np.pi * np.arange(64) / 64).view(float).reshape(-1, 2).T
         hull, spots = np.max(bright @ faces, axis=0), grid_points(even_axes(region, (1 + _WAVES // 2) ** 2))
         inside = expit(np.min(hull + wave / 2 - points @ faces, axis=1, keepdims=True) / (wave / 4))
@@ -132,7 +131,7 @@ class _Search:
         return unknowns
 
     def _improved(self, views: _Views, terms: np.ndarray, lines: np.ndarray, start: np.ndarray) -> np.ndarray:
-        agreement, weights, power = views.weighed(terms @ start.astype(np.float32))
+        agreement, weights, power = views.weighed(views.picture(terms @ start.astype(np.float32)))
         # Opposite views part by the detours along the whole line, which gives the Gauss–Newton Hessian.
         shares = (Image(views.axes, weights * power).at(self.rays.nodes) * self._is_line).reshape(-1, 1)
         shares *= max(agreement, _LEAST_GAIN) * views.wavenumber**2 / shares.sum()
@@ -165,10 +164,14 @@ def find_medium(view: View) -> Medium:
         lambda sensor: search.ring(sensor) @ body[:3] + rays.integrals(slowness, sensor),
     ]
     judges = _Views(view, search.judges, (_WAVES * 2 / 3, 3 * _WAVES), rays)
-    scores = [float(judges.weighed(np.array([*map(model, judges.sensors)]))[0]) for model in models]
-    needed = [score + _LEAST_GAIN * (score + len(search.judges) ** -0.5) for score in scores]
-    kept = view.sinogram.comm.bcast(2 if scores[2] > max(needed[:2]) else int(scores[1] > needed[0]))
-    agreement = dict(zip(("one_speed", "ring", "body"), np.round(scores, 3).tolist(), strict=True))
+    pictures = [judges.picture(np.array([*map(model, judges.sensors)])) for model in models]
+    scores, chance = np.array([judges.weighed(each)[0] for each in pictures]), len(search.judges) ** -0.5
+    # Delays can also make a few discs agree, with each other or with their echoes, but that sharpens nothing.
+    peaks = np.array([np.sum(abs(picture) ** 4) / np.sum(abs(picture) ** 2) ** 2 for picture in pictures])
+    beats = scores[:, None] > scores + _LEAST_GAIN * (scores + chance)
+    beats &= peaks[:, None] > peaks * (1 + chance / 2)
+    kept = view.sinogram.comm.bcast(2 if beats[2, :2].all() else int(beats[1, 0]))
+    agreement = dict(zip(("one_speed", "ring", "body"), scores.round(3).tolist(), strict=True))
     if not kept:
         return Medium(agreement)
     water, *shape = (ring, body)[kept - 1][:3]
@@ -178,6 +181,6 @@ def find_medium(view: View) -> Medium:
     image = Image(rays.axes, speeds[1:].reshape(len(rays.axes[0]), -1)) if kept == 2 else None
     if image:
         tissue = speeds[1:][fields[:, 0] > _USUAL["body"] / 2].mean()
-        numbers |= {"tissue_speed": tissue, "uncertainty": _DOUBT * abs(tissue / speeds[0] - 1)}
+        numbers |= {"tissue_speed": tissue, "uncertainty": np.polyval(_DOUBT, abs(tissue / speeds[0] - 1))}
     numbers = {name: float(f"{value:.{4 if 'speed' in name else 2}g}") for name, value in numbers.items()}
     return Medium(agreement, rays.delays(view.sinogram, view.speed, models[kept]), numbers, image)

@@ -1,0 +1,87 @@
+"""Travel times along straight rays, on a slice of the family that benchmarks/delays.py runs in full."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from exact import distance
+from mpi4py import MPI
+from scan_family import body_scan, good_scan, judged
+
+import fem_isp
+from fem_isp import Refinement
+from fem_isp.scans.focusing.rays import Rays
+
+QUICK = Refinement(iterations=4, resolution=1.5e-4)
+
+
+@cache
+def body():
+    """A faster body in an oval ring, with one dead sensor."""
+    found = body_scan(55, count=128)
+    found.recording.pressure[5] = np.nan
+    return found
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_rays_integrate_a_linear_field_exactly_and_stop_at_its_edge(dimension):
+    box = np.array([[-1.0, 1.0]] * dimension)
+    rays, end = Rays(box / 2, box, 400), np.eye(dimension)[0]
+    lengths = np.linalg.norm(end - rays.nodes, axis=1)
+    expected = lengths * (2 + (rays.nodes[:, 1] + end[1]) / 2)
+    assert rays.integrals(2 + rays.points[:, 1], end) == pytest.approx(expected, rel=0.01)
+    beyond = rays.integrals(np.ones(len(rays.points)), rays.nodes + 9 * end)
+    assert beyond == pytest.approx(1 - rays.nodes[:, 0])
+
+
+def test_a_body_in_an_oval_ring_is_found_drawn_and_saved(tmp_path):
+    truth = body()
+    result, flat = (
+        fem_isp.reconstruct(truth.recording, refinement=replace(QUICK, delays=d)) for d in (True, False)
+    )
+    found, scan = result.report["scan"]["delays"], flat.report["scan"]
+    assert found["kept"] == "body" and found["ovalness"] == pytest.approx(truth.ovalness, abs=3e-5)
+    speeds = found["water_speed"], found["tissue_speed"]
+    assert speeds == pytest.approx((truth.water, truth.tissue), rel=found["uncertainty"])
+    assert result.report["scan"]["sound_speed"] == pytest.approx(scan["sound_speed"], rel=3e-3)
+    assert scan["delays"] is None and flat.sound_speed is None
+    for name, image in result.stages.items():
+        assert truth.likeness(image) > truth.likeness(flat.stages[name]) + 0.2
+
+    result.save(tmp_path, plot=False)
+    loaded = fem_isp.Result.load(tmp_path)
+    assert np.nanmin(loaded.sound_speed.values) == pytest.approx(found["water_speed"], abs=3)
+    assert any("scale may be" in panel.get_title() for panel in loaded.plot().axes)
+
+
+def test_a_given_map_goes_through_the_same_rays():
+    truth = body_scan(42, count=64)
+    result = fem_isp.reconstruct(
+        truth.recording, fem_isp.WaveEquation(sound_speed=truth.speeds), refinement=QUICK
+    )
+    assert result.report["scan"]["delays"] == {"kept": "map"} and truth.likeness(result.image) > 0.75
+
+
+def test_a_given_speed_that_the_medium_cannot_have_is_kept_and_warned_of():
+    scan, codes = judged(body().recording, 1430, delays=True)
+    assert scan.sinogram.delays is None and scan.speed == 1430 and codes == ["better-speed"]
+
+
+def test_an_oval_ring_in_uniform_water_gets_no_tissue():
+    truth = body_scan(57)
+    medium = judged(truth.recording, delays=True)[0].found.medium
+    assert medium.speeds is None and medium.numbers["ovalness"] == pytest.approx(truth.ovalness, abs=3e-5)
+
+
+def test_delays_that_make_discs_agree_but_sharpen_nothing_are_not_kept():
+    medium = judged(good_scan(52, count=64).recording, delays=True)[0].found.medium
+    assert medium.agreement["body"] > 1.5 * medium.agreement["one_speed"] and medium.delays is None
+
+
+@pytest.mark.parallel(2)
+def test_ranks_find_the_same_delays():
+    serial, parallel = (
+        fem_isp.backproject(body().recording, comm=c) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
+    )
+    assert distance(parallel.values, serial.values) < 1e-4

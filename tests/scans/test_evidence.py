@@ -1,0 +1,109 @@
+"""What is said of a scan is what its traces show."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from exact import gaussian_recording
+from scan_family import judged
+
+import fem_isp
+from fem_isp import Refinement
+from fem_isp.geometry.image import grid_points
+from fem_isp.scans import summary
+from fem_isp.scans.focusing.reading import Reading
+
+
+def codes_of(result):
+    return [finding["code"] for finding in result.report["findings"]]
+
+
+def blobs(sensors, t, centres, width, noise=0.01):
+    """Exact waves at a speed of 1, in the dimension of the centres."""
+    padded = np.pad(sensors, ((0, 0), (0, len(centres[0]) - sensors.shape[1])))
+    pressure = sum(gaussian_recording(padded, padded, t, centre, width).pressure for centre in centres)
+    pressure += noise * np.abs(pressure).max() * np.random.default_rng(0).standard_normal(pressure.shape)
+    return fem_isp.Recording(sensors=sensors, t=t, pressure=pressure)
+
+
+def test_a_speed_that_nothing_singles_out_is_warned_of():
+    """In steel the whole record is so short that plain pressure fits it at any speed near water's."""
+    centres = [(3e-3, 1e-3, 0), (-2e-3, -4e-3, 0), (-1e-3, 5e-3, 0)]
+    steel = blobs(fem_isp.ring_sensors(64, 0.012)[0], 5850 * np.arange(400) / 3.9e7, centres, 7e-4)
+    scan, codes = judged(replace(steel, t=steel.t / 5850), "auto")
+    assert (
+        scan.speed == pytest.approx(5850, rel=0.01) or "unsure" in summary.choices(scan)["sound speed"].reason
+    )
+    assert codes
+
+
+def test_a_broad_source_has_its_plain_fit_for_evidence():
+    scan, codes = judged(
+        blobs(fem_isp.ring_sensors(32)[0], np.linspace(0, 2, 81), [(0.1, 0.2)], 0.25), "auto"
+    )
+    assert scan.is_speed_fitted and scan.speed == pytest.approx(1, abs=0.005) and not codes
+
+
+@pytest.mark.parametrize(
+    ("speed", "fires_late", "given", "warns"),
+    [(1500, False, None, True), (1500, True, None, False), (1500, False, 1500, False)],
+)
+def test_a_late_spike_does_not_make_water_faster_than_it_can_be(scan, speed, fires_late, given, warns):
+    recording, late = scan(32, speed=speed, spike=False), 8
+    t, pressure = recording.t, np.roll(recording.pressure, late * fires_late, axis=1)
+    since = np.maximum(t - t[late], 0)
+    pressure += 4 * np.ptp(pressure) * np.sin(2e7 * since) * np.exp(-since / 1.5e-7)
+    found, codes = judged(replace(recording, pressure=pressure), given)
+    assert bool(found.reading.delay) == fires_late and found.speed == pytest.approx(speed, abs=10)
+    assert codes == ["unsure-firing"] * warns
+
+
+def test_a_given_speed_has_its_own_region():
+    line = np.column_stack([np.linspace(-1, 1, 64), np.zeros(64)])
+    recording = blobs(line, np.linspace(0, 3, 400), [(0.1, 1.0)], 0.02)
+    right, slow = (judged(recording, speed, phase=90)[0].region[1].mean() for speed in (1, 0.8))
+    assert slow == pytest.approx(0.8 * right, abs=0.08)
+
+
+def test_an_impulse_response_leaves_waves_in_the_plane_flat():
+    recording = blobs(fem_isp.ring_sensors(32)[0], np.linspace(0, 2, 200), [(0.2, 0.1), (-0.2, -0.3)], 0.03)
+    response = np.exp(-(np.linspace(-3, 3, 15) ** 2)) * np.cos(np.linspace(-3, 3, 15))
+    pressure = np.array([np.convolve(trace, response, "same") for trace in recording.pressure])
+    sensors = judged(replace(recording, pressure=pressure, impulse_response=response))[0].sensors
+    assert not sensors.in_3d and sensors.phase == 0
+
+
+def test_a_band_that_the_grid_ends_is_not_blamed_on_the_noise(scan):
+    free, coarse = (
+        summary.choices(judged(scan(24, phase=90), resolution=r)[0])["band"] for r in (None, 6e-4)
+    )
+    assert "noise" in free.reason and "grid" in coarse.reason and "noise" not in coarse.reason
+
+
+def test_a_region_that_cuts_off_a_part_of_the_source_is_warned_of(scan, monkeypatch):
+    cut = np.array([[-4e-3, 0.5e-3], [-4e-3, 4e-3]])
+    monkeypatch.setattr(Reading, "source_region", lambda *arguments: (cut, False))
+    settings = Refinement(iterations=8, resolution=1.5e-4, delays=False)
+    assert "source-outside-region" in codes_of(fem_isp.reconstruct(scan(64, phase=90), refinement=settings))
+
+
+@pytest.mark.parametrize("height", [1.6, 0.4])
+def test_a_target_near_the_end_of_a_long_cylinder_is_named(height):
+    ring = fem_isp.ring_sensors(16)[0]
+    sensors = np.array([(*place, z) for z in np.linspace(-2, 2, 11) for place in ring])
+    recording = blobs(sensors, np.linspace(0, 4.5, 90), [(0.2, -0.1, 0), (-0.2, 0.2, height)], 0.25)
+    result = fem_isp.reconstruct(recording, refinement=Refinement(iterations=10, resolution=0.15))
+    assert ("source-outside-region" in codes_of(result)) == (height > 1)
+
+
+@pytest.mark.parametrize("pitches", [3.3, 6])
+def test_a_probe_swept_in_wide_steps_covers_an_area(tmp_path, pitches):
+    sensors = grid_points((np.arange(48.0), pitches * np.arange(8), np.zeros(1)))
+    np.savez(tmp_path / "swept.npz", sensors=sensors, t=np.arange(20.0), pressure=np.eye(len(sensors), 20))
+    assert fem_isp.read(tmp_path / "swept.npz").dimension == 3
+
+
+def test_a_fit_whose_misfit_still_falls_at_its_limit_has_not_converged(scan):
+    result = fem_isp.reconstruct(scan(24, phase=90), refinement=Refinement(iterations=25, resolution=1.5e-4))
+    history = result.report["refinement"]["history"]
+    assert 0.02 < 1 - history[-1] / history[-6] < 0.1 and not result.converged
