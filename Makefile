@@ -61,6 +61,7 @@ bench: setup
 verify: setup
 	.venv/bin/python benchmarks/verify.py
 	.venv/bin/python benchmarks/focus.py
+	.venv/bin/python benchmarks/delays.py
 
 # A .venv whose interpreter has gone is not installed, whatever its stamp says.
 ifneq ($(shell test -x .venv/bin/python && echo present),present)

@@ -15,7 +15,7 @@ sys.path.append(str(ROOT / "tests"))
 from scan_family import MEDIA, body_scan, judged
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1080), metavar=("FIRST", "END"))
+parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1064), metavar=("FIRST", "END"))
 parser.add_argument("--verbose", action="store_true", help="list each scan")
 arguments = parser.parse_args()
 

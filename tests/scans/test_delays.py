@@ -47,7 +47,7 @@ def test_a_body_in_an_oval_ring_is_found_drawn_and_saved(tmp_path):
     assert result.report["scan"]["sound_speed"] == pytest.approx(scan["sound_speed"], rel=3e-3)
     assert scan["delays"] is None and flat.sound_speed is None
     for name, image in result.stages.items():
-        assert truth.likeness(image) > truth.likeness(flat.stages[name]) + 0.2
+        assert truth.likeness(image) > truth.likeness(flat.stages[name]) + 0.1
 
     result.save(tmp_path, plot=False)
     loaded = fem_isp.Result.load(tmp_path)

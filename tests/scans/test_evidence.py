@@ -58,11 +58,11 @@ def test_a_late_spike_does_not_make_water_faster_than_it_can_be(scan, speed, fir
     assert codes == ["unsure-firing"] * warns
 
 
-def test_a_given_speed_has_its_own_region():
-    line = np.column_stack([np.linspace(-1, 1, 64), np.zeros(64)])
-    recording = blobs(line, np.linspace(0, 3, 400), [(0.1, 1.0)], 0.02)
-    right, slow = (judged(recording, speed, phase=90)[0].region[1].mean() for speed in (1, 0.8))
-    assert slow == pytest.approx(0.8 * right, abs=0.08)
+def test_the_region_is_found_at_a_given_speed_and_not_at_a_better_one(scan, monkeypatch):
+    speeds, find = [], Reading.source_region
+    monkeypatch.setattr(Reading, "source_region", lambda *given: speeds.append(given[2]) or find(*given))
+    found = judged(scan(32, phase=90), 1400)[0]
+    assert speeds == [1400] and found.better_speed == pytest.approx(1480, abs=5)
 
 
 def test_an_impulse_response_leaves_waves_in_the_plane_flat():

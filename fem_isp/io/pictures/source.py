@@ -82,6 +82,7 @@ def draw_source(
         scale = ColourScale("viridis", np.nanmin(speeds.values), np.nanmax(speeds.values), "neither")
         name = Units.at_speed(scan["sound_speed"]).speed_name
         draw_image(figure.add_subplot(next(places), title=title), speeds, axis_names, sensors, name, scale)
+        figure.axes[-1].locator_params(nbins=3)
     if overview:
         _draw_overview(figure, next(places), image, axis_names, sensors)
     if focus:
