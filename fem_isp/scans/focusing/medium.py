@@ -168,9 +168,11 @@ def find_medium(view: View) -> Medium:
     scores, chance = np.array([judges.weighed(each)[0] for each in pictures]), len(search.judges) ** -0.5
     # Delays can also make a few discs agree, with each other or with their echoes, but that sharpens nothing.
     peaks = np.array([np.sum(abs(picture) ** 4) / np.sum(abs(picture) ** 2) ** 2 for picture in pictures])
-    beats = scores[:, None] > scores + _LEAST_GAIN * (scores + chance)
-    beats &= peaks[:, None] > peaks * (1 + chance / 2)
-    kept = view.sinogram.comm.bcast(2 if beats[2, :2].all() else int(beats[1, 0]))
+    gains = (scores[:, None] - scores) / (_LEAST_GAIN * (scores + chance))
+    beats = (gains > 1) & (peaks[:, None] > peaks * (1 + chance / 2))
+    # A body must not take the credit for an ovalness that was too slight to be kept by itself.
+    kept = int(beats[1, 0])
+    kept = view.sinogram.comm.bcast(2 if beats[2, kept] and gains[2, 1] > 0.5 else kept)
     agreement = dict(zip(("one_speed", "ring", "body"), scores.round(3).tolist(), strict=True))
     if not kept:
         return Medium(agreement)
