@@ -81,16 +81,20 @@ class PlainFit:
         # From one side both spreadings may fit. Then 2D, the simpler, is kept.
         return second if (second := self._explanation(speed, in_3d=True)).beats(first) else first
 
-    def is_in_3d(self, slowest: float, fastest: float) -> bool:
-        """Whether a slab's waves fit clearly better than the plane's, each at its best speed in a range."""
-        mean = (slowest + fastest) / 2
+    def is_in_3d(self, mean: float, spread: float) -> bool:
+        """Whether a slab's waves fit clearly better than the plane's, each at its best speed nearby."""
         flat = self.explanation(mean, "2d")
         if flat.is_enough or self._noise > _MAX_NOISE:
             return False
         slab = self.explanation(mean, "3d")
-        if slowest < fastest:
-            flat, slab = (self.tuned(rough, fastest / mean - 1) for rough in (flat, slab))
+        if spread:
+            flat, slab = (self.tuned(rough, spread) for rough in (flat, slab))
         return slab.beats(flat)
+
+    def singles_out(self, best: Explanation, reach: float) -> bool:
+        """Whether speeds that differ by the fraction ``reach`` fit clearly worse."""
+        rivals = (self._explanation(best.speed * (1 + sign * reach), in_3d=best.in_3d) for sign in (1, -1))
+        return all(map(best.beats, rivals))
 
     def tuned(self, near: Explanation, reach: float) -> Explanation:
         """The best fit within the fraction ``reach`` of a fit's speed, which focusing may have biased."""

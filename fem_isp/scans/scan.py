@@ -10,8 +10,9 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.settings import Refinement
 from fem_isp.scans.backprojection import Signals, Sinogram
-from fem_isp.scans.focusing.reading import Found
-from fem_isp.scans.preparation import Prepared
+from fem_isp.scans.focusing.found import Found
+from fem_isp.scans.focusing.reading import Reading
+from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, Prepared
 from fem_isp.scans.sensors import Sensors
 
 # Total variation's usual weight suits the streaks of this many sensors. With more, it falls in proportion.
@@ -20,44 +21,63 @@ _SPARSE = 64
 _LEAST_PRIOR = 0.4
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Scan:
     """What a scan's traces say.
 
     Attributes:
-        speed: The sound speed, which was found by focusing if there was only a ``guess``.
-        better_speed: One that focuses clearly better than the given one.
-        is_uniform: Whether the medium has that one speed, as the focus assumes.
-        sensors: Their response, and how the waves spread.
-        region: The box to show.
-        side: For a probe, the direction in which it was taken to look, unless a region said so.
-        resolution: The spacing of the backprojection's grid, and of a measured scan's fit.
-        band: That of the backprojection, and of a measured scan's fit.
-        wavelengths: How many of the signal's shortest wavelengths the array spans.
         found: What focusing found; None where plain pressure explained the traces at once.
+        speed: The one sound speed, which was found by focusing if there was only a ``guess``.
+        better_speed: One that focuses clearly better than the given one.
+        sensors: Their response, and how the waves spread.
+        is_uniform: Whether no map of the speed was given.
+        wavelengths: How many of the signal's shortest wavelengths the array spans.
+        region: The box to show.
+        resolution: The spacing of the backprojection's grid, and of a measured scan's fit.
+        highest: The frequency at which the signal ends. Below the ``lowest`` there is only drift.
+        is_speed_fitted: Whether plain pressure fits at that speed alone, where the focus could not tell.
         prepared: What to fit; None where plain pressure explains the traces as they are.
     """
 
-    speed: float
-    guess: float | None
-    better_speed: float | None
-    is_uniform: bool
-    sensors: Sensors
-    is_polarity_sure: bool = True
-    region: np.ndarray
-    region_is_found: bool
-    side: np.ndarray | None
-    resolution: float
-    band: tuple[float, float]
-    wavelengths: float
+    reading: Reading
     found: Found | None
+    speed: float
+    better_speed: float | None
+    sensors: Sensors
+    is_uniform: bool
+    wavelengths: float
+    region_is_found: bool
+    region: np.ndarray
+    resolution: float
+    highest: float
+    lowest: float = 0.0
+    is_speed_fitted: bool = False
     prepared: Prepared | None = None
-    sinogram: Sinogram
+
+    @property
+    def sinogram(self) -> Sinogram:
+        return self.reading.sinogram
+
+    @property
+    def guess(self) -> float | None:
+        return self.found.guess if self.found else None
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """That of the backprojection and of a measured scan's fit: the signal's, if the grid carries it."""
+        return self.lowest, min(self.highest, self.speed / (SPACINGS_A_WAVELENGTH[0] * self.resolution))
 
     @property
     def is_measured(self) -> bool:
         """Whether the traces are an instrument's, and are fitted through its response."""
         return self.prepared is not None
+
+    @property
+    def is_speed_sure(self) -> bool:
+        """Whether it was given, or else has evidence."""
+        found = self.found
+        is_unsure = found and found.guess and not (found.delays or found.one_speed.supports(self.speed))
+        return self.is_speed_fitted or not is_unsure
 
     @property
     def prior_share(self) -> float:
@@ -71,14 +91,15 @@ class Scan:
         """The filtered delay-and-sum, in the units of p. Collective."""
         lattice = Lattice(self.region, self.resolution, lambda points: np.ones(len(points), dtype=bool))
         sinogram, sensors = self.sinogram, self.sensors
+        speed = sinogram.delays.speed if sinogram.delays else self.speed
         # Against a slab's, waves in the plane need half a derivative, and a volume's a whole one.
         order = 0 if sensors.in_3d else 1 if sensors.is_volume else 0.5
         unturned = np.exp(1j * np.radians(sensors.phase - sensors.turn))
         signals = sinogram.analytic(lambda f: sensors.undoing(f) * f**order * unturned, self.band)
         times = np.maximum(signals.times, signals.times[1] - signals.times[0])
-        signals = Signals(signals.times, signals.values / (self.speed**2 * times) ** order)
+        signals = Signals(signals.times, signals.values / (speed**2 * times) ** order)
         # An edge that is seen from one side only has had half of its due.
-        picture = sinogram.summed(signals, lattice.axes, self.speed).real
+        picture = sinogram.summed(signals, lattice.axes, speed).real
         picture *= 2 - sinogram.opposed_share(self.region)
         return Spline(lattice.knots, picture - laplace(picture) / 6)
 

@@ -19,6 +19,7 @@ from fem_isp.workflow.deferred import DeferredContraction
 from fem_isp.workflow.report import write_report
 from fem_isp.workflow.result import Result
 from fem_isp.workflow.routes import Route
+from fem_isp.workflow.simulation import sample
 
 
 class Canvases:
@@ -79,4 +80,5 @@ def make_result(
         deferred=deferred,
         visibility=heard,
         initial_velocity=velocity,
+        sound_speed=sample(route.speeds, canvas.axes).values if route.speeds else None,
     )

@@ -40,6 +40,7 @@ def draw_source(
     backprojection: Image | None = None,
     scan: Mapping[str, Any] | None = None,
     visibility: Image | None = None,
+    speeds: Image | None = None,
 ) -> Figure:
     """Draw the source with its sensors (n, d), beside a panel for each history that is not empty.
 
@@ -48,7 +49,7 @@ def draw_source(
     """
     histories, scan = {name: values for name, values in histories.items() if len(values)}, scan or {}
     overview, focus, dimension = _needs_overview(image, sensors), scan.get("focus"), len(image.axes)
-    sides = overview + bool(focus) + len(histories)
+    sides = overview + bool(focus) + bool(speeds) + len(histories)
     images = {"": image} if backprojection is None else {"fit": image, "backprojection": backprojection}
     has_envelope = dimension == 2 and scan.get("probe", False)
     (width, height), columns = _image_size(image), 1 if dimension == 3 else len(images) + has_envelope
@@ -76,6 +77,12 @@ def draw_source(
     if has_envelope:
         draw_envelope(figure.add_subplot(grid[:, columns - 1]), backprojection or image, axis_names, sensors)
     places = (grid[row, -1] for row in range(sides))
+    if speeds:
+        title = f"speeds found: they and the\nscale may be {scan['delays']['uncertainty']:.1%} off"
+        scale = ColourScale("viridis", np.nanmin(speeds.values), np.nanmax(speeds.values), "neither")
+        name = Units.at_speed(scan["sound_speed"]).speed_name
+        draw_image(figure.add_subplot(next(places), title=title), speeds, axis_names, sensors, name, scale)
+        figure.axes[-1].locator_params(nbins=3)
     if overview:
         _draw_overview(figure, next(places), image, axis_names, sensors)
     if focus:

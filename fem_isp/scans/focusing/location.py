@@ -1,6 +1,6 @@
 """Where a scan's source lies: the places that its record can hear, and the box in which they are bright."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,9 +29,8 @@ _STREAKS = 3  # A ring of n sensors leaves streaks of up to about (this / n) tim
 _MIN_AGREEMENT = 0.6  # Opposite views agree on over this fraction of a point's power, but less of an echo's.
 _SMOOTHING = 1.5  # A picture's power is smoothed by a Gaussian with this standard deviation, in pixels.
 _MARGIN = 0.1  # The box around the bright points is widened by this fraction of its longest side.
-FEW_SENSORS = (
-    64  #: With this few sensors the ends of lines are missed, so the margin around the source is doubled.
-)
+#: With this few sensors the ends of lines are missed, so the margin around the source is doubled.
+FEW_SENSORS = 64
 
 
 def ahead(sinogram: Sinogram, faced: np.ndarray, speed: float) -> np.ndarray:
@@ -134,6 +133,17 @@ class Brightness:
         spots = (local > _MIN_AGREEMENT * power) & (local > faintest)
         box, spots = widened(middle[:, None], (1 + 2 * _MARGIN) * half), spots & self._is_expected
         return union(box, self._box(spots)) if spots.any() else box
+
+    def unexplained(self, residual: Sinogram, region: np.ndarray) -> np.ndarray | None:
+        """The box of any bright places outside ``region`` at which a fit's ``residual`` adds up."""
+        left = replace(self, view=replace(self.view, sinogram=residual))
+        is_bright = np.minimum(left.power, self.power) > _FAINTEST_IN_A_VOLUME * self.power.max()
+        is_outside = ((self._points < region[:, 0]) | (self._points > region[:, 1])).any(axis=-1)
+        found = is_bright & is_outside & (left._patches[0] > 0)
+        if self.view.is_opposed and not self.view.sensors.is_volume:
+            both, power = (gaussian_filter(part, 2 * _SMOOTHING) for part in (left._picture**2, left.power))
+            found &= np.abs(both) > _MIN_AGREEMENT * power
+        return self._box(found) if found.any() else None
 
     def _box(self, found: np.ndarray) -> np.ndarray:
         box = bounding_box(self._points[found])
