@@ -11,9 +11,12 @@ from fem_isp import __version__
 from fem_isp.cli import flags
 
 _FORMULA_FLAGS = {"--nonlinearity", "--coefficient", "--initial-velocity", "--source", "--start", "--petsc"}
+_FORMULA_FLAGS.add("--westervelt")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 _SOUND_SPEED = "a number, a map file with x, y and sound_speed, or auto"
+_WESTERVELT = "beta in c (u - beta u^2)_tt: a number, a formula or a map file (0)"
+_LOSS = "b in Laplace(u + b D^ORDER u), given like beta (0); and ORDER, in (0, 1] (1: viscosity)"
 _MOVIE = "also write the wave, as wave.pvd for ParaView to play (61 frames)"
 _FORMULAS = (
     "Formulas use x y z t u u_t u_x u_y u_z grad_norm pi, arithmetic, comparisons, the usual functions, "
@@ -73,7 +76,8 @@ def _lists_last(argv: Sequence[str]) -> list[str]:
     actions = [action for action in _parsers()[1]._actions if action.nargs in ("+", "?")]
     lists = {flag for action in actions for flag in action.option_strings}
     for start in reversed([index for index, word in enumerate(words) if word in lists]):
-        end = next((i for i in range(start + 1, len(words)) if not _NUMBER.fullmatch(words[i])), None)
+        first = start + 1 + (words[start] == "--loss")  # Its first value may be a formula or a file.
+        end = next((i for i in range(first, len(words)) if not _NUMBER.fullmatch(words[i])), None)
         if end and not words[end].startswith("-") and (Path(words[end]).suffix or Path(words[end]).exists()):
             moved, words[start:end] = words[start:end] + moved, []
     return words + moved
@@ -131,5 +135,7 @@ def _equation(parser: argparse.ArgumentParser) -> None:
     add("--coefficient", metavar="FORMULA", help="c = 1 / speed^2 (the file's speed, else 1)")
     add("--sound-speed", metavar="SPEED", help=_SOUND_SPEED)
     add("--initial-velocity", metavar="FORMULA", help="u_t at t = 0 (0)")
+    add("--westervelt", metavar="BETA", help=_WESTERVELT)
+    add("--loss", nargs="+", metavar=("B", "ORDER"), help=_LOSS)
     add("--cutoff", type=float, metavar="M", help="fade F out where |(u, u_t, grad u)| exceeds M")
     add("--model", type=Path, metavar="FILE.py", help="run this file for the above; flags override it")

@@ -5,7 +5,7 @@ import functools
 from pathlib import Path
 
 _RING = "sensors on a circle, or on an arc of DEGREES, anticlockwise from +x"
-_UNKNOWN = "find this constant of F, c or the sound speed too; give it once for each"
+_UNKNOWN = "find this constant of F, c, the sound speed, beta or the loss too; give it once for each"
 _LAMBDA = "the weight's strength; else raised until it contracts"
 _PETSC = "such as '-pc_type asm -ksp_rtol 1e-9'"
 _ASSEMBLY = "from space and time forms, or on the space-time mesh"

@@ -47,16 +47,30 @@ def equation_from(arguments: Namespace) -> dict[str, Any]:
         flags["unknowns"] = checked_ranges(model.get("unknowns", {})) | ranges
     if arguments.sound_speed is not None:
         flags["sound_speed"] = _sound_speed(arguments.sound_speed, "unknowns" in model | flags)
+    if arguments.westervelt is not None:
+        flags["westervelt"] = _field(arguments.westervelt, "westervelt")
+    if arguments.loss:
+        flags["loss"], *order = (_field(word, "loss") for word in arguments.loss)
+        if len(order) > 1:
+            raise InputError(f"--loss takes B and perhaps ORDER, not {len(arguments.loss)} values")
+        flags |= {"loss_order": order[0]} if order else {}
     for name in ("coefficient", "sound_speed") if flags.keys() & {"coefficient", "sound_speed"} else ():
         model.pop(name, None)
     return model | flags
 
 
-def formula_or_map(text: str) -> str | Image:
-    """A formula as it stands, or the source in a map file."""
+def formula_or_map(text: str, name: str = "p") -> str | Image:
+    """A formula as it stands, or the array of this name in a map file."""
     if Path(text).suffix.lower() not in (".npz", ".mat"):
         return text
-    return together(COMM, lambda: read_image(text, "p"))
+    return together(COMM, lambda: read_image(text, name))
+
+
+def _field(text: str, name: str) -> float | str | Image:
+    try:
+        return float(text)
+    except ValueError:
+        return formula_or_map(text, name)
 
 
 def _ranges(triples: list[list[str]]) -> dict[str, list[str]]:

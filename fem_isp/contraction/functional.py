@@ -5,6 +5,9 @@
 
 with W = exp(λ(|x − x₀|² − η t²)) and W₀ = W(·, 0). A *term* is a function of (u, v, on) that returns half
 the derivative of its part of J at u, in the direction v. Users write their own terms in just this way.
+
+With Westervelt's term and a loss, the residual is c (1 − 2βu_n) v_tt − Δ(v + b D^α v) − F(u_n) − 2cβ (∂_t u_n)².
+The highest derivatives act on v: taken from u_n, they would make the iteration diverge on a fine mesh.
 """
 
 import inspect
@@ -14,6 +17,8 @@ from typing import Any, NamedTuple
 
 import ufl
 from ufl.core.expr import Expr
+
+from fem_isp.equation.acoustics import LEAST_INERTIA
 
 #: The residual's quadrature degree. Two Gauss points an axis collocate it; more over-constrain the cubics.
 COLLOCATION_DEGREE = 3
@@ -92,15 +97,25 @@ def takes_strength(weight: Weight | None) -> bool:
     return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 2
 
 
-def wave_operator(v: Jet, c: Any) -> Expr:
-    """c v_tt − Δv. With c = 0 it gives the functional of the paper's starting guess."""
-    return c * v.tt - ufl.tr(v.hessian)
+def wave_operator(v: Jet, c: Any, loss: Any = 0) -> Expr:
+    """c v_tt − Δv − ``loss``. With c = 0 it gives the functional of the paper's starting guess."""
+    return c * v.tt - ufl.tr(v.hessian) - loss
 
 
-def equation(u: Jet, v: Jet, on: Frame, *, c: Any, forcing: Expr) -> ufl.Form:
-    """∫ W² (c u_tt − Δu − F(u_n)) (c v_tt − Δv)."""
-    residual = wave_operator(u, c) - forcing
-    return on.weight**2 * (residual * wave_operator(v, c)) * on.dx(degree=COLLOCATION_DEGREE)
+def westervelt(u_n: Jet, c: Expr, beta: Expr) -> tuple[Expr, Expr]:
+    """c (u − βu²)_tt = c (1 − 2βu) u_tt − 2cβ u_t². This gives the factor of u_tt, and what joins F."""
+    return c * ufl.max_value(1 - 2 * beta * u_n.value, LEAST_INERTIA), 2 * c * beta * u_n.t**2
+
+
+def loss(w: Jet, b: Expr, grad_b: Expr, laplace_b: Expr) -> Expr:
+    """Δ(b w), for w = D^α v."""
+    return b * ufl.tr(w.hessian) + 2 * ufl.dot(grad_b, w.grad) + laplace_b * w.value
+
+
+def equation(u: Jet, v: Jet, on: Frame, *, c: Any, forcing: Expr, losses: Sequence[Any] = (0, 0)) -> ufl.Form:
+    """∫ W² (c u_tt − Δu − F(u_n)) (c v_tt − Δv), with the ``losses`` of u and of v."""
+    residual = wave_operator(u, c, losses[0]) - forcing
+    return on.weight**2 * (residual * wave_operator(v, c, losses[1])) * on.dx(degree=COLLOCATION_DEGREE)
 
 
 def h2_regulariser(u: Jet, v: Jet, on: Frame) -> ufl.Form:

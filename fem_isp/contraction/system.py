@@ -15,6 +15,7 @@ from fem_isp.contraction.discretisation.separated import AxisForms, SeparatedFor
 from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.contraction.discretisation.space_time import SpaceTimeForms, SpaceTimeMesh
 from fem_isp.contraction.linear.krylov import HasSettled, KrylovSolver, Progress
+from fem_isp.contraction.linear.modal import MatrixFreeSolver
 from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.terms.problem import Problem
 from fem_isp.contraction.terms.scaling import Scaling
@@ -63,6 +64,8 @@ class System:
         fingerprint = (self.separated.fingerprint, self.observation.fingerprint)
         if self.product.comm.allreduce(fingerprint != self._fingerprint, op=MPI.LOR):
             self.release()
+        elif isinstance(self.solver, MatrixFreeSolver):
+            self.solver.operator.varying = None
         self._fingerprint = fingerprint
 
     @functools.cached_property
@@ -117,7 +120,7 @@ class System:
         return self.data_load(traces) + (0.0 if self.on_mesh else self.separated.fixed_load)
 
     def load(self, fixed: np.ndarray, iterate: PETSc.Vec) -> PETSc.Vec:
-        """The right-hand side."""
+        """The right-hand side. A matrix that depends on the iterate is taken there too."""
         if self.problem.on_iterate:
             solution = Solution.of(self.product, self.scaling, iterate)
             self._users_space = self._users_space or solution.space()
@@ -130,6 +133,9 @@ class System:
             self.space_time.add_load(iterate, self._right)
         else:
             self.product.store(fixed + self.separated.load(iterate), self._right, add_ghosts=True)
+        if varying := self.separated.varying:
+            assert isinstance(self.solver, MatrixFreeSolver)
+            self.solver.operator.varying = functools.partial(varying, self.product.table(iterate, "F"))
         return self._right
 
     def source(self, vector: PETSc.Vec) -> Spline:

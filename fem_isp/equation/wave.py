@@ -1,4 +1,4 @@
-"""The equation c u_tt = Δu + F(x, t, u, u_t, ∇u), with u_t = q at t = 0, in the user's units."""
+"""The equation c (u − βu²)_tt = Δ(u + b D^α u) + F, with u_t = q at t = 0, in the user's units."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -22,18 +22,21 @@ from fem_isp.equation.unknowns import Unknown, checked_ranges, spoken, taken_by
 from fem_isp.geometry.image import Image, filled
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
+from fem_isp.runtime.validation import check_number
 
 type Nonlinearity = Callable[..., Any]
 
 # What may hold unknown constants, and how many arguments come before them if it is a function.
-_HOLDERS = {"nonlinearity": 5, "coefficient": 1, "sound_speed": 1}
+_HOLDERS = {"nonlinearity": 5, "coefficient": 1, "sound_speed": 1, "westervelt": 1, "loss": 1}
+#: The arguments that are functions of position.
+FIELDS = ("coefficient", "sound_speed", "initial_velocity", "westervelt", "loss")
 
 
 @dataclass(frozen=True, eq=False)
 class WaveEquation:
-    """The equation c u_tt = Δu + F, with u_t = q at t = 0, in the units of the recording.
+    """The equation c (u − βu²)_tt = Δ(u + b D^α u) + F, with u_t = q at t = 0, in the recording's units.
 
-    The fields c, speed and q may each be a number, a formula, an ``Image``, a function of x, or a
+    The fields c, speed, q, β and b may each be a number, a formula, an ``Image``, a function of x, or a
     UFL expression or ``Function`` on a mesh of your own. Making one is not collective.
 
     Args:
@@ -44,15 +47,18 @@ class WaveEquation:
             plane.
         initial_velocity: q; zero by default.
         cutoff: M. F is multiplied by a smooth step, 1 where ‖(u, u_t, ∇u)‖ ≤ M and 0 beyond 2M.
-        unknowns: Constants in F, c or the speed that are to be found with the source, each with its range:
+        westervelt: β, in units of 1 / u; zero by default.
+        loss: b, in units of time^α; zero by default, and never negative.
+        loss_order: α, in (0, 1]. D^α is Caputo's derivative in time, so 1 is viscosity.
+        unknowns: Constants in F, c, the speed, β or b, to be found with the source, each with its range:
             ``{"a": (0, 150)}``. A formula uses them by name. A function takes those that it needs as further
-            parameters of the same names: F as UFL symbols, c and the speed as numbers.
+            parameters of the same names: F as UFL symbols, the fields as numbers.
         on_iterate: For an F that is not local. It is called on all ranks before the contraction evaluates F,
             with the iterate as a ``Function`` of space and time, and may change F's Functions and Constants.
 
     Raises:
-        InputError: If a formula is faulty, the cut-off is not positive, both c and the speed are given, or
-            an unknown has an empty range or is not in the equation.
+        InputError: If a formula is faulty, the cut-off is not positive, both c and the speed are given, the
+            loss or its order is out of range, or an unknown has an empty range or is not in the equation.
     """
 
     nonlinearity: Nonlinearity | str | None = None
@@ -61,6 +67,9 @@ class WaveEquation:
     sound_speed: Field | None = None
     initial_velocity: Field | None = None
     cutoff: float | None = None
+    westervelt: Field | None = None
+    loss: Field | None = None
+    loss_order: float = 1.0
     unknowns: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     on_iterate: Callable[[Any], object] | None = None
 
@@ -78,7 +87,13 @@ class WaveEquation:
             not callable(self.nonlinearity) or isinstance(self.nonlinearity, ufl.core.expr.Expr)
         ):
             raise InputError("the nonlinearity must be a formula or a function (x, t, u, u_t, grad_u)")
-        for name in ("coefficient", "sound_speed", "initial_velocity"):
+        if not (isinstance(self.loss_order, Real) and 0 < self.loss_order <= 1):
+            raise InputError(f"the order of the `loss` must lie in (0, 1], not {self.loss_order!r}")
+        for name, least in (("westervelt", None), ("loss", 0)):
+            if isinstance(field := getattr(self, name), Real):
+                check_number(f"`{name}`", field, least=least)
+                object.__setattr__(self, name, float(field) or None)
+        for name in FIELDS:
             field, is_medium = getattr(self, name), name != "initial_velocity"
             if isinstance(field, Image):
                 has_gaps = is_medium and 0 < np.isnan(field.values).mean() < 1
@@ -87,8 +102,8 @@ class WaveEquation:
                 parse_field(field, self.unknowns if is_medium else ())
         if absent := [name for name in self.unknowns if name not in unknowns_in(self, *_HOLDERS)]:
             raise InputError(
-                f"the unknown {absent[0]} is not in F, c or the sound speed: a formula must use it, or a "
-                "function must take it as a further parameter"
+                f"the unknown {absent[0]} is not in F, c or the sound speed, nor in β or b: a formula must use "
+                "it, or a function must take it as a further parameter"
             )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -111,7 +126,7 @@ def guessed(wave: WaveEquation, values: Mapping[str, float] | None = None) -> Wa
 
 
 def field_of(wave: WaveEquation, name: str) -> Any:
-    """c, the speed or q, with the unknowns that it holds at their present values."""
+    """One of the ``FIELDS``, with the unknowns that it holds at their present values."""
     field = getattr(wave, name)
     if name not in _HOLDERS or not (values := _values(wave, name)):
         return field
@@ -158,7 +173,8 @@ def _not_local(wave: WaveEquation, dimension: int) -> str | None:
         return "has an `on_iterate` hook"
     if any(each.topological_dimension > dimension for each in domains):
         return "holds a Function of space and time"
-    return "holds a second derivative of u, or a derivative of u_t, in F" if has_higher else None
+    instead = "(for nonlinear acoustics and absorption, give `westervelt` and `loss` instead)"
+    return f"holds a second derivative of u, or a derivative of u_t, in F {instead}" if has_higher else None
 
 
 def _symbols(wave: WaveEquation, part: str) -> dict[str, Unknown]:
@@ -210,15 +226,37 @@ def coefficient_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np
     if asks_for_speed(wave):
         raise InputError(
             "`sound_speed='auto'` needs a recording of pressure alone, from sensors in a plane, "
-            "and no F or initial velocity"
+            "and no F, `westervelt`, `loss` or initial velocity"
         )
     is_speed = wave.sound_speed is not None
     part, name = ("sound_speed", "the sound speed") if is_speed else ("coefficient", "the coefficient c")
+    sampled = _medium_at(wave, part, name, points, comm, default=1.0, need="positive")
+    return sampled**-2.0 if is_speed else sampled
+
+
+def westervelt_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """β at this rank's points. Collective."""
+    return _medium_at(wave, "westervelt", "`westervelt`", points, comm)
+
+
+def loss_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """b at this rank's points. Collective: where it is negative, all ranks fail."""
+    return _medium_at(wave, "loss", "the `loss`", points, comm, need="zero or more")
+
+
+def _medium_at(
+    wave: WaveEquation,
+    part: str,
+    name: str,
+    points: np.ndarray,
+    comm: MPI.Comm,
+    default: float = 0.0,
+    need: str = "finite",
+) -> np.ndarray:
     if values := _values(wave, part):
         name = f"with {spoken(values)}, which `unknowns` allows, {name}"
     field = field_of(wave, part)
-    sampled = finite_sample(1.0 if field is None else field, points, name, comm, positive=True)
-    return sampled**-2.0 if is_speed else sampled
+    return finite_sample(default if field is None else field, points, name, comm, need)
 
 
 def initial_velocity_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
@@ -228,17 +266,17 @@ def initial_velocity_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) 
 
 
 def finite_sample(
-    field: Field, points: np.ndarray, name: str, comm: MPI.Comm, *, positive: bool = False
+    field: Field, points: np.ndarray, name: str, comm: MPI.Comm, need: str = "finite"
 ) -> np.ndarray:
     """A field's values at this rank's points, checked on all ranks together."""
     values = sample(field, points, name)
 
     def check() -> None:
-        bad = np.flatnonzero(~np.isfinite(values) | (positive & (values <= 0)))
+        is_low = {"finite": False, "positive": values <= 0, "zero or more": values < 0}[need]
+        bad = np.flatnonzero(~np.isfinite(values) | is_low)
         if bad.size:
             place = ", ".join(f"{x:.4g}" for x in points[bad[0]])
             where = "" if isinstance(field, Real) else f" at ({place})"
-            need = "positive" if positive else "finite"
             raise InputError(f"{name} must be {need}, but is {values[bad[0]]:.4g}{where}")
 
     together(comm, check)

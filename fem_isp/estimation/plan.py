@@ -10,7 +10,7 @@ import numpy as np
 from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.settings import Contraction
-from fem_isp.equation.wave import WaveEquation, coefficient_at, unknowns_in
+from fem_isp.equation.wave import WaveEquation, coefficient_at, loss_at, unknowns_in
 from fem_isp.estimation.minima import GUESSES, spread
 from fem_isp.geometry.box import points_over
 from fem_isp.marching.constants import Bounded, assign, values_of
@@ -41,7 +41,7 @@ class SearchPlan:
         planner: Plans a contraction with these settings, for this many further sets of traces, at the
             unknowns' present values.
         contraction: The plan that all guesses share, so that their residuals can be compared.
-        shares_factor: Whether one matrix serves all guesses, as it does unless an unknown is in c.
+        shares_factor: Whether one matrix serves all guesses, as it does unless an unknown is in c or b.
         cells: Those of the last solve, which may be more.
         solves: About how many the search takes, if its first round succeeds.
         seconds, memory: On one core, and in bytes on all ranks beyond what the last solve takes.
@@ -78,9 +78,9 @@ class SearchPlan:
         return {
             **{f"range of {name}": Choice([each.lower, each.upper], "given") for name, each in ranges},
             "cells": Choice(self.contraction.cells, "up to half as many as the last solve takes"),
-            "factors": Choice("one", "the unknowns are in F alone")
+            "factors": Choice("one", "the unknowns are in F or β alone")
             if self.shares_factor
-            else Choice("one for each guess", "c is in the matrix"),
+            else Choice("one for each guess", "c and the loss are in the matrix"),
         }
 
     def values_at(self, point: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ def plan_search(
     solves = GUESSES + _SOLVES_EACH * len(wave.unknowns) + (0 if is_open else DRAWS)
     fewest = whole.cells if recording.dimension == 1 else tuning.CELLS[recording.dimension][0]
     cells = min(whole.cells, max(fewest, math.ceil(whole.cells / 2)))
-    shares_factor = not unknowns_in(wave, "coefficient", "sound_speed")
+    shares_factor = not unknowns_in(wave, "coefficient", "sound_speed", "loss")
     further = solves if shares_factor and not is_open else 0
     each = planner(replace(settings, cells=cells), further)
     plan = SearchPlan(
@@ -115,14 +115,15 @@ def plan_search(
         memory=max(0.0, each.memory - whole.memory),
     )
     if not shares_factor:
-        _require_positive_speed(plan)
+        _require_sound_medium(plan)
     return plan
 
 
-def _require_positive_speed(plan: SearchPlan) -> None:
-    """At the ranges' corners and middles, and at the first guesses."""
+def _require_sound_medium(plan: SearchPlan) -> None:
+    """c > 0 and b ≥ 0: at the ranges' corners and middles, and at the first guesses."""
     constants, layout, before = plan.constants, plan.contraction.layout, values_of(plan.constants)
     for point in [*itertools.product((0, 1, 0.5), repeat=len(constants)), *spread(len(constants), GUESSES)]:
         assign(constants, plan.values_at(np.array(point)))
-        coefficient_at(plan.wave, points_over(layout.box), layout.comm)
+        for field_at in (coefficient_at, loss_at):
+            field_at(plan.wave, points_over(layout.box), layout.comm)
     assign(constants, before)

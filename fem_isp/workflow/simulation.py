@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from fem_isp.equation import fields
 from fem_isp.equation.fields import Field
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, field_of, finite_sample, initial_velocity_at, speeds
+from fem_isp.equation.wave import FIELDS, WaveEquation, field_of, finite_sample, initial_velocity_at, speeds
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.geometry.box import bounding_box, box_of, longest_side, points_over, union, widened
 from fem_isp.geometry.image import Image, grid_points, padded
@@ -160,7 +160,7 @@ def trial_values(wave: WaveEquation, sensors: np.ndarray, **more: Field) -> dict
     points = random.uniform(box[:, 0], box[:, 1], (_TRIAL_POINTS, len(box)))
     t, *state = random.uniform(0, 1, (3 + len(box), _TRIAL_POINTS))
     values = {"`nonlinearity`": NodalForcing(wave, points).value(t, state)}
-    for name in ("coefficient", "sound_speed", "initial_velocity", *more):
+    for name in (*FIELDS, *more):
         if callable(field := more[name] if name in more else field_of(wave, name)):
             values[f"`{name}`"] = fields.sample(field, points, f"`{name}`")
     return {name: np.atleast_1d(value) for name, value in values.items()}

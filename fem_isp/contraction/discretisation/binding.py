@@ -1,5 +1,7 @@
 """Symbolic terms as UFL on a real mesh: of space, or of space and time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -22,7 +24,7 @@ class Binding:
         self._values: dict[tuple[Expr, int], np.ndarray] = {}
         self._timed: list[tuple[fem.Function, Expr, int]] = []
 
-    def bind(self, expression: Expr, degree: int, **jets: Jet) -> Expr:
+    def bind(self, expression: Expr, degree: int, **jets: Sequence[Jet]) -> Expr:
         """``jets`` stand for the symbols of the same names: u, v and previous."""
         symbols = self._symbols
         real = {getattr(symbols, name): symbols.flat(jet) for name, jet in jets.items()}

@@ -70,25 +70,27 @@ def integral(bilinear: Expr, products: Sequence[Product], at: Sampling, comm: MP
 
 
 class AtGaussPoints:
-    """Expressions in x, t and the iterate, a batch of times at once."""
+    """Expressions in x, t, the iterate and perhaps u, a batch of times at once."""
 
     def __init__(self, expressions: Sequence[Expr], at: Sampling) -> None:
         symbols, lookup, self._rule, self._time = at
-        self._evaluate = Pointwise(expressions, [symbols.t, symbols.previous], lookup)
-        self._entries = _held(expressions, symbols.previous, symbols)
+        self._evaluate = Pointwise(expressions, [symbols.t, symbols.previous, symbols.u], lookup)
+        self._entries = [_held(expressions, jet, symbols) for jet in (symbols.previous, symbols.u)]
 
-    def __call__(self, table: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
-        """For the iterate in a table: each batch, and the values there times the quadrature's weights."""
-        rule, time = self._rule, self._time
-        for batch, fields in rule.derivatives(rule.rows(table), time, self._entries):
-            picked = {orders: rule.picked(field) for orders, field in fields.items()}
-            jet = {(i,): picked[orders] for orders, entries in self._entries.items() for i in entries}
+    def __call__(self, *tables: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
+        """For those in tables: each batch, and the values there times the quadrature's weights."""
+        rule, time, given = self._rule, self._time, zip(tables, self._entries, strict=False)
+        for parts in zip(*(rule.derivatives(rule.rows(table), time, held) for table, held in given), strict=True):
+            batch, jets = parts[0][0], list[dict[tuple[int], np.ndarray]]([{}, {}])
+            for jet, (_, fields), held in zip(jets, parts, self._entries, strict=False):
+                picked = {orders: rule.picked(field) for orders, field in fields.items()}
+                jet |= {(i,): picked[orders] for orders, entries in held.items() for i in entries}
             weights = np.outer(time.weights[batch], rule.weights)
-            yield batch, [weights * values for values in self._evaluate(time.times[batch, None], jet)]
+            yield batch, [weights * values for values in self._evaluate(time.times[batch, None], *jets)]
 
 
 class Load:
-    """The linear part of one term."""
+    """The linear part of one term; or, for a given u, a bilinear part."""
 
     def __init__(self, linear: Expr, at: Sampling) -> None:
         symbols, _, self._rule, self._time = at
@@ -97,11 +99,11 @@ class Load:
         factors = [ufl.replace(linear, {symbols.v: jet}) for jet in jets]
         self._factors = AtGaussPoints(factors, at)
 
-    def __call__(self, iterate: np.ndarray) -> np.ndarray:
-        """The load vector for an iterate. Both are tables."""
+    def __call__(self, iterate: np.ndarray, *u: np.ndarray) -> np.ndarray:
+        """The load vector for an iterate. All are tables."""
         if not self._tests:
             return np.zeros_like(iterate)
-        embedded = ((batch, map(self._rule.embedded, factors)) for batch, factors in self._factors(iterate))
+        embedded = ((batch, map(self._rule.embedded, factors)) for batch, factors in self._factors(iterate, *u))
         batches = ((batch, dict(zip(self._tests, fields, strict=True))) for batch, fields in embedded)
         orders = sorted({each[0] for each in self._tests})
         return self._rule.table(self._rule.tested(self._time, batches, orders))
@@ -116,7 +118,7 @@ def _held(expressions: Sequence[Expr], jet: Expr, symbols: Symbols) -> dict[Orde
         if isinstance(node, ufl.classes.Indexed) and node.ufl_operands[0] is jet
     }
     axes = np.eye(symbols.dimension, dtype=int)
-    in_space = [*[0 * axes[0]] * 3, *axes, *axes, *(a + b for a in axes for b in axes)]
+    in_space = [*[0 * axes[0]] * 3, *axes, *axes, *(a + b for a in axes for b in axes)] * 2
     held = defaultdict(list)
     for entry in sorted(used):
         held[int(symbols.orders[entry]), *in_space[entry].tolist()].append(entry)

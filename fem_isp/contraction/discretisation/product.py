@@ -1,5 +1,6 @@
 """The product of a distributed space and a time axis, and matrices that are sums of Kronecker products."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -52,7 +53,7 @@ class ProductSpace:
             self._box_rules[degree] = BoxRule(self.space, degree)
         return self._box_rules[degree]
 
-    def time_rule(self, degree: int | None) -> TimeRule:
+    def time_rule(self, degree: int | None, loss_order: float | None = None) -> TimeRule:
         """Gauss's rule of this degree; for None, the value at t = 0."""
         time, times, weights = self.time, np.zeros(1), np.ones(1)
         if degree is not None:
@@ -60,7 +61,22 @@ class ProductSpace:
             times = (time.grid.axes[0][:-1, None] + time.spacing * points.T).ravel()
             weights = np.resize(time.spacing * weights, times.size)
         basis = [time.tabulate(times[:, None], derivative=(k,)).toarray() for k in range(3)]
+        if loss_order:
+            basis.append(basis[1] if loss_order == 1 else self._caputo(times, loss_order))
         return TimeRule(times, weights, basis)
+
+    def _caputo(self, times: np.ndarray, order: float) -> np.ndarray:
+        """D^α of each function of time, exactly. A jump in its k-th derivative at s adds D^α (t − s)^k / k!."""
+        starts, half = self.time.grid.axes[0][:-1], self.time.spacing[0] / 2
+        slope = self.time.tabulate(np.zeros((1, 1)), derivative=(1,)).toarray()
+        second, third = (self.time.tabulate(starts[:, None] + half, derivative=(k,)).toarray() for k in (2, 3))
+        jumps = [slope, second - half * third, np.diff(third, axis=0, prepend=0)]
+        jumps[1][1:] -= (second + half * third)[:-1]
+        since = np.maximum(times[:, None] - starts, 0)
+        return sum(
+            since[:, : len(jump)] ** (k - order) / math.gamma(k + 1 - order) @ jump
+            for k, jump in enumerate(jumps, 1)
+        )
 
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self._owned, self.size), bsize=self.block_size, comm=self.comm)

@@ -15,7 +15,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from fem_isp.contraction.discretisation.axes import TimeRule
+from fem_isp.contraction.discretisation.axes import TimeRule, whole_derivatives
 from fem_isp.contraction.discretisation.binding import Binding
 from fem_isp.contraction.discretisation.coefficients import AtGaussPoints, Integral, Load, Sampling, integral
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace
@@ -23,9 +23,6 @@ from fem_isp.contraction.functional import COLLOCATION_DEGREE, Jet
 from fem_isp.contraction.terms.probe import Probe, probe
 from fem_isp.contraction.terms.problem import Problem, Term, holds, is_zero
 from fem_isp.runtime.compiling import compile_form
-
-# Row k stands for a function of time whose k-th derivative alone is non-zero.
-_ORDERS = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 class SeparatedForms:
@@ -42,9 +39,12 @@ class SeparatedForms:
         self._binding = Binding(space, problem.symbols)
         self._trial = ufl.TrialFunction(space.function_space)
         self._test = ufl.TestFunction(space.function_space)
-        self._psi = fem.Constant(space.mesh, np.zeros(3))
-        self._iterate = u, u_t, u_tt = [fem.Function(space.function_space) for _ in range(3)]
-        self._previous = Jet.separated(u, _ORDERS[0])._replace(t=u_t, tt=u_tt)
+        # Row k stands for a function of time whose k-th derivative alone is non-zero.
+        self._orders = np.eye(problem.symbols.orders.max() + 1).tolist()
+        self._psi = fem.Constant(space.mesh, np.zeros(len(self._orders)))
+        self._iterate = u, u_t, u_tt, *lossy = [fem.Function(space.function_space) for _ in self._orders]
+        jet, *of_loss = (Jet.separated(each, self._orders[0]) for each in (u, *lossy))
+        self._previous = [jet._replace(t=u_t, tt=u_tt), *of_loss]
         self._probes = {term: self._probe(term) for term in problem.terms}
         self.inseparable = [term.name for term, found in self._probes.items() if found.products is None]
         zero = [term for term, found in self._probes.items() if found.products == []]
@@ -57,14 +57,14 @@ class SeparatedForms:
             rule = self._rule(term)
             for product in found.products or ():
                 j, k = product.orders
-                u, v = Jet.separated(self._trial, _ORDERS[j]), Jet.separated(self._test, _ORDERS[k])
+                u, v = _jets(self._trial, self._orders[j]), _jets(self._test, self._orders[k])
                 form = self._compile(term.bilinear, term.degree, u=u, v=v)
                 self._binding.set_time(product.peak)
                 in_space = self._product.space.matrix(form)
                 in_time = rule.basis[k].T * (rule.weights * product.profile) @ rule.basis[j]
-                yield Kronecker(in_space, scipy.sparse.csr_array(in_time), j + k)
+                yield Kronecker(in_space, scipy.sparse.csr_array(in_time), whole_derivatives(j, k))
                 if j != k:
-                    yield Kronecker(in_space.T.tocsr(), scipy.sparse.csr_array(in_time.T), j + k)
+                    yield Kronecker(in_space.T.tocsr(), scipy.sparse.csr_array(in_time.T), whole_derivatives(j, k))
 
     def integrals(self) -> list[Integral]:
         """The functional's terms, as coefficients at their Gauss points."""
@@ -73,6 +73,12 @@ class SeparatedForms:
             integral(term.bilinear, found.products or (), self._sampling(term), comm)
             for term, found in self._probes.items()
         ]
+
+    @functools.cached_property
+    def varying(self) -> Load | None:
+        """For tables of u_n and u: what u_n adds to the matrix's product with u, if anything."""
+        term = self._problem.terms[0]
+        return None if is_zero(term.varying) else Load(term.varying, self._sampling(term))
 
     @functools.cached_property
     def fixed_load(self) -> np.ndarray:
@@ -90,7 +96,7 @@ class SeparatedForms:
 
     def equation_residual(self, vector: PETSc.Vec) -> float:
         """The W-weighted L² norm of c u_tt − Δu − F(u)."""
-        rule = self._product.time_rule(COLLOCATION_DEGREE)
+        rule = self._rule(self._problem.terms[0])
         squares = [fem.assemble_scalar(self._squared_residual) for _ in self._through_time(rule, vector)]
         return float(np.sqrt(self._product.comm.allreduce(rule.weights @ squares)))
 
@@ -101,7 +107,7 @@ class SeparatedForms:
         for i in self._through_time(rule, iterate):
             coefficients = fem.pack_coefficients(form)
             for part, k in zip(parts, orders, strict=True):
-                self._psi.value = _ORDERS[k]
+                self._psi.value = self._orders[k]
                 fem.assemble_vector(part[i], form, coeffs=coefficients)
         tests = (rule.weights[:, None] * rule.basis[k] for k in orders)
         load = sum(part.T @ test for part, test in zip(parts, tests, strict=True))
@@ -118,10 +124,10 @@ class SeparatedForms:
             symbols = self._problem.symbols
             only = [
                 ufl.as_vector([v * int(n == k) for v, n in zip(symbols.v, symbols.orders, strict=True)])
-                for k in range(3)
+                for k in range(len(self._orders))
             ]
-            orders = [k for k in range(3) if not is_zero(ufl.replace(term.linear, {symbols.v: only[k]}))]
-            form = self._compile(term.linear, term.degree, v=Jet.separated(self._test, self._psi))
+            orders = [k for k, v in enumerate(only) if not is_zero(ufl.replace(term.linear, {symbols.v: v}))]
+            form = self._compile(term.linear, term.degree, v=_jets(self._test, self._psi))
             self._loads[term] = form, orders
         return self._loads[term]
 
@@ -138,7 +144,7 @@ class SeparatedForms:
             yield i
 
     def _rule(self, term: Term) -> TimeRule:
-        return self._product.time_rule(None if term.at_start else term.degree)
+        return self._product.time_rule(None if term.at_start else term.degree, self._problem.loss_order)
 
     def _sampling(self, term: Term) -> Sampling:
         lookup = functools.partial(self._binding.values, degree=term.degree)
@@ -149,7 +155,7 @@ class SeparatedForms:
         lookup = functools.partial(self._binding.values, degree=term.degree)
         return probe(term, self._problem.symbols, lookup, count, self._rule(term).times, self._product.comm)
 
-    def _compile(self, integrand: Expr, degree: int, **jets: Jet) -> fem.Form:
+    def _compile(self, integrand: Expr, degree: int, **jets: list[Jet]) -> fem.Form:
         bound = self._binding.bind(integrand, degree, previous=self._previous, **jets)
         return compile_form(bound * self._product.space.dx(degree))
 
@@ -171,3 +177,8 @@ class AxisForms(SeparatedForms):
             self._loads[term] = Load(term.linear, self._sampling(term))
         vector = self._product.vector() if iterate is None else iterate
         return self._loads[term](self._product.table(vector, "F"))
+
+
+def _jets(v: Expr, psi: Any) -> list[Jet]:
+    """Of v(x) ψ(t); and of its D^α, if ``psi`` has a fourth entry for D^α ψ."""
+    return [Jet.separated(v, psi), *(Jet.separated(v, (each, 0.0, 0.0)) for each in list(psi)[3:])]

@@ -14,6 +14,7 @@ from fem_isp.contraction.discretisation.space import HermiteSpace
 from fem_isp.contraction.functional import Jet
 from fem_isp.contraction.terms.problem import Problem
 from fem_isp.runtime.compiling import compile_form
+from fem_isp.runtime.errors import InputError
 
 
 class SpaceTimeMesh:
@@ -57,9 +58,12 @@ class SpaceTimeForms:
 
     def __init__(self, space_time: SpaceTimeMesh, problem: Problem) -> None:
         self.mesh, space, dimension = space_time, space_time.space, problem.symbols.dimension
+        if (problem.loss_order or 1) < 1:
+            raise InputError("a `loss` of an order below 1 recalls the past, which no space-time form can")
         self.iterate = fem.Function(space.function_space, name="u")
         trial, test = ufl.TrialFunction(space.function_space), ufl.TestFunction(space.function_space)
-        u, v, previous = (Jet.in_space_time(f, dimension) for f in (trial, test, self.iterate))
+        pairs = ((f, f.dx(dimension)) for f in (trial, test, self.iterate))
+        u, v, previous = ([Jet.in_space_time(f, dimension) for f in pair] for pair in pairs)
         start = mesh.locate_entities_boundary(space.mesh, dimension, lambda x: np.isclose(x[dimension], 0))
         ds = ufl.ds(1, domain=space.mesh, subdomain_data=mesh.meshtags(space.mesh, dimension, start, 1))
         binding = Binding(space, problem.symbols)
@@ -68,7 +72,7 @@ class SpaceTimeForms:
         self.a, self.L = 0, fem.Constant(space.mesh, 0.0) * test * space.dx(1)
         for term in problem.terms:
             measure = ds(1, degree=term.degree) if term.at_start else space.dx(term.degree)
-            self.a += binding.bind(term.bilinear, term.degree, u=u, v=v) * measure
+            self.a += binding.bind(term.bilinear + term.varying, term.degree, u=u, v=v, previous=previous) * measure
             self.L += binding.bind(term.linear, term.degree, v=v, previous=previous) * measure
 
     def add_load(self, iterate: PETSc.Vec, vector: PETSc.Vec) -> None:

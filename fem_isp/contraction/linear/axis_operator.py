@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,6 +25,9 @@ class AxisOperator:
     points as unknowns, so that costs no more.
     """
 
+    #: Takes a table to what the iterate adds to its product with the matrix.
+    varying: Callable[[np.ndarray], np.ndarray] | None = None
+
     def __init__(self, product: ProductSpace, integrals: Sequence[Integral], data: Observation) -> None:
         self._product, self._data = product, data.operator()
         self._box = product.box_rule(COLLOCATION_DEGREE)
@@ -43,6 +46,8 @@ class AxisOperator:
         self._products.add(rows, self._box.batches(len(rows)), result)
         image = self._box.table(result)
         image[self._data.entries] += self._data.apply(table[self._data.entries])
+        if self.varying:
+            image += self.varying(table)
         self._product.store(image, y, add_ghosts=True)
 
     def view(self, matrix: PETSc.Mat, viewer: PETSc.Viewer) -> None:

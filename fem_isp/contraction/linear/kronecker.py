@@ -1,6 +1,6 @@
 """The functional's matrix, Σ S ⊗ T, applied without ever being formed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,6 +15,9 @@ class KroneckerSum:
     Terms that reach every vertex are applied together, as small dense products. That is about three times
     as fast as one sparse product each. The others, such as the data terms, stay sparse.
     """
+
+    #: Takes a table to what the iterate adds to its product with the matrix.
+    varying: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __init__(self, product: ProductSpace, terms: Sequence[Kronecker]) -> None:
         self._product, self._count, space = product, len(terms), product.space
@@ -47,6 +50,8 @@ class KroneckerSum:
             target[batch] = (by_term.reshape(-1, len(self._in_time)) @ self._in_time).reshape(-1, per_vertex)
         for rows, in_space, in_time in self._sparse:
             result[rows] += (in_space @ table) @ in_time.T
+        if self.varying:
+            result += self.varying(table)
         self._product.store(result, y, add_ghosts=True)
 
     def view(self, matrix: PETSc.Mat, viewer: PETSc.Viewer) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace
+from fem_isp.contraction.linear.axis_operator import AxisOperator
 from fem_isp.contraction.linear.kronecker import KroneckerSum
 from fem_isp.contraction.linear.krylov import HasSettled, KrylovSolver, Progress
 from fem_isp.contraction.linear.mode_factors import ModeFactors
@@ -35,7 +36,7 @@ class MatrixFreeSolver(KrylovSolver):
     def __init__(
         self,
         product: ProductSpace,
-        operator: object,
+        operator: KroneckerSum | AxisOperator,
         preconditioner: Callable[[], ByMode],
         defaults: Mapping[str, Any],
         given: Mapping[str, Any],
@@ -45,6 +46,7 @@ class MatrixFreeSolver(KrylovSolver):
         if given.get("ksp_type", "cg") not in ("cg", "cr"):
             del defaults["ksp_norm_type"]
         super().__init__(defaults, given, prefix)
+        self.operator = operator
         self._residual, self._correction = product.vector(), product.vector()
         sizes = (self._residual.getSizes(),) * 2
         self._matrix = PETSc.Mat().createPython(sizes, operator, comm=product.comm)

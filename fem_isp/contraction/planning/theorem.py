@@ -30,6 +30,7 @@ _BROKEN = {
     "weight_exponent_positive": "`eta` is too large for |x − x₀|² − ηt² to stay positive",
     "bounded_derivatives_of_F": "F's derivatives are not bounded (`cutoff` mends growth, but not a jump)",
     "papers_weight_and_terms": "it does not cover a `weight`, `regulariser` or `terms` of your own",
+    "papers_equation": "it does not cover `westervelt` or `loss`",
 }
 _DEPARTURES = [
     "f, g and q are least-squares terms, not constraints",
@@ -68,6 +69,8 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
         "c_at_least_one": True,
         "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
         "papers_weight_and_terms": not has_hooks(settings),
+        "papers_equation": (is_papers := layout.wave.westervelt is None and layout.wave.loss is None),
+        **({} if is_papers else {"note_on_equation": "the theorem does not cover Westervelt's term or a loss"}),
         "papers_functional": False,
         "departures": _DEPARTURES + ["a weight, regulariser or terms of your own"] * has_hooks(settings),
         "unchecked": _UNCHECKED,

@@ -58,7 +58,7 @@ def probe(
         return Probe(None, object())
 
     bilinear, products, digests = Pointwise([term.bilinear], inputs, lookup), [], []
-    for j, k in itertools.combinations_with_replacement(range(3), 2):
+    for j, k in itertools.combinations_with_replacement(range(symbols.orders.max() + 1), 2):
         only_j, only_k = ((symbols.orders == order)[:, None] for order in (j, k))
         table = np.atleast_2d(bilinear(times[:, None], u * only_j, v * only_k)[0])
         if comm.allreduce(table.any(), op=MPI.LOR):

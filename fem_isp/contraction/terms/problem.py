@@ -23,22 +23,29 @@ from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.contraction.terms.weights import Support, Weights
 from fem_isp.equation.mistakes import advice
-from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial_velocity_at
+from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial_velocity_at, loss_at, westervelt_at
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
 
 _START = 1  # The subdomain number that marks the measure at t = 0.
 # What Python's errors say when u or v, which are tuples, are taken for UFL.
 _SIGNS_OF_A_JET = ("Jet", "can't multiply sequence", "can only concatenate tuple")
+# The loss may be a map or jump, so its derivatives are central differences, over this step on the unit domain.
+# It is the distance between the Gauss points of the coarsest default mesh in 2D, which then miss no jump.
+_LOSS_STEP = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One integral. Its ``integrand`` should be ``bilinear`` less ``linear``; a user's may fail to be."""
+    """One integral. Its ``integrand`` should be ``bilinear`` less ``linear``; a user's may fail to be.
+
+    ``bilinear`` is taken at u_n = 0, and ``varying`` is what another u_n adds to it.
+    """
 
     name: str
     integrand: Expr
     bilinear: Expr
+    varying: Expr
     linear: Expr
     degree: int
     at_start: bool
@@ -55,6 +62,7 @@ class Problem:
         weight: W.
         relaxation: The share of the way to J's minimiser that an iteration goes.
         residual: c u_tt − Δu − F, for the iterate.
+        loss_order: α, if there is a loss.
         on_iterate: The user's hook, which must be shown each iterate before F is evaluated there.
         empty: The names of the user's terms that UFL found to be zero.
     """
@@ -70,7 +78,8 @@ class Problem:
         elliptic: bool = False,
         support: Support | None = None,
     ) -> None:
-        self.weights, self.symbols = weights, Symbols(scaling)
+        self.weights, self.symbols = weights, Symbols(scaling, has_loss=wave.loss is not None)
+        self.loss_order = None if wave.loss is None else wave.loss_order
         symbols = self.symbols
         self.relaxation = support.relaxation if support else 1.0
         self.has_own_weight = settings.weight is not None
@@ -88,16 +97,19 @@ class Problem:
                 raise InputError("DOLFINx has no 4D cell, so there is no iterate for `on_iterate` in 3D")
             # Make F hold u_n: through `on_iterate` it depends on the iterate, even if its formula does not.
             force += symbols.number(0.0) * u_n.value
-        self.residual = functional.wave_operator(u_n, c) - force
+        medium, losses = c, [0, 0, 0] if wave.loss is None else self._losses(wave, comm)
+        if wave.westervelt is not None:
+            c, steepening = functional.westervelt(u_n, c, symbols.field(lambda x: westervelt_at(wave, x, comm)))
+            force += steepening
+        self.residual = functional.wave_operator(u_n, c, losses.pop()) - force
         self.depends_on_iterate = holds(expand_derivatives(force), symbols.previous) and not elliptic
-        medium = c
         if elliptic:
-            c, force = 0.0, 0.0
+            c, force, losses = 0.0, 0.0, [0, 0]
 
         regulariser = settings.regulariser or functional.h2_regulariser
         velocity = partial(functional.initial_velocity, q=0.0 if wave.initial_velocity is None else q)
         self.terms = [
-            *self._terms("the equation", partial(functional.equation, c=c, forcing=force)),
+            *self._terms("the equation", partial(functional.equation, c=c, forcing=force, losses=losses)),
             *self._terms("`regulariser`", regulariser, weights.epsilon, is_users=bool(settings.regulariser)),
             *self._terms("the initial velocity", velocity, weights.initial_velocity),
         ]
@@ -133,6 +145,21 @@ class Problem:
 
         together(iterate.function_space.mesh.comm, call)
         self.symbols.reread()
+
+    def _losses(self, wave: WaveEquation, comm: MPI.Comm) -> list[Any]:
+        """Δ(b D^α ·) of u, of v and of the iterate."""
+        symbols, scaling = self.symbols, self.symbols.scaling
+
+        def shifted(step: np.ndarray) -> Expr:
+            unit = scaling.duration**wave.loss_order
+            return symbols.field(lambda x: loss_at(wave, x + scaling.length * step, comm) / unit)
+
+        b, steps = shifted(np.zeros(1)), _LOSS_STEP * np.eye(symbols.dimension)
+        sides = [(b, b) if isinstance(wave.loss, float) else (shifted(e), shifted(-e)) for e in steps]
+        grad = ufl.as_vector([0 if up is b else (up - down) / (2 * _LOSS_STEP) for up, down in sides])
+        laplace = sum((up + down - 2 * b) / _LOSS_STEP**2 for up, down in sides if up is not b)
+        jets = (symbols.jet(each, of_loss=True) for each in (symbols.u, symbols.v, symbols.previous))
+        return [functional.loss(w, b, grad, laplace) for w in jets]
 
     def _weight(self, hook: functional.Weight | None, support: Support | None) -> Expr:
         symbols, weights = self.symbols, self.weights
@@ -179,7 +206,11 @@ class Problem:
                     )
                 bilinear = expand_derivatives(ufl.derivative(integrand, u, u))
                 linear = -ufl.replace(integrand, {u: ufl.zero(*u.ufl_shape)})
-                yield Term(name, integrand, bilinear, linear, degree, at_start, is_users)
+                at_rest, varying = bilinear, ufl.zero()
+                if holds(bilinear, symbols.previous):
+                    at_rest = ufl.replace(bilinear, {symbols.previous: ufl.zero(*u.ufl_shape)})
+                    varying = bilinear - at_rest
+                yield Term(name, integrand, at_rest, varying, linear, degree, at_start, is_users)
 
 
 def holds(expression: Expr, symbol: Expr) -> bool:

@@ -1,6 +1,6 @@
 """The symbols in which terms are written, and what each stands for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import basix.ufl
@@ -23,17 +23,19 @@ class Symbols:
 
     Attributes:
         u, v, previous: The jets of the unknown, the test function and the last iterate, as flat vectors.
-        orders: How often each entry of such a vector is differentiated in time.
+            With a loss, the jet of D^α follows in each.
+        orders: How often each entry of such a vector is differentiated in time; 3 stands for D^α.
     """
 
-    def __init__(self, scaling: Scaling) -> None:
+    def __init__(self, scaling: Scaling, *, has_loss: bool = False) -> None:
         self.scaling, self.dimension = scaling, scaling.centre.size
         d = self.dimension
         self.mesh = placeholder_mesh(d)
         self._numbers: dict[Expr, np.ndarray] = {}
         self._originals: dict[Expr, Any] = {}
         self._fields: dict[Expr, Callable[[np.ndarray], np.ndarray]] = {}
-        self.orders = np.array([0, 1, 2, *[0] * d, *[1] * d, *[0] * d**2])
+        orders = [0, 1, 2, *[0] * d, *[1] * d, *[0] * d**2]
+        self._jet_size, self.orders = len(orders), np.array(orders + [3] * len(orders) * has_loss)
         self.u, self.v, self.previous = (self._coefficient(self.orders.shape) for _ in range(3))
         self.x, self.t = ufl.SpatialCoordinate(self.mesh), Symbol(self.mesh)
         self.length, self.duration = self.number(scaling.length), self.number(scaling.duration)
@@ -51,15 +53,15 @@ class Symbols:
         self._fields[symbol] = values_at
         return symbol
 
-    def jet(self, vector: Expr) -> Jet:
-        d, entries = self.dimension, list(vector)
+    def jet(self, vector: Expr, *, of_loss: bool = False) -> Jet:
+        d, entries = self.dimension, list(vector)[of_loss * self._jet_size :][: self._jet_size]
         grad, grad_t, *rows = (entries[first : first + d] for first in range(3, len(entries), d))
-        return Jet(vector[0], vector[1], vector[2], *map(ufl.as_tensor, (grad, grad_t, rows)))
+        return Jet(entries[0], entries[1], entries[2], *map(ufl.as_tensor, (grad, grad_t, rows)))
 
-    @staticmethod
-    def flat(jet: Jet) -> Expr:
-        """The inverse of ``jet``."""
-        return ufl.as_vector([part[index] for part in jet for index in np.ndindex(part.ufl_shape)])
+    def flat(self, jets: Sequence[Jet]) -> Expr:
+        """The inverse of ``jet``, given a function's jet and that of its D^α."""
+        entries = [part[index] for jet in jets for part in jet for index in np.ndindex(part.ufl_shape)]
+        return ufl.as_vector(entries[: self.orders.size])
 
     def by_user_x(self, expression: Expr) -> Expr:
         """With UFL's derivatives, such as ``u.dx(0)``, taken in the user's units of length."""
