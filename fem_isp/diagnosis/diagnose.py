@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from fem_isp.diagnosis import contraction, recording, refinement, support, unknowns
+from fem_isp.diagnosis import acoustics, contraction, recording, refinement, support, unknowns
 from fem_isp.diagnosis.causes import Budget
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.diagnosis.misfit import Diagnosis, explain
@@ -29,7 +29,8 @@ def with_known_faults(plan: Plan) -> Iterator[None]:
     try:
         yield
     except DivergenceError as error:
-        if not (known := [*recording.miswired_channels(plan.survey.neighbours), *recording.short_map(plan)]):
+        known = [*recording.miswired_channels(plan.survey.neighbours), *recording.short_map(plan)]
+        if not (known := known + list(acoustics.of_recording(plan))):
             raise
         sentences = [f"{str(error).rstrip('.')}.", *(finding.warning for finding in known)]
         raise DivergenceError(" ".join(sentences)) from None
@@ -40,7 +41,7 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
     plan, contracted, refined = outcome.plan, outcome.contracted, outcome.refined
     survey, job = plan.survey, plan.job
     misfit = _of_misfit(outcome, Budget(max(seconds, _LEAST_BUDGET) if job.find_causes else 0.0, job.comm))
-    findings = [*_of_input(plan), *misfit.findings]
+    findings = [*_of_input(plan), *acoustics.of_solution(outcome), *misfit.findings]
     if contracted:
         findings += [*contraction.unused_options(contracted), *contraction.vanishing_terms(contracted)]
     if outcome.no_start and (misfit.findings or not outcome.converged):
@@ -75,6 +76,7 @@ def _of_input(plan: Plan) -> Iterator[Finding]:
         evidence = f"The contraction did not run, so it did not use {unused}: {plan.stages.reason}."
         yield Finding("settings-unused", evidence, "Leave them out.", is_brief=True)
     yield from recording.short_map(plan)
+    yield from acoustics.of_recording(plan)
     if job.draws and survey.recording.band:
         evidence = "The band filter hides the noise from its estimate, so p_std is too small."
         yield Finding("error-bars-too-small", evidence, "Leave out `band`.", is_brief=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from fem_isp.contraction.planning.plan import ContractionPlan, plan_contraction
 from fem_isp.contraction.settings import Contraction
-from fem_isp.equation.wave import require_local
+from fem_isp.equation.wave import require_local, unknowns_in
 from fem_isp.estimation.plan import SearchPlan, constants_of, plan_search
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.checks import has_speed
@@ -27,6 +27,7 @@ from fem_isp.runtime.errors import InputError, MemoryLimitError
 # A contraction that is expected to take under this many seconds on one core runs alone, whatever a fit costs.
 _QUICK = 12.0
 _UNSETTLED = "the contraction alone did not settle"
+_LOST = "the loss takes shorter waves below the noise, on their way from the centre"
 _WALLS = "f and g carry no energy out. If g was not measured, leave it out rather than give zeros"
 
 
@@ -56,11 +57,12 @@ class Plan:
         origin = "from the file" if has_speed(survey.wave) else "neither given nor in the file"
         origin = "given" if has_speed(self.job.wave) else f"{origin} (`sound_speed` overrides)"
         has_walls = survey.has_walls and not survey.reaches_boundary
-        is_known = self.search is None or self.search.shares_factor
+        is_known = self.search is None or not unknowns_in(self.job.wave, "coefficient", "sound_speed")
         return {
             "stages": Choice(list(self.parts), self.stages.reason),
             "sound speed": Choice(survey.speed, origin if is_known else "it depends on the unknowns"),
             **({"walls": Choice("assumed", _WALLS)} if has_walls else {}),
+            **({"finest wavelength": Choice(finest, _LOST)} if (finest := survey.finest_wavelength) else {}),
             **(_assumption(enclosure) if enclosure else {}),
             **self.job.brief.choices,
         }

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from fem_isp.contraction.planning.tuning import VELOCITY_WEIGHT
+from fem_isp.equation.acoustics import nepers
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, guessed, is_local
 from fem_isp.geometry.boundary import Boundary, infer_boundary
+from fem_isp.geometry.box import bounding_box, longest_side
 from fem_isp.planning import checks
 from fem_isp.planning.job import Job
 from fem_isp.runtime.errors import InputError
@@ -63,9 +65,10 @@ class Survey(TraceFacts):
 
     Attributes:
         wave: The equation, with the recording's sound speed if it has none of its own.
-        forcing: F at the sensors, which says whether it is zero or linear.
+        forcing: F at the sensors, which says whether the equation is the plain wave equation, or linear.
         speed: The mean at the sensors.
         knows_velocity: Whether u_t is held firmly to q at t = 0.
+        finest_wavelength: If the loss takes shorter waves below the noise, on their way from the centre.
     """
 
     wave: WaveEquation
@@ -73,6 +76,7 @@ class Survey(TraceFacts):
     speed: float
     knows_velocity: bool
     neighbours: Neighbours | None
+    finest_wavelength: float | None
 
     @property
     def is_high_passed(self) -> bool:
@@ -149,7 +153,16 @@ def survey(facts: TraceFacts, job: Job, values: Mapping[str, float] | None = Non
         knows_velocity=weight is None or weight >= VELOCITY_WEIGHT,
         # Standing waves change sign from one sensor to the next, as travelling ones cannot.
         neighbours=None if facts.has_walls else Neighbours.of(facts.given, speed, lowest),
+        finest_wavelength=None if wave.loss is None else _finest_wavelength(facts, wave, job),
     )
+
+
+def _finest_wavelength(facts: TraceFacts, wave: WaveEquation, job: Job) -> float | None:
+    pressure, box = facts.recording.pressure, bounding_box(facts.recording.sensors)
+    # No discretisation is more accurate than a thousandth, however clean the traces are.
+    level = max(rms(facts.noise[0].std(pressure, facts.recording.t)) / (rms(pressure) or 1.0), 1e-3)
+    wavelengths = (longest_side(box) or 1.0) * np.geomspace(1e-4, 10, 500)
+    return float(wavelengths[nepers(wave, box, wavelengths, job.comm) > -np.log(level)].max(initial=0)) or None
 
 
 def _has_walls(recording: Recording) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.planning.unit_domain import UnitDomain
+from fem_isp.equation.acoustics import nepers
 from fem_isp.marching.exterior import Exterior
 from fem_isp.traces.noise import Noise, estimate_noise, recorded, rms
 from fem_isp.traces.recording import Recording
@@ -58,6 +59,9 @@ class Data:
         noise = [noise[0], *(replace(n, additive=layout.scaling.length * n.additive) for n in noise[1:])]
         self._std = np.array([each.std(part, t) for each, part in zip(noise, traces, strict=True)])
         self.level = tuning.noise_level(traces, self._std, t, layout.shares.sum(), layout.dimension, leading)
+        if layout.wave.loss is not None:
+            shortest = np.array(tuning.CELLS_PER_WAVELENGTH * 2 * layout.scaling.length / cells)
+            self.level = self.level._replace(nepers=float(nepers(layout.wave, layout.box, shortest, layout.comm)))
         noise_size, size = (rms(each[leading] * self.fading) for each in (self._std, traces))
         self.relative_noise = noise_size / max(size, 1e-300)
         useful = self._useful_cells(traces[leading])

@@ -62,7 +62,7 @@ _EPSILON_BOUNDS = (1e-5, 1e-3)  # Bounds on the regulariser's weight ε.
 # A coarse mesh filters noise, and on a finer one ε must do so instead. ε grows with this power of the
 # fineness: the cells that resolve signal in f, over the cells that the data's bandwidth needs.
 _FINENESS_POWER = 4
-_MAX_EPSILON_BOOST = 10.0  # A fine mesh raises ε by at most this factor; more would damp the signal too.
+_MAX_EPSILON_BOOST = 10.0  # A fine mesh or a loss raises ε by at most this factor; more damps the signal.
 FULL_FINENESS = _MAX_EPSILON_BOOST ** (1 / _FINENESS_POWER)  #: The fineness at which ε stops growing.
 
 
@@ -72,10 +72,12 @@ class NoiseLevel(NamedTuple):
     Attributes:
         pressure: The noise in f over the signal, both weighted as in the functional.
         balance: The variance of f's noise over that of g's.
+        nepers: How much the loss fades the mesh's shortest wave, whose noise grows as much when that is undone.
     """
 
     pressure: float
     balance: float
+    nepers: float = 0.0
 
 
 def fading(t: np.ndarray) -> np.ndarray:
@@ -153,7 +155,9 @@ def choose_weights(
     share = np.clip(noise.balance, *_DERIVATIVE_SHARES)
     weak, strong = (slope * variance for slope in _EPSILON_SLOPES)
     for_fineness = np.clip(fineness**_FINENESS_POWER, 1, _MAX_EPSILON_BOOST)
-    epsilon = np.clip(max(min(weak, EPSILON_PLATEAU), strong) * for_fineness, *_EPSILON_BOUNDS)
+    for_loss = np.exp(min(2 * noise.nepers, np.log(_MAX_EPSILON_BOOST)))
+    epsilon = max(max(min(weak, EPSILON_PLATEAU), strong) * for_fineness, _EPSILON_BOUNDS[0])
+    epsilon = min(epsilon * for_loss, _EPSILON_BOUNDS[1])
     # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
     # wave takes from the centre to the boundary.
     epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - shape.strength * shape.eta * slowness**2), -25, 0))
