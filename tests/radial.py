@@ -1,5 +1,7 @@
 """Nonlinear waves in 3D that need no 3D solver: with spherical symmetry, w = r u obeys w_tt = w_rr + r F."""
 
+import math
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -29,12 +31,31 @@ def radial_traces(profile, force, radii, t, steps=2000):
     return u(radii), u(radii, 1)
 
 
-def radial_recording(sensors, normals, t, centre, profile, force, noise=0.0):
+def acoustic_traces(profile, medium, radii, t, step=0.005):
+    """Likewise for (w − βw²/r)_tt = (w + b D^α w)_rr, with ``medium`` (β, b, α) and α < 1.
+
+    Caputo's derivative is that of the broken line through all past steps.
+    """
+    (beta, b, order), every = medium, math.ceil(t[1] / (0.3 * step))
+    dt, count, r = t[1] / every, every * (t.size - 1), step * np.arange(1, (radii.max() + t[-1]) / step)
+    kernel = np.diff(np.arange(count + 1) ** (1 - order)) / dt**order / math.gamma(2 - order)
+    u, rate, changes = [profile(r)], 0.0, np.zeros((count, r.size))
+    for n in range(count):
+        lossy = np.pad(r * (u[-1] + b * (kernel[:n][::-1].copy() @ changes[:n])), 1)
+        rate += np.diff(lossy, 2) / r * (dt / step) ** 2 * (1 if n else 0.5)
+        conserved = u[-1] - beta * u[-1] ** 2 + rate
+        u.append(2 * conserved / (1 + np.sqrt(1 - 4 * beta * conserved)))
+        changes[n] = u[-1] - u[-2]
+    spline = CubicSpline(r, np.transpose(u[::every]))
+    return spline(radii), spline(radii, 1)
+
+
+def radial_recording(sensors, normals, t, centre, profile, force, noise=0.0, traces=radial_traces):
     offsets = sensors - centre
     radii = np.linalg.norm(offsets, axis=1)
-    f, slope = radial_traces(profile, force, radii, t)
-    traces = np.array([f, slope * (np.sum(offsets * normals, axis=1) / radii)[:, None]])
-    f, g = traces * (1 + noise * np.random.default_rng(0).uniform(-1, 1, traces.shape))
+    f, slope = traces(profile, force, radii, t)
+    clean = np.array([f, slope * (np.sum(offsets * normals, axis=1) / radii)[:, None]])
+    f, g = clean * (1 + noise * np.random.default_rng(0).uniform(-1, 1, clean.shape))
     return fem_isp.Recording(sensors=sensors, normals=normals, t=t, pressure=f, normal_derivative=g)
 
 

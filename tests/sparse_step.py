@@ -7,20 +7,21 @@ import scipy.sparse
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import coefficient_at, initial_velocity_at
+from fem_isp.equation.wave import coefficient_at, initial_velocity_at, loss_at, westervelt_at
 from fem_isp.geometry.image import grid_points
 from fem_isp.marching.absorbing import stretched_second
 
 
 class SparseStep:
-    """A state is (u, its increment, u_t, the layers' memory)."""
+    """A state is (u, its increment, u_t, the layers' memory). D^α is a sum over all past increments."""
 
-    def __init__(self, lines, wave, dt):
-        self.lines, self.dt = lines, dt
+    def __init__(self, lines, wave, dt, relaxation):
+        self.lines, self.dt, self.relaxation = lines, dt, relaxation
         points = grid_points(tuple(line.nodes for line in lines))
         self.size, self.forcing = len(points), NodalForcing(wave, points)
         self.velocity = initial_velocity_at(wave, points, MPI.COMM_SELF)
         self.gain = dt**2 / coefficient_at(wave, points, MPI.COMM_SELF)
+        self.beta, self.b = (field_at(wave, points, MPI.COMM_SELF) for field_at in (westervelt_at, loss_at))
         self.laplacian = sum(self.along(axis, line.second) for axis, line in enumerate(lines))
         self.gradient = [self.along(axis, line.first) for axis, line in enumerate(lines)]
         self.correction = 1 / 12 if lines[0].degree > 1 else 0
@@ -44,15 +45,19 @@ class SparseStep:
         increment = self.dt * self.velocity
         increment += self.gain * (self.laplacian @ increment) / 6
         state = source, increment, self.velocity, np.zeros(self.stretched.shape[0] - self.size)
+        decays, weights = self.relaxation
+        kernel, past = decays ** np.arange(steps)[:, None] @ weights, np.zeros((steps, self.size))
         for n in range(steps):
-            state = self.step(n, *state)
+            state = self.step(n, *state, kernel[:n][::-1] @ past[:n])
+            past[n] = state[1]
         return state[0]
 
-    def step(self, n, u, increment, rate, memory):
-        bend, memory = np.split(self.stretched @ np.append(u, memory), [self.size])
+    def step(self, n, u, increment, rate, memory, fractional):
+        bend, memory = np.split(self.stretched @ np.append(u + self.b * fractional, memory), [self.size])
         force = self.forcing.value(n * self.dt, [u, rate, *(matrix @ u for matrix in self.gradient)])
         push = self.gain * (bend + force)
         push += self.correction * self.gain * (self.laplacian @ push)
-        new = increment + (push if n else push / 2)
+        part, inertia = 1 if n else 0.5, 1 - 2 * self.beta * u
+        new = (inertia * increment + part * push) / (inertia - 2 * part * self.beta * increment)
         rate = (1.5 * new - 0.5 * increment if n else 2 * new - increment) / self.dt
         return u + new, new, rate, memory

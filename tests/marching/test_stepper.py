@@ -1,3 +1,6 @@
+import dataclasses
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -19,6 +22,8 @@ WAVE = fem_isp.WaveEquation(
     coefficient="1 + 0.2*x**2",
     initial_velocity="cos(2*x)",
 )
+ACOUSTIC = dataclasses.replace(WAVE, westervelt="0.1*cos(x)", loss="0.02*(1 + sin(3*x))", loss_order=0.6)
+VISCOUS = fem_isp.WaveEquation(loss=0.003)
 # Cells along each axis, their degree, and the cells of a layer. Some slabs are thinner than a cell.
 GRIDS = [
     ((21,), 4, 3),
@@ -52,21 +57,22 @@ def marched(stepper, source, **options):
 
 def assert_matches_the_oracle(stepper, wave):
     source, mine = noise(stepper.nodes, 0)
-    expected = SparseStep(stepper.nodes.lines, wave, stepper.dt).march(source, stepper.steps)
+    oracle = SparseStep(stepper.nodes.lines, wave, stepper.dt, stepper.relaxation)
+    expected = oracle.march(source, stepper.steps)
     assert marched(stepper, source[mine]) == pytest.approx(expected[mine], abs=1e-11 * abs(expected).max())
 
 
 @pytest.mark.parallel([1, 2, 3])
 def test_the_step_is_that_of_sparse_matrices():
     for grid in GRIDS:
-        for wave in (WAVE, fem_isp.WaveEquation()):
+        for wave in (WAVE, fem_isp.WaveEquation(), ACOUSTIC, VISCOUS):
             assert_matches_the_oracle(stepper_on(*grid, wave), wave)
 
 
 @pytest.mark.parallel([1, 2, 3])
 def test_the_tangent_is_the_derivative_and_the_transpose_is_exact():
-    for grid in GRIDS:
-        stepper = stepper_on(*grid)
+    for grid, wave in itertools.product(GRIDS, (WAVE, ACOUSTIC, VISCOUS)):
+        stepper = stepper_on(*grid, wave)
         nodes, steps = stepper.nodes, stepper.steps
         source, change, weights = (values[mine] for values, mine in (noise(nodes, k) for k in range(3)))
         tape = Tape(aligned_zeros(steps, stepper.taped_arrays, stepper.rows.nodes_size), 0)
@@ -169,7 +175,7 @@ def test_the_contraction_takes_them_in_the_same_units():
     ],
 )
 def test_higher_derivatives_are_refused(force):
-    with pytest.raises(fem_isp.InputError, match=r"second derivative.*cannot be marched"):
+    with pytest.raises(fem_isp.InputError, match=r"second derivative.*`westervelt` and `loss`.*cannot be marched"):
         fem_isp.simulate("exp(-9*x**2)", fem_isp.WaveEquation(force), sensors=[[-1], [1]], t=np.arange(9) / 9)
 
 

@@ -1,0 +1,77 @@
+"""Seeded families of plane waves, for which the time of the shock and the source's spectrum are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import fem_isp
+from fem_isp.diagnosis.diagnose import before_solving
+from fem_isp.planning.survey import trace_facts
+from fem_isp.workflow.solver import planned
+
+ENDS, TIMES = np.array([[-1.0], [1.0]]), np.linspace(0, 2.5, 301)
+
+
+def codes(recording, wave):
+    return {finding.code for finding in before_solving(planned(fem_isp.Solver(wave), trace_facts(recording)))}
+
+
+def simple_wave(beta, width, noise, random):
+    """A pulse of height 1 from the centre, whose every level travels at its own speed. The first arrival wins."""
+    start = np.linspace(5, -5, 4000) * width
+    levels = np.exp(-((start / width) ** 2))
+    arrivals = (1 - start) * np.sqrt(1 - 2 * beta * levels)
+    trace = np.interp(TIMES, np.minimum.accumulate(arrivals[::-1])[::-1], levels)
+    return fem_isp.Recording(sensors=ENDS, t=TIMES, pressure=trace + noise * random.normal(size=(2, TIMES.size)))
+
+
+def test_a_shock_is_told_from_a_gentle_or_a_sharp_wave():
+    random = np.random.default_rng(0)
+    for share in (*random.uniform(0.02, 0.4, 15), *random.uniform(1, 2, 15)):
+        width, sign, noise = random.uniform(0.03, 0.15), random.choice([-1, 1]), random.uniform(0, 0.03)
+        # The way to the sensors is this share of the distance in which a shock forms.
+        beta = sign * share * width / np.sqrt(2 / np.e)
+        found = codes(simple_wave(beta, width, noise, random), fem_isp.WaveEquation(westervelt=beta))
+        assert ("shock" in found) == (share >= 1), (share, width, beta, noise)
+
+
+def test_a_simulation_refuses_a_shock_unless_a_loss_spreads_it():
+    def simulate(**terms):
+        wave = fem_isp.WaveEquation(**terms)
+        return fem_isp.simulate("exp(-200*x**2)", wave, sensors=ENDS, t=TIMES, resolution=0.004)
+
+    with pytest.raises(fem_isp.DivergenceError, match="shock"):
+        simulate(westervelt=0.3)
+    assert np.isfinite(simulate(westervelt=0.3, loss=0.003).pressure).all()
+    with pytest.raises(fem_isp.DivergenceError, match=r"1 − 2βu falls to 0\.06"):
+        simulate(westervelt=0.47)
+
+
+def test_a_result_in_which_the_equation_breaks_down_is_not_good():
+    """The halves of the source stay far from that at the sensors."""
+    random = np.random.default_rng(0)
+    for height in (*random.uniform(0.5, 0.8, 2), *random.uniform(0.93, 0.99, 2)):
+        wave = fem_isp.WaveEquation(westervelt="0.5*exp(-30*x**2)")
+        source = f"{height}*exp(-10*x**2)"
+        model = fem_isp.simulate(source, replace(wave, westervelt="0.44*exp(-30*x**2)"), sensors=ENDS, t=TIMES)
+        try:
+            said = fem_isp.reconstruct(model, wave, contraction=fem_isp.Contraction(cells=12), find_causes=False)
+        except fem_isp.DivergenceError as error:
+            assert height > 0.9, error
+        else:
+            assert any("breaks down" in warning for warning in said.warnings) == (height > 0.9)
+    assert "equation-degenerate" in codes(model, fem_isp.WaveEquation(westervelt=2))
+
+
+def test_lost_detail_is_reported_where_the_source_had_some():
+    random = np.random.default_rng(0)
+    for is_sharp in (False, True) * 8:
+        order, faded = random.uniform(0.3, 1), random.uniform(25, 50)
+        # Waves of this wavenumber fade by 4 nepers, which is about the noise.
+        wave = fem_isp.WaveEquation(loss=8 / faded ** (1 + order) / np.sin(np.pi * order / 2), loss_order=order)
+        # The source's spectrum there is over 30% of its peak, or else under 0.01%.
+        width = (random.uniform(1, 2.2) if is_sharp else random.uniform(6.1, 8)) / faded
+        source, seed = f"exp(-(x/{width})**2)", int(random.integers(99))
+        recording = fem_isp.simulate(source, wave, sensors=ENDS, t=TIMES, noise=0.03, seed=seed, resolution=0.01)
+        assert ("detail-lost" in codes(recording, wave)) == is_sharp, (order, faded, width)
