@@ -13,7 +13,7 @@ from fem_isp.marching.absorbing import stretched_second
 
 
 class SparseStep:
-    """A state is (u, its increment, u_t, the layers' memory). D^α is a sum over all past increments."""
+    """A state is (u, its increment, u_t, the layers' memory, the increment's change). D^α sums over the past."""
 
     def __init__(self, lines, wave, dt, relaxation):
         self.lines, self.dt, self.relaxation = lines, dt, relaxation
@@ -44,7 +44,7 @@ class SparseStep:
         """u after so many steps."""
         increment = self.dt * self.velocity
         increment += self.gain * (self.laplacian @ increment) / 6
-        state = source, increment, self.velocity, np.zeros(self.stretched.shape[0] - self.size)
+        state = source, increment, self.velocity, np.zeros(self.stretched.shape[0] - self.size), 0.0
         decays, weights = self.relaxation
         kernel, past = decays ** np.arange(steps)[:, None] @ weights, np.zeros((steps, self.size))
         for n in range(steps):
@@ -52,12 +52,13 @@ class SparseStep:
             past[n] = state[1]
         return state[0]
 
-    def step(self, n, u, increment, rate, memory, fractional):
+    def step(self, n, u, increment, rate, memory, change, fractional):
         bend, memory = np.split(self.stretched @ np.append(u + self.b * fractional, memory), [self.size])
         force = self.forcing.value(n * self.dt, [u, rate, *(matrix @ u for matrix in self.gradient)])
         push = self.gain * (bend + force)
         push += self.correction * self.gain * (self.laplacian @ push)
         part, inertia = 1 if n else 0.5, 1 - 2 * self.beta * u
+        push += self.beta * change**2
         new = (inertia * increment + part * push) / (inertia - 2 * part * self.beta * increment)
         rate = (1.5 * new - 0.5 * increment if n else 2 * new - increment) / self.dt
-        return u + new, new, rate, memory
+        return u + new, new, rate, memory, (new - increment) / part

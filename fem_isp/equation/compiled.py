@@ -81,7 +81,7 @@ STATE_SIZE = 5
 def compiled(forcing: NodalForcing, laid_out: Callable[[np.ndarray], np.ndarray], comm: MPI.Comm) -> Struct:
     """step.c's ``struct forcing``. ``laid_out`` pads values at F's points for the step. Collective."""
     uses = [*forcing.uses, *[False] * (STATE_SIZE - len(forcing.uses))]
-    if forcing.is_zero:
+    if forcing.vanishes:
         return Struct(None, None, None, 0, *uses)
     given: list[Any] = []
     constants = range(STATE_SIZE, STATE_SIZE + len(forcing.constants))

@@ -10,7 +10,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_isp.equation.fields import terminal_values
 from fem_isp.equation.pointwise import Pointwise
-from fem_isp.equation.wave import WaveEquation, local_forcing
+from fem_isp.equation.wave import WaveEquation, is_acoustic, local_forcing
 
 
 class NodalForcing:
@@ -21,8 +21,9 @@ class NodalForcing:
 
     Attributes:
         uses: Whether F depends on each entry of the state. Entries that it does not use may be None.
-        is_zero: Whether F vanishes identically.
-        is_linear: Whether F is affine in the state.
+        vanishes: Whether F vanishes identically.
+        is_zero: Whether β and b do too, which leaves c u_tt = Δu.
+        is_linear: Whether the equation is linear: F is affine in the state, and there is no β.
     """
 
     def __init__(self, wave: WaveEquation, points: np.ndarray, constants: Sequence[Any] = ()) -> None:
@@ -38,10 +39,11 @@ class NodalForcing:
             return [symbol in terminals for symbol in symbols]
 
         self.uses = depends(value)
-        self.is_zero = isinstance(value, ufl.classes.Zero) and not has_higher
+        self.vanishes = isinstance(value, ufl.classes.Zero) and not has_higher
+        self.is_zero = self.vanishes and not is_acoustic(wave)
         # A step in u has zero slope, yet is not linear.
         self.is_linear = (
-            not has_higher
+            not (has_higher or wave.westervelt is not None)
             and not any(any(depends(slope)) for slope in by_state)
             and self.uses == [not isinstance(slope, ufl.classes.Zero) for slope in by_state]
         )

@@ -190,6 +190,11 @@ def _values(wave: WaveEquation, part: str) -> dict[str, float]:
     return {name: float(each.value) for name, each in _symbols(wave, part).items()}
 
 
+def is_acoustic(wave: WaveEquation) -> bool:
+    """Whether it has Westervelt's term or a loss."""
+    return wave.westervelt is not None or wave.loss is not None
+
+
 def asks_for_speed(wave: WaveEquation) -> bool:
     return isinstance(wave.sound_speed, str) and wave.sound_speed == "auto"
 

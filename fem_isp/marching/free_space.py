@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, require_local, speeds
+from fem_isp.equation.wave import WaveEquation, is_acoustic, require_local, speeds
 from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.marching.line import Line
 from fem_isp.marching.nodes import Nodes
@@ -60,7 +60,8 @@ def free_space_nodes(
         raise InputError(f"{error}. Marching needs it outside the sensors too.") from None
     if not echoes or (NodalForcing(wave, outside[:1]).is_zero and fastest < _UNIFORM * slowest):
         margin = 0.0
-    absorbs = margin < needed or fastest * duration > _FASTER_OUTSIDE * travel
+    # β and the loss make some waves faster than sound, so they may outrun the margin.
+    absorbs = margin < needed or is_acoustic(wave) or fastest * duration > _FASTER_OUTSIDE * travel
     layer = _LAYER_NODES[dimension] // degree if absorbs else 0
 
     box = widened(box, margin)

@@ -44,22 +44,26 @@ struct march {
   /* dt²/c. If that is uniform, every row reads the first, which stays in the cache. */
   const double *gain;
   whole is_uniform;
+  /* β and b at the nodes, or null; and the ρ and a of each relaxation variable. */
+  const double *westervelt, *loss, *decays, *weights;
+  whole relaxations;
   double *rings, *scratch, *state;
-  /* Entry 0 of the tape is step `tape_first`. It holds u, u_t if F uses it, and last, if c holds unknown
-   * constants, the push and its correction. A tangent reads the tape of the wave that it perturbs. */
+  /* Entry 0 of the tape is step `tape_first`. It holds u; u_t if F uses it; with β, the increment and its
+   * last and next change; D^α u if b holds unknown constants; and last, if c does, the push and its correction.
+   * A tangent reads the tape of the wave that it perturbs. */
   double *tape;
   whole tape_first, taped, is_tangent;
   /* The rows of `sensors` read the state, and those of `emitters` add to it. Their signals are (step, row). */
   const struct sparse *sensors, *emitters;
   double *traces, *signals;
-  /* The transpose sums the gradient in the unknown constants: through F, and through log(gain) at each node. */
-  double *by_constants, *by_log_gain;
+  /* The transpose sums the gradient in the unknown constants: through F, and through three fields. */
+  double *by_constants, *by_log_gain, *by_westervelt, *by_loss;
 };
 
 /* Rows of `scratch`. The slopes come last, since their number varies. */
 enum { SUM, TERM, GRADIENT, GRADIENT_ABOUT = GRADIENT + 3, SLOPES = GRADIENT_ABOUT + 3 };
 /* The rings. The transpose has one more for each component of the gradient. */
-enum { PUSH, TOTAL, FLUX };
+enum { PUSH, TOTAL, FLUX, LOSSY = TOTAL };
 
 #define EACH_NODE _Pragma("GCC ivdep") for (whole i = 0, count = m->rows->count; i < count; i++)
 #define INLINE static inline __attribute__((always_inline))
@@ -173,13 +177,56 @@ static double share(whole n) { return n ? 1 : 0.5; }
 static double newer(const struct march *m, whole n) { return (n ? 1.5 : 2) / m->dt; }
 static double older(const struct march *m, whole n) { return (n ? -0.5 : -1) / m->dt; }
 
+/* What β and b add to the tape, and to the state: the last change of the increment, and relaxation variables. */
+static double *added(const struct march *m, whole k, whole row) { return state(m, RATE + m->forcing->uses[1] + k, row); }
+static double *taped(const struct march *m, whole n, whole k) { return tape(m, n, 1 + m->forcing->uses[1] + k); }
+
 /* ---- Forwards ---- */
+
+/* u + b D^α u, with the layers' memory; and the next relaxation variables. */
+APART void relax(const struct march *m, whole n, whole row) {
+  const whole at = m->rows->in_nodes[row];
+  double *u = state(m, U, row), *lossy = ring(m, LOSSY) + m->rows->in_ring[row], *sum = scratch(m, SUM);
+  copy(lossy, u, m->rows->width);
+  if (at < 0) return;
+  if (m->by_loss && m->tape && !m->is_tangent) sum = taped(m, n, m->westervelt ? 3 : 0) + at;
+  EACH_NODE sum[i] = 0;
+  for (whole j = 0; j < m->relaxations; j++) {
+    double *lag = added(m, !!m->westervelt + j, row), decay = m->decays[j], weight = m->weights[j];
+    if (!n) copy(lag, u, m->rows->count);
+    EACH_NODE {
+      const double gap = u[i] - lag[i];
+      sum[i] += weight * gap;
+      lag[i] = u[i] - decay * gap;
+    }
+  }
+  add_product(m, lossy, m->loss + at, sum);
+}
+
+/* Westervelt's term: the change of the increment, from the corrected push and from the change before. */
+APART double *steepen(const struct march *m, whole n, whole row, const double *push) {
+  const whole at = m->rows->in_nodes[row];
+  const double *u = state(m, U, row), *d = state(m, INCREMENT, row), *beta = m->westervelt + at, part = share(n);
+  double *e = added(m, 0, row);
+  if (m->is_tangent) {
+    const double *u0 = tape(m, n, 0) + at, *d0 = taped(m, n, 0) + at, *e0 = taped(m, n, 1) + at, *e1 = taped(m, n, 2) + at;
+    EACH_NODE e[i] = (push[i] + 2 * beta[i] * ((2 * d0[i] + part * e1[i]) * d[i] + e1[i] * u[i] + e0[i] * e[i])) /
+                     (1 - 2 * beta[i] * (u0[i] + part * d0[i]));
+    return e;
+  }
+  if (m->tape) copy(taped(m, n, 1) + at, e, m->rows->count);
+  EACH_NODE e[i] = (push[i] + beta[i] * (2 * d[i] * d[i] + e[i] * e[i])) / (1 - 2 * beta[i] * (u[i] + part * d[i]));
+  if (m->tape) copy(taped(m, n, 2) + at, e, m->rows->count);
+  return e;
+}
 
 static void record(const struct march *m, whole n, whole row) {
   const whole at = m->rows->in_nodes[row];
+  if (m->loss) relax(m, n, row);
   if (at < 0 || !m->tape || m->is_tangent) return;
   copy(tape(m, n, 0) + at, state(m, U, row), m->rows->count);
   if (m->forcing->uses[1]) copy(tape(m, n, 1) + at, state(m, RATE, row), m->rows->count);
+  if (m->westervelt) copy(taped(m, n, 0) + at, state(m, INCREMENT, row), m->rows->count);
 }
 
 /* push = gain · (Δu + F), with Δ stretched in the layers; and the layers' next memory. */
@@ -188,7 +235,7 @@ static void find_push(const struct march *m, whole n, whole row) {
   const struct forcing *f = m->forcing;
   const whole at = g->in_nodes[row];
   double *sum = scratch(m, SUM), *push = ring(m, PUSH) + g->in_ring[row];
-  apply(g, m->operators->stretched, row, m->state, g->in_state, sum);
+  apply(g, m->operators->stretched, row, m->loss ? ring(m, LOSSY) : m->state, m->loss ? g->in_ring : g->in_state, sum);
   if (at < 0) {
     copy(push, sum, g->count);
     return;
@@ -223,6 +270,11 @@ static void update(const struct march *m, whole n, whole row) {
     copy(tape(m, n, m->taped - 2) + at, push, g->count);
     multiply(m, tape(m, n, m->taped - 1) + at, gain, bend);
   }
+  if (m->westervelt) {
+    double *corrected = scratch(m, SUM);
+    EACH_NODE corrected[i] = push[i] + correction * gain[i] * bend[i], bend[i] = 0;
+    push = steepen(m, n, row, corrected);
+  }
   double *rate = m->forcing->uses[1] ? state(m, RATE, row) : NULL;
   EACH_NODE {
     const double before = increment[i], after = before + part * (push[i] + correction * gain[i] * bend[i]);
@@ -234,6 +286,39 @@ static void update(const struct march *m, whole n, whole row) {
 
 /* ---- Backwards: the state holds a misfit's derivatives by the state of the forward march ---- */
 
+/* The transpose of `steepen`. `scaled` goes on to the push. */
+APART void steepen_back(const struct march *m, whole n, whole row, double *scaled) {
+  const whole at = m->rows->in_nodes[row];
+  const double *u0 = tape(m, n, 0) + at, *d0 = taped(m, n, 0) + at, *e0 = taped(m, n, 1) + at, *e1 = taped(m, n, 2) + at;
+  const double *beta = m->westervelt + at, *gain = gain_at(m, at), part = share(n);
+  double *u = state(m, U, row), *d = state(m, INCREMENT, row), *e = added(m, 0, row), *by_beta = scratch(m, SUM);
+  EACH_NODE {
+    const double ahead = u0[i] + part * d0[i], pull = (part * d[i] + e[i]) / (1 - 2 * beta[i] * ahead);
+    scaled[i] = gain[i] * pull / part;
+    u[i] += 2 * beta[i] * pull * e1[i];
+    d[i] += 2 * beta[i] * pull * (2 * d0[i] + part * e1[i]);
+    e[i] = 2 * beta[i] * pull * e0[i];
+    by_beta[i] = pull * (2 * d0[i] * d0[i] + e0[i] * e0[i] + 2 * e1[i] * ahead);
+  }
+  if (m->by_westervelt) add(m, m->by_westervelt + at, 1, by_beta);
+}
+
+/* The transpose of `relax`, given the derivative by u + b D^α u. */
+APART void relax_back(const struct march *m, whole n, whole row, const double *by_lossy) {
+  const whole at = m->rows->in_nodes[row];
+  double *u = state(m, U, row);
+  if (m->by_loss) add_product(m, m->by_loss + at, by_lossy, taped(m, n, m->westervelt ? 3 : 0) + at);
+  for (whole j = 0; j < m->relaxations; j++) {
+    double *lag = added(m, !!m->westervelt + j, row), decay = m->decays[j], weight = m->weights[j];
+    EACH_NODE {
+      const double by_gap = weight * m->loss[at + i] * by_lossy[i] - decay * lag[i];
+      u[i] += lag[i] + by_gap;
+      lag[i] = -by_gap;
+    }
+    if (!n) add(m, u, 1, lag);
+  }
+}
+
 /* The increment gathers all that depended on it. */
 static void find_total(const struct march *m, whole n, whole row) {
   const whole at = m->rows->in_nodes[row];
@@ -242,6 +327,7 @@ static void find_total(const struct march *m, whole n, whole row) {
   double *total = state(m, INCREMENT, row), *scaled = ring(m, TOTAL) + m->rows->in_ring[row];
   if (m->forcing->uses[1]) add(m, total, newer(m, n), state(m, RATE, row));
   EACH_NODE scaled[i] = gain[i] * (total[i] += u[i]);
+  if (m->westervelt) steepen_back(m, n, row, scaled);
 }
 
 static void add_to_constants(const struct march *m, whole n, whole row, const double *by_force) {
@@ -255,9 +341,9 @@ static void add_to_constants(const struct march *m, whole n, whole row, const do
   /* The push is proportional to the gain, and its correction holds the gain once more. */
   const whole at = m->rows->in_nodes[row];
   const double *push = tape(m, n, m->taped - 2) + at, *bend = tape(m, n, m->taped - 1) + at;
-  const double *total = state(m, INCREMENT, row), *gain = gain_at(m, at), weight = share(n) * m->correction;
+  const double *scaled = ring(m, TOTAL) + m->rows->in_ring[row], *gain = gain_at(m, at), weight = share(n) * m->correction;
   double *sum = m->by_log_gain + at;
-  EACH_NODE sum[i] += by_force[i] / gain[i] * push[i] + weight * total[i] * bend[i];
+  EACH_NODE sum[i] += (by_force[i] * push[i] + weight * scaled[i] * bend[i]) / gain[i];
 }
 
 /* The derivative by Δu + F, and what F passes on from it. */
@@ -295,6 +381,7 @@ static void update_back(const struct march *m, whole n, whole row) {
     return;
   }
   add(m, u, 1, sum);
+  if (m->loss) relax_back(m, n, row, sum);
   copy_memory(g, u, sum);
   for (int axis = 0; axis < 3; axis++)
     if (m->forcing->uses[2 + axis]) {

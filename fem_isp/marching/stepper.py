@@ -3,6 +3,10 @@
 With a = (Δu + F) / c, a step is u⁺ − 2u + u⁻ = dt² (a + dt²/12 · Δa / c). The last term makes
 the linear waves fourth-order accurate and allows a step √3 times as long as the leapfrog's.
 Linear elements are second-order in space, and do without it.
+
+A loss puts Δ(u + b D^α u) in a. Westervelt's term turns the left side into the second difference of u − βu²,
+which is (1 − 2βu) e − 2β (u⁺ − u)(u − u⁻) − βe² for e = u⁺ − 2u + u⁻. The last e is taken from the step before.
+That makes the step linear in u⁺, yet conserves its sum over time. Both terms are second-order.
 """
 
 import ctypes
@@ -15,11 +19,13 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
+from fem_isp.equation.acoustics import LEAST_INERTIA
 from fem_isp.equation.compiled import STATE_SIZE, compiled
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at
+from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at, is_acoustic, loss_at, westervelt_at
 from fem_isp.marching.line import Sparse
 from fem_isp.marching.nodes import Nodes
+from fem_isp.marching.relaxation import Relaxation, fitted_relaxation
 from fem_isp.marching.rows import Rows, aligned_zeros, sparse_struct
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.native import Struct, load_together
@@ -60,7 +66,8 @@ class Stepper:
     """Marches one equation on one grid of nodes. Every method is collective.
 
     A state is an array (row, which array, place in the row), which steps change in place. Its arrays are u
-    with the layers' memory, the increment of u since the last step, and u_t if F uses it.
+    with the layers' memory, the increment of u since the last step, u_t if F uses it, and last those
+    that β and b need.
 
     Args:
         duration: The time to cover.
@@ -69,7 +76,7 @@ class Stepper:
         constants: Terminals of F, by which the transpose differentiates too.
 
     Attributes:
-        places: Where each array's value at each of this rank's nodes lies in a flattened state.
+        places: Where each array but those last has this rank's nodes, in a flattened state.
         taped_arrays: How many arrays of each step a tape holds.
     """
 
@@ -83,25 +90,33 @@ class Stepper:
         multiple_of: int = 1,
         constants: Sequence[Any] = (),
     ) -> None:
-        self.nodes, comm = nodes, nodes.comm
+        self.nodes, self.wave, comm = nodes, wave, nodes.comm
         self._fourth_order = nodes.lines[0].degree > 1
         self._library = load_together("step", _CODE, comm, ("-ffp-contract=fast",))
         self.rows = rows = Rows(nodes)
         self.forcing = NodalForcing(wave, rows.points, constants)
         self._forcing = compiled(self.forcing, rows.padded, comm)
-        self._arrays = 2 + self.forcing.uses[1]
-        self.taped_arrays = 0 if self.forcing.is_linear and not constants else self._arrays - 1
-        self.places = rows.places(self._arrays)[rows.own] + rows.width * np.arange(self._arrays)[:, None]
+        arrays, is_taped = 2 + self.forcing.uses[1], bool(constants) or not self.forcing.is_linear
+        self.taped_arrays = is_taped * (arrays - 1 + 3 * (wave.westervelt is not None))
 
         speed_squared = 1 / coefficient_at(wave, rows.points, comm)
         top_speed = np.sqrt(comm.allreduce(speed_squared.max(initial=0.0), op=MPI.MAX))
         longest = self._longest_step(duration, amplitude, speed_squared, top_speed)
-        self.steps = max(STENCIL, math.ceil(duration / longest - 1e-6))
-        self.steps += -self.steps % multiple_of
-        if self.steps > _MOST_STEPS:
-            raise InputError(f"the march needs {self.steps:.3g} steps: check the units of time and speed")
-        self.dt = dt = float(duration / self.steps)
+        self._set_acoustics()
+        while True:
+            self.steps = max(STENCIL, math.ceil(duration / longest - 1e-6))
+            self.steps += -self.steps % multiple_of
+            if self.steps > _MOST_STEPS:
+                units = "time and speed" if wave.loss is None else "time, speed and `loss`"
+                raise InputError(f"the march needs {self.steps:.3g} steps: check the units of {units}")
+            self.dt = dt = float(duration / self.steps)
+            self.relaxation, stable = self._acoustic_step(duration, amplitude, speed_squared)
+            if dt <= stable:
+                break
+            longest = 0.97 * stable
         self.times = dt * np.arange(self.steps + 1)
+        self._arrays = arrays + (wave.westervelt is not None) + self.relaxation.decays.size
+        self.places = rows.places(self._arrays)[rows.own] + rows.width * np.arange(arrays)[:, None]
 
         self._set_gain(dt**2 * speed_squared)
         velocity = initial_velocity_at(wave, rows.points, comm)
@@ -110,7 +125,8 @@ class Stepper:
         self._rings = aligned_zeros(_RINGS, rows.ring_size)
         self._scratch = aligned_zeros(_SCRATCH + STATE_SIZE + len(constants), rows.width)
         self._by_constants = np.zeros(len(constants))
-        self._by_log_gain: np.ndarray | None = None
+        # The transpose's sums at each node: the gradient in log(gain), in β and in b.
+        self._by_fields: list[np.ndarray | None] = [None] * 3
 
     def state(self, u: np.ndarray | None = None) -> np.ndarray:
         """Zero, but for u at this rank's nodes. A tangent starts so."""
@@ -187,12 +203,13 @@ class Stepper:
             self._forcing,
             *(self.dt, self._fourth_order / 12),
             *self._padded_gain,
+            *(*self._acoustics, *self.relaxation, self.relaxation.decays.size),
             *(self._rings, self._scratch, state),
             *(tape if tape and self.taped_arrays else (None, 0)),
             *(self.taped_arrays, is_tangent),
             *(each and sparse_struct(each.matrix) for each in (sensors, emitters)),
             *(each and each.values for each in (sensors, emitters)),
-            *(self._by_constants, self._by_log_gain),
+            *(self._by_constants, *self._by_fields),
         )
         function, exchanges = getattr(self._library, task), self.rows.exchanges(state)
         for first, last in calls:
@@ -206,6 +223,31 @@ class Stepper:
         """dt²/c, at the points of the rows."""
         self._gain = gain[self.rows.own]
         self._padded_gain = self.rows.padded(gain), bool((gain == gain[:1]).all())
+
+    def _set_acoustics(self) -> None:
+        wave, rows = self.wave, self.rows
+        self._acoustics = [
+            None if field is None else rows.padded(field_at(wave, rows.points, self.nodes.comm))
+            for field, field_at in ((wave.westervelt, westervelt_at), (wave.loss, loss_at))
+        ]
+
+    def _acoustic_step(self, duration: float, amplitude: float, speed_squared: np.ndarray) -> tuple[Relaxation, float]:
+        """The loss's variables for the present step, and the longest step that is stable with them and β."""
+        comm, relaxation = self.nodes.comm, Relaxation(np.empty(0), np.empty(0))
+        if not is_acoustic(self.wave):
+            return relaxation, np.inf
+        beta, b, square = (
+            comm.allreduce(0.0 if each is None else np.abs(each).max(initial=0.0), op=MPI.MAX)
+            for each in (*self._acoustics, speed_squared)
+        )
+        highest = np.sqrt(sum(line.highest_eigenvalue for line in self.nodes.lines) * square)
+        if self.wave.loss is not None:
+            # The grid suits the data's band, and is accurate up to a third of its own highest frequency.
+            relaxation = fitted_relaxation(self.wave.loss_order, 1 / duration, highest / 3, self.dt)
+        # The leapfrog's limit, for a wave that changes sign at each step and a focus that doubles u.
+        stiffness = 1 + b * max(relaxation.response(np.array([np.pi]))[0].real, 0.0)
+        inertia = max(1 - 4 * beta * amplitude, 2 * LEAST_INERTIA)
+        return relaxation, _COURANT * 2 / highest * np.sqrt(inertia / stiffness)
 
     def _first_correction(self) -> np.ndarray:
         """What fourth order adds to the increment dt·q at t = 0."""

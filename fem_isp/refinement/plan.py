@@ -222,5 +222,6 @@ def _size(problem: FitProblem, speed: float, *, echoes: bool) -> tuple[float, fl
     grid = problem.nodes(problem.whole_box, echoes=echoes)
     nodes, uses = float(np.prod(grid.shape)), NodalForcing(problem.wave, sensors).uses
     work = nodes * speed * duration / (_STEP * np.diff(grid.lines[0].nodes).mean())
-    kept = 0 if problem.is_linear else min(8 * (1 + uses[1]) * work, TAPE_BYTES * comm.size)
+    taped = 1 + uses[1] + 3 * (problem.wave.westervelt is not None)
+    kept = 0 if problem.is_linear else min(8 * taped * work, TAPE_BYTES * comm.size)
     return work, _NODE_BYTES * nodes + kept + held

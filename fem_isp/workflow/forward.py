@@ -1,6 +1,7 @@
 """The refinement's model of the traces, for those who bring an optimiser or a prior of their own."""
 
 import copy
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,9 +10,10 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
+from fem_isp.equation.acoustics import degeneracy, shock
 from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import infer_boundary
-from fem_isp.geometry.box import points_over
+from fem_isp.geometry.box import box_of, points_over
 from fem_isp.planning import checks
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.uniform import UniformModel
@@ -24,6 +26,8 @@ from fem_isp.runtime.parallel import require_same
 from fem_isp.runtime.validation import check_kind
 from fem_isp.traces.recording import Recording, real_array
 from fem_isp.workflow.simulation import require_same_equation
+
+logger = logging.getLogger(__name__)
 
 type _Model = MarchedModel | UniformModel
 
@@ -66,7 +70,7 @@ class ForwardModel:
         spreading: str | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        wave, self._comm = wave or WaveEquation(), comm
+        wave, self._comm, self._t = wave or WaveEquation(), comm, recording.t.copy()
         given = {"resolution": resolution, "region": region, "spreading": spreading}
         require_same(
             comm, {"the recording": recording, "`wave`": wave} | {f"`{k}`": v for k, v in given.items()}
@@ -98,12 +102,13 @@ class ForwardModel:
 
         Raises:
             InputError: If the source has another shape, is not finite, or differs between ranks.
-            DivergenceError: If its wave blows up.
+            DivergenceError: If its wave blows up, or 1 − 2βp nears zero.
         """
         coefficients = self._coefficients(source, "the source")
         # The copy keeps its own record of the march, so a linearisation outlives later calls.
         model = copy.copy(self._model)
         traces = _finite(model.traces(coefficients))
+        self._check_acoustics(model, coefficients, traces)
         self._last = coefficients, model
         return traces.reshape(self.data.shape)
 
@@ -142,6 +147,15 @@ class ForwardModel:
             return (self._sharpened(model.lattice.expand(gradient)[self._core]) * self._inside).ravel()
 
         return LinearOperator((self.data.size, self._inside.size), forwards, backwards, dtype=float)
+
+    def _check_acoustics(self, model: "_Model", coefficients: np.ndarray, traces: np.ndarray) -> None:
+        if isinstance(model, MarchedModel) and (wave := model.stepper.wave).westervelt is not None:
+            nodes, pressure = model.stepper.nodes, traces[: self.data.shape[1]]
+            source = model.lattice.spline(coefficients).on_axes(nodes.axes).ravel()
+            if words := degeneracy(wave, nodes.points, source, self._comm):
+                raise DivergenceError(f"in the source, {words}")
+            if words := shock(wave, box_of(self.axes), pressure, self._t, nodes.lines[0].width / 4, self._comm):
+                logger.warning("The traces are not to be trusted: %s, which the grid cannot hold", words)
 
     def _coefficients(self, source: ArrayLike, name: str) -> np.ndarray:
         values = self._checked(source, self._inside.shape, name, self._inside)

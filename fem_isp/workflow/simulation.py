@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_isp.equation import fields
+from fem_isp.equation.acoustics import degeneracy, shock
 from fem_isp.equation.fields import Field
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import FIELDS, WaveEquation, field_of, finite_sample, initial_velocity_at, speeds
@@ -80,7 +81,7 @@ def simulate(
 
     Raises:
         InputError: If an argument cannot be used, or differs between ranks.
-        DivergenceError: If the wave blows up.
+        DivergenceError: If the wave blows up, 1 − 2βu nears zero, or a shock forms.
         MemoryLimitError: If the grid would not fit.
     """
     wave = wave or WaveEquation()
@@ -116,10 +117,10 @@ def simulate(
     normals = None if pressure_only else infer_boundary(sensors, blank.normals).normals
     probe = nodes.probe_traces(sensors, normals)
     state = stepper.start(initial)
-    traces = (
-        record(stepper, state, probe, _with_progress(stepper, state, _LOOKS)) @ resampling(stepper.times, t).T
-    )
-    traces = traces.reshape(-1, len(sensors), t.size)
+    traces = record(stepper, state, probe, _with_progress(stepper, state, _LOOKS))
+    if words := shock(wave, box, traces[: len(sensors)], stepper.times, nodes.lines[0].width / 4, comm):
+        raise DivergenceError(f"{words}, which the grid cannot hold: add a `loss`, or lower `resolution`")
+    traces = (traces @ resampling(stepper.times, t).T).reshape(-1, len(sensors), t.size)
     traces *= 1 + noise * np.random.default_rng(seed).uniform(-1, 1, traces.shape)
     is_given = wave.sound_speed is not None or wave.coefficient is not None
     return replace(
@@ -216,6 +217,8 @@ def _with_progress(stepper: Stepper, state: np.ndarray, parts: int) -> Iterator[
     nodes, steps = stepper.nodes, stepper.steps
     logger.info("Marching %d steps on %s nodes", steps, " × ".join(map(str, nodes.shape)))
     for first, last in itertools.pairwise(steps * k // parts for k in range(parts + 1)):
+        if words := degeneracy(stepper.wave, nodes.points, stepper.u(state), nodes.comm):
+            raise DivergenceError(f"by t = {stepper.times[first]:.3g}, {words}: check `westervelt`")
         yield first, last
         if not nodes.comm.allreduce(np.abs(stepper.u(state)).max(initial=0.0) < 1e100, op=MPI.LAND):
             raise DivergenceError(

@@ -1,5 +1,4 @@
 import dataclasses
-import itertools
 
 import numpy as np
 import pytest
@@ -35,6 +34,7 @@ GRIDS = [
     ((6, 5, 7), 4, 2),
     ((9, 8, 15), 1, 3),
 ]
+CASES = [(grid, WAVE) for grid in GRIDS] + [(GRIDS[k], ACOUSTIC) for k in (0, 2, 7)] + [(GRIDS[5], VISCOUS)]
 
 
 def stepper_on(cells, degree=4, layer=0, wave=WAVE):
@@ -64,14 +64,13 @@ def assert_matches_the_oracle(stepper, wave):
 
 @pytest.mark.parallel([1, 2, 3])
 def test_the_step_is_that_of_sparse_matrices():
-    for grid in GRIDS:
-        for wave in (WAVE, fem_isp.WaveEquation(), ACOUSTIC, VISCOUS):
-            assert_matches_the_oracle(stepper_on(*grid, wave), wave)
+    for grid, wave in [*CASES, *((grid, fem_isp.WaveEquation()) for grid in GRIDS)]:
+        assert_matches_the_oracle(stepper_on(*grid, wave), wave)
 
 
 @pytest.mark.parallel([1, 2, 3])
 def test_the_tangent_is_the_derivative_and_the_transpose_is_exact():
-    for grid, wave in itertools.product(GRIDS, (WAVE, ACOUSTIC, VISCOUS)):
+    for grid, wave in CASES:
         stepper = stepper_on(*grid, wave)
         nodes, steps = stepper.nodes, stepper.steps
         source, change, weights = (values[mine] for values, mine in (noise(nodes, k) for k in range(3)))

@@ -10,7 +10,7 @@ from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.contraction.settings import Contraction, has_hooks
 from fem_isp.contraction.terms.weights import WeightShape
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import coefficient_at
+from fem_isp.equation.wave import coefficient_at, is_acoustic
 from fem_isp.geometry.image import grid_points
 from fem_isp.runtime.errors import InputError
 
@@ -69,10 +69,10 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
         "c_at_least_one": True,
         "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
         "papers_weight_and_terms": not has_hooks(settings),
-        "papers_equation": (is_papers := layout.wave.westervelt is None and layout.wave.loss is None),
-        **({} if is_papers else {"note_on_equation": "the theorem does not cover Westervelt's term or a loss"}),
+        "papers_equation": not is_acoustic(layout.wave),
         "papers_functional": False,
-        "departures": _DEPARTURES + ["a weight, regulariser or terms of your own"] * has_hooks(settings),
+        "departures": _DEPARTURES + ["a weight, regulariser or terms of your own"] * has_hooks(settings)
+        + ["the theorem does not cover Westervelt's term or a loss"] * is_acoustic(layout.wave),
         "unchecked": _UNCHECKED,
         **({"note_on_data": "the theorem does not cover partial data"} if layout.enclosure else {}),
     }
