@@ -25,6 +25,9 @@ EQUATIONS = {
     **{name: ["--nonlinearity", "-150*sin(u)"] for name in ("dome", "mixed")},
     "stiff_vessels": ["--nonlinearity", "-300*sin(u)"],
     "disk": ["--nonlinearity", "-0.5*u_t - u**3 + 0.5*grad_norm", "--coefficient", "1 + 0.3*(x**2 + y**2)"],
+    "westervelt": ["--westervelt", 0.2],
+    "viscous": ["--westervelt", 0.25, "--loss", 0.01],
+    "power_law": ["--westervelt", 0.15, "--loss", 0.05, 0.5],
     "tissue": ["--sound-speed", arguments.folder / "ring/tissue.speed.npz"],
 }
 PAPERS = "--lambda 2.1 --eta 0.5 --epsilon 1e-14 --start paper --iterations 7"
@@ -49,6 +52,11 @@ ROWS = [
     ("hard/cube", "--refine"),
     *((f"paper/test{n}", "--theorem") for n in range(1, 5)),
     *((f"paper/test{n}", PAPERS + x0) for x0 in ("", " --x0 0 1.25") for n in range(1, 5)),
+    *((f"acoustic/{name}", "") for name in ("westervelt", "viscous", "power_law")),
+    ("acoustic/westervelt", "--cells 28"),
+    ("acoustic/westervelt", "--westervelt beta --unknown beta 0 0.4"),
+    ("acoustic/power_law", "pressure only, --refine"),
+    ("acoustic/power_law", "pressure only, on 270°"),
 ]
 
 
@@ -90,7 +98,7 @@ for case, options in (entry for entry in ROWS if re.search(arguments.only, " ".j
         if options.startswith("pressure only"):
             degrees = re.search(r"(\d+)°", options)
             pressure_on_arc(fem_isp.read(data), int(degrees[1]) if degrees else 360).save(out / "data.npz")
-            data, flags = out / "data.npz", []
+            data, flags = out / "data.npz", [word for word in flags if word.startswith("--")]
         elif options.endswith("on a line"):
             on_a_line(case).save(out / "data.npz")
             data, flags = out / "data.npz", []
@@ -103,4 +111,6 @@ for case, options in (entry for entry in ROWS if re.search(arguments.only, " ".j
             report(out)["settings"].get("cells", ""),
             (f"{run.seconds / G:.1f} G", f"{run.gibibytes:.1f} GiB"),
         )
+        for constant, found in report(out)["unknowns"].items():
+            options += f": {constant} = {found['value']:.4f} ± {found['standard_error']:.4f}"
         print(row(case, options, *errors, cells, " + ".join(counts), *cost), flush=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.equation.acoustics import degeneracy, nepers, shock
-from fem_isp.geometry.box import bounding_box, points_over
+from fem_isp.geometry.box import bounding_box
 from fem_isp.geometry.image import grid_points
 from fem_isp.planning.outcome import Outcome
 from fem_isp.planning.plan import Plan
@@ -52,12 +52,16 @@ def of_solution(outcome: Outcome) -> Iterator[Finding]:
     if outcome.chosen == "refinement" and outcome.refined:
         splines, box = [outcome.refined.source], outcome.refined.plan.problem.region
     elif contracted:
-        splines, box = list(map(contracted.solution.at, contracted.solution.times)), contracted.plan.layout.box
+        splines, box = (
+            list(map(contracted.solution.at, contracted.solution.times)),
+            contracted.plan.layout.box,
+        )
     else:
         return
-    axes = tuple(np.unique(along) for along in points_over(box, 40_000).T)
+    axes = tuple(np.linspace(*ends, 200 if len(box) < 3 else 40) for ends in box)
     points, boundary = grid_points(axes), plan.enclosure or plan.survey.boundary
     inside = (boundary.signed_distance(points) <= 0) if boundary.closed else slice(None)
     u = np.array([each.on_axes(axes).ravel()[inside] for each in splines])
-    if words := degeneracy(plan.survey.wave, points[inside], u, plan.job.comm):
+    # A coarse mesh blunts the peak, and so can make 1 − 2βu seem twice its limit.
+    if words := degeneracy(plan.survey.wave, points[inside], u, plan.job.comm, margin=2):
         yield Finding("equation-degenerate", f"In the result, {words}.", _UNITS)

@@ -24,13 +24,15 @@ def nepers(wave: WaveEquation, box: np.ndarray, wavelengths: np.ndarray, comm: M
     return -wavenumbers.imag * longest_side(box) / 2
 
 
-def degeneracy(wave: WaveEquation, points: np.ndarray, u: np.ndarray, comm: MPI.Comm) -> str | None:
+def degeneracy(
+    wave: WaveEquation, points: np.ndarray, u: np.ndarray, comm: MPI.Comm, margin: float = 1.0
+) -> str | None:
     """In words, if 1 − 2βu nears zero on any rank. The last axis of u runs over the points. Collective."""
     if wave.westervelt is None:
         return None
     least = comm.allreduce(np.nanmin(1 - 2 * westervelt_at(wave, points, comm) * u, initial=1.0), op=MPI.MIN)
     words = f"1 − 2βu falls to {least:.2g}, and Westervelt's equation breaks down as that nears zero"
-    return words if least < LEAST_INERTIA else None
+    return words if least < margin * LEAST_INERTIA else None
 
 
 def shock(

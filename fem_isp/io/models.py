@@ -31,7 +31,9 @@ def read_model(path: str | PathLike[str]) -> dict[str, Any]:
     # A damping F = -loss * u_t may well have its own variable of this name.
     read = [node.id for node in ast.walk(ast.parse(path.read_bytes())) if _is_read(node)]
     if "loss" in read and "loss_order" not in names and names.pop("loss", None) is not None:
-        logger.warning("The model uses `loss` itself, so that is not taken for b; define `loss_order` if it is")
+        logger.warning(
+            "The model uses `loss` itself, so that is not taken for b; define `loss_order` if it is"
+        )
     if not (found := {name: names[name] for name in _NAMES if name in names}):
         raise InputError(f"the model {path} defines none of: {', '.join(_NAMES)}")
     return found

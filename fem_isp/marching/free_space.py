@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, is_acoustic, require_local, speeds
+from fem_isp.equation.wave import WaveEquation, is_acoustic, loss_at, require_local, speeds, westervelt_at
 from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.marching.line import Line
 from fem_isp.marching.nodes import Nodes
@@ -39,7 +39,7 @@ def free_space_nodes(
 ) -> Nodes:
     """Nodes about ``spacing`` apart on a box that holds the sensors and all sources. Collective.
 
-    Outside the box, F and a varying speed send waves back, so a margin is kept as far as an echo can
+    Outside the box, F, β and a varying medium send waves back, so a margin is kept as far as an echo can
     come from in time. Where that is too far, or nothing echoes, absorbing layers end the grid.
 
     Args:
@@ -58,8 +58,13 @@ def free_space_nodes(
         slowest, fastest = speeds(wave, outside, comm)
     except InputError as error:
         raise InputError(f"{error}. Marching needs it outside the sensors too.") from None
-    if not echoes or (NodalForcing(wave, outside[:1]).is_zero and fastest < _UNIFORM * slowest):
+    is_uniform = NodalForcing(wave, outside[:1]).vanishes and fastest < _UNIFORM * slowest
+    is_uniform &= not any(np.ptp(field_at(wave, outside, comm)) for field_at in (westervelt_at, loss_at))
+    if not echoes or (is_uniform and wave.westervelt is None):
         margin = 0.0
+    elif is_uniform and dimension > 1:
+        # Westervelt's term echoes as the square of a wave that spreads, so the narrowest margin will do.
+        margin = min(margin, _WIDEST_MARGIN[3] * longest_side(box))
     # β and the loss make some waves faster than sound, so they may outrun the margin.
     absorbs = margin < needed or is_acoustic(wave) or fastest * duration > _FASTER_OUTSIDE * travel
     layer = _LAYER_NODES[dimension] // degree if absorbs else 0

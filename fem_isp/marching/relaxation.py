@@ -4,6 +4,7 @@ Each variable φ follows u with a lag: it starts as u, and a step takes it to ρ
 Σ a (u − φ). The weights a are fitted to that recursion itself, so the accuracy includes the time step's error.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -30,8 +31,16 @@ class Relaxation(NamedTuple):
 
 def fitted_relaxation(order: float, lowest: float, highest: float, dt: float) -> Relaxation:
     """The fewest variables that are accurate between these angular frequencies, and that amplify no wave."""
-    band = dt * np.geomspace(min(lowest, highest), highest, 60)
-    exact, everywhere = (1j * band / dt) ** order, np.geomspace(band[0] / 100, 3.14, 200)
+    # The band is widened to round values of ω dt, so that similar marches share one fit.
+    ends = 2 ** np.floor(np.log2(min(lowest, highest) * dt)), 2 ** (np.ceil(4 * np.log2(highest * dt)) / 4)
+    decays, weights = _per_step(order, *ends)
+    return Relaxation(decays, weights / dt**order)
+
+
+@functools.cache
+def _per_step(order: float, lowest: float, highest: float) -> Relaxation:
+    band = np.geomspace(lowest, highest, 60)
+    exact, everywhere = (1j * band) ** order, np.geomspace(band[0] / 100, 3.14, 200)
     size = np.maximum(exact.imag, np.abs(exact) / 10)
     # These are rates of relaxation times dt. Those near 2 act as differences in time, and 0 holds u(·, 0).
     choices = itertools.product(range(1, 25), ([2], [1, 2, 4], [2, 0]), np.geomspace(1, band[0] / 10, 8))
@@ -42,6 +51,9 @@ def fitted_relaxation(order: float, lowest: float, highest: float, dt: float) ->
         table = Relaxation(decays, np.eye(count)).response(band) / size[:, None]
         weights = np.linalg.lstsq(*(np.concatenate([z.real, z.imag]) for z in (table, exact / size)))[0]
         fit = Relaxation(decays, weights)
-        if np.abs(table @ weights - exact / size).max() < _ACCURACY and fit.response(everywhere).imag.min() > 0:
+        if (
+            np.abs(table @ weights - exact / size).max() < _ACCURACY
+            and fit.response(everywhere).imag.min() > 0
+        ):
             return fit
     raise InputError(f"a march cannot carry a `loss` of order {order:g} over so long a record")

@@ -22,7 +22,14 @@ from mpi4py import MPI
 from fem_isp.equation.acoustics import LEAST_INERTIA
 from fem_isp.equation.compiled import STATE_SIZE, compiled
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at, is_acoustic, loss_at, westervelt_at
+from fem_isp.equation.wave import (
+    WaveEquation,
+    coefficient_at,
+    initial_velocity_at,
+    is_acoustic,
+    loss_at,
+    westervelt_at,
+)
 from fem_isp.marching.line import Sparse
 from fem_isp.marching.nodes import Nodes
 from fem_isp.marching.relaxation import Relaxation, fitted_relaxation
@@ -231,7 +238,9 @@ class Stepper:
             for field, field_at in ((wave.westervelt, westervelt_at), (wave.loss, loss_at))
         ]
 
-    def _acoustic_step(self, duration: float, amplitude: float, speed_squared: np.ndarray) -> tuple[Relaxation, float]:
+    def _acoustic_step(
+        self, duration: float, amplitude: float, speed_squared: np.ndarray
+    ) -> tuple[Relaxation, float]:
         """The loss's variables for the present step, and the longest step that is stable with them and β."""
         comm, relaxation = self.nodes.comm, Relaxation(np.empty(0), np.empty(0))
         if not is_acoustic(self.wave):
@@ -258,7 +267,9 @@ class Stepper:
     ) -> float:
         comm, lines = self.nodes.comm, self.nodes.lines
         highest = sum(line.highest_eigenvalue for line in lines) * top_speed**2
-        steps = [_COURANT * np.sqrt((12 if self._fourth_order else 4) / highest)]
+        steps = [
+            _COURANT * np.sqrt((12 if self._fourth_order and not is_acoustic(self.wave) else 4) / highest)
+        ]
         rate = amplitude * np.sqrt(highest) / 10
         for fraction in np.linspace(-1, 1, 7) if any(self.forcing.uses[:2]) else ():
             state = [fraction * amplitude, fraction * rate, *[0.0] * len(lines)]

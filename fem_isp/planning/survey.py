@@ -162,7 +162,9 @@ def _finest_wavelength(facts: TraceFacts, wave: WaveEquation, job: Job) -> float
     # No discretisation is more accurate than a thousandth, however clean the traces are.
     level = max(rms(facts.noise[0].std(pressure, facts.recording.t)) / (rms(pressure) or 1.0), 1e-3)
     wavelengths = (longest_side(box) or 1.0) * np.geomspace(1e-4, 10, 500)
-    return float(wavelengths[nepers(wave, box, wavelengths, job.comm) > -np.log(level)].max(initial=0)) or None
+    return (
+        float(wavelengths[nepers(wave, box, wavelengths, job.comm) > -np.log(level)].max(initial=0)) or None
+    )
 
 
 def _has_walls(recording: Recording) -> bool:

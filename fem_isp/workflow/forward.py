@@ -154,7 +154,9 @@ class ForwardModel:
             source = model.lattice.spline(coefficients).on_axes(nodes.axes).ravel()
             if words := degeneracy(wave, nodes.points, source, self._comm):
                 raise DivergenceError(f"in the source, {words}")
-            if words := shock(wave, box_of(self.axes), pressure, self._t, nodes.lines[0].width / 4, self._comm):
+            if words := shock(
+                wave, box_of(self.axes), pressure, self._t, nodes.lines[0].width / 4, self._comm
+            ):
                 logger.warning("The traces are not to be trusted: %s, which the grid cannot hold", words)
 
     def _coefficients(self, source: ArrayLike, name: str) -> np.ndarray:

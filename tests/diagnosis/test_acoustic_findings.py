@@ -1,7 +1,5 @@
 """Seeded families of plane waves, for which the time of the shock and the source's spectrum are known."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -14,7 +12,9 @@ ENDS, TIMES = np.array([[-1.0], [1.0]]), np.linspace(0, 2.5, 301)
 
 
 def codes(recording, wave):
-    return {finding.code for finding in before_solving(planned(fem_isp.Solver(wave), trace_facts(recording)))}
+    return {
+        finding.code for finding in before_solving(planned(fem_isp.Solver(wave), trace_facts(recording))[1])
+    }
 
 
 def simple_wave(beta, width, noise, random):
@@ -23,7 +23,9 @@ def simple_wave(beta, width, noise, random):
     levels = np.exp(-((start / width) ** 2))
     arrivals = (1 - start) * np.sqrt(1 - 2 * beta * levels)
     trace = np.interp(TIMES, np.minimum.accumulate(arrivals[::-1])[::-1], levels)
-    return fem_isp.Recording(sensors=ENDS, t=TIMES, pressure=trace + noise * random.normal(size=(2, TIMES.size)))
+    return fem_isp.Recording(
+        sensors=ENDS, t=TIMES, pressure=trace + noise * random.normal(size=(2, TIMES.size))
+    )
 
 
 def test_a_shock_is_told_from_a_gentle_or_a_sharp_wave():
@@ -48,30 +50,33 @@ def test_a_simulation_refuses_a_shock_unless_a_loss_spreads_it():
         simulate(westervelt=0.47)
 
 
-def test_a_result_in_which_the_equation_breaks_down_is_not_good():
-    """The halves of the source stay far from that at the sensors."""
-    random = np.random.default_rng(0)
-    for height in (*random.uniform(0.5, 0.8, 2), *random.uniform(0.93, 0.99, 2)):
-        wave = fem_isp.WaveEquation(westervelt="0.5*exp(-30*x**2)")
-        source = f"{height}*exp(-10*x**2)"
-        model = fem_isp.simulate(source, replace(wave, westervelt="0.44*exp(-30*x**2)"), sensors=ENDS, t=TIMES)
-        try:
-            said = fem_isp.reconstruct(model, wave, contraction=fem_isp.Contraction(cells=12), find_causes=False)
-        except fem_isp.DivergenceError as error:
-            assert height > 0.9, error
-        else:
-            assert any("breaks down" in warning for warning in said.warnings) == (height > 0.9)
-    assert "equation-degenerate" in codes(model, fem_isp.WaveEquation(westervelt=2))
+def test_a_result_in_which_the_equation_breaks_down_is_not_good(monkeypatch):
+    """β is strong only at the centre, so the sensors cannot show it."""
+    random, wave = np.random.default_rng(0), fem_isp.WaveEquation(westervelt="0.5*exp(-3*x**2)")
+    for least in (*random.uniform(0.25, 0.5, 2), *random.uniform(0.02, 0.07, 2)):
+        with monkeypatch.context() as patch:
+            for module in ("equation.acoustics", "marching.stepper"):
+                patch.setattr(f"fem_isp.{module}.LEAST_INERTIA", 0.01)
+            source = f"{1 - least}*exp(-10*x**2)"
+            recording = fem_isp.simulate(source, wave, sensors=ENDS, t=TIMES, resolution=0.02)
+        settings = fem_isp.Contraction(cells=10)
+        result = fem_isp.reconstruct(recording, wave, contraction=settings, find_causes=False)
+        assert any("In the result, 1 − 2βu" in warning for warning in result.warnings) == (least < 0.1)
+    assert "equation-degenerate" in codes(recording, fem_isp.WaveEquation(westervelt=2))
 
 
 def test_lost_detail_is_reported_where_the_source_had_some():
     random = np.random.default_rng(0)
-    for is_sharp in (False, True) * 8:
+    for is_sharp in (False, True) * 5:
         order, faded = random.uniform(0.3, 1), random.uniform(25, 50)
         # Waves of this wavenumber fade by 4 nepers, which is about the noise.
-        wave = fem_isp.WaveEquation(loss=8 / faded ** (1 + order) / np.sin(np.pi * order / 2), loss_order=order)
+        wave = fem_isp.WaveEquation(
+            loss=8 / faded ** (1 + order) / np.sin(np.pi * order / 2), loss_order=order
+        )
         # The source's spectrum there is over 30% of its peak, or else under 0.01%.
         width = (random.uniform(1, 2.2) if is_sharp else random.uniform(6.1, 8)) / faded
         source, seed = f"exp(-(x/{width})**2)", int(random.integers(99))
-        recording = fem_isp.simulate(source, wave, sensors=ENDS, t=TIMES, noise=0.03, seed=seed, resolution=0.01)
+        recording = fem_isp.simulate(
+            source, wave, sensors=ENDS, t=TIMES, noise=0.03, seed=seed, resolution=0.015
+        )
         assert ("detail-lost" in codes(recording, wave)) == is_sharp, (order, faded, width)

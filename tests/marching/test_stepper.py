@@ -21,7 +21,7 @@ WAVE = fem_isp.WaveEquation(
     coefficient="1 + 0.2*x**2",
     initial_velocity="cos(2*x)",
 )
-ACOUSTIC = dataclasses.replace(WAVE, westervelt="0.1*cos(x)", loss="0.02*(1 + sin(3*x))", loss_order=0.6)
+ACOUSTIC = dataclasses.replace(WAVE, westervelt="0.02*cos(x)", loss="0.02*(1 + sin(3*x))", loss_order=0.6)
 VISCOUS = fem_isp.WaveEquation(loss=0.003)
 # Cells along each axis, their degree, and the cells of a layer. Some slabs are thinner than a cell.
 GRIDS = [
@@ -174,7 +174,9 @@ def test_the_contraction_takes_them_in_the_same_units():
     ],
 )
 def test_higher_derivatives_are_refused(force):
-    with pytest.raises(fem_isp.InputError, match=r"second derivative.*`westervelt` and `loss`.*cannot be marched"):
+    with pytest.raises(
+        fem_isp.InputError, match=r"second derivative.*`westervelt` and `loss`.*cannot be marched"
+    ):
         fem_isp.simulate("exp(-9*x**2)", fem_isp.WaveEquation(force), sensors=[[-1], [1]], t=np.arange(9) / 9)
 
 

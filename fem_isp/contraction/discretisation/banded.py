@@ -12,7 +12,10 @@ class Banded:
 
     def __init__(self, matrix: np.ndarray) -> None:
         self.matrix = matrix
-        self._blocks = [self._block(slice(first, first + _BLOCK)) for first in range(0, len(matrix), _BLOCK)]
+
+    @functools.cached_property
+    def _blocks(self) -> list[tuple[slice, slice, np.ndarray]]:
+        return [self._block(slice(first, first + _BLOCK)) for first in range(0, len(self.matrix), _BLOCK)]
 
     @functools.cached_property
     def transpose(self) -> "Banded":

@@ -69,7 +69,9 @@ class ProductSpace:
         """D^α of each function of time, exactly. A jump in its k-th derivative at s adds D^α (t − s)^k / k!."""
         starts, half = self.time.grid.axes[0][:-1], self.time.spacing[0] / 2
         slope = self.time.tabulate(np.zeros((1, 1)), derivative=(1,)).toarray()
-        second, third = (self.time.tabulate(starts[:, None] + half, derivative=(k,)).toarray() for k in (2, 3))
+        second, third = (
+            self.time.tabulate(starts[:, None] + half, derivative=(k,)).toarray() for k in (2, 3)
+        )
         jumps = [slope, second - half * third, np.diff(third, axis=0, prepend=0)]
         jumps[1][1:] -= (second + half * third)[:-1]
         since = np.maximum(times[:, None] - starts, 0)

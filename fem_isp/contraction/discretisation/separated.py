@@ -64,7 +64,9 @@ class SeparatedForms:
                 in_time = rule.basis[k].T * (rule.weights * product.profile) @ rule.basis[j]
                 yield Kronecker(in_space, scipy.sparse.csr_array(in_time), whole_derivatives(j, k))
                 if j != k:
-                    yield Kronecker(in_space.T.tocsr(), scipy.sparse.csr_array(in_time.T), whole_derivatives(j, k))
+                    yield Kronecker(
+                        in_space.T.tocsr(), scipy.sparse.csr_array(in_time.T), whole_derivatives(j, k)
+                    )
 
     def integrals(self) -> list[Integral]:
         """The functional's terms, as coefficients at their Gauss points."""

@@ -61,7 +61,9 @@ class Data:
         self.level = tuning.noise_level(traces, self._std, t, layout.shares.sum(), layout.dimension, leading)
         if layout.wave.loss is not None:
             shortest = np.array(tuning.CELLS_PER_WAVELENGTH * 2 * layout.scaling.length / cells)
-            self.level = self.level._replace(nepers=float(nepers(layout.wave, layout.box, shortest, layout.comm)))
+            self.level = self.level._replace(
+                nepers=float(nepers(layout.wave, layout.box, shortest, layout.comm))
+            )
         noise_size, size = (rms(each[leading] * self.fading) for each in (self._std, traces))
         self.relative_noise = noise_size / max(size, 1e-300)
         useful = self._useful_cells(traces[leading])

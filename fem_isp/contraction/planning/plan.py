@@ -98,7 +98,9 @@ class ContractionPlan:
             ),
             "eta": Choice(weights.eta if is_ours else None, "the paper's value, for the mean sound speed"),
             "x0": Choice(scaling.to_user(np.array(weights.x0)).tolist() if is_ours else None, "the centre"),
-            "epsilon": Choice(weights.epsilon, f"{from_noise}, {'the loss ' * bool(self.data.level.nepers)}and the mesh"),
+            "epsilon": Choice(
+                weights.epsilon, f"{from_noise}, {'the loss ' * bool(self.data.level.nepers)}and the mesh"
+            ),
             "pressure_weight": Choice(weights.pressure, from_noise),
             "derivative_weight": Choice(weights.normal_derivative, "from the noise in g against that in f"),
             "duration": Choice(

@@ -71,7 +71,8 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
         "papers_weight_and_terms": not has_hooks(settings),
         "papers_equation": not is_acoustic(layout.wave),
         "papers_functional": False,
-        "departures": _DEPARTURES + ["a weight, regulariser or terms of your own"] * has_hooks(settings)
+        "departures": _DEPARTURES
+        + ["a weight, regulariser or terms of your own"] * has_hooks(settings)
         + ["the theorem does not cover Westervelt's term or a loss"] * is_acoustic(layout.wave),
         "unchecked": _UNCHECKED,
         **({"note_on_data": "the theorem does not cover partial data"} if layout.enclosure else {}),

@@ -62,7 +62,10 @@ _EPSILON_BOUNDS = (1e-5, 1e-3)  # Bounds on the regulariser's weight ε.
 # A coarse mesh filters noise, and on a finer one ε must do so instead. ε grows with this power of the
 # fineness: the cells that resolve signal in f, over the cells that the data's bandwidth needs.
 _FINENESS_POWER = 4
-_MAX_EPSILON_BOOST = 10.0  # A fine mesh or a loss raises ε by at most this factor; more damps the signal.
+_MAX_EPSILON_BOOST = 10.0  # A fine mesh raises ε by at most this factor; more would damp the signal too.
+# A loss raises ε by the factor by which it fades the mesh's shortest wave, up to this. On fine meshes, a third
+# of it lets 2% noise double the error, and three times it triples the error of traces without noise.
+_MAX_LOSS_BOOST = 30.0
 FULL_FINENESS = _MAX_EPSILON_BOOST ** (1 / _FINENESS_POWER)  #: The fineness at which ε stops growing.
 
 
@@ -155,7 +158,7 @@ def choose_weights(
     share = np.clip(noise.balance, *_DERIVATIVE_SHARES)
     weak, strong = (slope * variance for slope in _EPSILON_SLOPES)
     for_fineness = np.clip(fineness**_FINENESS_POWER, 1, _MAX_EPSILON_BOOST)
-    for_loss = np.exp(min(2 * noise.nepers, np.log(_MAX_EPSILON_BOOST)))
+    for_loss = np.exp(min(noise.nepers, np.log(_MAX_LOSS_BOOST)))
     epsilon = max(max(min(weak, EPSILON_PLATEAU), strong) * for_fineness, _EPSILON_BOUNDS[0])
     epsilon = min(epsilon * for_loss, _EPSILON_BOUNDS[1])
     # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a

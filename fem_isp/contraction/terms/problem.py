@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
@@ -23,7 +23,14 @@ from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.contraction.terms.weights import Support, Weights
 from fem_isp.equation.mistakes import advice
-from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial_velocity_at, loss_at, westervelt_at
+from fem_isp.equation.wave import (
+    WaveEquation,
+    coefficient_at,
+    forcing,
+    initial_velocity_at,
+    loss_at,
+    westervelt_at,
+)
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
 
@@ -99,7 +106,9 @@ class Problem:
             force += symbols.number(0.0) * u_n.value
         medium, losses = c, [0, 0, 0] if wave.loss is None else self._losses(wave, comm)
         if wave.westervelt is not None:
-            c, steepening = functional.westervelt(u_n, c, symbols.field(lambda x: westervelt_at(wave, x, comm)))
+            c, steepening = functional.westervelt(
+                u_n, c, symbols.field(lambda x: westervelt_at(wave, x, comm))
+            )
             force += steepening
         self.residual = functional.wave_operator(u_n, c, losses.pop()) - force
         self.depends_on_iterate = holds(expand_derivatives(force), symbols.previous) and not elliptic
@@ -208,6 +217,7 @@ class Problem:
                 linear = -ufl.replace(integrand, {u: ufl.zero(*u.ufl_shape)})
                 at_rest, varying = bilinear, ufl.zero()
                 if holds(bilinear, symbols.previous):
+                    bilinear = expand_indices(bilinear)
                     at_rest = ufl.replace(bilinear, {symbols.previous: ufl.zero(*u.ufl_shape)})
                     varying = bilinear - at_rest
                 yield Term(name, integrand, at_rest, varying, linear, degree, at_start, is_users)
