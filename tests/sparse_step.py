@@ -7,13 +7,13 @@ import scipy.sparse
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import coefficient_at, initial_velocity_at, loss_at, westervelt_at
+from fem_isp.equation.wave import coefficient_at, initial_velocity_at, medium_at
 from fem_isp.geometry.image import grid_points
 from fem_isp.marching.absorbing import stretched_second
 
 
 class SparseStep:
-    """A state is (u, its increment, u_t, the layers' memory, the increment's change). D^α sums over the past."""
+    """A state is (u, its increment, u_t, the layers' memory, the last change). D^α sums over the past."""
 
     def __init__(self, lines, wave, dt, relaxation):
         self.lines, self.dt, self.relaxation = lines, dt, relaxation
@@ -21,7 +21,7 @@ class SparseStep:
         self.size, self.forcing = len(points), NodalForcing(wave, points)
         self.velocity = initial_velocity_at(wave, points, MPI.COMM_SELF)
         self.gain = dt**2 / coefficient_at(wave, points, MPI.COMM_SELF)
-        self.beta, self.b = (field_at(wave, points, MPI.COMM_SELF) for field_at in (westervelt_at, loss_at))
+        self.beta, self.b = (medium_at(wave, part, points, MPI.COMM_SELF) for part in ("westervelt", "loss"))
         self.laplacian = sum(self.along(axis, line.second) for axis, line in enumerate(lines))
         self.gradient = [self.along(axis, line.first) for axis, line in enumerate(lines)]
         self.correction = 1 / 12 if lines[0].degree > 1 else 0

@@ -11,7 +11,7 @@ from fem_isp import __version__
 from fem_isp.cli import flags
 
 _FORMULA_FLAGS = {"--nonlinearity", "--coefficient", "--initial-velocity", "--source", "--start", "--petsc"}
-_FORMULA_FLAGS.add("--westervelt")
+_FORMULA_FLAGS |= {"--westervelt"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 _SOUND_SPEED = "a number, a map file with x, y and sound_speed, or auto"

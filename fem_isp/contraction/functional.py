@@ -6,7 +6,7 @@
 with W = exp(λ(|x − x₀|² − η t²)) and W₀ = W(·, 0). A *term* is a function of (u, v, on) that returns half
 the derivative of its part of J at u, in the direction v. Users write their own terms in just this way.
 
-With Westervelt's term and a loss, the residual is c (1 − 2βu_n) v_tt − Δ(v + b D^α v) − F(u_n) − 2cβ (∂_t u_n)².
+With β and a loss, the residual is c (1 − 2βu_n) v_tt − Δ(v + b D^α v) − F(u_n) − 2cβ (∂_t u_n)².
 The highest derivatives act on v: taken from u_n, they would make the iteration diverge on a fine mesh.
 """
 

@@ -64,8 +64,6 @@ class System:
         fingerprint = (self.separated.fingerprint, self.observation.fingerprint)
         if self.product.comm.allreduce(fingerprint != self._fingerprint, op=MPI.LOR):
             self.release()
-        elif isinstance(self.solver, MatrixFreeSolver):
-            self.solver.operator.varying = None
         self._fingerprint = fingerprint
 
     @functools.cached_property

@@ -12,55 +12,44 @@ from fem_isp.planning.outcome import Outcome
 from fem_isp.planning.plan import Plan
 from fem_isp.traces.noise import bandwidth
 
-# The loss alone would end the traces' band, at 99% of their energy, where it reaches 1.7 to 2.3 nepers. If it
-# reaches this many there, it does more to end the band than the source's own smoothness does.
-_NEPERS_AT_BAND_EDGE = 1.0
+# The traces' band holds 99% of their energy. The loss alone would end it at 1.7 to 2.7 nepers. With more than
+# this many there, a source of Gaussian shape has lost a tenth or so of its spectrum's height to the noise.
+_NEPERS_AT_BAND_EDGE = 1.4
 _UNITS = "Check `westervelt`, whose unit is 1 / pressure."
 
 
 def of_recording(plan: Plan) -> Iterator[Finding]:
     """Those that the traces show. Collective."""
-    survey, comm = plan.survey, plan.job.comm
-    wave, pressure, t = survey.wave, survey.recording.pressure, survey.recording.t
-    box = bounding_box(survey.recording.sensors)
+    survey, comm, mesh = plan.survey, plan.job.comm, plan.contraction
+    wave, sensors, f, t = survey.wave, survey.recording.sensors, survey.recording.pressure, survey.recording.t
+    box, finest = bounding_box(sensors), survey.finest_wavelength
     if wave.westervelt is not None:
-        if words := degeneracy(wave, survey.recording.sensors, pressure.T, comm):
+        if words := degeneracy(wave, sensors, f.T, comm):
             yield Finding("equation-degenerate", f"At the sensors, {words}.", _UNITS)
-        if plan.refinement:
-            spacing = plan.refinement.problem.resolution
-        else:
-            assert plan.contraction is not None
-            spacing = plan.contraction.layout.scaling.length / plan.contraction.cells
-        if words := shock(wave, box, pressure, t, spacing, comm, survey.noise[0].std(pressure, t)):
+        spacing = mesh.layout.scaling.length / mesh.cells if mesh else 0.0
+        spacing = plan.refinement.problem.resolution if plan.refinement else spacing
+        if words := shock(wave, box, f, t, spacing, comm, survey.noise[0].std(f, t)):
             remedy = "A finer mesh may hold a steep front, but a true shock has erased a part of the source."
             yield Finding("shock", f"The traces show that {words}, which the mesh cannot hold.", remedy)
-    if finest := survey.finest_wavelength:
-        edge = np.array(survey.speed / bandwidth(pressure, t))
-        if nepers(wave, box, edge, comm) > _NEPERS_AT_BAND_EDGE:
-            evidence = (
-                "The loss, more than the source, limits the traces' band. So the source probably has detail "
-                f"that is lost: waves shorter than {finest:.2g} fade below the noise on their way from the centre."
-            )
-            yield Finding("detail-lost", evidence, "Only less noise, or nearer sensors, can bring it back.")
+    if finest and nepers(wave, box, survey.speed / bandwidth(f, t), comm) > _NEPERS_AT_BAND_EDGE:
+        evidence = "The loss limits the traces' band, so the source probably has detail that is lost"
+        remedy = f"waves shorter than {finest:.2g} fade below the noise. Only less noise can bring it back."
+        yield Finding("detail-lost", evidence, remedy)
 
 
 def of_solution(outcome: Outcome) -> Iterator[Finding]:
-    """The source, and all of the contraction's wave if that gave it, since a focus may be higher. Collective."""
-    plan, contracted = outcome.plan, outcome.contracted
+    """In the source; and at all times if the contraction gave it, since a focus may be higher. Collective."""
+    plan, contracted, fit = outcome.plan, outcome.contracted, outcome.refined
     if plan.survey.wave.westervelt is None:
         return
-    if outcome.chosen == "refinement" and outcome.refined:
-        splines, box = [outcome.refined.source], outcome.refined.plan.problem.region
-    elif contracted:
-        splines, box = (
-            list(map(contracted.solution.at, contracted.solution.times)),
-            contracted.plan.layout.box,
-        )
+    if fit and outcome.chosen == "refinement":
+        splines, box = [fit.source], fit.plan.problem.region
     else:
-        return
-    axes = tuple(np.linspace(*ends, 200 if len(box) < 3 else 40) for ends in box)
+        assert contracted is not None
+        splines, box = [*map(contracted.solution.at, contracted.solution.times)], contracted.plan.layout.box
+    axes = tuple(np.linspace(low, high, 200 if len(box) < 3 else 40) for low, high in box)
     points, boundary = grid_points(axes), plan.enclosure or plan.survey.boundary
-    inside = (boundary.signed_distance(points) <= 0) if boundary.closed else slice(None)
+    inside = (boundary.signed_distance(points) <= 0) | (not boundary.closed)
     u = np.array([each.on_axes(axes).ravel()[inside] for each in splines])
     # A coarse mesh blunts the peak, and so can make 1 − 2βu seem twice its limit.
     if words := degeneracy(plan.survey.wave, points[inside], u, plan.job.comm, margin=2):

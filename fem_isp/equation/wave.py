@@ -26,10 +26,12 @@ from fem_isp.runtime.validation import check_number
 
 type Nonlinearity = Callable[..., Any]
 
+# The medium's fields: what a message calls each, and what its values must be.
+_MEDIUM = {"coefficient": ("the coefficient c", "positive"), "sound_speed": ("the sound speed", "positive")}
+_MEDIUM |= {"westervelt": ("`westervelt`", "finite"), "loss": ("the `loss`", "zero or more")}
 # What may hold unknown constants, and how many arguments come before them if it is a function.
-_HOLDERS = {"nonlinearity": 5, "coefficient": 1, "sound_speed": 1, "westervelt": 1, "loss": 1}
-#: The arguments that are functions of position.
-FIELDS = ("coefficient", "sound_speed", "initial_velocity", "westervelt", "loss")
+_HOLDERS = {"nonlinearity": 5} | dict.fromkeys(_MEDIUM, 1)
+FIELDS = (*_MEDIUM, "initial_velocity")  #: The arguments that are functions of position.
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +104,8 @@ class WaveEquation:
                 parse_field(field, self.unknowns if is_medium else ())
         if absent := [name for name in self.unknowns if name not in unknowns_in(self, *_HOLDERS)]:
             raise InputError(
-                f"the unknown {absent[0]} is not in F, c or the sound speed, nor in β or b: a formula must use "
-                "it, or a function must take it as a further parameter"
+                f"the unknown {absent[0]} is not in F, c or the sound speed, nor in β or b: a formula must "
+                "use it, or a function must take it as a further parameter"
             )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -233,35 +235,18 @@ def coefficient_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np
             "`sound_speed='auto'` needs a recording of pressure alone, from sensors in a plane, "
             "and no F, `westervelt`, `loss` or initial velocity"
         )
-    is_speed = wave.sound_speed is not None
-    part, name = ("sound_speed", "the sound speed") if is_speed else ("coefficient", "the coefficient c")
-    sampled = _medium_at(wave, part, name, points, comm, default=1.0, need="positive")
-    return sampled**-2.0 if is_speed else sampled
+    if wave.sound_speed is not None:
+        return medium_at(wave, "sound_speed", points, comm) ** -2.0
+    return medium_at(wave, "coefficient", points, comm)
 
 
-def westervelt_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """β at this rank's points. Collective."""
-    return _medium_at(wave, "westervelt", "`westervelt`", points, comm)
-
-
-def loss_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """b at this rank's points. Collective: where it is negative, all ranks fail."""
-    return _medium_at(wave, "loss", "the `loss`", points, comm, need="zero or more")
-
-
-def _medium_at(
-    wave: WaveEquation,
-    part: str,
-    name: str,
-    points: np.ndarray,
-    comm: MPI.Comm,
-    default: float = 0.0,
-    need: str = "finite",
-) -> np.ndarray:
+def medium_at(wave: WaveEquation, part: str, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """One of the ``_MEDIUM``'s fields at this rank's points. Collective: if it is unsound, all ranks fail."""
+    name, need = _MEDIUM[part]
     if values := _values(wave, part):
         name = f"with {spoken(values)}, which `unknowns` allows, {name}"
     field = field_of(wave, part)
-    return finite_sample(default if field is None else field, points, name, comm, need)
+    return finite_sample(float(part == "coefficient") if field is None else field, points, name, comm, need)
 
 
 def initial_velocity_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.settings import Contraction
-from fem_isp.equation.wave import WaveEquation, coefficient_at, loss_at, unknowns_in
+from fem_isp.equation.wave import WaveEquation, coefficient_at, medium_at, unknowns_in
 from fem_isp.estimation.minima import GUESSES, spread
 from fem_isp.geometry.box import points_over
 from fem_isp.marching.constants import Bounded, assign, values_of
@@ -124,6 +124,6 @@ def _require_sound_medium(plan: SearchPlan) -> None:
     constants, layout, before = plan.constants, plan.contraction.layout, values_of(plan.constants)
     for point in [*itertools.product((0, 1, 0.5), repeat=len(constants)), *spread(len(constants), GUESSES)]:
         assign(constants, plan.values_at(np.array(point)))
-        for field_at in (coefficient_at, loss_at):
-            field_at(plan.wave, points_over(layout.box), layout.comm)
+        coefficient_at(plan.wave, points := points_over(layout.box), layout.comm)
+        medium_at(plan.wave, "loss", points, layout.comm)
     assign(constants, before)

@@ -7,7 +7,7 @@ import runpy
 import traceback
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import Any
 
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.runtime.errors import InputError
@@ -28,16 +28,10 @@ def read_model(path: str | PathLike[str]) -> dict[str, Any]:
         lines = [at.lineno for at in traceback.extract_tb(error.__traceback__) if at.filename == str(path)]
         where = f", line {lines[-1]}" if lines else ""
         raise InputError(f"the model {path}{where} failed with {type(error).__name__}: {error}") from error
-    # A damping F = -loss * u_t may well have its own variable of this name.
-    read = [node.id for node in ast.walk(ast.parse(path.read_bytes())) if _is_read(node)]
-    if "loss" in read and "loss_order" not in names and names.pop("loss", None) is not None:
-        logger.warning(
-            "The model uses `loss` itself, so that is not taken for b; define `loss_order` if it is"
-        )
+    # A damping F = -loss * u_t may well have its own variable of this name, which then occurs twice.
+    uses = sum(getattr(node, "id", None) == "loss" for node in ast.walk(ast.parse(path.read_bytes())))
+    if uses > 1 and "loss_order" not in names and names.pop("loss", None) is not None:
+        logger.warning("The model uses `loss` itself, so that is not taken for b unless `loss_order` is set")
     if not (found := {name: names[name] for name in _NAMES if name in names}):
         raise InputError(f"the model {path} defines none of: {', '.join(_NAMES)}")
     return found
-
-
-def _is_read(node: ast.AST) -> TypeGuard[ast.Name]:
-    return isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_isp.equation.compiled import compiled
-from fem_isp.equation.wave import WaveEquation, coefficient_at, loss_at, westervelt_at
+from fem_isp.equation.wave import WaveEquation, coefficient_at, medium_at
 from fem_isp.marching.nodes import Nodes
 from fem_isp.marching.stepper import Stepper
 
-# A field may be a function of arrays, which UFL cannot differentiate. Central differences over this share of a
-# constant's range are right to about ten digits.
+# A field may be a function of arrays, which UFL cannot differentiate. Central differences over this share of
+# a constant's range are right to about ten digits.
 _DIFFERENCE = 1e-6
 
 
@@ -81,14 +81,13 @@ class ParametrisedStepper(Stepper):
 
     def _slopes(self, field: int, values: np.ndarray) -> np.ndarray:
         """Of −log c, β or b, by each constant, at the nodes."""
-        field_at = (coefficient_at, westervelt_at, loss_at)[field]
+        wave, part, at = self.wave, (None, "westervelt", "loss")[field], (self.nodes.points, self.nodes.comm)
         before, slopes = values_of(self.constants), []
         for k, step in enumerate(np.diag(_DIFFERENCE * (self._upper - self._lower))):
             ends, sampled = np.clip([values - step, values + step], self._lower, self._upper), []
             for end in ends:
                 assign(self.constants, end)
-                sampled.append(field_at(self.wave, self.nodes.points, self.nodes.comm))
-            below, above = sampled if field else -np.log(sampled)
-            slopes.append((above - below) / (ends[1, k] - ends[0, k]))
+                sampled.append(medium_at(wave, part, *at) if part else -np.log(coefficient_at(wave, *at)))
+            slopes.append((sampled[1] - sampled[0]) / (ends[1, k] - ends[0, k]))
         assign(self.constants, before)
         return np.array(slopes)

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, is_acoustic, loss_at, require_local, speeds, westervelt_at
+from fem_isp.equation.wave import WaveEquation, is_acoustic, medium_at, require_local, speeds
 from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.marching.line import Line
 from fem_isp.marching.nodes import Nodes
@@ -59,7 +59,7 @@ def free_space_nodes(
     except InputError as error:
         raise InputError(f"{error}. Marching needs it outside the sensors too.") from None
     is_uniform = NodalForcing(wave, outside[:1]).vanishes and fastest < _UNIFORM * slowest
-    is_uniform &= not any(np.ptp(field_at(wave, outside, comm)) for field_at in (westervelt_at, loss_at))
+    is_uniform &= not any(np.ptp(medium_at(wave, part, outside, comm)) for part in ("westervelt", "loss"))
     if not echoes or (is_uniform and wave.westervelt is None):
         margin = 0.0
     elif is_uniform and dimension > 1:

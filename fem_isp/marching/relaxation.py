@@ -1,7 +1,7 @@
 """Caputo's derivative in a march, as a few relaxation variables.
 
 Each variable φ follows u with a lag: it starts as u, and a step takes it to ρφ + (1 − ρ)u. Then D^α u is
-Σ a (u − φ). The weights a are fitted to that recursion itself, so the accuracy includes the time step's error.
+Σ a (u − φ). The weights a are fitted to that recursion itself, so their accuracy covers the time step too.
 """
 
 import functools
@@ -50,10 +50,7 @@ def _per_step(order: float, lowest: float, highest: float) -> Relaxation:
         decays = (2 - rates) / (2 + rates)
         table = Relaxation(decays, np.eye(count)).response(band) / size[:, None]
         weights = np.linalg.lstsq(*(np.concatenate([z.real, z.imag]) for z in (table, exact / size)))[0]
-        fit = Relaxation(decays, weights)
-        if (
-            np.abs(table @ weights - exact / size).max() < _ACCURACY
-            and fit.response(everywhere).imag.min() > 0
-        ):
+        fit, error = Relaxation(decays, weights), np.abs(table @ weights - exact / size).max()
+        if error < _ACCURACY and fit.response(everywhere).imag.min() > 0:
             return fit
     raise InputError(f"a march cannot carry a `loss` of order {order:g} over so long a record")

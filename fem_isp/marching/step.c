@@ -178,7 +178,7 @@ static double newer(const struct march *m, whole n) { return (n ? 1.5 : 2) / m->
 static double older(const struct march *m, whole n) { return (n ? -0.5 : -1) / m->dt; }
 
 /* What β and b add to the tape, and to the state: the last change of the increment, and relaxation variables. */
-static double *added(const struct march *m, whole k, whole row) { return state(m, RATE + m->forcing->uses[1] + k, row); }
+static double *added(const struct march *m, whole k, whole r) { return state(m, 2 + m->forcing->uses[1] + k, r); }
 static double *taped(const struct march *m, whole n, whole k) { return tape(m, n, 1 + m->forcing->uses[1] + k); }
 
 /* ---- Forwards ---- */
@@ -203,13 +203,13 @@ APART void relax(const struct march *m, whole n, whole row) {
   add_product(m, lossy, m->loss + at, sum);
 }
 
-/* Westervelt's term: the change of the increment, from the corrected push and from the change before. */
+/* Westervelt's term: the change e of the increment d. The tape has u0, d0, and e before (e0) and after (e1). */
 APART double *steepen(const struct march *m, whole n, whole row, const double *push) {
-  const whole at = m->rows->in_nodes[row];
+  const whole at = m->rows->in_nodes[row], size = m->rows->nodes_size;
   const double *u = state(m, U, row), *d = state(m, INCREMENT, row), *beta = m->westervelt + at, part = share(n);
   double *e = added(m, 0, row);
   if (m->is_tangent) {
-    const double *u0 = tape(m, n, 0) + at, *d0 = taped(m, n, 0) + at, *e0 = taped(m, n, 1) + at, *e1 = taped(m, n, 2) + at;
+    const double *u0 = tape(m, n, 0) + at, *d0 = taped(m, n, 0) + at, *e0 = d0 + size, *e1 = e0 + size;
     EACH_NODE e[i] = (push[i] + 2 * beta[i] * ((2 * d0[i] + part * e1[i]) * d[i] + e1[i] * u[i] + e0[i] * e[i])) /
                      (1 - 2 * beta[i] * (u0[i] + part * d0[i]));
     return e;
@@ -288,8 +288,8 @@ static void update(const struct march *m, whole n, whole row) {
 
 /* The transpose of `steepen`. `scaled` goes on to the push. */
 APART void steepen_back(const struct march *m, whole n, whole row, double *scaled) {
-  const whole at = m->rows->in_nodes[row];
-  const double *u0 = tape(m, n, 0) + at, *d0 = taped(m, n, 0) + at, *e0 = taped(m, n, 1) + at, *e1 = taped(m, n, 2) + at;
+  const whole at = m->rows->in_nodes[row], size = m->rows->nodes_size;
+  const double *u0 = tape(m, n, 0) + at, *d0 = taped(m, n, 0) + at, *e0 = d0 + size, *e1 = e0 + size;
   const double *beta = m->westervelt + at, *gain = gain_at(m, at), part = share(n);
   double *u = state(m, U, row), *d = state(m, INCREMENT, row), *e = added(m, 0, row), *by_beta = scratch(m, SUM);
   EACH_NODE {

@@ -5,8 +5,8 @@ the linear waves fourth-order accurate and allows a step √3 times as long as t
 Linear elements are second-order in space, and do without it.
 
 A loss puts Δ(u + b D^α u) in a. Westervelt's term turns the left side into the second difference of u − βu²,
-which is (1 − 2βu) e − 2β (u⁺ − u)(u − u⁻) − βe² for e = u⁺ − 2u + u⁻. The last e is taken from the step before.
-That makes the step linear in u⁺, yet conserves its sum over time. Both terms are second-order.
+which is (1 − 2βu) e − 2β (u⁺ − u)(u − u⁻) − βe² for e = u⁺ − 2u + u⁻. Taking e² from the step before
+makes the step linear in u⁺, yet conserves its sum over time. Both terms are second-order.
 """
 
 import ctypes
@@ -22,14 +22,7 @@ from mpi4py import MPI
 from fem_isp.equation.acoustics import LEAST_INERTIA
 from fem_isp.equation.compiled import STATE_SIZE, compiled
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import (
-    WaveEquation,
-    coefficient_at,
-    initial_velocity_at,
-    is_acoustic,
-    loss_at,
-    westervelt_at,
-)
+from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at, is_acoustic, medium_at
 from fem_isp.marching.line import Sparse
 from fem_isp.marching.nodes import Nodes
 from fem_isp.marching.relaxation import Relaxation, fitted_relaxation
@@ -110,6 +103,7 @@ class Stepper:
         top_speed = np.sqrt(comm.allreduce(speed_squared.max(initial=0.0), op=MPI.MAX))
         longest = self._longest_step(duration, amplitude, speed_squared, top_speed)
         self._set_acoustics()
+        self.relaxation = Relaxation(np.empty(0), np.empty(0))
         while True:
             self.steps = max(STENCIL, math.ceil(duration / longest - 1e-6))
             self.steps += -self.steps % multiple_of
@@ -117,8 +111,7 @@ class Stepper:
                 units = "time and speed" if wave.loss is None else "time, speed and `loss`"
                 raise InputError(f"the march needs {self.steps:.3g} steps: check the units of {units}")
             self.dt = dt = float(duration / self.steps)
-            self.relaxation, stable = self._acoustic_step(duration, amplitude, speed_squared)
-            if dt <= stable:
+            if not is_acoustic(wave) or dt <= (stable := self._stable_step(duration, amplitude, top_speed)):
                 break
             longest = 0.97 * stable
         self.times = dt * np.arange(self.steps + 1)
@@ -232,31 +225,22 @@ class Stepper:
         self._padded_gain = self.rows.padded(gain), bool((gain == gain[:1]).all())
 
     def _set_acoustics(self) -> None:
-        wave, rows = self.wave, self.rows
-        self._acoustics = [
-            None if field is None else rows.padded(field_at(wave, rows.points, self.nodes.comm))
-            for field, field_at in ((wave.westervelt, westervelt_at), (wave.loss, loss_at))
-        ]
+        """β and b as step.c reads them, and the largest magnitude of each."""
+        fields, comm = {"westervelt": self.wave.westervelt, "loss": self.wave.loss}, self.nodes.comm
+        values = {k: medium_at(self.wave, k, self.rows.points, comm) for k in fields if fields[k] is not None}
+        self._acoustics = [self.rows.padded(values[k]) if k in values else None for k in fields]
+        self._largest = [comm.allreduce(np.abs(values.get(k, 0)).max(initial=0), op=MPI.MAX) for k in fields]
 
-    def _acoustic_step(
-        self, duration: float, amplitude: float, speed_squared: np.ndarray
-    ) -> tuple[Relaxation, float]:
-        """The loss's variables for the present step, and the longest step that is stable with them and β."""
-        comm, relaxation = self.nodes.comm, Relaxation(np.empty(0), np.empty(0))
-        if not is_acoustic(self.wave):
-            return relaxation, np.inf
-        beta, b, square = (
-            comm.allreduce(0.0 if each is None else np.abs(each).max(initial=0.0), op=MPI.MAX)
-            for each in (*self._acoustics, speed_squared)
-        )
-        highest = np.sqrt(sum(line.highest_eigenvalue for line in self.nodes.lines) * square)
+    def _stable_step(self, duration: float, amplitude: float, top_speed: float) -> float:
+        """With β and b. It fits the loss's variables to the present step, since the limit depends on them."""
+        highest = np.sqrt(sum(line.highest_eigenvalue for line in self.nodes.lines)) * top_speed
         if self.wave.loss is not None:
             # The grid suits the data's band, and is accurate up to a third of its own highest frequency.
-            relaxation = fitted_relaxation(self.wave.loss_order, 1 / duration, highest / 3, self.dt)
+            self.relaxation = fitted_relaxation(self.wave.loss_order, 1 / duration, highest / 3, self.dt)
         # The leapfrog's limit, for a wave that changes sign at each step and a focus that doubles u.
-        stiffness = 1 + b * max(relaxation.response(np.array([np.pi]))[0].real, 0.0)
-        inertia = max(1 - 4 * beta * amplitude, 2 * LEAST_INERTIA)
-        return relaxation, _COURANT * 2 / highest * np.sqrt(inertia / stiffness)
+        stiffness = 1 + self._largest[1] * max(self.relaxation.response(np.array([np.pi]))[0].real, 0.0)
+        inertia = max(1 - 4 * self._largest[0] * amplitude, 2 * LEAST_INERTIA)
+        return float(_COURANT * 2 / highest * np.sqrt(inertia / stiffness))
 
     def _first_correction(self) -> np.ndarray:
         """What fourth order adds to the increment dt·q at t = 0."""
@@ -267,9 +251,8 @@ class Stepper:
     ) -> float:
         comm, lines = self.nodes.comm, self.nodes.lines
         highest = sum(line.highest_eigenvalue for line in lines) * top_speed**2
-        steps = [
-            _COURANT * np.sqrt((12 if self._fourth_order and not is_acoustic(self.wave) else 4) / highest)
-        ]
+        limit = 12 if self._fourth_order and not is_acoustic(self.wave) else 4
+        steps = [_COURANT * np.sqrt(limit / highest)]
         rate = amplitude * np.sqrt(highest) / 10
         for fraction in np.linspace(-1, 1, 7) if any(self.forcing.uses[:2]) else ():
             state = [fraction * amplitude, fraction * rate, *[0.0] * len(lines)]

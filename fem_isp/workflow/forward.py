@@ -150,13 +150,11 @@ class ForwardModel:
 
     def _check_acoustics(self, model: "_Model", coefficients: np.ndarray, traces: np.ndarray) -> None:
         if isinstance(model, MarchedModel) and (wave := model.stepper.wave).westervelt is not None:
-            nodes, pressure = model.stepper.nodes, traces[: self.data.shape[1]]
+            nodes, f = model.stepper.nodes, traces[: self.data.shape[1]]
             source = model.lattice.spline(coefficients).on_axes(nodes.axes).ravel()
             if words := degeneracy(wave, nodes.points, source, self._comm):
                 raise DivergenceError(f"in the source, {words}")
-            if words := shock(
-                wave, box_of(self.axes), pressure, self._t, nodes.lines[0].width / 4, self._comm
-            ):
+            if words := shock(wave, box_of(self.axes), f, self._t, nodes.lines[0].width / 4, self._comm):
                 logger.warning("The traces are not to be trusted: %s, which the grid cannot hold", words)
 
     def _coefficients(self, source: ArrayLike, name: str) -> np.ndarray:

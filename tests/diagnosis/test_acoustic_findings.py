@@ -18,7 +18,7 @@ def codes(recording, wave):
 
 
 def simple_wave(beta, width, noise, random):
-    """A pulse of height 1 from the centre, whose every level travels at its own speed. The first arrival wins."""
+    """A pulse of height 1 from the centre, whose levels each have their own speed. The first arrival wins."""
     start = np.linspace(5, -5, 4000) * width
     levels = np.exp(-((start / width) ** 2))
     arrivals = (1 - start) * np.sqrt(1 - 2 * beta * levels)
@@ -73,8 +73,8 @@ def test_lost_detail_is_reported_where_the_source_had_some():
         wave = fem_isp.WaveEquation(
             loss=8 / faded ** (1 + order) / np.sin(np.pi * order / 2), loss_order=order
         )
-        # The source's spectrum there is over 30% of its peak, or else under 0.01%.
-        width = (random.uniform(1, 2.2) if is_sharp else random.uniform(6.1, 8)) / faded
+        # The source's spectrum there is over 40% of its peak, or else under 0.01%.
+        width = (random.uniform(1, 1.8) if is_sharp else random.uniform(6.1, 8)) / faded
         source, seed = f"exp(-(x/{width})**2)", int(random.integers(99))
         recording = fem_isp.simulate(
             source, wave, sensors=ENDS, t=TIMES, noise=0.03, seed=seed, resolution=0.015

@@ -24,19 +24,11 @@ type Matrices = Sequence[Sequence[Banded]]
 
 
 class TimeRule(NamedTuple):
-    """A quadrature in time. ``basis[k]`` holds the k-th derivative of each basis function at its times.
-
-    With a loss, ``basis[3]`` holds D^α.
-    """
+    """A quadrature in time. ``basis[k]`` holds each basis function's k-th derivative, or D^α for k = 3."""
 
     times: np.ndarray
     weights: np.ndarray
     basis: list[np.ndarray]
-
-
-def whole_derivatives(*orders: int) -> int:
-    """How many there are in these orders in time. D^α is none: it stands under Δ, beside u itself."""
-    return sum(order % 3 for order in orders)
 
 
 class BoxRule:

@@ -1,7 +1,5 @@
 """Symbolic terms as UFL on a real mesh: of space, or of space and time."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -24,7 +22,7 @@ class Binding:
         self._values: dict[tuple[Expr, int], np.ndarray] = {}
         self._timed: list[tuple[fem.Function, Expr, int]] = []
 
-    def bind(self, expression: Expr, degree: int, **jets: Sequence[Jet]) -> Expr:
+    def bind(self, expression: Expr, degree: int, **jets: list[Jet]) -> Expr:
         """``jets`` stand for the symbols of the same names: u, v and previous."""
         symbols = self._symbols
         real = {getattr(symbols, name): symbols.flat(jet) for name, jet in jets.items()}

@@ -80,9 +80,8 @@ class AtGaussPoints:
     def __call__(self, *tables: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """For those in tables: each batch, and the values there times the quadrature's weights."""
         rule, time, given = self._rule, self._time, zip(tables, self._entries, strict=False)
-        for parts in zip(
-            *(rule.derivatives(rule.rows(table), time, held) for table, held in given), strict=True
-        ):
+        batches = [rule.derivatives(rule.rows(table), time, held) for table, held in given]
+        for parts in zip(*batches, strict=True):
             batch, jets = parts[0][0], list[dict[tuple[int], np.ndarray]]([{}, {}])
             for jet, (_, fields), held in zip(jets, parts, self._entries, strict=False):
                 picked = {orders: rule.picked(field) for orders, field in fields.items()}
@@ -105,9 +104,7 @@ class Load:
         """The load vector for an iterate. All are tables."""
         if not self._tests:
             return np.zeros_like(iterate)
-        embedded = (
-            (batch, map(self._rule.embedded, factors)) for batch, factors in self._factors(iterate, *u)
-        )
+        embedded = ((batch, map(self._rule.embedded, each)) for batch, each in self._factors(iterate, *u))
         batches = ((batch, dict(zip(self._tests, fields, strict=True))) for batch, fields in embedded)
         orders = sorted({each[0] for each in self._tests})
         return self._rule.table(self._rule.tested(self._time, batches, orders))

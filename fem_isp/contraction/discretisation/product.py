@@ -1,6 +1,5 @@
 """The product of a distributed space and a time axis, and matrices that are sums of Kronecker products."""
 
-import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -10,6 +9,7 @@ import scipy.sparse
 from dolfinx import la
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.special import gamma
 
 from fem_isp.contraction.discretisation.axes import BoxRule, TimeRule
 from fem_isp.contraction.discretisation.space import HermiteSpace
@@ -19,7 +19,7 @@ type Sparse = scipy.sparse.csr_array
 
 
 class Kronecker(NamedTuple):
-    """S ⊗ T, where S is this rank's contribution. ``order`` counts the derivatives in time in T."""
+    """S ⊗ T, where S is this rank's contribution. ``order`` counts T's derivatives in time, but not D^α."""
 
     space: Sparse
     time: Sparse
@@ -66,19 +66,14 @@ class ProductSpace:
         return TimeRule(times, weights, basis)
 
     def _caputo(self, times: np.ndarray, order: float) -> np.ndarray:
-        """D^α of each function of time, exactly. A jump in its k-th derivative at s adds D^α (t − s)^k / k!."""
-        starts, half = self.time.grid.axes[0][:-1], self.time.spacing[0] / 2
-        slope = self.time.tabulate(np.zeros((1, 1)), derivative=(1,)).toarray()
-        second, third = (
-            self.time.tabulate(starts[:, None] + half, derivative=(k,)).toarray() for k in (2, 3)
-        )
-        jumps = [slope, second - half * third, np.diff(third, axis=0, prepend=0)]
-        jumps[1][1:] -= (second + half * third)[:-1]
+        """D^α of each function of time. A jump at s in its k-th derivative adds that of (t − s)^k / k!."""
+        starts, half, tabulate = self.time.grid.axes[0][:-1], self.time.spacing[0] / 2, self.time.tabulate
+        slope = tabulate(np.zeros((1, 1)), derivative=(1,)).toarray()
+        second, third = (tabulate(starts[:, None] + half, derivative=(k,)).toarray() for k in (2, 3))
+        jumps = {1: slope, 2: second - half * third, 3: np.diff(third, axis=0, prepend=0)}
+        jumps[2][1:] -= (second + half * third)[:-1]
         since = np.maximum(times[:, None] - starts, 0)
-        return sum(
-            since[:, : len(jump)] ** (k - order) / math.gamma(k + 1 - order) @ jump
-            for k, jump in enumerate(jumps, 1)
-        )
+        return sum(since[:, : len(j)] ** (k - order) / gamma(k + 1 - order) @ j for k, j in jumps.items())
 
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self._owned, self.size), bsize=self.block_size, comm=self.comm)

@@ -15,7 +15,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from fem_isp.contraction.discretisation.axes import TimeRule, whole_derivatives
+from fem_isp.contraction.discretisation.axes import TimeRule
 from fem_isp.contraction.discretisation.binding import Binding
 from fem_isp.contraction.discretisation.coefficients import AtGaussPoints, Integral, Load, Sampling, integral
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace
@@ -62,11 +62,10 @@ class SeparatedForms:
                 self._binding.set_time(product.peak)
                 in_space = self._product.space.matrix(form)
                 in_time = rule.basis[k].T * (rule.weights * product.profile) @ rule.basis[j]
-                yield Kronecker(in_space, scipy.sparse.csr_array(in_time), whole_derivatives(j, k))
+                order = j % 3 + k % 3
+                yield Kronecker(in_space, scipy.sparse.csr_array(in_time), order)
                 if j != k:
-                    yield Kronecker(
-                        in_space.T.tocsr(), scipy.sparse.csr_array(in_time.T), whole_derivatives(j, k)
-                    )
+                    yield Kronecker(in_space.T.tocsr(), scipy.sparse.csr_array(in_time.T), order)
 
     def integrals(self) -> list[Integral]:
         """The functional's terms, as coefficients at their Gauss points."""

@@ -72,9 +72,8 @@ class SpaceTimeForms:
         self.a, self.L = 0, fem.Constant(space.mesh, 0.0) * test * space.dx(1)
         for term in problem.terms:
             measure = ds(1, degree=term.degree) if term.at_start else space.dx(term.degree)
-            self.a += (
-                binding.bind(term.bilinear + term.varying, term.degree, u=u, v=v, previous=previous) * measure
-            )
+            bilinear = term.bilinear + term.varying
+            self.a += binding.bind(bilinear, term.degree, u=u, v=v, previous=previous) * measure
             self.L += binding.bind(term.linear, term.degree, v=v, previous=previous) * measure
 
     def add_load(self, iterate: PETSc.Vec, vector: PETSc.Vec) -> None:

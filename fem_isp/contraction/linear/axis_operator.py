@@ -25,8 +25,7 @@ class AxisOperator:
     points as unknowns, so that costs no more.
     """
 
-    #: Takes a table to what the iterate adds to its product with the matrix.
-    varying: Callable[[np.ndarray], np.ndarray] | None = None
+    varying: Callable[[np.ndarray], np.ndarray] | None = None  #: Gives what the iterate adds to a product.
 
     def __init__(self, product: ProductSpace, integrals: Sequence[Integral], data: Observation) -> None:
         self._product, self._data = product, data.operator()

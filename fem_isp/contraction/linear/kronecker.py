@@ -16,8 +16,7 @@ class KroneckerSum:
     as fast as one sparse product each. The others, such as the data terms, stay sparse.
     """
 
-    #: Takes a table to what the iterate adds to its product with the matrix.
-    varying: Callable[[np.ndarray], np.ndarray] | None = None
+    varying: Callable[[np.ndarray], np.ndarray] | None = None  #: Gives what the iterate adds to a product.
 
     def __init__(self, product: ProductSpace, terms: Sequence[Kronecker]) -> None:
         self._product, self._count, space = product, len(terms), product.space

@@ -18,7 +18,7 @@ import scipy.linalg
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_isp.contraction.discretisation.axes import box_entries, line_basis, whole_derivatives
+from fem_isp.contraction.discretisation.axes import box_entries, line_basis
 from fem_isp.contraction.discretisation.banded import Banded, turn_all
 from fem_isp.contraction.discretisation.coefficients import Integral
 from fem_isp.contraction.discretisation.observation import SensorWeights
@@ -149,7 +149,7 @@ def _term_diagonals(integrals: Sequence[Integral], basis: Basis) -> _Rows:
                 along = zip(at_points, trial[1:], test[1:], strict=True)
                 squares = [Banded((modes[j] * modes[k]).T) for modes, j, k in along]
                 diagonals.append(turn_all(in_space[None], squares)[0])
-            yield np.sum(diagonals, axis=0), integral.in_time(alike[0]), whole_derivatives(*orders)
+            yield np.sum(diagonals, axis=0), integral.in_time(alike[0]), sum(k % 3 for k in orders)
 
 
 def _data_diagonals(data: SensorWeights, at_sensors: Sequence[np.ndarray], basis: Basis) -> _Rows:

@@ -60,10 +60,8 @@ class Data:
         self._std = np.array([each.std(part, t) for each, part in zip(noise, traces, strict=True)])
         self.level = tuning.noise_level(traces, self._std, t, layout.shares.sum(), layout.dimension, leading)
         if layout.wave.loss is not None:
-            shortest = np.array(tuning.CELLS_PER_WAVELENGTH * 2 * layout.scaling.length / cells)
-            self.level = self.level._replace(
-                nepers=float(nepers(layout.wave, layout.box, shortest, layout.comm))
-            )
+            shortest = tuning.CELLS_PER_WAVELENGTH * 2 * layout.scaling.length / cells
+            self.level = self.level._replace(nepers=nepers(layout.wave, layout.box, shortest, layout.comm))
         noise_size, size = (rms(each[leading] * self.fading) for each in (self._std, traces))
         self.relative_noise = noise_size / max(size, 1e-300)
         useful = self._useful_cells(traces[leading])

@@ -90,6 +90,7 @@ class ContractionPlan:
         is_first = weights == self.attempts[0].weights
         first = "the paper's value" + ", raised for F or an open array" * (weights.strength > tuning.STRENGTH)
         mesh = "coarse, since the fit adds the detail" if self.hands_on else "from the data's bandwidth"
+        is_lossy = self.layout.wave.loss is not None
         choices = {
             "cells": Choice(self.cells, f"{mesh}, within what sensors and memory allow"),
             "lambda_": Choice(
@@ -98,9 +99,7 @@ class ContractionPlan:
             ),
             "eta": Choice(weights.eta if is_ours else None, "the paper's value, for the mean sound speed"),
             "x0": Choice(scaling.to_user(np.array(weights.x0)).tolist() if is_ours else None, "the centre"),
-            "epsilon": Choice(
-                weights.epsilon, f"{from_noise}, {'the loss ' * bool(self.data.level.nepers)}and the mesh"
-            ),
+            "epsilon": Choice(weights.epsilon, f"{from_noise}, {'the loss ' * is_lossy}and the mesh"),
             "pressure_weight": Choice(weights.pressure, from_noise),
             "derivative_weight": Choice(weights.normal_derivative, "from the noise in g against that in f"),
             "duration": Choice(

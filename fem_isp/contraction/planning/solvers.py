@@ -9,6 +9,7 @@ from fem_isp.contraction.linear.krylov import need_a_matrix, users_options
 from fem_isp.contraction.planning.tuning import EPSILON_PLATEAU
 from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.contraction.settings import Contraction
+from fem_isp.equation.wave import is_acoustic
 from fem_isp.geometry.boundary import is_on_a_box
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import InputError
@@ -69,16 +70,14 @@ class LinearSolvers:
         elif self.on_a_box and layout.dimension == 3:
             # In 2D the factors are cheap, and save more steps than they cost.
             self.names.append("tensor")
-        wave = layout.wave
-        if wave.westervelt is not None or (wave.loss is not None and wave.loss_order < 1):
+        if layout.wave.westervelt is not None or (is_acoustic(layout.wave) and layout.wave.loss_order < 1):
             self.names = [name for name in self.names if name != "direct"]
-            if not self.names:
-                raise InputError(
-                    "`westervelt` changes the matrix in each iteration, and a `loss` of an order below 1 makes "
-                    "it dense in time, so it is never formed. That rules out `linear_solver='direct'`, "
-                    "`assembly='space-time'`, `petsc_options` for a matrix or PC, and hooks that are not a "
-                    "function of x times a function of t."
-                )
+        if not self.names:
+            raise InputError(
+                "with `westervelt`, or a `loss` of an order below 1, the matrix is never formed. That rules "
+                "out `linear_solver='direct'`, `assembly='space-time'`, `petsc_options` for a matrix or PC, "
+                "and hooks that are not a function of x times a function of t."
+            )
 
     def cost(self, solver: str, cells: int, epsilon: float = EPSILON_PLATEAU) -> Cost:
         size, ranks = self._layout.size(cells), self._layout.comm.size

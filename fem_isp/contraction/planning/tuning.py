@@ -63,8 +63,8 @@ _EPSILON_BOUNDS = (1e-5, 1e-3)  # Bounds on the regulariser's weight ε.
 # fineness: the cells that resolve signal in f, over the cells that the data's bandwidth needs.
 _FINENESS_POWER = 4
 _MAX_EPSILON_BOOST = 10.0  # A fine mesh raises ε by at most this factor; more would damp the signal too.
-# A loss raises ε by the factor by which it fades the mesh's shortest wave, up to this. On fine meshes, a third
-# of it lets 2% noise double the error, and three times it triples the error of traces without noise.
+# A loss raises ε by the factor by which it fades the mesh's shortest wave, up to this. On fine meshes, a
+# third of it lets 2% noise double the error, and three times it triples the error of traces without noise.
 _MAX_LOSS_BOOST = 30.0
 FULL_FINENESS = _MAX_EPSILON_BOOST ** (1 / _FINENESS_POWER)  #: The fineness at which ε stops growing.
 
@@ -75,7 +75,7 @@ class NoiseLevel(NamedTuple):
     Attributes:
         pressure: The noise in f over the signal, both weighted as in the functional.
         balance: The variance of f's noise over that of g's.
-        nepers: How much the loss fades the mesh's shortest wave, whose noise grows as much when that is undone.
+        nepers: How much the loss fades the mesh's shortest wave, and so amplifies its noise when undone.
     """
 
     pressure: float

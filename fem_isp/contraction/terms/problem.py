@@ -23,36 +23,26 @@ from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.contraction.terms.weights import Support, Weights
 from fem_isp.equation.mistakes import advice
-from fem_isp.equation.wave import (
-    WaveEquation,
-    coefficient_at,
-    forcing,
-    initial_velocity_at,
-    loss_at,
-    westervelt_at,
-)
+from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial_velocity_at, medium_at
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
 
 _START = 1  # The subdomain number that marks the measure at t = 0.
 # What Python's errors say when u or v, which are tuples, are taken for UFL.
 _SIGNS_OF_A_JET = ("Jet", "can't multiply sequence", "can only concatenate tuple")
-# The loss may be a map or jump, so its derivatives are central differences, over this step on the unit domain.
+# The loss may be a map or jump, so its derivatives are central differences over this step of the unit domain.
 # It is the distance between the Gauss points of the coarsest default mesh in 2D, which then miss no jump.
 _LOSS_STEP = 1 / 16
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One integral. Its ``integrand`` should be ``bilinear`` less ``linear``; a user's may fail to be.
-
-    ``bilinear`` is taken at u_n = 0, and ``varying`` is what another u_n adds to it.
-    """
+    """One integral. Its ``integrand`` should be ``bilinear`` less ``linear``; a user's may fail to be."""
 
     name: str
     integrand: Expr
     bilinear: Expr
-    varying: Expr
+    varying: Expr  #: What the iterate adds to ``bilinear``, which is taken at u_n = 0.
     linear: Expr
     degree: int
     at_start: bool
@@ -106,9 +96,8 @@ class Problem:
             force += symbols.number(0.0) * u_n.value
         medium, losses = c, [0, 0, 0] if wave.loss is None else self._losses(wave, comm)
         if wave.westervelt is not None:
-            c, steepening = functional.westervelt(
-                u_n, c, symbols.field(lambda x: westervelt_at(wave, x, comm))
-            )
+            beta = symbols.field(lambda x: medium_at(wave, "westervelt", x, comm))
+            c, steepening = functional.westervelt(u_n, c, beta)
             force += steepening
         self.residual = functional.wave_operator(u_n, c, losses.pop()) - force
         self.depends_on_iterate = holds(expand_derivatives(force), symbols.previous) and not elliptic
@@ -161,7 +150,7 @@ class Problem:
 
         def shifted(step: np.ndarray) -> Expr:
             unit = scaling.duration**wave.loss_order
-            return symbols.field(lambda x: loss_at(wave, x + scaling.length * step, comm) / unit)
+            return symbols.field(lambda x: medium_at(wave, "loss", x + scaling.length * step, comm) / unit)
 
         b, steps = shifted(np.zeros(1)), _LOSS_STEP * np.eye(symbols.dimension)
         sides = [(b, b) if isinstance(wave.loss, float) else (shifted(e), shifted(-e)) for e in steps]
