@@ -54,6 +54,7 @@ bench: setup
 	.venv/bin/python benchmarks/solvers.py
 	.venv/bin/python benchmarks/box.py
 	.venv/bin/python benchmarks/tensor.py
+	.venv/bin/python benchmarks/acoustic_ball.py
 	.venv/bin/python benchmarks/time_step.py
 	.venv/bin/python benchmarks/distance_sums.py
 	.venv/bin/python benchmarks/hosts.py

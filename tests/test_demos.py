@@ -92,6 +92,11 @@ def test_own_weight(demo, shared_path):
     assert (shared_path / "convergence.png").exists()
 
 
+def test_acoustics(demo):
+    lossless, tissue = errors(demo("acoustics", "--cells", 8))
+    assert 3 * tissue < lossless
+
+
 def test_memory(demo):
     without, with_memory = errors(demo("memory", "--cells", 16))
     assert with_memory < 1 < without

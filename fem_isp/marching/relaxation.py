@@ -49,7 +49,8 @@ def _per_step(order: float, lowest: float, highest: float) -> Relaxation:
         rates = np.append(fixed, spread[1:])
         decays = (2 - rates) / (2 + rates)
         table = Relaxation(decays, np.eye(count)).response(band) / size[:, None]
-        weights = np.linalg.lstsq(*(np.concatenate([z.real, z.imag]) for z in (table, exact / size)))[0]
+        left, right = (np.concatenate([z.real, z.imag]) for z in (table, exact / size))
+        weights = np.linalg.lstsq(left, right)[0]
         fit, error = Relaxation(decays, weights), np.abs(table @ weights - exact / size).max()
         if error < _ACCURACY and fit.response(everywhere).imag.min() > 0:
             return fit
