@@ -36,7 +36,7 @@ recording = fem_isp.simulate(source, tissue, sensors=sensors, t=t, noise=0.02, r
 settings = fem_isp.Contraction(cells=arguments.cells)
 for name, wave in (("lossless", fem_isp.WaveEquation(sound_speed=SPEED)), ("tissue", tissue)):
     result = fem_isp.reconstruct(recording, wave, contraction=settings, find_causes=False)
-    result.save(arguments.out / name)
     found, truth = result.image.values, fem_isp.sample(source, result.image.axes).values
     if MPI.COMM_WORLD.rank == 0:
         print(f"{name}: error {np.sqrt(np.nansum((found - truth) ** 2) / np.sum(truth**2)):.1%}")
+result.save(arguments.out)

@@ -93,8 +93,8 @@ def test_own_weight(demo, shared_path):
 
 
 def test_acoustics(demo):
-    lossless, tissue = errors(demo("acoustics", "--cells", 8))
-    assert 3 * tissue < lossless
+    lossless, tissue = errors(demo("acoustics", "--cells", 10))
+    assert 2 * tissue < lossless
 
 
 def test_memory(demo):

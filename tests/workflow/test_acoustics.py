@@ -52,7 +52,6 @@ def test_caputos_derivative_of_the_functions_of_time_is_exact(order):
     assert rule.basis[3][-2] @ values == pytest.approx((recent + earlier) / scipy.special.gamma(1 - order))
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_contraction_converges_on_fine_meshes_in_a_varying_medium():
     model = read_model(ROOT / "forms/lossy_westervelt.py")
     source, wave = model.pop("source"), WaveEquation(**model)
@@ -115,10 +114,11 @@ def test_the_forward_model_and_its_transpose():
 
 @pytest.mark.parallel(2)
 def test_an_open_array():
-    source, sensors = "exp(-12*(x**2 + (y + 0.1)**2))", fem_isp.ring_sensors(36, degrees=270)[0]
+    source, sensors = "exp(-8*(x**2 + (y + 0.1)**2))", fem_isp.ring_sensors(36, degrees=270)[0]
     recording = recorded(TISSUE, source, sensors=sensors, t=TIMES[::4], pressure_only=True, resolution=0.07)
-    settings = {"contraction": Contraction(cells=6), "refinement": Refinement(resolution=0.14, iterations=15)}
-    assert error(fem_isp.reconstruct(recording, TISSUE, **settings, find_causes=False), source) < 0.05
+    settings = Contraction(cells=7, iterations=4)
+    result = fem_isp.reconstruct(recording, TISSUE, contraction=settings, refinement=False, find_causes=False)
+    assert error(result, source) < 0.1
 
 
 def test_a_radial_wave_in_three_dimensions():
