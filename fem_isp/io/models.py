@@ -1,6 +1,8 @@
-"""Model files: Python that the user names, defining F, c and q in UFL."""
+"""Model files: Python that the user names, defining the equation in UFL."""
 
+import ast
 import dataclasses
+import logging
 import runpy
 import traceback
 from os import PathLike
@@ -9,6 +11,8 @@ from typing import Any
 
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.runtime.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 _NAMES = (*(field.name for field in dataclasses.fields(WaveEquation)), "source")
 
@@ -24,6 +28,10 @@ def read_model(path: str | PathLike[str]) -> dict[str, Any]:
         lines = [at.lineno for at in traceback.extract_tb(error.__traceback__) if at.filename == str(path)]
         where = f", line {lines[-1]}" if lines else ""
         raise InputError(f"the model {path}{where} failed with {type(error).__name__}: {error}") from error
+    # A damping F = -loss * u_t may well have its own variable of this name, which then occurs twice.
+    uses = sum(getattr(node, "id", None) == "loss" for node in ast.walk(ast.parse(path.read_bytes())))
+    if uses > 1 and "loss_order" not in names and names.pop("loss", None) is not None:
+        logger.warning("The model uses `loss` itself, so that is not taken for b unless `loss_order` is set")
     if not (found := {name: names[name] for name in _NAMES if name in names}):
         raise InputError(f"the model {path} defines none of: {', '.join(_NAMES)}")
     return found

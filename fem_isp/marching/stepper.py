@@ -3,6 +3,10 @@
 With a = (Δu + F) / c, a step is u⁺ − 2u + u⁻ = dt² (a + dt²/12 · Δa / c). The last term makes
 the linear waves fourth-order accurate and allows a step √3 times as long as the leapfrog's.
 Linear elements are second-order in space, and do without it.
+
+A loss puts Δ(u + b D^α u) in a. Westervelt's term turns the left side into the second difference of u − βu²,
+which is (1 − 2βu) e − 2β (u⁺ − u)(u − u⁻) − βe² for e = u⁺ − 2u + u⁻. Taking e² from the step before
+makes the step linear in u⁺, yet conserves its sum over time. Both terms are second-order.
 """
 
 import ctypes
@@ -15,11 +19,13 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
+from fem_isp.equation.acoustics import LEAST_INERTIA
 from fem_isp.equation.compiled import STATE_SIZE, compiled
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at
+from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at, is_acoustic, medium_at
 from fem_isp.marching.line import Sparse
 from fem_isp.marching.nodes import Nodes
+from fem_isp.marching.relaxation import Relaxation, fitted_relaxation
 from fem_isp.marching.rows import Rows, aligned_zeros, sparse_struct
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.native import Struct, load_together
@@ -60,7 +66,8 @@ class Stepper:
     """Marches one equation on one grid of nodes. Every method is collective.
 
     A state is an array (row, which array, place in the row), which steps change in place. Its arrays are u
-    with the layers' memory, the increment of u since the last step, and u_t if F uses it.
+    with the layers' memory, the increment of u since the last step, u_t if F uses it, and last those
+    that β and b need.
 
     Args:
         duration: The time to cover.
@@ -69,7 +76,7 @@ class Stepper:
         constants: Terminals of F, by which the transpose differentiates too.
 
     Attributes:
-        places: Where each array's value at each of this rank's nodes lies in a flattened state.
+        places: Where each array but those last has this rank's nodes, in a flattened state.
         taped_arrays: How many arrays of each step a tape holds.
     """
 
@@ -83,25 +90,33 @@ class Stepper:
         multiple_of: int = 1,
         constants: Sequence[Any] = (),
     ) -> None:
-        self.nodes, comm = nodes, nodes.comm
+        self.nodes, self.wave, comm = nodes, wave, nodes.comm
         self._fourth_order = nodes.lines[0].degree > 1
         self._library = load_together("step", _CODE, comm, ("-ffp-contract=fast",))
         self.rows = rows = Rows(nodes)
         self.forcing = NodalForcing(wave, rows.points, constants)
         self._forcing = compiled(self.forcing, rows.padded, comm)
-        self._arrays = 2 + self.forcing.uses[1]
-        self.taped_arrays = 0 if self.forcing.is_linear and not constants else self._arrays - 1
-        self.places = rows.places(self._arrays)[rows.own] + rows.width * np.arange(self._arrays)[:, None]
+        arrays, is_taped = 2 + self.forcing.uses[1], bool(constants) or not self.forcing.is_linear
+        self.taped_arrays = is_taped * (arrays - 1 + 3 * (wave.westervelt is not None))
 
         speed_squared = 1 / coefficient_at(wave, rows.points, comm)
         top_speed = np.sqrt(comm.allreduce(speed_squared.max(initial=0.0), op=MPI.MAX))
         longest = self._longest_step(duration, amplitude, speed_squared, top_speed)
-        self.steps = max(STENCIL, math.ceil(duration / longest - 1e-6))
-        self.steps += -self.steps % multiple_of
-        if self.steps > _MOST_STEPS:
-            raise InputError(f"the march needs {self.steps:.3g} steps: check the units of time and speed")
-        self.dt = dt = float(duration / self.steps)
+        self._set_acoustics()
+        self.relaxation = Relaxation(np.empty(0), np.empty(0))
+        while True:
+            self.steps = max(STENCIL, math.ceil(duration / longest - 1e-6))
+            self.steps += -self.steps % multiple_of
+            if self.steps > _MOST_STEPS:
+                units = "time and speed" if wave.loss is None else "time, speed and `loss`"
+                raise InputError(f"the march needs {self.steps:.3g} steps: check the units of {units}")
+            self.dt = dt = float(duration / self.steps)
+            if not is_acoustic(wave) or dt <= (stable := self._stable_step(duration, amplitude, top_speed)):
+                break
+            longest = 0.97 * stable
         self.times = dt * np.arange(self.steps + 1)
+        self._arrays = arrays + (wave.westervelt is not None) + self.relaxation.decays.size
+        self.places = rows.places(self._arrays)[rows.own] + rows.width * np.arange(arrays)[:, None]
 
         self._set_gain(dt**2 * speed_squared)
         velocity = initial_velocity_at(wave, rows.points, comm)
@@ -110,7 +125,8 @@ class Stepper:
         self._rings = aligned_zeros(_RINGS, rows.ring_size)
         self._scratch = aligned_zeros(_SCRATCH + STATE_SIZE + len(constants), rows.width)
         self._by_constants = np.zeros(len(constants))
-        self._by_log_gain: np.ndarray | None = None
+        # The transpose's sums at each node: the gradient in log(gain), in β and in b.
+        self._by_fields: list[np.ndarray | None] = [None] * 3
 
     def state(self, u: np.ndarray | None = None) -> np.ndarray:
         """Zero, but for u at this rank's nodes. A tangent starts so."""
@@ -187,12 +203,13 @@ class Stepper:
             self._forcing,
             *(self.dt, self._fourth_order / 12),
             *self._padded_gain,
+            *(*self._acoustics, *self.relaxation, self.relaxation.decays.size),
             *(self._rings, self._scratch, state),
             *(tape if tape and self.taped_arrays else (None, 0)),
             *(self.taped_arrays, is_tangent),
             *(each and sparse_struct(each.matrix) for each in (sensors, emitters)),
             *(each and each.values for each in (sensors, emitters)),
-            *(self._by_constants, self._by_log_gain),
+            *(self._by_constants, *self._by_fields),
         )
         function, exchanges = getattr(self._library, task), self.rows.exchanges(state)
         for first, last in calls:
@@ -207,6 +224,24 @@ class Stepper:
         self._gain = gain[self.rows.own]
         self._padded_gain = self.rows.padded(gain), bool((gain == gain[:1]).all())
 
+    def _set_acoustics(self) -> None:
+        """β and b as step.c reads them, and the largest magnitude of each."""
+        fields, comm = {"westervelt": self.wave.westervelt, "loss": self.wave.loss}, self.nodes.comm
+        values = {k: medium_at(self.wave, k, self.rows.points, comm) for k in fields if fields[k] is not None}
+        self._acoustics = [self.rows.padded(values[k]) if k in values else None for k in fields]
+        self._largest = [comm.allreduce(np.abs(values.get(k, 0)).max(initial=0), op=MPI.MAX) for k in fields]
+
+    def _stable_step(self, duration: float, amplitude: float, top_speed: float) -> float:
+        """With β and b. It fits the loss's variables to the present step, since the limit depends on them."""
+        highest = np.sqrt(sum(line.highest_eigenvalue for line in self.nodes.lines)) * top_speed
+        if self.wave.loss is not None:
+            # The grid suits the data's band, and is accurate up to a third of its own highest frequency.
+            self.relaxation = fitted_relaxation(self.wave.loss_order, 1 / duration, highest / 3, self.dt)
+        # The leapfrog's limit, for a wave that changes sign at each step and a focus that doubles u.
+        stiffness = 1 + self._largest[1] * max(self.relaxation.response(np.array([np.pi]))[0].real, 0.0)
+        inertia = max(1 - 4 * self._largest[0] * amplitude, 2 * LEAST_INERTIA)
+        return float(_COURANT * 2 / highest * np.sqrt(inertia / stiffness))
+
     def _first_correction(self) -> np.ndarray:
         """What fourth order adds to the increment dt·q at t = 0."""
         return self.dt / 6 * self._gain * self._velocity_laplacian
@@ -216,7 +251,8 @@ class Stepper:
     ) -> float:
         comm, lines = self.nodes.comm, self.nodes.lines
         highest = sum(line.highest_eigenvalue for line in lines) * top_speed**2
-        steps = [_COURANT * np.sqrt((12 if self._fourth_order else 4) / highest)]
+        limit = 12 if self._fourth_order and not is_acoustic(self.wave) else 4
+        steps = [_COURANT * np.sqrt(limit / highest)]
         rate = amplitude * np.sqrt(highest) / 10
         for fraction in np.linspace(-1, 1, 7) if any(self.forcing.uses[:2]) else ():
             state = [fraction * amplitude, fraction * rate, *[0.0] * len(lines)]

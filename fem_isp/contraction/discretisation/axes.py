@@ -24,7 +24,7 @@ type Matrices = Sequence[Sequence[Banded]]
 
 
 class TimeRule(NamedTuple):
-    """A quadrature in time. ``basis[k]`` holds the k-th derivative of each basis function at its times."""
+    """A quadrature in time. ``basis[k]`` holds each basis function's k-th derivative, or D^α for k = 3."""
 
     times: np.ndarray
     weights: np.ndarray

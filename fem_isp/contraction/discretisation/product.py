@@ -9,6 +9,7 @@ import scipy.sparse
 from dolfinx import la
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.special import gamma
 
 from fem_isp.contraction.discretisation.axes import BoxRule, TimeRule
 from fem_isp.contraction.discretisation.space import HermiteSpace
@@ -18,7 +19,7 @@ type Sparse = scipy.sparse.csr_array
 
 
 class Kronecker(NamedTuple):
-    """S ⊗ T, where S is this rank's contribution. ``order`` counts the derivatives in time in T."""
+    """S ⊗ T, where S is this rank's contribution. ``order`` counts T's derivatives in time, but not D^α."""
 
     space: Sparse
     time: Sparse
@@ -52,7 +53,7 @@ class ProductSpace:
             self._box_rules[degree] = BoxRule(self.space, degree)
         return self._box_rules[degree]
 
-    def time_rule(self, degree: int | None) -> TimeRule:
+    def time_rule(self, degree: int | None, loss_order: float | None = None) -> TimeRule:
         """Gauss's rule of this degree; for None, the value at t = 0."""
         time, times, weights = self.time, np.zeros(1), np.ones(1)
         if degree is not None:
@@ -60,7 +61,19 @@ class ProductSpace:
             times = (time.grid.axes[0][:-1, None] + time.spacing * points.T).ravel()
             weights = np.resize(time.spacing * weights, times.size)
         basis = [time.tabulate(times[:, None], derivative=(k,)).toarray() for k in range(3)]
+        if loss_order:
+            basis.append(basis[1] if loss_order == 1 else self._caputo(times, loss_order))
         return TimeRule(times, weights, basis)
+
+    def _caputo(self, times: np.ndarray, order: float) -> np.ndarray:
+        """D^α of each function of time. A jump at s in its k-th derivative adds that of (t − s)^k / k!."""
+        starts, half, tabulate = self.time.grid.axes[0][:-1], self.time.spacing[0] / 2, self.time.tabulate
+        slope = tabulate(np.zeros((1, 1)), derivative=(1,)).toarray()
+        second, third = (tabulate(starts[:, None] + half, derivative=(k,)).toarray() for k in (2, 3))
+        jumps = {1: slope, 2: second - half * third, 3: np.diff(third, axis=0, prepend=0)}
+        jumps[2][1:] -= (second + half * third)[:-1]
+        since = np.maximum(times[:, None] - starts, 0)
+        return sum(since[:, : len(j)] ** (k - order) / gamma(k + 1 - order) @ j for k, j in jumps.items())
 
     def vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((self._owned, self.size), bsize=self.block_size, comm=self.comm)

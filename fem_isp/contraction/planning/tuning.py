@@ -63,6 +63,9 @@ _EPSILON_BOUNDS = (1e-5, 1e-3)  # Bounds on the regulariser's weight ε.
 # fineness: the cells that resolve signal in f, over the cells that the data's bandwidth needs.
 _FINENESS_POWER = 4
 _MAX_EPSILON_BOOST = 10.0  # A fine mesh raises ε by at most this factor; more would damp the signal too.
+# A loss raises ε by the factor by which it fades the mesh's shortest wave, up to this. On fine meshes, a
+# third of it lets 2% noise double the error, and three times it triples the error of traces without noise.
+_MAX_LOSS_BOOST = 30.0
 FULL_FINENESS = _MAX_EPSILON_BOOST ** (1 / _FINENESS_POWER)  #: The fineness at which ε stops growing.
 
 
@@ -72,10 +75,12 @@ class NoiseLevel(NamedTuple):
     Attributes:
         pressure: The noise in f over the signal, both weighted as in the functional.
         balance: The variance of f's noise over that of g's.
+        nepers: How much the loss fades the mesh's shortest wave, and so amplifies its noise when undone.
     """
 
     pressure: float
     balance: float
+    nepers: float = 0.0
 
 
 def fading(t: np.ndarray) -> np.ndarray:
@@ -153,7 +158,9 @@ def choose_weights(
     share = np.clip(noise.balance, *_DERIVATIVE_SHARES)
     weak, strong = (slope * variance for slope in _EPSILON_SLOPES)
     for_fineness = np.clip(fineness**_FINENESS_POWER, 1, _MAX_EPSILON_BOOST)
-    epsilon = np.clip(max(min(weak, EPSILON_PLATEAU), strong) * for_fineness, *_EPSILON_BOUNDS)
+    for_loss = np.exp(min(noise.nepers, np.log(_MAX_LOSS_BOOST)))
+    epsilon = max(max(min(weak, EPSILON_PLATEAU), strong) * for_fineness, _EPSILON_BOUNDS[0])
+    epsilon = min(epsilon * for_loss, _EPSILON_BOUNDS[1])
     # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
     # wave takes from the centre to the boundary.
     epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - shape.strength * shape.eta * slowness**2), -25, 0))
