@@ -16,6 +16,7 @@ import fem_isp
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("out/strong_wave"))
+parser.add_argument("--strength", type=float, default=150, help="F is minus this times sin u")
 parser.add_argument("--width", type=float, default=0.06, help="of the ridges")
 parser.add_argument("--growth", type=float, default=0.1, help="by which the rival lengthens its record")
 parser.add_argument("--steps", type=int, default=15, help="that the rival takes with each length")
@@ -27,7 +28,7 @@ least_squares = runpy.run_path(Path(__file__).parents[1] / "benchmarks/least_squ
 ridge = f"5*exp(-(({{}})/{arguments.width})**2 - (({{}})/0.45)**4)"
 ridges = ridge.format("y - 0.3 + 0.6*x**2", "x"), ridge.format("x - 0.15 + 0.5*y", "y + 0.1")
 source = f"6*exp(-9*(x**2 + (y + 0.05)**2)) + max({', '.join(ridges)})"
-wave, sensors = fem_isp.WaveEquation("-150*sin(u)"), fem_isp.ring_sensors(160)[0]
+wave, sensors = fem_isp.WaveEquation(f"-{arguments.strength}*sin(u)"), fem_isp.ring_sensors(160)[0]
 t = np.linspace(0, 2.4, 121)
 recording = fem_isp.simulate(source, wave, sensors=sensors, t=t, noise=0.02, resolution=arguments.width / 5)
 

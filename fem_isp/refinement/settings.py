@@ -35,8 +35,8 @@ class Refinement:
         start: ``"contraction"``, or ``"zero"`` to skip the contraction.
         phase: The turn, in degrees, that the sensors give to every frequency: 0 for plain pressure, 180
             for inverted polarity, 90 for a time derivative. By default it is found by focusing.
-        delays: Whether a measured scan gets travel times along straight rays: through the speed map that is
-            given, or else found from the scan. With False, a map is marched through, and one speed is kept.
+        delays: Whether measured traces get travel times along straight rays: through the speed map that is
+            given, or else found from the data. With False, a map is marched through, and one speed is kept.
 
     Raises:
         InputError: If a setting is out of range.
