@@ -105,7 +105,7 @@ def test_memory(demo):
 def test_strong_wave(demo, shared_path):
     mild = "--strength", 5, "--width", 0.3, "--growth", 0.8, "--steps", 1
     rival, _, ours = errors(demo("strong_wave", *mild))
-    assert ours < 5 < rival and (shared_path / "strong_wave.png").exists()
+    assert ours < 2 < rival and (shared_path / "strong_wave.png").exists()
 
 
 def test_vessels(demo, shared_path):

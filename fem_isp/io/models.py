@@ -28,9 +28,10 @@ def read_model(path: str | PathLike[str]) -> dict[str, Any]:
         lines = [at.lineno for at in traceback.extract_tb(error.__traceback__) if at.filename == str(path)]
         where = f", line {lines[-1]}" if lines else ""
         raise InputError(f"the model {path}{where} failed with {type(error).__name__}: {error}") from error
-    # A damping F = -loss * u_t may well have its own variable of this name, which then occurs twice.
-    uses = sum(getattr(node, "id", None) == "loss" for node in ast.walk(ast.parse(path.read_bytes())))
-    if uses > 1 and "loss_order" not in names and names.pop("loss", None) is not None:
+    # A damping F = -loss * u_t may well read a variable or a function of this name, which is then not b.
+    nodes = ast.walk(ast.parse(path.read_bytes()))
+    is_read = any(isinstance(n, ast.Name) and n.id == "loss" and isinstance(n.ctx, ast.Load) for n in nodes)
+    if is_read and "loss_order" not in names and names.pop("loss", None) is not None:
         logger.warning("The model uses `loss` itself, so that is not taken for b unless `loss_order` is set")
     if not (found := {name: names[name] for name in _NAMES if name in names}):
         raise InputError(f"the model {path} defines none of: {', '.join(_NAMES)}")

@@ -183,7 +183,8 @@ def plan_refinement(
     problem = FitProblem(recording, boundary, wave, region, spacing, comm, response, constants, delays)
     if settings.spreading == "3d" and recording.dimension < 3 and not problem.is_linear_pressure:
         raise InputError(
-            "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
+            "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F, `westervelt`, `loss` "
+            "or initial velocity"
         )
     outsides: tuple[str, ...] = ("free space",)
     if boundary.closed and not isinstance(boundary, Enclosure) and recording.normal_derivative is not None:

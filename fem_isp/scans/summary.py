@@ -73,6 +73,8 @@ def _of_focus(scan: Scan, found: Found) -> Choices:
     if found.guess:
         reason = "plain pressure fits best at it" if scan.is_speed_fitted else "it focuses best"
         reason += ", and it absorbs any small delay or error in the radius"
+        if found.delays and not focus.supports(scan.speed):
+            reason = "it focuses clearly only with the delays below"
         reason = reason if scan.is_speed_sure else "it is unsure: give the speed if you know it"
         unit = "in millimetres a microsecond, " * (found.guess == WATER / 1000)
         made["sound speed"] = Choice(float(scan.speed), f"{unit}{reason} (`sound_speed` overrides)")

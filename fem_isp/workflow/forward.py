@@ -123,7 +123,7 @@ class ForwardModel:
                 last call, that march is used again.
 
         Returns:
-            J, which maps flat sources to flat traces. With F = 0 and q = 0 it is the model itself.
+            J, which maps flat sources to flat traces. If F, β and q are 0, it is the model itself.
 
         Raises:
             InputError: If the source, or a vector given to J, has another shape, is not finite, or differs
@@ -194,7 +194,8 @@ def _model(recording: Recording, wave: WaveEquation, settings: Refinement, comm:
     in_3d = settings.spreading == "3d" and recording.dimension < 3
     if in_3d and not plan.is_linear_pressure:
         raise InputError(
-            "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F or initial velocity"
+            "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F, `westervelt`, `loss` "
+            "or initial velocity"
         )
     if plan.uniform_speed is None:
         return plan.marched_model(float(np.nanmax(np.abs(recording.pressure))), in_3d=in_3d)

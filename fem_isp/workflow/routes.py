@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 #: What counts as a scan, for messages.
 SCAN = (
     f"a scan: pressure alone, from {FEWEST_SENSORS} or more sensors, with {FEWEST_SAMPLES} or "
-    "more samples of a wave from the region, and no F or initial velocity"
+    "more samples of a wave from the region, and no F, `westervelt`, `loss` or initial velocity"
 )
 
 

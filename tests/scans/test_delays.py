@@ -11,6 +11,7 @@ from scan_family import body_scan, good_scan, judged
 
 import fem_isp
 from fem_isp import Refinement
+from fem_isp.scans import summary
 from fem_isp.scans.focusing.rays import Rays
 
 QUICK = Refinement(iterations=4, resolution=1.5e-4)
@@ -70,8 +71,14 @@ def test_a_given_speed_that_the_medium_cannot_have_is_kept_and_warned_of():
 
 def test_an_oval_ring_in_uniform_water_gets_no_tissue():
     truth = body_scan(57)
-    medium = judged(truth.recording, delays=True)[0].found.medium
+    scan = judged(truth.recording, delays=True)[0]
+    medium, focus = scan.found.medium, scan.found.one_speed
     assert medium.speeds is None and medium.numbers["ovalness"] == pytest.approx(truth.ovalness, abs=3e-5)
+
+    # Had one speed scored no more than chance, only the delays would speak for it.
+    chance = replace(focus, scores=focus.scores / focus.height, broad=0 * focus.broad)
+    said = summary.choices(replace(scan, found=replace(scan.found, one_speed=chance)))
+    assert "only with the delays" in said["sound speed"].reason
 
 
 def test_delays_that_make_discs_agree_but_sharpen_nothing_are_not_kept():

@@ -45,16 +45,18 @@ def test_a_broad_source_has_its_plain_fit_for_evidence():
 
 
 @pytest.mark.parametrize(
-    ("speed", "fires_late", "given", "warns"),
-    [(1500, False, None, True), (1500, True, None, False), (1500, False, 1500, False)],
+    ("unit", "fires_late", "given", "warns"),
+    [(1, False, None, True), (1, True, None, False), (1, False, 1500, False), (1e3, True, None, False)],
 )
-def test_a_late_spike_does_not_make_water_faster_than_it_can_be(scan, speed, fires_late, given, warns):
-    recording, late = scan(32, speed=speed, spike=False), 8
+def test_a_late_spike_does_not_make_water_faster_than_it_can_be(scan, unit, fires_late, given, warns):
+    """A ``unit`` of 1000 gives millimetres and microseconds."""
+    recording, late = scan(32, speed=1500, spike=False), 8
     t, pressure = recording.t, np.roll(recording.pressure, late * fires_late, axis=1)
     since = np.maximum(t - t[late], 0)
     pressure += 4 * np.ptp(pressure) * np.sin(2e7 * since) * np.exp(-since / 1.5e-7)
-    found, codes = judged(replace(recording, pressure=pressure), given)
-    assert bool(found.reading.delay) == fires_late and found.speed == pytest.approx(speed, abs=10)
+    recording = replace(recording, sensors=unit * recording.sensors, t=unit**2 * t, pressure=pressure)
+    found, codes = judged(recording, given)
+    assert bool(found.reading.delay) == fires_late and unit * found.speed == pytest.approx(1500, abs=10)
     assert codes == ["unsure-firing"] * warns
 
 

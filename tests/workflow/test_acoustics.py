@@ -149,12 +149,13 @@ def test_the_command(tmp_path, monkeypatch):
         assert main(f"reconstruct data.npz --out refused --loss {loss}".split()) != 0
 
 
-def test_a_model_files_own_variable_is_not_taken_for_the_loss(tmp_path, caplog):
-    damping = "loss = 0.5\ndef nonlinearity(x, t, u, u_t, grad_u): return -loss * u_t\n"
+@pytest.mark.parametrize(("own", "use"), [("loss = 0.5", "loss"), ("def loss(x): return 0.5", "loss(x)")])
+def test_a_model_files_own_variable_is_not_taken_for_the_loss(tmp_path, caplog, own, use):
+    damping = f"{own}\ndef nonlinearity(x, t, u, u_t, grad_u): return -{use} * u_t\n"
     (path := tmp_path / "model.py").write_text(damping)
     assert list(read_model(path)) == ["nonlinearity"] and "loss_order" in caplog.text
     path.write_text(damping + "loss_order = 1\n")
-    assert read_model(path)["loss"] == 0.5
+    assert "loss" in read_model(path)
 
 
 def test_zero_terms_leave_the_plain_equation():

@@ -81,6 +81,8 @@ def search(
         shifted = replace(reading.sinogram, t=reading.sinogram.t - spike)
         readings.insert(0, replace(reading, sinogram=shifted, delay=spike))
     pairs = [(each, each.focus(guess, others)) for each in readings]
+    if others and any(f.is_clear and abs(np.log(f.speed / others[0])) < SPEED_RANGE for _, f in pairs):
+        guess, is_given = others[0], False
     # The time of firing trades off against the speed. So where both times focus, the speed must decide.
     best = max(focus.merit(guess) for _, focus in pairs)
     pairs = [pair for pair in pairs if CLEARLY * pair[1].merit(guess) >= best] or pairs
@@ -89,8 +91,6 @@ def search(
     reading, focus = pairs.pop(chosen := int(np.argmin(misses)))
     is_doubtful = pairs and not is_given and (chosen or not misses[1])
     doubt = (pairs[0][0].delay, pairs[0][1].speed) if is_doubtful else None
-    if others and focus.is_clear and abs(np.log(focus.speed / others[0])) < SPEED_RANGE:
-        guess, is_given = others[0], False
     region, has_echoes = reading.source_region(focus, speed := guess if is_given else focus.speed)
     focus = reading.resolved(focus, region)
     return Found(reading, focus, focus, speed, None if is_given else guess, region, has_echoes, doubt)
