@@ -74,7 +74,7 @@ class DistanceSums:
         self._points = _in_3d((points - origin) / step).T.copy()
         self._sensors = _in_3d((sensors - origin) / step)
         self._first, self._step, self._shape = radii[0] / step, step, (len(sensors), radii.size)
-        self._nodes, self._shares = delays.stencil(points) if delays else np.empty((2, len(points), 0))
+        self._nodes, self._shares = delays.stencil(points) if delays else (points[:, :0], points[:, :0])
         self.set_detours(delays.detours if delays else np.empty((0, 0)))
 
     def set_detours(self, detours: np.ndarray) -> None:

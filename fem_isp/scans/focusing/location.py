@@ -143,6 +143,9 @@ class Brightness:
         if self.view.is_opposed and not self.view.sensors.is_volume:
             both, power = (gaussian_filter(part, 2 * _SMOOTHING) for part in (left._picture**2, left.power))
             found &= np.abs(both) > _MIN_AGREEMENT * power
+        else:
+            # What the model misses of the source inside has a halo, but is brightest inside.
+            found &= left.power > left.power[~is_outside].max(initial=0)
         return self._box(found) if found.any() else None
 
     def _box(self, found: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ type Field = Callable[[np.ndarray], np.ndarray]
 
 
 def even_axes(box: np.ndarray, points: int) -> tuple[np.ndarray, ...]:
-    return tuple(np.linspace(*bounds, round(points ** (1 / len(box)))) for bounds in box)
+    return tuple(np.linspace(low, high, round(points ** (1 / len(box)))) for low, high in box)
 
 
 class Rays:
