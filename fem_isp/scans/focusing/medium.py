@@ -51,7 +51,7 @@ class _Views:
         top = min(waves[1] * lowest, max(view.spectra.highest(np.inf), view.band[1]))
         signals = replace(view, sinogram=sinogram).signals(view.spectra.equalising, top, waves[0] * lowest)
         counts = np.ptp(view.region, axis=1) * SPACINGS_A_WAVELENGTH[0] * top / view.speed
-        self.axes = tuple(np.linspace(a, b, 2 + int(n)) for (a, b), n in zip(view.region, counts, strict=True))
+        self.axes = tuple(map(np.linspace, view.region[:, 0], view.region[:, 1], 2 + counts.astype(int)))
         self.sensors, self.wavenumber = sinogram.sensors[sinogram.mine], np.pi * top / view.speed
         radii, self._comm, self._shape = view.speed * signals.times, sinogram.comm, (-1, *rays.shape)
         self._rows, self._slopes = signals.values, np.gradient(signals.values, radii[1] - radii[0], axis=1)
