@@ -300,24 +300,35 @@ def against_least_squares():
         rows.append((method, *(f"{count} of {len(own) // len(kinds)}" for count in counts)))
     return f"""## Against conventional least squares
 
-`benchmarks/strong_family.py` makes {len(runs) // 3} seeded cases, none of which was used to tune a method. A *thin*
-source is two ridges, 4 to 8 tall, with Gaussian sections of σ = 0.03 to 0.05. A *broad* one is a dome, 3.5 to 6.5
-tall, and a *mixed* one has both. 192 sensors on the unit circle record f and g up to t = 2.5, with 2% noise. The data
-come from a Fourier method, which none of the three methods uses.
+`benchmarks/strong_family.py` makes {len(runs) // 3} seeded cases, on which no method was tuned. A *thin*
+source is two ridges, 4 to 8 tall, with Gaussian sections of σ = 0.03 to 0.05. A *broad* one is a dome, 3.5
+to 6.5 tall, and a *mixed* one has both. 192 sensors on the unit circle record f and g up to t = 2.5, with 2%
+noise. The data come from a Fourier method, which none of the three methods uses.
 
 The rival is `benchmarks/least_squares.py`: SciPy's L-BFGS from zero, on our own compiled model with its exact
-gradients. Its record grows by 0.1 every 15 steps, and the whole record gets 75 more. Its source is a Gaussian blur of
-its unknowns. It has three advantages that no user would have. It is told the kind of source, for its grid and its
-blur; it keeps the better of two blurs for a broad one; and it is stopped as soon as it is within 2% of the truth.
-Our two methods are given only F. The contraction alone is stopped after {comparison.PATIENCE} seconds.
+gradients. Its record grows by 0.1 every 15 steps, and the whole record gets 75 more. Its source is a Gaussian
+blur of its unknowns. It has three advantages that no user would have. It is told the kind of source, for its
+grid and its blur; it keeps the better of two blurs for a broad one; and it is stopped as soon as it is within
+2% of the truth. Our two methods are given only F. The contraction alone is stopped after
+{comparison.PATIENCE} seconds.
 
-Each cell gives the error of p, blue within 2%, and the processor time on one rank. "None" means no answer.
+Each cell gives the error of p, blue within 2%, and the processor time on one rank of a busy machine.
+"None" means no answer.
 
 {picture(figure, "against_least_squares")}
 
 {table(("within 2%", *kinds), rows)}
 
-CONCLUSION"""
+**For thin or mild sources the contraction is not needed.** Under −60 sin u the rival gets there on every
+kind, at a like cost. It misses stiffer thin sources, but our own fit, with its preconditioner and weights,
+finds [vessels under −300 sin u](performance.md#reference-recordings) from zero. `--refine-start zero` runs
+that fit.
+
+**For a broad source under a stiff F, it is.** Such a source hardly radiates, and the rival ends far from it.
+A coarse contraction finds it in seconds, where the contraction on its full mesh gives no answer in time.
+
+These are single draws, so they show the kinds of case, and no rate of success. A slower growth and a wider
+blur did not help the rival on a dome. Restarts, and continuation in F, were not tried."""
 
 
 INTRODUCTION = f"""# Verification
