@@ -325,7 +325,8 @@ finds [vessels under −300 sin u](performance.md#reference-recordings) from zer
 that fit.
 
 **For a broad source under a stiff F, it is.** Such a source hardly radiates, and the rival ends far from it.
-A coarse contraction finds it in seconds, where the contraction on its full mesh gives no answer in time.
+A coarse contraction finds it quickly, where the contraction on its full mesh gives no answer in time.
+Our default misses twice: narrowly on one thin source, and with a warning on the stiffest mixed one.
 
 These are single draws, so they show the kinds of case, and no rate of success. A slower growth and a wider
 blur did not help the rival on a dome. Restarts, and continuation in F, were not tried."""
