@@ -37,8 +37,6 @@ _WORTHWHILE = 5e-4
 _STATIONARY = 5e-4
 # A user's prior has an exact weight, unlike ours, so its minimum is sought until steps gain this little.
 _STATIONARY_IF_OWN = 1e-5
-# A fit that is cut short still counts as settled if its last five steps gained less than this share.
-_SETTLED = 0.02
 # While the misfit dwarfs the noise, each round divides the prior's weight by this factor.
 _RELAXATION = 8.0
 # A constant's effect on the traces is measured over this share of its range.
@@ -108,7 +106,7 @@ class Fit:
             (self._own_round if self._is_own else self._round)(state, limit)
             self.save(state)
         earlier = min(state.held_out[:-5], default=np.inf)
-        has_levelled = not self._is_own and min(state.held_out) > (1 - _SETTLED) * earlier
+        has_levelled = not self._is_own and min(state.held_out) > (1 - self._policy.settled) * earlier
         state.is_settled = state.is_settled or state.converged or has_levelled
 
     def prepare(self, state: FitState, until: int, moving: np.ndarray) -> None:

@@ -29,12 +29,14 @@ class FitPolicy:
     Attributes:
         least_move: With None, held-out samples judge each round of the fit. Otherwise all samples are fitted,
             and the last round is one that moves p by less than this share of itself for each step.
+        settled: A fit that is cut short counts as converged if its last five steps gained under this share.
         is_local: Whether the prior and the preconditioner follow how firmly the data hold each place.
         filters_always: Whether steps are preconditioned by wavenumber under any prior, not only a smooth one.
         closed_form_steps: A lower limit where the wave has a closed form, by its pairs of unknown and sensor.
     """
 
     least_move: float | None = None
+    settled: float = 0.1
     is_local: bool = False
     filters_always: bool = False
     closed_form_steps: StepLimit | None = None

@@ -31,9 +31,11 @@ from fem_isp.traces.recording import WATER, Recording
 # No mesh that the contraction can afford in 3D resolves more wavelengths than this across the array.
 _MOST_WAVELENGTHS = 40
 # Measured traces hold echoes and other clutter, which no sample can predict of another. So held-out samples
-# could not judge their fit, and it ends when the picture stops changing, which is soon.
+# could not judge their fit, and it ends when the picture stops changing, which is soon. Most of their misfit
+# is clutter that no step can lower, so even a small gain shows that the fit has further to go.
+_STEPS = StepLimit(6e8, 35, 120)
 _POLICY = FitPolicy(
-    least_move=3e-3, is_local=True, filters_always=True, closed_form_steps=StepLimit(6e8, 35, 120)
+    least_move=3e-3, settled=0.02, is_local=True, filters_always=True, closed_form_steps=_STEPS
 )
 
 
