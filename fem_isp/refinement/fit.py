@@ -59,17 +59,13 @@ class Fit:
         self._lattice, self._size = model.lattice, model.size
         self._slabs = Slabs(model.lattice.free, comm, model.size - model.lattice.size)
         self._model = SharedModel(model, self._slabs)
-        self._bounds = (
-            self._vector(0.0 if settings.nonnegative else -np.inf, -np.inf, [c.lower for c in constants]),
-            self._vector(np.inf, np.inf, [c.upper for c in constants]),
-        )
         self.save: Callable[[FitState], None] = lambda state: None
 
     def traces(self, unknowns: np.ndarray) -> np.ndarray:
         return self._model.traces(self._slabs.part(unknowns))
 
     def begin(self, start: np.ndarray) -> FitState:
-        self._start = start = self._slabs.whole(np.clip(self._slabs.part(start), *self._bounds))
+        self._start = start = self._slabs.whole(np.clip(self._slabs.part(start), *self._bounds(np.inf)))
         if self._blows_up(start):
             raise DivergenceError(
                 "the wave from the refinement's starting guess blew up: check F, or set `cutoff`"
@@ -90,6 +86,9 @@ class Fit:
             energies = self._misfit.energies(self.traces(state.current))
             pace = self._growth.following(state.end, energies, allowed - state.iterations)
             state.end, steps = self._slabs.comm.bcast(pace)
+            state.current = self._slabs.whole(
+                np.clip(self._slabs.part(state.current), *self._bounds(state.end))
+            )
             if steps:
                 logger.info("  fitting the record up to t = %.3g", state.end)
                 self._model.use_samples(self._misfit.end_at(state.end, self._growth.stride))
@@ -172,6 +171,16 @@ class Fit:
         state.round_ends.append(state.iterations)
         state.converged = state.converged or is_stuck
 
+    def _is_bounded(self, end: float) -> bool:
+        """p ≥ 0 waits for the whole record, since it rules out the preconditioner that each length needs."""
+        return self._settings.nonnegative and end == np.inf
+
+    def _bounds(self, end: float) -> tuple[np.ndarray, np.ndarray]:
+        lower = self._vector(
+            0.0 if self._is_bounded(end) else -np.inf, -np.inf, [c.lower for c in self._constants]
+        )
+        return lower, self._vector(np.inf, np.inf, [c.upper for c in self._constants])
+
     def _blows_up(self, unknowns: np.ndarray) -> bool:
         return self._slabs.comm.bcast(not self._misfit.value(self.traces(unknowns))[0] < BLOWN_UP)
 
@@ -197,8 +206,8 @@ class Fit:
             self.save(state)
             return is_over(values)
 
-        start = self._slabs.part(state.current)
-        return objective is None or objective.descend(objective, start, self._bounds, moving, after_step)
+        start, bounds = self._slabs.part(state.current), self._bounds(state.end)
+        return objective is None or objective.descend(objective, start, bounds, moving, after_step)
 
     def _objective(self, state: FitState, *, is_exact: bool = False) -> Objective | None:
         """That of a round which starts now; None if the data do not feel p."""
@@ -215,7 +224,7 @@ class Fit:
         is_incoming = self._vector(0.0, 1.0, np.zeros(len(self._constants)))
         incoming = slabs.sum(is_incoming * noise_gradient**2) / max(slabs.sum(is_incoming), 1)
         scale = np.sqrt(self._vector(curvature.diagonal, incoming, self._constants_curvature(state, traces)))
-        filters = not self._settings.nonnegative and (
+        filters = not self._is_bounded(state.end) and (
             isinstance(prior, Smooth) or self._policy.filters_always
         )
         return Objective(model, misfit, prior, curvature, scale, filters=filters)

@@ -55,6 +55,7 @@ def tikhonov(image):
 def test_it_grows_under_any_prior(options):
     result = reconstruct(recorded(spikes(0)), WAVE, refinement=dataclasses.replace(FROM_ZERO, **options))
     assert result.report["refinement"]["growth_iterations"] and error(result.image, spikes(0)) < 0.05
+    assert (np.nanmin(result.image.values) >= 0) == ("nonnegative" in options)
 
 
 def test_marches_stop_at_the_samples_in_use(monkeypatch):
