@@ -14,7 +14,7 @@ def system_for(sensors, normals, t, wave, cells, comm, **settings):
     system = domain.system(cells)
 
     def define(weights, present, *, elliptic=False):
-        problem = Problem(wave, domain.scaling, weights, settings, comm, elliptic=elliptic)
+        problem = Problem(wave, domain.scaling, weights, settings, domain.box, comm, elliptic=elliptic)
         system.define(problem, present, lambda traces: traces, on_mesh=settings.assembly == "space-time")
 
     return system, domain, define

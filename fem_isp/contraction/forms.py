@@ -21,7 +21,8 @@ class Forms:
     express, so they come assembled. ``Solver`` makes this object, and all its members are collective.
 
     Attributes:
-        a: The UFL form of the residual, the regulariser, the initial velocity and your own terms.
+        a: The UFL form of the residual, the regulariser, the initial velocity and your own terms. Under β it
+            holds ``iterate``, and must be assembled anew in each iteration.
         L: Their right-hand side, with F taken at ``iterate``.
         iterate: u_n, a ``Function`` of the forms' space. Its values are in the user's unit of pressure.
     """

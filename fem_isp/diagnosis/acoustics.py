@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_isp.diagnosis.finding import Finding
-from fem_isp.equation.acoustics import degeneracy, nepers, shock
+from fem_isp.equation.acoustics import degeneracy, least_inertia, nepers, shock
 from fem_isp.geometry.box import bounding_box
 from fem_isp.geometry.image import grid_points
 from fem_isp.planning.outcome import Outcome
@@ -24,7 +24,7 @@ def of_recording(plan: Plan) -> Iterator[Finding]:
     wave, sensors, f, t = survey.wave, survey.recording.sensors, survey.recording.pressure, survey.recording.t
     box, finest = bounding_box(sensors), survey.finest_wavelength
     if wave.westervelt is not None:
-        if words := degeneracy(wave, sensors, f.T, comm):
+        if words := degeneracy(least_inertia(wave, sensors, f.T, comm)):
             yield Finding("equation-degenerate", f"At the sensors, {words}.", _UNITS)
         spacing = mesh.layout.scaling.length / mesh.cells if mesh else 0.0
         spacing = plan.refinement.problem.resolution if plan.refinement else spacing
@@ -38,19 +38,20 @@ def of_recording(plan: Plan) -> Iterator[Finding]:
 
 
 def of_solution(outcome: Outcome) -> Iterator[Finding]:
-    """In the source; and at all times if the contraction gave it, since a focus may be higher. Collective."""
+    """At all times, since a focus may be higher than the source. Collective."""
     plan, contracted, fit = outcome.plan, outcome.contracted, outcome.refined
     if plan.survey.wave.westervelt is None:
         return
     if fit and outcome.chosen == "refinement":
-        splines, box = [fit.source], fit.plan.problem.region
+        least = fit.least_inertia
     else:
         assert contracted is not None
-        splines, box = [*map(contracted.solution.at, contracted.solution.times)], contracted.plan.layout.box
-    axes = tuple(np.linspace(low, high, 200 if len(box) < 3 else 40) for low, high in box)
-    points, boundary = grid_points(axes), plan.enclosure or plan.survey.boundary
-    inside = (boundary.signed_distance(points) <= 0) | (not boundary.closed)
-    u = np.array([each.on_axes(axes).ravel()[inside] for each in splines])
+        solution, box = contracted.solution, contracted.plan.layout.box
+        axes = tuple(np.linspace(low, high, 200 if len(box) < 3 else 40) for low, high in box)
+        points, boundary = grid_points(axes), plan.enclosure or plan.survey.boundary
+        inside = (boundary.signed_distance(points) <= 0) | (not boundary.closed)
+        u = np.array([solution.at(t).on_axes(axes).ravel()[inside] for t in solution.times])
+        least = least_inertia(plan.survey.wave, points[inside], u, plan.job.comm)
     # A coarse mesh blunts the peak, and so can make 1 − 2βu seem twice its limit.
-    if words := degeneracy(plan.survey.wave, points[inside], u, plan.job.comm, margin=2):
+    if words := degeneracy(least, margin=2):
         yield Finding("equation-degenerate", f"In the result, {words}.", _UNITS)

@@ -28,7 +28,7 @@ class NodalForcing:
 
     def __init__(self, wave: WaveEquation, points: np.ndarray, constants: Sequence[Any] = ()) -> None:
         value, self._inputs, has_higher = local_forcing(wave, points.shape[1])
-        self._points, self.constants, symbols = points, constants, self._inputs[1:]
+        self.points, self.constants, symbols = points, constants, self._inputs[1:]
         variables = {symbol: ufl.variable(symbol) for symbol in (*symbols, *constants)}
         varying = ufl.replace(value, variables)
         slopes = [expand_derivatives(ufl.diff(varying, entry)) for entry in variables.values()]
@@ -52,7 +52,7 @@ class NodalForcing:
     def reread(self) -> None:
         """Take the present values of F's Constants and Functions. Collective if it holds a Function."""
         self.value_program, self.slopes_program = (
-            Pointwise(each, self._inputs, lambda terminal: terminal_values(terminal, self._points))
+            Pointwise(each, self._inputs, lambda terminal: terminal_values(terminal, self.points))
             for each in self._expressions
         )
 
@@ -65,3 +65,9 @@ class NodalForcing:
             slope if np.isfinite(np.sum(slope)) else np.nan_to_num(slope, posinf=0.0, neginf=0.0)
             for slope in self.slopes_program(t, *state)
         ]
+
+    def rates(self, t: float, amplitude: float, rate: float, speed_squared: np.ndarray) -> np.ndarray:
+        """The largest |∂F/∂u| / c and |∂F/∂u_t| / c, (2, 7), at states up to ±(amplitude, rate)."""
+        flat = [0.0] * self.points.shape[1]
+        states = [self.slopes(t, [share * amplitude, share * rate, *flat]) for share in np.linspace(-1, 1, 7)]
+        return np.array([[np.max(np.abs(s[k]) * speed_squared, initial=0.0) for s in states] for k in (0, 1)])

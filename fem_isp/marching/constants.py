@@ -9,10 +9,13 @@ from fem_isp.equation.compiled import compiled
 from fem_isp.equation.wave import WaveEquation, coefficient_at, medium_at
 from fem_isp.marching.nodes import Nodes
 from fem_isp.marching.stepper import Stepper
+from fem_isp.marching.timing import Amplitude
 
 # A field may be a function of arrays, which UFL cannot differentiate. Central differences over this share of
 # a constant's range are right to about ten digits.
 _DIFFERENCE = 1e-6
+# The fields that may hold constants, in step.c's order, and the arrays that each then adds to a tape.
+_TAPED = {"coefficient": 2, "westervelt": 0, "loss": 1}
 
 
 class Bounded(NamedTuple):
@@ -40,7 +43,7 @@ class ParametrisedStepper(Stepper):
         nodes: Nodes,
         wave: WaveEquation,
         duration: float,
-        amplitude: float,
+        amplitude: float | Amplitude,
         constants: Sequence[Bounded],
     ) -> None:
         super().__init__(nodes, wave, duration, amplitude, constants=[each.symbol for each in constants])
@@ -48,8 +51,8 @@ class ParametrisedStepper(Stepper):
         self._lower, self._upper = np.array([(each.lower, each.upper) for each in constants], float).T
         # At values that are in no way special, so that no slope vanishes by chance.
         shares = np.random.default_rng(0).uniform(0.2, 0.8, len(constants))
-        for k, taped in enumerate((2, 0, 1)):
-            slopes = self._slopes(k, self._lower + shares * (self._upper - self._lower))
+        for k, (field, taped) in enumerate(_TAPED.items()):
+            slopes = self._slopes(field, self._lower + shares * (self._upper - self._lower))
             if nodes.comm.allreduce(np.count_nonzero(slopes)):
                 self._by_fields[k] = self.rows.padded(np.zeros(len(self.rows.points)))
                 self.taped_arrays += taped
@@ -73,21 +76,22 @@ class ParametrisedStepper(Stepper):
     def constants_gradient(self, dual: np.ndarray) -> np.ndarray:
         """This rank's share of ∂J/∂(constants), once the adjoint march has come back to ``dual`` at t = 0."""
         gradient, from_start = self._by_constants, dual.ravel()[self.places[1]] * self._first_correction()
-        for k, sums in enumerate(self._by_fields):
+        for field, sums in zip(_TAPED, self._by_fields, strict=True):
             if sums is not None:
-                by_field = sums[:, : self.rows.count].ravel()[self.rows.own] + (k == 0) * from_start
-                gradient = gradient + self._slopes(k, self._values) @ by_field
+                by_field = sums[:, : self.rows.count].ravel()[self.rows.own]
+                by_field = by_field + from_start if field == "coefficient" else by_field
+                gradient = gradient + self._slopes(field, self._values) @ by_field
         return gradient
 
-    def _slopes(self, field: int, values: np.ndarray) -> np.ndarray:
+    def _slopes(self, field: str, values: np.ndarray) -> np.ndarray:
         """Of −log c, β or b, by each constant, at the nodes."""
-        wave, part, at = self.wave, (None, "westervelt", "loss")[field], (self.nodes.points, self.nodes.comm)
+        wave, at, is_c = self.wave, (self.nodes.points, self.nodes.comm), field == "coefficient"
         before, slopes = values_of(self.constants), []
         for k, step in enumerate(np.diag(_DIFFERENCE * (self._upper - self._lower))):
             ends, sampled = np.clip([values - step, values + step], self._lower, self._upper), []
             for end in ends:
                 assign(self.constants, end)
-                sampled.append(medium_at(wave, part, *at) if part else -np.log(coefficient_at(wave, *at)))
+                sampled.append(-np.log(coefficient_at(wave, *at)) if is_c else medium_at(wave, field, *at))
             slopes.append((sampled[1] - sampled[0]) / (ends[1, k] - ends[0, k]))
         assign(self.constants, before)
         return np.array(slopes)

@@ -14,7 +14,8 @@ from fem_isp.geometry.box import bounding_box, widened
 from fem_isp.geometry.scattered import fill_gaps, local_fit
 from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.sampling import resampling
-from fem_isp.marching.stepper import STENCIL, Stepper
+from fem_isp.marching.stepper import Stepper
+from fem_isp.marching.timing import STENCIL
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.traces.noise import bridged
 

@@ -7,7 +7,8 @@ import scipy.sparse
 from mpi4py import MPI
 
 from fem_isp.marching.line import Sparse
-from fem_isp.marching.stepper import STENCIL, Signals, Stepper
+from fem_isp.marching.stepper import Signals, Stepper
+from fem_isp.marching.timing import STENCIL
 
 
 def record(

@@ -60,8 +60,8 @@ struct march {
   double *by_constants, *by_log_gain, *by_westervelt, *by_loss;
 };
 
-/* Rows of `scratch`. The slopes come last, since their number varies. */
-enum { SUM, TERM, GRADIENT, GRADIENT_ABOUT = GRADIENT + 3, SLOPES = GRADIENT_ABOUT + 3 };
+/* Rows of `scratch`. The first keeps the least 1 - 2βu. The slopes come last, since their number varies. */
+enum { LEAST, SUM, TERM, GRADIENT, GRADIENT_ABOUT = GRADIENT + 3, SLOPES = GRADIENT_ABOUT + 3 };
 /* The rings. The transpose has one more for each component of the gradient. */
 enum { PUSH, TOTAL, FLUX, LOSSY = TOTAL };
 
@@ -207,7 +207,7 @@ APART void relax(const struct march *m, whole n, whole row) {
 APART double *steepen(const struct march *m, whole n, whole row, const double *push) {
   const whole at = m->rows->in_nodes[row], size = m->rows->nodes_size;
   const double *u = state(m, U, row), *d = state(m, INCREMENT, row), *beta = m->westervelt + at, part = share(n);
-  double *e = added(m, 0, row);
+  double *e = added(m, 0, row), *least = scratch(m, LEAST);
   if (m->is_tangent) {
     const double *u0 = tape(m, n, 0) + at, *d0 = taped(m, n, 0) + at, *e0 = d0 + size, *e1 = e0 + size;
     EACH_NODE e[i] = (push[i] + 2 * beta[i] * ((2 * d0[i] + part * e1[i]) * d[i] + e1[i] * u[i] + e0[i] * e[i])) /
@@ -215,7 +215,11 @@ APART double *steepen(const struct march *m, whole n, whole row, const double *p
     return e;
   }
   if (m->tape) copy(taped(m, n, 1) + at, e, m->rows->count);
-  EACH_NODE e[i] = (push[i] + beta[i] * (2 * d[i] * d[i] + e[i] * e[i])) / (1 - 2 * beta[i] * (u[i] + part * d[i]));
+  EACH_NODE {
+    const double inertia = 1 - 2 * beta[i] * (u[i] + part * d[i]);
+    e[i] = (push[i] + beta[i] * (2 * d[i] * d[i] + e[i] * e[i])) / inertia;
+    least[i] = inertia < least[i] ? inertia : least[i];
+  }
   if (m->tape) copy(taped(m, n, 2) + at, e, m->rows->count);
   return e;
 }

@@ -19,31 +19,19 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
-from fem_isp.equation.acoustics import LEAST_INERTIA
 from fem_isp.equation.compiled import STATE_SIZE, compiled
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at, is_acoustic, medium_at
+from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at, medium_at
 from fem_isp.marching.line import Sparse
 from fem_isp.marching.nodes import Nodes
-from fem_isp.marching.relaxation import Relaxation, fitted_relaxation
 from fem_isp.marching.rows import Rows, aligned_zeros, sparse_struct
-from fem_isp.runtime.errors import InputError
+from fem_isp.marching.timing import Amplitude, steps_needed
 from fem_isp.runtime.native import Struct, load_together
 
-# The share of the stability limit that a step takes.
-_COURANT = 0.8
-#: Samples are interpolated from this many steps, so no march has fewer.
-STENCIL = 8
-# More than this means wrong units.
-_MOST_STEPS = 1_000_000
-# F's terms are second-order only, so a step is at most these shares of 1/ω (a spring) and 1/γ (damping).
-_SPRING, _DAMPING = 0.1, 0.03
-# Those rates are taken at states that may never occur, so they shorten the step by this factor at most.
-_STIFFEST = 8
 # Python sees a signal only between calls of C, so a call takes at most this many node-steps, or one step.
 _WORK_OF_A_CALL = 20_000_000
 # The rings of step.c, and the rows of its scratch that come before F's slopes.
-_RINGS, _SCRATCH = 5, 8
+_RINGS, _SCRATCH = 5, 9
 
 _CODE = Path(__file__).with_name("step.c").read_text(encoding="utf-8")
 
@@ -71,7 +59,7 @@ class Stepper:
 
     Args:
         duration: The time to cover.
-        amplitude: The size of u to expect, which bounds the step where F is stiff.
+        amplitude: The source's peak, or else the size of u to expect. It bounds the step under F and β.
         multiple_of: What the number of steps must be a multiple of.
         constants: Terminals of F, by which the transpose differentiates too.
 
@@ -85,7 +73,7 @@ class Stepper:
         nodes: Nodes,
         wave: WaveEquation,
         duration: float,
-        amplitude: float,
+        amplitude: float | Amplitude,
         *,
         multiple_of: int = 1,
         constants: Sequence[Any] = (),
@@ -101,24 +89,17 @@ class Stepper:
 
         speed_squared = 1 / coefficient_at(wave, rows.points, comm)
         top_speed = np.sqrt(comm.allreduce(speed_squared.max(initial=0.0), op=MPI.MAX))
-        longest = self._longest_step(duration, amplitude, speed_squared, top_speed)
-        self._set_acoustics()
-        self.relaxation = Relaxation(np.empty(0), np.empty(0))
-        while True:
-            self.steps = max(STENCIL, math.ceil(duration / longest - 1e-6))
-            self.steps += -self.steps % multiple_of
-            if self.steps > _MOST_STEPS:
-                units = "time and speed" if wave.loss is None else "time, speed and `loss`"
-                raise InputError(f"the march needs {self.steps:.3g} steps: check the units of {units}")
-            self.dt = dt = float(duration / self.steps)
-            if not is_acoustic(wave) or dt <= (stable := self._stable_step(duration, amplitude, top_speed)):
-                break
-            longest = 0.97 * stable
+        amplitude = amplitude if isinstance(amplitude, Amplitude) else Amplitude.of_source(amplitude)
+        self.steps, self.relaxation = steps_needed(
+            wave, self.forcing, speed_squared, nodes.lines, duration, amplitude, comm, multiple_of
+        )
+        self.dt = dt = float(duration / self.steps)
         self.times = dt * np.arange(self.steps + 1)
         self._arrays = arrays + (wave.westervelt is not None) + self.relaxation.decays.size
         self.places = rows.places(self._arrays)[rows.own] + rows.width * np.arange(arrays)[:, None]
 
         self._set_gain(dt**2 * speed_squared)
+        self._set_acoustics()
         velocity = initial_velocity_at(wave, rows.points, comm)
         self._velocity, self._velocity_laplacian = velocity[rows.own], rows.laplacian(velocity)
         self._grid = rows.struct(self._arrays), *rows.operators(top_speed, dt)
@@ -137,11 +118,15 @@ class Stepper:
 
     def start(self, source: np.ndarray) -> np.ndarray:
         """The state at t = 0."""
-        state = self.state(source)
+        state, self._scratch[0] = self.state(source), 1.0
         if self._velocity.any() or self._velocity_laplacian.any():
             state.ravel()[self.places[1]] = self.dt * self._velocity + self._first_correction()
             state.ravel()[self.places[2:]] = self._velocity
         return state
+
+    def least_inertia(self) -> float:
+        """The least value of 1 − 2βu at any node and step since the last ``start``."""
+        return self.nodes.comm.allreduce(float(self._scratch[0].min()), op=MPI.MIN)
 
     def u(self, state: np.ndarray) -> np.ndarray:
         """At this rank's nodes."""
@@ -225,40 +210,13 @@ class Stepper:
         self._padded_gain = self.rows.padded(gain), bool((gain == gain[:1]).all())
 
     def _set_acoustics(self) -> None:
-        """β and b as step.c reads them, and the largest magnitude of each."""
-        fields, comm = {"westervelt": self.wave.westervelt, "loss": self.wave.loss}, self.nodes.comm
-        values = {k: medium_at(self.wave, k, self.rows.points, comm) for k in fields if fields[k] is not None}
-        self._acoustics = [self.rows.padded(values[k]) if k in values else None for k in fields]
-        self._largest = [comm.allreduce(np.abs(values.get(k, 0)).max(initial=0), op=MPI.MAX) for k in fields]
-
-    def _stable_step(self, duration: float, amplitude: float, top_speed: float) -> float:
-        """With β and b. It fits the loss's variables to the present step, since the limit depends on them."""
-        highest = np.sqrt(sum(line.highest_eigenvalue for line in self.nodes.lines)) * top_speed
-        if self.wave.loss is not None:
-            # The grid suits the data's band, and is accurate up to a third of its own highest frequency.
-            self.relaxation = fitted_relaxation(self.wave.loss_order, 1 / duration, highest / 3, self.dt)
-        # The leapfrog's limit, for a wave that changes sign at each step and a focus that doubles u.
-        stiffness = 1 + self._largest[1] * max(self.relaxation.response(np.array([np.pi]))[0].real, 0.0)
-        inertia = max(1 - 4 * self._largest[0] * amplitude, 2 * LEAST_INERTIA)
-        return float(_COURANT * 2 / highest * np.sqrt(inertia / stiffness))
+        """β and b as step.c reads them."""
+        at = self.rows.points, self.nodes.comm
+        self._acoustics = [
+            None if getattr(self.wave, part) is None else self.rows.padded(medium_at(self.wave, part, *at))
+            for part in ("westervelt", "loss")
+        ]
 
     def _first_correction(self) -> np.ndarray:
         """What fourth order adds to the increment dt·q at t = 0."""
         return self.dt / 6 * self._gain * self._velocity_laplacian
-
-    def _longest_step(
-        self, duration: float, amplitude: float, speed_squared: np.ndarray, top_speed: float
-    ) -> float:
-        comm, lines = self.nodes.comm, self.nodes.lines
-        highest = sum(line.highest_eigenvalue for line in lines) * top_speed**2
-        limit = 12 if self._fourth_order and not is_acoustic(self.wave) else 4
-        steps = [_COURANT * np.sqrt(limit / highest)]
-        rate = amplitude * np.sqrt(highest) / 10
-        for fraction in np.linspace(-1, 1, 7) if any(self.forcing.uses[:2]) else ():
-            state = [fraction * amplitude, fraction * rate, *[0.0] * len(lines)]
-            by_u, by_rate = (
-                np.max(np.abs(slope) * speed_squared, initial=1e-300)
-                for slope in self.forcing.slopes(duration / 2, state)[:2]
-            )
-            steps += [_SPRING / np.sqrt(by_u), _DAMPING / by_rate]
-        return comm.allreduce(max(min(steps), steps[0] / _STIFFEST), op=MPI.MIN)

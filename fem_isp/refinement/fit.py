@@ -65,7 +65,7 @@ class Fit:
         return self._model.traces(self._slabs.part(unknowns))
 
     def begin(self, start: np.ndarray) -> FitState:
-        self._start = start = self._slabs.whole(np.clip(self._slabs.part(start), *self._bounds(np.inf)))
+        self._start = start = self._clipped(start, np.inf)
         if self._blows_up(start):
             raise DivergenceError(
                 "the wave from the refinement's starting guess blew up: check F, or set `cutoff`"
@@ -86,9 +86,7 @@ class Fit:
             energies = self._misfit.energies(self.traces(state.current))
             pace = self._growth.following(state.end, energies, allowed - state.iterations)
             state.end, steps = self._slabs.comm.bcast(pace)
-            state.current = self._slabs.whole(
-                np.clip(self._slabs.part(state.current), *self._bounds(state.end))
-            )
+            state.current = self._clipped(state.current, state.end)
             if steps:
                 logger.info("  fitting the record up to t = %.3g", state.end)
                 self._model.use_samples(self._misfit.end_at(state.end, self._growth.stride))
@@ -115,7 +113,6 @@ class Fit:
             return state.iterations >= until or self._is_stationary(values)
 
         self._descend(state, self._objective(state), is_over, self._slabs.part(moving))
-        state.round_ends.append(state.iterations)
 
     def gave_up(self, state: FitState) -> bool:
         """Whether it has settled in what may be a false minimum. A user's prior may rightly keep it there."""
@@ -152,7 +149,6 @@ class Fit:
             return is_stationary or state.iterations >= limit or (is_due and not is_last())
 
         is_stuck = self._descend(state, self._objective(state), is_over)
-        state.round_ends.append(state.iterations)
         state.converged = self._slabs.comm.bcast((is_stuck or is_stationary) and is_last())
 
     def _own_round(self, state: FitState, limit: int) -> None:
@@ -168,7 +164,6 @@ class Fit:
             return state.converged or state.iterations >= limit
 
         is_stuck = self._descend(state, self._objective(state, is_exact=True), is_over)
-        state.round_ends.append(state.iterations)
         state.converged = state.converged or is_stuck
 
     def _is_bounded(self, end: float) -> bool:
@@ -180,6 +175,9 @@ class Fit:
             0.0 if self._is_bounded(end) else -np.inf, -np.inf, [c.lower for c in self._constants]
         )
         return lower, self._vector(np.inf, np.inf, [c.upper for c in self._constants])
+
+    def _clipped(self, unknowns: np.ndarray, end: float) -> np.ndarray:
+        return self._slabs.whole(np.clip(self._slabs.part(unknowns), *self._bounds(end)))
 
     def _blows_up(self, unknowns: np.ndarray) -> bool:
         return self._slabs.comm.bcast(not self._misfit.value(self.traces(unknowns))[0] < BLOWN_UP)
@@ -207,7 +205,9 @@ class Fit:
             return is_over(values)
 
         start, bounds = self._slabs.part(state.current), self._bounds(state.end)
-        return objective is None or objective.descend(objective, start, bounds, moving, after_step)
+        is_stuck = objective is None or objective.descend(objective, start, bounds, moving, after_step)
+        state.round_ends += [state.iterations] * (state.end == np.inf)
+        return is_stuck
 
     def _objective(self, state: FitState, *, is_exact: bool = False) -> Objective | None:
         """That of a round which starts now; None if the data do not feel p."""

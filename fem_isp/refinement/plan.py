@@ -17,7 +17,7 @@ from fem_isp.refinement.models.marched import TAPE_BYTES
 from fem_isp.refinement.optimiser.priors import OwnPrior
 from fem_isp.refinement.policy import FitPolicy, Instrument, StepLimit
 from fem_isp.refinement.problem import FitProblem
-from fem_isp.refinement.region import default_resolution, source_region
+from fem_isp.refinement.region import default_resolution
 from fem_isp.refinement.settings import Refinement, prior_name
 from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.choice import Choice, Choices
@@ -82,11 +82,6 @@ class RefinementPlan:
     prior_gradient_error: float
     work: float
     memory: float
-
-    @property
-    def in_3d(self) -> bool:
-        """Whether sensors in a plane hear the waves of a thin slab."""
-        return self.settings.spreading == "3d" and self.problem.recording.dimension < 3
 
     @property
     def tries_both_starts(self) -> bool:
@@ -171,20 +166,14 @@ def plan_refinement(
     if instrument:
         recording, noise = instrument.recording, (instrument.noise,)
         response, policy = instrument.response, instrument.policy
-    region = source_region(recording, boundary, settings)
-    slowest, fastest = speeds(wave, points_over(region), comm)
-    if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
+    delays = instrument.delays if instrument else None
+    problem = FitProblem.of(
+        recording, boundary, wave, settings, comm, response=response, constants=constants, delays=delays
+    )
+    slowest, fastest = speeds(wave, points_over(problem.region), comm)
+    if gap_to_box(recording.sensors, problem.region) >= fastest * recording.t[-1]:
         raise InputError(
             "no sound from the region reaches a sensor within the record: check `region` and the units"
-        )
-    resolution, wanted = default_resolution(recording, region, slowest)
-    spacing = settings.resolution or resolution
-    delays = instrument.delays if instrument else None
-    problem = FitProblem(recording, boundary, wave, region, spacing, comm, response, constants, delays)
-    if settings.spreading == "3d" and recording.dimension < 3 and not problem.is_linear_pressure:
-        raise InputError(
-            "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F, `westervelt`, `loss` "
-            "or initial velocity"
         )
     outsides: tuple[str, ...] = ("free space",)
     if boundary.closed and not isinstance(boundary, Enclosure) and recording.normal_derivative is not None:
@@ -205,7 +194,7 @@ def plan_refinement(
         growth=None if problem.is_linear else Growth.of(problem),
         has_start=has_start,
         is_start_rough=is_start_rough,
-        wanted=wanted,
+        wanted=default_resolution(recording, problem.region, slowest)[1],
         outsides=outsides,
         prior_signature=tuple(signature),
         prior_gradient_error=gradient_error,

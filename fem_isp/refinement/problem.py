@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -9,18 +10,20 @@ from mpi4py import MPI
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, speeds
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.box import bounding_box, points_over, signed_distance_to, widened
+from fem_isp.geometry.box import bounding_box, longest_side, points_over, signed_distance_to, widened
 from fem_isp.geometry.distance_sums import Delays
 from fem_isp.marching.constants import Bounded, ParametrisedStepper
 from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.marching.nodes import Nodes
 from fem_isp.marching.stepper import Stepper
+from fem_isp.marching.timing import Amplitude
 from fem_isp.refinement.models.incoming import Incoming, signal_size
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.readout import readout
 from fem_isp.refinement.models.uniform import UniformModel
-from fem_isp.refinement.region import is_linear_pressure
+from fem_isp.refinement.region import default_resolution, is_linear_pressure, source_region
+from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.filters import Gain
@@ -52,6 +55,30 @@ class FitProblem:
     constants: tuple[Bounded, ...] = ()
     #: Travel times that stand in for the equation's sound speed, so that the closed form applies.
     delays: Delays | None = None
+    #: Whether sensors in a plane hear the waves of a thin slab.
+    in_3d: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        recording: Recording,
+        boundary: Boundary,
+        wave: WaveEquation,
+        settings: Refinement,
+        comm: MPI.Comm,
+        **more: Any,
+    ) -> Self:
+        """With the region, the resolution and the spreading that the settings give, or else the data."""
+        in_3d = settings.spreading == "3d" and recording.dimension < 3
+        if in_3d and not is_linear_pressure(recording, wave):
+            raise InputError(
+                "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F, `westervelt`, "
+                "`loss` or initial velocity"
+            )
+        region = source_region(recording, boundary, settings)
+        slowest = speeds(wave, points_over(region), comm)[0]
+        resolution = settings.resolution or default_resolution(recording, region, slowest)[0]
+        return cls(recording, boundary, wave, region, resolution, comm, in_3d=in_3d, **more)
 
     def distance(self, points: np.ndarray) -> np.ndarray:
         """Negative where the source may lie: in the region and, if they close, inside the sensors."""
@@ -84,10 +111,6 @@ class FitProblem:
     def whole_box(self) -> np.ndarray:
         return bounding_box(np.concatenate([self.region.T, self.recording.sensors]))
 
-    @functools.cached_property
-    def is_linear_pressure(self) -> bool:
-        return is_linear_pressure(self.recording, self.wave)
-
     @property
     def is_linear(self) -> bool:
         return not self.constants and NodalForcing(self.wave, self.recording.sensors).is_linear
@@ -95,7 +118,7 @@ class FitProblem:
     @functools.cached_property
     def uniform_speed(self) -> float | None:
         """The sound speed, if the closed-form model applies."""
-        if self.constants or not self.is_linear_pressure:
+        if self.constants or not is_linear_pressure(self.recording, self.wave):
             return None
         if self.delays:
             return self.delays.speed
@@ -111,9 +134,22 @@ class FitProblem:
         given = self.wave, self.recording.sensors, box, float(self.recording.t[-1]), self.resolution
         return free_space_nodes(*given, self.comm, finest=self.resolution / 2, echoes=echoes)
 
-    def marched_model(
-        self, amplitude: float, *, in_3d: bool = False, open_outside: bool = False
-    ) -> MarchedModel:
+    @property
+    def amplitude(self) -> Amplitude:
+        """As the traces show it. A source one spacing wide fades the most on its way to the sensors."""
+        heard = float(np.abs(np.nan_to_num(self.recording.pressure)).max())
+        spacings = longest_side(self.whole_box) / self.resolution
+        return Amplitude(heard, 2 * heard * spacings ** ((self.recording.dimension - 1) / 2))
+
+    def model(self, peak: float | None = None, *, open_outside: bool = False) -> UniformModel | MarchedModel:
+        """In closed form if there is one. ``peak`` is the source's, if that is known."""
+        if (speed := self.uniform_speed) is None:
+            return self.marched_model(self.amplitude if peak is None else peak, open_outside=open_outside)
+        t, band = self.recording.t, self.recording.band
+        self.uniform_model.set_medium(speed, t, band, in_3d=self.in_3d, response=self.response)
+        return self.uniform_model
+
+    def marched_model(self, amplitude: float | Amplitude, *, open_outside: bool = False) -> MarchedModel:
         """In free space; or, with ``open_outside``, knowing nothing of what lies outside the sensors."""
         recording, spacing = self.recording, self.resolution
         lattice = self.lattice(_FADE if open_outside else 0.0)
@@ -133,6 +169,6 @@ class FitProblem:
             recording.sensors, None if recording.normal_derivative is None else self.boundary.normals
         )
         to_samples = readout(
-            stepper.times, recording.t, recording.band, speed if in_3d else None, self.response
+            stepper.times, recording.t, recording.band, speed if self.in_3d else None, self.response
         )
         return MarchedModel(stepper, lattice, probe, to_samples, incoming=incoming)

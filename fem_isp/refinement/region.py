@@ -60,7 +60,7 @@ def faced_box(sensors: np.ndarray, normals: np.ndarray) -> np.ndarray:
 
 
 def is_linear_pressure(recording: Recording, wave: WaveEquation) -> bool:
-    """Whether it is pressure alone, in 2D or 3D, with no F and no initial velocity."""
+    """Whether it is pressure alone, in 2D or 3D, with no F, β, loss or initial velocity."""
     return (
         recording.dimension > 1
         and recording.normal_derivative is None

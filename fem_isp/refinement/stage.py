@@ -11,6 +11,7 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.marching.constants import assign, values_of
 from fem_isp.refinement.fit import Fit
 from fem_isp.refinement.misfit import Misfit
+from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.optimiser.objective import Model
 from fem_isp.refinement.plan import RefinementPlan
 from fem_isp.refinement.progress import FitState, Store
@@ -66,6 +67,7 @@ class Refined:
     held_out_at_start: float
     held_out: float
     gave_up: bool
+    least_inertia: float  #: The least 1 − 2βu in the wave of this source.
     constants: np.ndarray
     constants_covariance: np.ndarray
     improved: bool = True
@@ -136,20 +138,11 @@ class RefinementStage:
         """A misfit that is about as good as the contraction's, which saw the held-out samples too."""
         return 2 * self._misfit.held_out(start.pressure) + 1
 
-    def _model(self, start: Start | None, *, in_3d: bool, open_outside: bool) -> Model:
-        problem, recording = self._problem, self._problem.recording
-        if (speed := problem.uniform_speed) is not None:
-            problem.uniform_model.set_medium(
-                speed, recording.t, recording.band, in_3d=in_3d, response=problem.response
-            )
-            return problem.uniform_model
-        amplitude = np.abs(start.source.coefficients if start else np.nan_to_num(recording.pressure)).max()
-        return problem.marched_model(amplitude, in_3d=in_3d, open_outside=open_outside)
-
     def _attempt(self, start: Start | None, outside: str, *, is_second: bool = False) -> Refined:
-        problem, in_3d, open_outside = self._problem, self._plan.in_3d, outside == "unknown"
+        problem, in_3d, open_outside = self._problem, self._problem.in_3d, outside == "unknown"
         assign(problem.constants, self._first_constants)
-        model = self._model(start, in_3d=in_3d, open_outside=open_outside)
+        peak = float(np.abs(start.source.coefficients).max()) if start else None
+        model = problem.model(peak, open_outside=open_outside)
         kind = self._plan.choices["model"].value
         logger.info("Refining %d unknowns at a resolution of %.3g (%s)", model.size, problem.resolution, kind)
         fit = Fit(model, self._misfit, self._plan)
@@ -193,6 +186,7 @@ class RefinementStage:
             misfit=self._misfit.relative(traces),
             noise=self._misfit.relative_noise,
             gave_up=gave_up,
+            least_inertia=model.stepper.least_inertia() if isinstance(model, MarchedModel) else 1.0,
             constants=progress.current[first_constant:],
             constants_covariance=fit.covariance(progress) if problem.constants else np.empty((0, 0)),
             held_out_at_start=min(progress.held_out[: settled + 1]),

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from fem_isp.equation.acoustics import degeneracy, shock
-from fem_isp.equation.wave import WaveEquation, speeds
+from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.boundary import infer_boundary
-from fem_isp.geometry.box import box_of, points_over
+from fem_isp.geometry.box import box_of
+from fem_isp.marching.stepper import Stepper
 from fem_isp.planning import checks
 from fem_isp.refinement.models.marched import MarchedModel
 from fem_isp.refinement.models.uniform import UniformModel
 from fem_isp.refinement.problem import FitProblem
-from fem_isp.refinement.region import default_resolution, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.communicators import make_room
 from fem_isp.runtime.errors import DivergenceError, InputError
@@ -102,13 +102,15 @@ class ForwardModel:
 
         Raises:
             InputError: If the source has another shape, is not finite, or differs between ranks.
-            DivergenceError: If its wave blows up, or 1 − 2βp nears zero.
+            DivergenceError: If its wave blows up, or 1 − 2βu nears zero.
         """
         coefficients = self._coefficients(source, "the source")
         # The copy keeps its own record of the march, so a linearisation outlives later calls.
         model = copy.copy(self._model)
-        traces = _finite(model.traces(coefficients))
-        self._check_acoustics(model, coefficients, traces)
+        traces = model.traces(coefficients)
+        if isinstance(model, MarchedModel):
+            self._check_acoustics(model.stepper, traces[: self.data.shape[1]])
+        _finite(traces)
         self._last = coefficients, model
         return traces.reshape(self.data.shape)
 
@@ -148,14 +150,12 @@ class ForwardModel:
 
         return LinearOperator((self.data.size, self._inside.size), forwards, backwards, dtype=float)
 
-    def _check_acoustics(self, model: "_Model", coefficients: np.ndarray, traces: np.ndarray) -> None:
-        if isinstance(model, MarchedModel) and (wave := model.stepper.wave).westervelt is not None:
-            nodes, f = model.stepper.nodes, traces[: self.data.shape[1]]
-            source = model.lattice.spline(coefficients).on_axes(nodes.axes).ravel()
-            if words := degeneracy(wave, nodes.points, source, self._comm):
-                raise DivergenceError(f"in the source, {words}")
-            if words := shock(wave, box_of(self.axes), f, self._t, nodes.lines[0].width / 4, self._comm):
-                logger.warning("The traces are not to be trusted: %s, which the grid cannot hold", words)
+    def _check_acoustics(self, stepper: Stepper, f: np.ndarray) -> None:
+        if words := degeneracy(stepper.least_inertia()):
+            raise DivergenceError(f"in this source's wave, {words}")
+        spacing = stepper.nodes.lines[0].width / 4
+        if words := shock(stepper.wave, box_of(self.axes), f, self._t, spacing, self._comm):
+            logger.warning("The traces are not to be trusted: %s, which the grid cannot hold", words)
 
     def _coefficients(self, source: ArrayLike, name: str) -> np.ndarray:
         values = self._checked(source, self._inside.shape, name, self._inside)
@@ -186,21 +186,10 @@ class ForwardModel:
 def _model(recording: Recording, wave: WaveEquation, settings: Refinement, comm: MPI.Comm) -> _Model:
     wave = checks.with_recorded_speed(wave, recording)
     checks.plausible_speed(recording, wave, comm)
-    boundary = infer_boundary(recording.sensors, recording.normals)
-    region = source_region(recording, boundary, settings)
-    slowest = speeds(wave, points_over(region), comm)[0]
-    resolution = settings.resolution or default_resolution(recording, region, slowest)[0]
-    plan = FitProblem(recording, boundary, wave, region, resolution, comm)
-    in_3d = settings.spreading == "3d" and recording.dimension < 3
-    if in_3d and not plan.is_linear_pressure:
-        raise InputError(
-            "`spreading='3d'` needs pressure alone, from sensors in a plane, and no F, `westervelt`, `loss` "
-            "or initial velocity"
-        )
-    if plan.uniform_speed is None:
-        return plan.marched_model(float(np.nanmax(np.abs(recording.pressure))), in_3d=in_3d)
-    plan.uniform_model.set_medium(plan.uniform_speed, recording.t, recording.band, in_3d=in_3d)
-    return plan.uniform_model
+    problem = FitProblem.of(
+        recording, infer_boundary(recording.sensors, recording.normals), wave, settings, comm
+    )
+    return problem.model()
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

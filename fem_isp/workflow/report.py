@@ -134,7 +134,7 @@ def _refinement(refined: Refined, outcome: Outcome) -> dict[str, Any]:
         "region": problem.region.ravel().tolist(),
         "start": "contraction" if refined.has_start else "zero",
         "model": "marching" if stepper else "closed form",
-        "spreading": "3d" if refined.plan.in_3d else f"{problem.recording.dimension}d",
+        "spreading": "3d" if problem.in_3d else f"{problem.recording.dimension}d",
         "outside": refined.outside,
         "unknowns": refined.model.size,
         **({"nodes": list(stepper.nodes.shape), "time_steps": stepper.steps} if stepper else {}),

@@ -217,9 +217,9 @@ def _with_progress(stepper: Stepper, state: np.ndarray, parts: int) -> Iterator[
     nodes, steps = stepper.nodes, stepper.steps
     logger.info("Marching %d steps on %s nodes", steps, " × ".join(map(str, nodes.shape)))
     for first, last in itertools.pairwise(steps * k // parts for k in range(parts + 1)):
-        if words := degeneracy(stepper.wave, nodes.points, stepper.u(state), nodes.comm):
-            raise DivergenceError(f"by t = {stepper.times[first]:.3g}, {words}: check `westervelt`")
         yield first, last
+        if words := degeneracy(stepper.least_inertia()):
+            raise DivergenceError(f"by t = {stepper.times[last]:.3g}, {words}: check `westervelt`")
         if not nodes.comm.allreduce(np.abs(stepper.u(state)).max(initial=0.0) < 1e100, op=MPI.LAND):
             raise DivergenceError(
                 f"the wave blew up before t = {stepper.times[last]:.3g}. If this F allows that, shorten the "

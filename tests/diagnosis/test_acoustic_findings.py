@@ -1,5 +1,7 @@
 """Seeded families of plane waves, for which the time of the shock and the source's spectrum are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -38,6 +40,27 @@ def test_a_shock_is_told_from_a_gentle_or_a_sharp_wave():
         assert ("shock" in found) == (share >= 1), (share, width, beta, noise)
 
 
+def test_a_shock_shows_beside_a_taller_pulse_and_under_either_sign_of_beta():
+    random = np.random.default_rng(1)
+    for beta in (0.15, -0.15):
+        small = simple_wave(beta, 0.08, 0.005, random)
+        both = replace(small, pressure=small.pressure - 8 * np.sign(beta) * np.exp(-((TIMES - 2) ** 2) / 0.1))
+        assert "shock" in codes(both, fem_isp.WaveEquation(westervelt=beta))
+        assert "shock" in codes(small, fem_isp.WaveEquation(westervelt=f"{beta}*(1 - 2.1*(x > 0.9))"))
+
+
+def test_a_focus_that_is_over_in_an_instant_is_seen():
+    """Two pulses meet between two looks at the march, and add up to 1 − 2βu = 0.04."""
+    wave, source = fem_isp.WaveEquation(westervelt="0.48*exp(-(x/0.03)**2)"), "exp(-((abs(x) - 0.7)/0.08)**2)"
+    with pytest.raises(fem_isp.DivergenceError, match="1 − 2βu falls"):
+        fem_isp.simulate(source, wave, sensors=ENDS, t=4 * TIMES, resolution=0.01)
+    model = fem_isp.ForwardModel(simple_wave(0.0, 0.1, 0.0, np.random.default_rng(0)), wave, resolution=0.02)
+    values = fem_isp.sample(source, model.axes).values
+    assert np.isfinite(model(0.6 * values)).all()
+    with pytest.raises(fem_isp.DivergenceError, match="1 − 2βu falls"):
+        model(values)
+
+
 def test_a_simulation_refuses_a_shock_unless_a_loss_spreads_it():
     def simulate(**terms):
         wave = fem_isp.WaveEquation(**terms)
@@ -55,7 +78,7 @@ def test_a_result_in_which_the_equation_breaks_down_is_not_good(monkeypatch):
     random, wave = np.random.default_rng(0), fem_isp.WaveEquation(westervelt="0.5*exp(-3*x**2)")
     for least in (*random.uniform(0.25, 0.5, 2), *random.uniform(0.02, 0.07, 2)):
         with monkeypatch.context() as patch:
-            for module in ("equation.acoustics", "marching.stepper"):
+            for module in ("equation.acoustics", "marching.timing"):
                 patch.setattr(f"fem_isp.{module}.LEAST_INERTIA", 0.01)
             source = f"{1 - least}*exp(-10*x**2)"
             recording = fem_isp.simulate(source, wave, sensors=ENDS, t=TIMES, resolution=0.02)

@@ -76,3 +76,12 @@ def test_the_gradient_in_constants_of_every_field_is_exact():
     dual.ravel()[:] = sensors.values[-1] @ sensors.matrix
     stepper.retreat(dual, 0, stepper.steps, sensors, None, tape)
     assert COMM.allreduce(stepper.constants_gradient(dual)) == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_step_is_stable_over_the_range_of_an_unknown_loss():
+    wave = guessed(fem_isp.WaveEquation(loss="b", unknowns={"b": (0, 0.1)}))
+    nodes = Nodes([Line(-1, 0.1, 20, 4, 2)], COMM)
+    stepper = ParametrisedStepper(nodes, wave, 0.5, 1.0, constants_of(wave))
+    stepper.set_constants(np.array([0.1]))
+    source = np.exp(-20 * nodes.points[:, 0] ** 2)
+    assert abs(record(stepper, stepper.start(source), nodes.probe(np.zeros((1, 1))))).max() < 1.01

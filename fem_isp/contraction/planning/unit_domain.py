@@ -89,8 +89,7 @@ class UnitDomain:
         """ω = √(|∂F/∂u| / c) on the unit domain, at rest or else for a typical u up to this amplitude."""
         points = self.inside[:: 1 + len(self.inside) // 200]
         forcing, c = NodalForcing(self.wave, points), coefficient_at(self.wave, points, self.comm)
-        states = ([u, *np.zeros(1 + self.dimension)] for u in np.linspace(-amplitude, amplitude, 7))
-        squares = [np.max(np.abs(forcing.slopes(0.0, state)[0]) / c) for state in states]
+        squares = forcing.rates(0.0, amplitude, 0.0, 1 / c)[0]
         return float(np.sqrt(max(squares[3], np.median(squares))) * self.scaling.duration)
 
     def weight_shape(self) -> WeightShape:
@@ -106,7 +105,10 @@ class UnitDomain:
     def problem(self, weights: Weights, *, elliptic: bool = False) -> Problem:
         """The functional's terms, from F, c and the user's hooks as they stand now."""
         given, support = (self.wave, self.scaling, weights, self._settings), self._support(weights.x0)
-        problem = together(self.comm, partial(Problem, *given, self.comm, elliptic=elliptic, support=support))
+        box = self.scaling.to_user(np.outer([-1, 1], self._half)).T
+        problem = together(
+            self.comm, lambda: Problem(*given, box, self.comm, elliptic=elliptic, support=support)
+        )
         require_same(self.comm, problem.hooks())
         return problem
 

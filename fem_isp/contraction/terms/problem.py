@@ -53,6 +53,7 @@ class Problem:
     """J without its data terms. It holds the user's Constants as they stood when it was made.
 
     Args:
+        box: That of the mesh, in the user's units.
         elliptic: Put Δv in place of the equation's residual, as for the paper's starting guess.
 
     Attributes:
@@ -70,6 +71,7 @@ class Problem:
         scaling: Scaling,
         weights: Weights,
         settings: Contraction,
+        box: np.ndarray,
         comm: MPI.Comm,
         *,
         elliptic: bool = False,
@@ -94,12 +96,13 @@ class Problem:
                 raise InputError("DOLFINx has no 4D cell, so there is no iterate for `on_iterate` in 3D")
             # Make F hold u_n: through `on_iterate` it depends on the iterate, even if its formula does not.
             force += symbols.number(0.0) * u_n.value
-        medium, losses = c, [0, 0, 0] if wave.loss is None else self._losses(wave, comm)
+        medium = c
+        *losses, iterates_loss = [0, 0, 0] if wave.loss is None else self._losses(wave, box, comm)
         if wave.westervelt is not None:
             beta = symbols.field(lambda x: medium_at(wave, "westervelt", x, comm))
             c, steepening = functional.westervelt(u_n, c, beta)
             force += steepening
-        self.residual = functional.wave_operator(u_n, c, losses.pop()) - force
+        self.residual = functional.wave_operator(u_n, c, iterates_loss) - force
         self.depends_on_iterate = holds(expand_derivatives(force), symbols.previous) and not elliptic
         if elliptic:
             c, force, losses = 0.0, 0.0, [0, 0]
@@ -144,18 +147,28 @@ class Problem:
         together(iterate.function_space.mesh.comm, call)
         self.symbols.reread()
 
-    def _losses(self, wave: WaveEquation, comm: MPI.Comm) -> list[Any]:
+    def _losses(self, wave: WaveEquation, box: np.ndarray, comm: MPI.Comm) -> list[Any]:
         """Δ(b D^α ·) of u, of v and of the iterate."""
         symbols, scaling = self.symbols, self.symbols.scaling
 
-        def shifted(step: np.ndarray) -> Expr:
-            unit = scaling.duration**wave.loss_order
-            return symbols.field(lambda x: medium_at(wave, "loss", x + scaling.length * step, comm) / unit)
+        def loss_at(x: np.ndarray) -> np.ndarray:
+            return medium_at(wave, "loss", x, comm) / scaling.duration**wave.loss_order
 
-        b, steps = shifted(np.zeros(1)), _LOSS_STEP * np.eye(symbols.dimension)
-        sides = [(b, b) if isinstance(wave.loss, float) else (shifted(e), shifted(-e)) for e in steps]
-        grad = ufl.as_vector([0 if up is b else (up - down) / (2 * _LOSS_STEP) for up, down in sides])
-        laplace = sum((up + down - 2 * b) / _LOSS_STEP**2 for up, down in sides if up is not b)
+        def derivative(axis: int, order: int) -> Expr:
+            """Near the mesh's edge the three points move inwards, since b need have no value beyond it."""
+            step = min(_LOSS_STEP, np.ptp(box[axis]) / (2 * scaling.length))
+            weights = np.array([[-0.5, 0, 0.5], [1, -2, 1]][order - 1]) / step**order
+            shift = scaling.length * step * np.eye(len(box))[axis]
+
+            def values_at(x: np.ndarray) -> np.ndarray:
+                middle = np.clip(x, box[:, 0] + shift, box[:, 1] - shift)
+                return weights @ [loss_at(middle + k * shift) for k in (-1, 0, 1)]
+
+            return symbols.field(values_at)
+
+        b, axes, varies = symbols.field(loss_at), range(len(box)), not isinstance(wave.loss, float)
+        grad = ufl.as_vector([derivative(axis, 1) if varies else 0 for axis in axes])
+        laplace = sum(derivative(axis, 2) for axis in axes if varies)
         jets = (symbols.jet(each, of_loss=True) for each in (symbols.u, symbols.v, symbols.previous))
         return [functional.loss(w, b, grad, laplace) for w in jets]
 

@@ -134,7 +134,12 @@ def test_derivatives_in_the_users_units():
         strength=1, eta=1, x0=(0,), epsilon=1, pressure=1, normal_derivative=1, initial_velocity=1
     )
     symbols = Problem(
-        fem_isp.WaveEquation(), scaling, weights, Contraction(terms=[spy]), MPI.COMM_SELF
+        fem_isp.WaveEquation(),
+        scaling,
+        weights,
+        Contraction(terms=[spy]),
+        np.array([[-0.01, 0.03]]),
+        MPI.COMM_SELF,
     ).symbols
     found = [symbols.tabulate(part, np.ones((1, 1)), np.array([2.0])).item() for part in frames[0]]
     x, t = 0.03, 2e-5

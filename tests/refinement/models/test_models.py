@@ -118,12 +118,12 @@ def test_both_models_match_the_exact_wave(in_3d):
             *(np.pad(a, ((0, 0), (0, 1))) for a in (sensors, normals)), t, (*centre, 0), width
         )
         expected = ball.pressure / (np.sqrt(2 * np.pi) * width)
-    ingredients = plan(exact, fem_isp.WaveEquation(), 0.03, half=0.5)
+    ingredients = plan(exact, fem_isp.WaveEquation(), 0.03, half=0.5, in_3d=in_3d)
     uniform = ingredients.uniform_model
     uniform.set_medium(1.0, -t[:0:-1], None, in_3d=in_3d)
     assert not uniform.traces(np.ones(uniform.size)).any()
     uniform.set_medium(1.0, t, None, in_3d=in_3d)
-    for model in (uniform, ingredients.marched_model(1.0, in_3d=in_3d)):
+    for model in (uniform, ingredients.marched_model(1.0)):
         source = gaussian_coefficients(model.lattice, centre, width)
         traces = model.traces(source)
         assert distance(traces, expected) < (0.04 if in_3d else 0.01)
