@@ -88,8 +88,18 @@ def on_a_line(case):
 G = unit()
 print(
     f"G = {G:.2f} s",
-    row("case", "options", "error", "before refining", "cells", "iterations", "time", "memory"),
-    row(*["---"] * 8),
+    row(
+        "case",
+        "options",
+        "error",
+        "before refining",
+        "cells",
+        "iterations",
+        "time",
+        "memory",
+        "time / estimate",
+    ),
+    row(*["---"] * 9),
     sep="\n",
 )
 for case, options in (entry for entry in ROWS if re.search(arguments.only, " ".join(entry))):
@@ -111,6 +121,7 @@ for case, options in (entry for entry in ROWS if re.search(arguments.only, " ".j
             report(out)["settings"].get("cells", ""),
             (f"{run.seconds / G:.1f} G", f"{run.gibibytes:.1f} GiB"),
         )
+        cost += (f"{run.seconds / report(out)['plan']['estimated_seconds']:.1f}",)
         for constant, found in report(out)["unknowns"].items():
             options += f": {constant} = {found['value']:.4f} ± {found['standard_error']:.4f}"
         print(row(case, options, *errors, cells, " + ".join(counts), *cost), flush=True)

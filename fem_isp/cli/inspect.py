@@ -48,7 +48,7 @@ def _inspect(solver: Solver, path: Path, picture: Path, arguments: Namespace) ->
     _print(str(path), [*_facts(facts).items(), *(("note", n) for n in facts.given.notes)])
     if plan:
         cost = f"about {plan.seconds:.2g} s and {plan.memory / 2**30:.2g} GiB on {COMM.size} rank(s)"
-        _print("plan", [*plan.choices.items(), ("cost", f"{cost}; a strong F takes a few times as long")])
+        _print("plan", [*plan.choices.items(), ("cost", f"{cost}, unless a fallback is needed")])
         for name, part in plan.parts.items():
             _print(name, part.choices.items())
         print(*(f"fallback: {each}\n" for each in plan.fallbacks), sep="", end="")

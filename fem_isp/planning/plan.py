@@ -26,6 +26,10 @@ from fem_isp.runtime.errors import InputError, MemoryLimitError
 
 # A contraction that is expected to take under this many seconds on one core runs alone, whatever a fit costs.
 _QUICK = 12.0
+# Any run takes about this many seconds to start, survey the traces, check its answer and write it.
+_OVERHEAD = 3.0
+# The time falls as this power of the number of ranks, as measured on one and on two.
+_SPEED_UP = 0.8
 _UNSETTLED = "the contraction alone did not settle"
 _LOST = "the loss takes shorter waves below the noise, on their way from the centre"
 _WALLS = "f and g carry no energy out. If g was not measured, leave it out rather than give zeros"
@@ -110,7 +114,8 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        return sum(part.seconds for part in self.parts.values()) / self.job.comm.size
+        """Of the whole process, on the job's ranks."""
+        return _OVERHEAD + sum(part.seconds for part in self.parts.values()) / self.job.comm.size**_SPEED_UP
 
     @property
     def memory(self) -> float:

@@ -7,11 +7,12 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, speeds
+from fem_isp.equation.wave import WaveEquation, coefficient_at, speeds
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import gap_to_box, points_over
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.marching.constants import Bounded
+from fem_isp.marching.timing import steps_needed
 from fem_isp.refinement.growth import Growth
 from fem_isp.refinement.models.marched import TAPE_BYTES
 from fem_isp.refinement.optimiser.priors import OwnPrior
@@ -40,11 +41,11 @@ _PAIR_SECONDS = 3e-9
 # A marched gradient takes these seconds on one core, for each node and step, by dimension. In 3D the
 # absorbing layers hold much of the grid.
 _NODE_STEP_SECONDS = {1: 4e-8, 2: 4e-8, 3: 9e-8}
-# A march takes this many times as long if F holds ∇u.
-_WITH_GRADIENT = 1.2
+# A step takes this many times as long for each of ∇u in F, Westervelt's term and a loss.
+_WITH_TERM = 1.3
 # A fit takes this many times as long with incoming waves.
 _WITH_INCOMING = 3.5
-# Sound covers about this share of the mean spacing of the nodes in one step of a march.
+# Sound covers about this share of the mean spacing of the nodes in one step, unless F or a loss shortens it.
 _STEP = 0.58
 # The bytes that a march holds for each node.
 _NODE_BYTES = 500
@@ -65,7 +66,8 @@ class RefinementPlan:
         outsides: What the models that may be tried, in turn, take to lie outside the sensors.
         prior_signature: Numbers that tell a user's prior from any other, for the checkpoint.
         prior_gradient_error: How far the gradient of a user's prior is from differences of its value.
-        work: That of one pass of the model: node-steps, or else pairs of an unknown and a sensor.
+        work: That of one pass of the model: node-steps of a plain wave, or pairs of an unknown and a sensor.
+        gradient_seconds: On one core.
         memory: In bytes on all ranks.
     """
 
@@ -81,6 +83,7 @@ class RefinementPlan:
     prior_signature: tuple[float, ...]
     prior_gradient_error: float
     work: float
+    gradient_seconds: float
     memory: float
 
     @property
@@ -105,15 +108,10 @@ class RefinementPlan:
     def seconds_for(self, steps: int | None) -> float:
         """On one core; with None, for as many steps as such a fit typically takes."""
         problem, is_free = self.problem, self.outsides[0] == "free space"
-        is_closed, each = not isinstance(problem.boundary, Enclosure), _PAIR_SECONDS
-        gradients = _GRADIENTS
+        is_closed, gradients = not isinstance(problem.boundary, Enclosure), _GRADIENTS
         if (self.has_start or problem.is_linear) and is_free and is_closed and not problem.response:
             gradients = _GRADIENTS // 2 if self.is_start_rough else _GRADIENTS_IF_EASY
-        if problem.uniform_speed is None:
-            each = _NODE_STEP_SECONDS[problem.recording.dimension] * (1 if is_free else _WITH_INCOMING)
-            if any(NodalForcing(problem.wave, problem.recording.sensors).uses[2:]):
-                each *= _WITH_GRADIENT
-        return (steps or gradients) * each * self.work
+        return (steps or gradients) * self.gradient_seconds
 
     @property
     def choices(self) -> Choices:
@@ -185,7 +183,7 @@ def plan_refinement(
         prior = OwnPrior(settings.prior, 1.0, lattice := problem.lattice(), Slabs(lattice.free, comm))
         signature = prior.signature()
         gradient_error = prior.gradient_error(float(np.nanmax(np.abs(recording.pressure))) or 1.0)
-    work, memory = _size(problem, fastest, echoes=outsides[0] == "free space")
+    work, gradient_seconds, memory = _size(problem, fastest, is_free=outsides[0] == "free space")
     return RefinementPlan(
         problem=problem,
         noise=noise,
@@ -199,20 +197,26 @@ def plan_refinement(
         prior_signature=tuple(signature),
         prior_gradient_error=gradient_error,
         work=work,
+        gradient_seconds=gradient_seconds,
         memory=memory,
     )
 
 
-def _size(problem: FitProblem, speed: float, *, echoes: bool) -> tuple[float, float]:
-    """The work of one pass of the model, and the bytes on all ranks."""
-    spacing, sensors, comm = problem.resolution, problem.recording.sensors, problem.comm
-    unknowns, duration = float(np.prod(np.ptp(problem.region, axis=1) / spacing)), problem.recording.t[-1]
+def _size(problem: FitProblem, speed: float, *, is_free: bool) -> tuple[float, float, float]:
+    """The work of one pass of the model, the seconds of a gradient, and the bytes on all ranks."""
+    wave, sensors, comm = problem.wave, problem.recording.sensors, problem.comm
+    unknowns = float(np.prod(np.ptp(problem.region, axis=1) / problem.resolution))
     held = problem.bytes_for(unknowns) + _PROCESS_BYTES * comm.size
     if problem.uniform_speed is not None:
-        return unknowns * len(sensors), held
-    grid = problem.nodes(problem.whole_box, echoes=echoes)
-    nodes, uses = float(np.prod(grid.shape)), NodalForcing(problem.wave, sensors).uses
+        return (pairs := unknowns * len(sensors)), _PAIR_SECONDS * pairs, held
+    grid, duration = problem.nodes(problem.whole_box, echoes=is_free), float(problem.recording.t[-1])
+    points, nodes = points_over(problem.whole_box, 1000), float(np.prod(grid.shape))
+    forcing = NodalForcing(wave, points, [each.symbol for each in problem.constants])
+    speed_squared = 1 / coefficient_at(wave, points, comm)
+    steps, _ = steps_needed(wave, forcing, speed_squared, grid.lines, duration, problem.amplitude, comm)
+    each = _NODE_STEP_SECONDS[len(grid.lines)] * (1 if is_free else _WITH_INCOMING)
+    each *= _WITH_TERM ** (any(forcing.uses[2:]) + (wave.westervelt is not None) + (wave.loss is not None))
+    taped = 1 + forcing.uses[1] + 3 * (wave.westervelt is not None)
+    kept = 0 if problem.is_linear else min(8 * taped * nodes * steps, TAPE_BYTES * comm.size)
     work = nodes * speed * duration / (_STEP * np.diff(grid.lines[0].nodes).mean())
-    taped = 1 + uses[1] + 3 * (problem.wave.westervelt is not None)
-    kept = 0 if problem.is_linear else min(8 * taped * work, TAPE_BYTES * comm.size)
-    return work, _NODE_BYTES * nodes + kept + held
+    return float(work), each * nodes * steps, _NODE_BYTES * nodes + kept + held

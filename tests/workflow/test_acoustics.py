@@ -88,13 +88,6 @@ def test_the_contraction_needs_the_loss_only_inside_the_sensors():
     assert error(fem_isp.reconstruct(recording, wave, contraction=settings, find_causes=False)) < 0.01
 
 
-def test_a_fit_from_zero_takes_steps_that_suit_the_source_and_not_its_faint_traces():
-    wave, source = WaveEquation(westervelt=0.35), "exp(-40*(x**2 + y**2))"
-    recording = recorded(wave, source, sensors=fem_isp.ring_sensors(12)[0], t=TIMES[:120:3], resolution=0.03)
-    model = fem_isp.ForwardModel(recording, wave, resolution=0.06)
-    assert distance(model(fem_isp.sample(source, model.axes).values)[0], recording.pressure) < 0.05
-
-
 def test_pressure_alone_error_bars_and_the_refinement():
     recording, coarse = recorded(TISSUE, pressure_only=True, noise=0.01), Contraction(cells=8)
     contracted = fem_isp.reconstruct(recording, TISSUE, contraction=coarse, uncertainty=2)

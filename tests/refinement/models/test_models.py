@@ -129,3 +129,15 @@ def test_both_models_match_the_exact_wave(in_3d):
         assert distance(traces, expected) < (0.04 if in_3d else 0.01)
         probe = np.random.default_rng(0).standard_normal(traces.shape)
         assert np.vdot(model.gradient(probe), source) == pytest.approx(np.vdot(probe, traces))
+
+
+def test_faint_traces_allow_for_the_tall_source_that_made_them():
+    """A fit from zero chooses its step under β from this bound."""
+    random, t = np.random.default_rng(0), np.linspace(0, 2, 200)
+    for sensors, normals in (fem_isp.ring_sensors(12), fem_isp.sphere_sensors(30)):
+        for width in random.uniform(0.03, 0.2, 3):
+            heard = gaussian_recording(
+                sensors, normals, t, (0,) * sensors.shape[1], width, pressure_only=True
+            )
+            amplitude = plan(heard, fem_isp.WaveEquation(), width).amplitude
+            assert 4 * amplitude.likely < 1 < amplitude.most < 4
