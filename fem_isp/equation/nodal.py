@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_isp.equation.fields import terminal_values
+from fem_isp.equation.local import local_forcing
 from fem_isp.equation.pointwise import Pointwise
-from fem_isp.equation.wave import WaveEquation, is_acoustic, local_forcing
+from fem_isp.equation.wave import WaveEquation, is_acoustic
 
 
 class NodalForcing:
@@ -27,11 +27,8 @@ class NodalForcing:
     """
 
     def __init__(self, wave: WaveEquation, points: np.ndarray, constants: Sequence[Any] = ()) -> None:
-        value, self._inputs, has_higher = local_forcing(wave, points.shape[1])
+        value, slopes, self._inputs, has_higher = local_forcing(wave, points.shape[1], tuple(constants))
         self.points, self.constants, symbols = points, constants, self._inputs[1:]
-        variables = {symbol: ufl.variable(symbol) for symbol in (*symbols, *constants)}
-        varying = ufl.replace(value, variables)
-        slopes = [expand_derivatives(ufl.diff(varying, entry)) for entry in variables.values()]
         self._expressions, by_state = ([value], slopes), slopes[: len(symbols)]
 
         def depends(expression: ufl.core.expr.Expr) -> list[bool]:

@@ -1,5 +1,6 @@
 """UFL expressions evaluated on arrays of points with NumPy, with no mesh and no compiler."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -10,6 +11,7 @@ import scipy.special
 import ufl
 import ufl.classes as nodes
 from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_isp.runtime.errors import InputError
 
@@ -58,8 +60,13 @@ _TRANSPARENT = (nodes.Conj, nodes.Real, nodes.Variable)
 
 def placeholder_mesh(dimension: int) -> ufl.Mesh:
     """A symbolic mesh, for symbols that stand for arrays."""
+    return ufl.Mesh(_element(dimension, 1, (dimension,)))
+
+
+@functools.cache
+def _element(dimension: int, degree: int, shape: tuple[int, ...]) -> basix.ufl._ElementBase:
     cell = ("interval", "triangle", "tetrahedron")[dimension - 1]
-    return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
+    return basix.ufl.element("Lagrange", cell, degree, shape=shape or None)
 
 
 class _NoFloat:
@@ -74,6 +81,11 @@ class Symbol(_NoFloat, ufl.Constant):
 
 class FieldSymbol(_NoFloat, ufl.Coefficient):
     """Likewise, for what varies in space."""
+
+    @classmethod
+    def on(cls, mesh: ufl.Mesh, shape: tuple[int, ...] = ()) -> "FieldSymbol":
+        # UFL takes the derivative of anything but a field of a high enough degree for zero.
+        return cls(ufl.FunctionSpace(mesh, _element(mesh.topological_dimension, 3, shape)))
 
 
 class Pointwise:
@@ -101,7 +113,7 @@ class Pointwise:
         self.inputs = len(inputs)
         self.steps: list[tuple[int, Any, Callable[..., Any], list[int]]] = []
         with np.errstate(all="ignore"):
-            self.outputs = [self._slot(expand_indices(expand_derivatives(e))) for e in expressions]
+            self.outputs = [self._slot(_in_scalars(e)) for e in expressions]
 
     def __call__(self, *inputs: Any) -> list[Any]:
         """The expressions' values: arrays, or scalars where they are uniform. They may be non-finite."""
@@ -141,3 +153,11 @@ class Pointwise:
                 "Interpolate that term into a Function and use the Function."
             )
         return _OPERATIONS[type(node)], [self._slot(operand) for operand in node.ufl_operands]
+
+
+def _in_scalars(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Without derivatives or tensor algebra. UFL is slow to find that there are none, so we look first."""
+    kinds = {type(node) for node in unique_pre_traversal(expression) if not node._ufl_is_terminal_}
+    if kinds <= {*_OPERATIONS, nodes.Indexed}:
+        return expression
+    return expand_indices(expand_derivatives(expression))

@@ -7,17 +7,13 @@ from functools import partial
 from numbers import Real
 from typing import Any, Self
 
-import basix.ufl
 import numpy as np
 import ufl
 from mpi4py import MPI
-from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from fem_isp.equation.fields import Field, sample
 from fem_isp.equation.formula import parse_field, parse_nonlinearity
 from fem_isp.equation.mistakes import advice
-from fem_isp.equation.pointwise import FieldSymbol, Symbol, placeholder_mesh
 from fem_isp.equation.unknowns import Unknown, checked_ranges, spoken, taken_by
 from fem_isp.geometry.image import Image, filled
 from fem_isp.runtime.errors import InputError
@@ -133,50 +129,6 @@ def field_of(wave: WaveEquation, name: str) -> Any:
     if name not in _HOLDERS or not (values := _values(wave, name)):
         return field
     return partial(parse_field(field, values) if isinstance(field, str) else field, **values)
-
-
-def local_forcing(wave: WaveEquation, dimension: int) -> tuple[ufl.core.expr.Expr, list[Symbol], bool]:
-    """F in terms of the symbols (t, u, u_t, u_x, ...), those symbols, and whether F needs more than them.
-
-    UFL's first derivatives of u become those symbols. Its other derivatives of the wave count as zero.
-    """
-    mesh = placeholder_mesh(dimension)
-    # UFL takes the derivative of anything but a field of a high enough degree for zero.
-    elements = (
-        basix.ufl.element("Lagrange", mesh.ufl_cell().cellname, 3, shape=s) for s in ((), (), (dimension,))
-    )
-    u, u_t, grad_u = fields = [FieldSymbol(ufl.FunctionSpace(mesh, element)) for element in elements]
-    t, *state = symbols = [Symbol(mesh) for _ in range(3 + dimension)]
-    value = expand_derivatives(forcing(wave, ufl.SpatialCoordinate(mesh), t, u, u_t, grad_u))
-    higher = {ufl.grad(each) for each in (ufl.grad(u), *fields[1:])} & set(unique_pre_traversal(value))
-    gradient = ufl.as_vector(state[2:])
-    local = ufl.replace(value, {u: state[0], u_t: state[1], grad_u: gradient, ufl.grad(u): gradient})
-    return expand_derivatives(local), symbols, bool(higher)
-
-
-def is_local(wave: WaveEquation, dimension: int) -> bool:
-    """Whether F at a point follows from u, u_t and ∇u there and then, as a march needs."""
-    return _not_local(wave, dimension) is None
-
-
-def require_local(wave: WaveEquation, dimension: int) -> None:
-    if cause := _not_local(wave, dimension):
-        raise InputError(
-            f"the equation {cause}, so it cannot be marched in time. That rules out `simulate`, "
-            "`refinement` and `unknowns`; and sensors all round must record the normal derivative too."
-        )
-
-
-def _not_local(wave: WaveEquation, dimension: int) -> str | None:
-    value, _, has_higher = local_forcing(wave, dimension)
-    fields = [each for each in traverse_unique_terminals(value) if not isinstance(each, ufl.Constant)]
-    domains = [domain for each in fields for domain in ufl.domain.extract_domains(each)]
-    if wave.on_iterate:
-        return "has an `on_iterate` hook"
-    if any(each.topological_dimension > dimension for each in domains):
-        return "holds a Function of space and time"
-    instead = "(for nonlinear acoustics and absorption, give `westervelt` and `loss` instead)"
-    return f"holds a second derivative of u, or a derivative of u_t, in F {instead}" if has_higher else None
 
 
 def _symbols(wave: WaveEquation, part: str) -> dict[str, Unknown]:

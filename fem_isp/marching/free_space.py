@@ -3,8 +3,9 @@
 import numpy as np
 from mpi4py import MPI
 
+from fem_isp.equation.local import require_local
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, is_acoustic, medium_at, require_local, speeds
+from fem_isp.equation.wave import WaveEquation, is_acoustic, medium_at, speeds
 from fem_isp.geometry.box import bounding_box, longest_side, points_over, widened
 from fem_isp.marching.line import Line
 from fem_isp.marching.nodes import Nodes

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from fem_isp.contraction.planning.plan import ContractionPlan, plan_contraction
 from fem_isp.contraction.settings import Contraction
-from fem_isp.equation.wave import require_local, unknowns_in
+from fem_isp.equation.local import require_local
+from fem_isp.equation.wave import unknowns_in
 from fem_isp.estimation.plan import SearchPlan, constants_of, plan_search
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.checks import has_speed

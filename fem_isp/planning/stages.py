@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_isp.contraction.settings import Contraction
-from fem_isp.equation.wave import is_local
+from fem_isp.equation.local import is_local
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.planning.job import Job
 from fem_isp.planning.survey import Survey

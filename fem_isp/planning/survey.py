@@ -8,8 +8,9 @@ import numpy as np
 
 from fem_isp.contraction.planning.tuning import VELOCITY_WEIGHT
 from fem_isp.equation.acoustics import nepers
+from fem_isp.equation.local import is_local
 from fem_isp.equation.nodal import NodalForcing
-from fem_isp.equation.wave import WaveEquation, guessed, is_local
+from fem_isp.equation.wave import WaveEquation, guessed
 from fem_isp.geometry.boundary import Boundary, infer_boundary
 from fem_isp.geometry.box import bounding_box, longest_side
 from fem_isp.planning import checks

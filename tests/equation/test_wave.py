@@ -12,9 +12,10 @@ import fem_isp
 from fem_isp import Contraction, Image, WaveEquation
 from fem_isp.cli.arguments import parse
 from fem_isp.cli.inputs import equation_from
+from fem_isp.equation.local import is_local
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.unknowns import with_error
-from fem_isp.equation.wave import coefficient_at, guessed, is_local
+from fem_isp.equation.wave import coefficient_at, guessed
 
 POINTS, RANGES = np.array([[0.5], [2.0]]), {"a": (0, 4), "b_2": (-1, 3)}
 

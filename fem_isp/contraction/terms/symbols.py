@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -36,7 +35,7 @@ class Symbols:
         self._fields: dict[Expr, Callable[[np.ndarray], np.ndarray]] = {}
         orders = [0, 1, 2, *[0] * d, *[1] * d, *[0] * d**2]
         self._jet_size, self.orders = len(orders), np.array(orders + [3] * len(orders) * has_loss)
-        self.u, self.v, self.previous = (self._coefficient(self.orders.shape) for _ in range(3))
+        self.u, self.v, self.previous = (FieldSymbol.on(self.mesh, self.orders.shape) for _ in range(3))
         self.x, self.t = ufl.SpatialCoordinate(self.mesh), Symbol(self.mesh)
         self.length, self.duration = self.number(scaling.length), self.number(scaling.duration)
         self.user_x = self.number(scaling.centre) + self.length * self.x
@@ -49,7 +48,7 @@ class Symbols:
 
     def field(self, values_at: Callable[[np.ndarray], np.ndarray]) -> Expr:
         """A symbol for a scalar function of the user's positions (n, d)."""
-        symbol = self._coefficient(())
+        symbol = FieldSymbol.on(self.mesh)
         self._fields[symbol] = values_at
         return symbol
 
@@ -120,7 +119,3 @@ class Symbols:
         at_start = np.pad(points, ((0, 0), (0, 1)))
         (table,) = Pointwise([expression], [self.t], lambda each: self.values(each, at_start))(times[:, None])
         return np.broadcast_to(table, (times.size, len(points)))
-
-    def _coefficient(self, shape: tuple[int, ...]) -> Expr:
-        element = basix.ufl.element("Lagrange", self.mesh.ufl_cell().cellname, 3, shape=shape or None)
-        return FieldSymbol(ufl.FunctionSpace(self.mesh, element))
