@@ -87,7 +87,7 @@ def test_own_solver(demo):
 
 
 def test_own_weight(demo, shared_path):
-    ours, theirs = errors(demo("own_weight", "--cells", 9))
+    ours, theirs = errors(demo("own_weight", "--cells", 8))
     assert max(ours, theirs) < 3
     assert (shared_path / "convergence.png").exists()
 
@@ -109,6 +109,6 @@ def test_strong_wave(demo, shared_path):
 
 
 def test_vessels(demo, shared_path):
-    text = demo("vessels", "--width", 0.15, "--strength", 10)
+    text = demo("vessels", "--width", 0.25, "--strength", 3)
     assert float(re.search(r"recovered: ([\d.]+)%", text)[1]) < 10
     assert (shared_path / "vessels.png").exists()

@@ -65,8 +65,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             # A new process would spend longer on its imports than on the example.
             if language == "python":
                 exec(compile(script, page, "exec"), {"__name__": "__main__"})
-            elif script.startswith("fem-isp "):
-                assert main(shlex.split(script, comments=True)[1:]) == 0, script
+            elif words := re.fullmatch(r"(?:mpirun -n \d+ )?fem-isp (.*)", script):
+                assert main(shlex.split(words[1], comments=True)) == 0, script
             else:
                 done = run("sh", "-ec", script)
                 assert done.returncode == 0, script + done.stderr

@@ -75,12 +75,11 @@ class Exterior:
         stepper, boundary = self._stepper, self._boundary
         smooth = self._smoothed(fill_gaps(pressure, boundary.points, self._speed * self._t, boundary.spacing))
         on_feet = self._to_feet @ smooth
-        state, outside = stepper.start(np.zeros(stepper.nodes.size)), []
-        for n in range(stepper.steps):
+        state = stepper.start(np.zeros(stepper.nodes.size))
+        outside = [self._beyond_sensors @ state.ravel()]
+        for n in stepper.each_step(state):
+            self._impose(state.ravel(), on_feet[:, n])
             outside.append(self._beyond_sensors @ state.ravel())
-            stepper.advance(state, n, n + 1)
-            self._impose(state.ravel(), on_feet[:, n + 1])
-        outside.append(self._beyond_sensors @ state.ravel())
         self._comm.Allreduce(MPI.IN_PLACE, traces := np.stack(outside, axis=1))
         near, far = np.split(traces, 2)
         if not np.abs(near).max() <= _BLOW_UP * np.abs(smooth).max():

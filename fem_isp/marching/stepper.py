@@ -11,7 +11,7 @@ makes the step linear in u⁺, yet conserves its sum over time. Both terms are s
 
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -157,7 +157,11 @@ class Stepper:
         """
         if sensors:
             sensors.values[first] = sensors.matrix @ state.ravel()
-        self._run("advance", state, self._calls(first, last), sensors, emitters, tape, is_tangent)
+        list(self._run("advance", state, self._calls(first, last), sensors, emitters, tape, is_tangent))
+
+    def each_step(self, state: np.ndarray) -> Iterator[int]:
+        """The whole march, for a caller who changes the state on the way. It yields each step's number."""
+        return self._run("advance", state, [(n, n + 1) for n in range(self.steps)], None, None, None, False)
 
     def retreat(
         self, dual: np.ndarray, first: int, last: int, sensors: Signals, emitters: Signals | None, tape: Tape
@@ -166,7 +170,7 @@ class Stepper:
 
         The sensors' values before ``last`` are read as ∂J/∂(traces), and the emitters' are written likewise.
         """
-        self._run("retreat", dual, self._calls(first, last)[::-1], sensors, emitters, tape, False)
+        list(self._run("retreat", dual, self._calls(first, last)[::-1], sensors, emitters, tape, False))
 
     def _calls(self, first: int, last: int) -> list[tuple[int, int]]:
         """The stretches that C takes in one go. Ranks that share edges exchange them before each step."""
@@ -182,7 +186,7 @@ class Stepper:
         emitters: Signals | None,
         tape: Tape | None,
         is_tangent: bool,
-    ) -> None:
+    ) -> Iterator[int]:
         march = Struct(
             *self._grid,
             self._forcing,
@@ -201,6 +205,7 @@ class Stepper:
             MPI.Prequest.Startall(exchanges)
             MPI.Request.Waitall(exchanges)
             function(march.pointer, ctypes.c_ssize_t(first), ctypes.c_ssize_t(last))
+            yield last
         for request in exchanges:
             request.Free()
 

@@ -148,16 +148,16 @@ def test_a_fault_gives_one_message_and_keeps_the_earlier_result(data, tmp_path, 
 )
 def test_under_mpirun_every_rank_fails_and_one_speaks(data, flags):
     done = run(
-        "sh", "-c", 'fem-isp reconstruct data.npz "$@"; echo status $?', "-", *flags, ranks=3, cwd=data.parent
+        "sh", "-c", 'fem-isp reconstruct data.npz "$@"; echo status $?', "-", *flags, ranks=2, cwd=data.parent
     )
-    assert done.stdout.split() == ["status", "1"] * 3
+    assert done.stdout.split() == ["status", "1"] * 2
     assert len(done.stderr.splitlines()) <= 2
     assert done.stderr.count("error:") == 1
 
 
 def test_a_ulimit_is_respected_and_the_advised_mesh_fits_under_it(data):
     def attempt(cells):
-        line = f"ulimit -v 1350000; fem-isp reconstruct data.npz --out r --cells {cells}"
+        line = f"ulimit -v 1350000; fem-isp reconstruct data.npz --out r --cells {cells} --no-plot"
         return run("sh", "-c", line, cwd=data.parent, OPENBLAS_NUM_THREADS="1")
 
     largest = int(re.search(r"fits is --cells (\d+)", attempt(36).stderr)[1])

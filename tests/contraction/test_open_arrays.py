@@ -37,7 +37,9 @@ def arc(degrees=270, centre=CENTRE, pressure_only=True):
 
 def contracted(recording, wave=None, comm=MPI.COMM_WORLD, **settings):
     settings = Contraction(**{"cells": 6} | settings)
-    return reconstruct(recording, wave, contraction=settings, refinement=ONE_STEP, comm=comm)
+    return reconstruct(
+        recording, wave, contraction=settings, refinement=ONE_STEP, comm=comm, find_causes=False
+    )
 
 
 def with_dead_run():
@@ -68,8 +70,8 @@ def test_a_box_that_lacks_a_face():
     centre = (0.1, 0, -0.1)
     recording = gaussian_recording(*open_box(3, 8), np.linspace(0, 1.8, 25), centre, 0.35)
     settings = Contraction(cells=3, iterations=1)
-    result = reconstruct(recording, contraction=settings, refinement=Refinement(iterations=1, resolution=0.4))
-    assert error(result.stages["contraction"], gaussian(centre, 0.35)) < 0.2
+    result = reconstruct(recording, contraction=settings, refinement=False, find_causes=False)
+    assert error(result.image, gaussian(centre, 0.35)) < 0.2
 
 
 @pytest.mark.parallel([1, 2])

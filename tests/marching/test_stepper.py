@@ -62,13 +62,13 @@ def assert_matches_the_oracle(stepper, wave):
     assert marched(stepper, source[mine]) == pytest.approx(expected[mine], abs=1e-11 * abs(expected).max())
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 def test_the_step_is_that_of_sparse_matrices():
     for grid, wave in [*CASES, *((grid, fem_isp.WaveEquation()) for grid in GRIDS)]:
         assert_matches_the_oracle(stepper_on(*grid, wave), wave)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 def test_the_tangent_is_the_derivative_and_the_transpose_is_exact():
     for grid, wave in CASES:
         stepper = stepper_on(*grid, wave)

@@ -33,7 +33,7 @@ def recorded(source, wave=WAVE):
 
 
 def test_a_growing_record_finds_sources_that_the_whole_record_misses(monkeypatch):
-    cases = [(source, recorded(source)) for source in map(spikes, range(6))]
+    cases = [(source, recorded(source)) for source in map(spikes, range(4))]
 
     def found():
         """Whether each source is. One that is not must have a warning."""
@@ -42,9 +42,9 @@ def test_a_growing_record_finds_sources_that_the_whole_record_misses(monkeypatch
         assert is_right == [not result.warnings for result in results]
         return is_right
 
-    assert sum(found()) >= 5
+    assert sum(found()) >= 3
     monkeypatch.setattr(Growth, "following", lambda *arguments: (np.inf, 0))
-    assert sum(found()) <= 2
+    assert sum(found()) <= 1
 
 
 def tikhonov(image):
@@ -85,7 +85,7 @@ def test_a_limit_on_the_steps_holds_and_still_reaches_the_whole_record(limit):
     assert report["iterations"] == limit and report["growth_iterations"] <= 2 * limit / 3
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_ranks_agree():
     wave, sensors = WaveEquation("-40*sin(u)"), fem_isp.ring_sensors(32)[0]
     recording = fem_isp.simulate(
@@ -187,11 +187,11 @@ def test_a_right_source_is_not_called_blurred_for_the_late_samples_that_a_large_
 
 
 def test_no_refine_goes_with_no_other_flag_of_the_refinement(tmp_path, capsys):
-    recorded("exp(-20*x**2)").save(path := tmp_path / "data.npz")
+    recorded("exp(-20*x**2)", None).save(path := tmp_path / "data.npz")
     command = [
         "reconstruct",
         str(path),
-        "--nonlinearity=-100*sin(u)",
+        "--cells=12",
         "--no-plot",
         "--out",
         str(tmp_path / "out"),

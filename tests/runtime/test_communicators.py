@@ -45,7 +45,7 @@ def recording(half_width=1.0):
 def test_kept_solvers_and_results_of_every_shape_give_way_and_come_back():
     kept = []
     for number in range(14):
-        solver = fem_isp.Solver(contraction=SETTINGS)
+        solver = fem_isp.Solver(contraction=SETTINGS, find_causes=False)
         kept.append((solver, result := solver.solve(recording(1 + number / 100))))
         assert result.source is result.source
         assert result.solution.x.array.any()
@@ -58,7 +58,7 @@ def test_kept_solvers_and_results_of_every_shape_give_way_and_come_back():
 @pytest.mark.usefixtures("_few_left")
 def test_functions_that_the_user_keeps_share_a_mesh_but_not_their_values(monkeypatch):
     monkeypatch.setattr(communicators, "_UNSHARED", 2)
-    solver, kept = fem_isp.Solver(contraction=SETTINGS), []
+    solver, kept = fem_isp.Solver(contraction=SETTINGS, find_causes=False), []
     for size in range(1, 41):
         data = recording()
         data.pressure[:] *= size

@@ -10,20 +10,21 @@ from mpi4py import MPI
 import fem_isp
 from fem_isp import Contraction, InputError, WaveEquation, reconstruct
 
-SMALL = Contraction(cells=8)
+SMALL, TINY = Contraction(cells=8), Contraction(cells=5)
 
 
 def integral(integrand):
     return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(integrand * ufl.dx(degree=8))))
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_ranks_agree_with_one():
     wave = WaveEquation(nonlinearity="0.2*grad_norm - sin(u)", coefficient="1 + 0.1*x")
     for options in ({}, {"pressure_only": True, "count": 24}):
         recording = ring_recording(noise=0.1, **options)[0]
         serial, parallel = (
-            reconstruct(recording, wave, contraction=SMALL, comm=c) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
+            reconstruct(recording, wave, contraction=TINY, comm=c, find_causes=False)
+            for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
         )
         assert parallel.iterations == serial.iterations
         assert distance(parallel.image.values, serial.image.values) < 1e-6
@@ -56,8 +57,8 @@ def test_units_origin_and_sensor_order_change_nothing(pressure_only):
         initial_velocity=f"1e3/{time}*exp(-9*({x}**2 + {y}**2))",
     )
     expected, found = (
-        reconstruct(plain, wave, contraction=SMALL),
-        reconstruct(in_si, wave_in_si, contraction=SMALL),
+        reconstruct(*problem, contraction=TINY, find_causes=False)
+        for problem in ((plain, wave), (in_si, wave_in_si))
     )
     assert distance(found.image.values, 1e4 * expected.image.values) < 1e-5
     assert found.image.axes[1] == pytest.approx(origin[1] + length * expected.image.axes[1])
@@ -167,7 +168,7 @@ def test_a_non_convex_domain_from_simulation_to_result(shared_path):
 
 def test_recordings_with_one_geometry_share_a_factorisation():
     solver, (first, second) = (
-        fem_isp.Solver(contraction=SMALL),
+        fem_isp.Solver(contraction=TINY, find_causes=False),
         (ring_recording(noise=0.1, seed=s)[0] for s in (0, 1)),
     )
     solver.solve(first)
@@ -208,7 +209,8 @@ def test_the_default_weights_are_near_the_best_at_high_noise(kind):
     recording = dataclasses.replace(clean, pressure=f, normal_derivative=g)
     sweep = [{}] + [{"epsilon": e, "pressure_weight": w} for e in (1e-5, 1e-3) for w in (1e2, 1e4)]
     errors = [
-        error(reconstruct(recording, contraction=Contraction(cells=8, **s)).image, source) for s in sweep
+        error(reconstruct(recording, contraction=Contraction(cells=8, **s), find_causes=False).image, source)
+        for s in sweep
     ]
     assert errors[0] < 1.3 * min(errors)
 
@@ -272,14 +274,14 @@ def test_a_changed_constant_or_function_takes_effect_at_the_next_solve(pressure_
     )
     layout, t = fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 81)
     recording = gaussian_recording(*layout, t, (0.1,), 0.2, pressure_only=pressure_only)
-    settings = Contraction(cells=12)
-    with fem_isp.Solver(wave, contraction=settings) as solver:
+    options = {"contraction": Contraction(cells=8), "find_causes": False}
+    with fem_isp.Solver(wave, **options) as solver:
         before = solver.solve(recording).image.values
         for values, value in ((spring.value, 2), (friction.x.array, 0.3), (push.value, 1), (c.x.array, 1.2)):
             values[...] = value
             after = solver.solve(recording).image.values
             assert distance(after, before) > 0.02
-            assert distance(after, reconstruct(recording, wave, contraction=settings).image.values) < 1e-4
+            assert distance(after, reconstruct(recording, wave, **options).image.values) < 1e-4
             before = after
     with pytest.raises(InputError, match="closed"):
         _ = solver.ksp

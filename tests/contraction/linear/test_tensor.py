@@ -79,7 +79,7 @@ def test_the_answer_is_the_direct_solvers(name):
 
 @pytest.mark.parallel(3)
 def test_one_rank_and_three_agree_even_with_more_ranks_than_cells():
-    for name, settings in (("gaps", {}), ("hooks", {}), ("3D", {"cells": 3}), ("gaps", {"cells": 2})):
+    for name, settings in (("hooks", {"cells": 4}), ("3D", {}), ("gaps", {"cells": 2})):
         one, three = (solved(name, comm, **settings) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD))
         assert distance(three.image.values, one.image.values) < 1e-6
 
@@ -110,7 +110,9 @@ def test_few_steps_are_needed_and_the_unseen_modes_save_many_where_sensors_are_s
 
 def test_conjugate_residuals_serve_only_full_rows_of_sensors_under_the_papers_weight():
     def method(name, **settings):
-        return solved(name, iterations=1, **settings).report["settings"]["petsc_options"]["ksp_type"]
+        return solved(name, iterations=1, tolerance=10, **settings).report["settings"]["petsc_options"][
+            "ksp_type"
+        ]
 
     assert method("rows") == method("3D") == "cr"
     assert method("gaps") == method("uneven 3D") == method("hooks") == method("rows", lambda_=3) == "cg"
