@@ -3,15 +3,10 @@
 import functools
 
 import basix
-import basix.ufl
 import numpy as np
 import scipy.sparse
-import ufl
-from dolfinx import fem
-from mpi4py import MPI
 
 from fem_isp.geometry.grid import Grid
-from fem_isp.runtime.compiling import compile_form
 
 type Sparse = scipy.sparse.csr_array
 
@@ -61,36 +56,28 @@ class Line:
         """The nodes and weights, each (n, degree + 1), that give values or slopes at ``positions``."""
         # On an edge the slope has two values: rounding must not be what chooses between them.
         cells = Grid.whole(self.edges).locate(positions[:, None] + 1e-6 * self.width)[:, 0]
-        element = _element(self.degree).basix_element
-        table = element.tabulate(derivative, (positions - self.edges[cells])[:, None] / self.width)
-        weights = table[derivative, :, :, 0][:, np.argsort(element.points[:, 0])] / self.width**derivative
-        return cells[:, None] * self.degree + np.arange(self.degree + 1), weights
+        weights = _basis(self.degree, (positions - self.edges[cells]) / self.width, derivative)
+        return cells[:, None] * self.degree + np.arange(self.degree + 1), weights / self.width**derivative
 
 
-def _element(degree: int, *, discontinuous: bool = False) -> basix.ufl._ElementBase:
+def _basis(degree: int, points: np.ndarray, derivative: int) -> np.ndarray:
+    """Values or slopes (point, node) on the unit cell, with its nodes in increasing order."""
     variant = basix.LagrangeVariant.gll_warped
-    return basix.ufl.element("Lagrange", "interval", degree, variant, discontinuous=discontinuous)
+    element = basix.create_element(basix.ElementFamily.P, basix.CellType.interval, degree, variant)
+    return element.tabulate(derivative, points[:, None])[-1, :, :, 0][:, element.points[:, 0].argsort()]
 
 
 @functools.lru_cache(maxsize=32)
 def _on_unit_cells(cells: int, degree: int) -> tuple[np.ndarray, np.ndarray, Sparse, Sparse, Sparse]:
-    mesh = Grid.whole(np.arange(cells + 1.0)).mesh(MPI.COMM_SELF)
-    smooth, broken = (fem.functionspace(mesh, _element(degree, discontinuous=d)) for d in (False, True))
-    nodes, slope_points = (space.tabulate_dof_coordinates()[:, 0] for space in (smooth, broken))
-    midpoints = np.empty_like(slope_points)
-    midpoints[broken.dofmap.list] = slope_points[broken.dofmap.list].mean(axis=1, keepdims=True)
-    by_node, by_point = np.argsort(nodes), np.lexsort((slope_points, midpoints))
-
-    u, w = ufl.TrialFunction(smooth), ufl.TestFunction(broken)
-    dx = ufl.dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1})
-    slope, value = (
-        scipy.sparse.csr_array(fem.assemble_matrix(compile_form(form)).to_scipy())[by_point][:, by_node]
-        for form in (u.dx(0) * w * dx, u * w * dx)
-    )
-    value.data[np.abs(value.data) < 1e-12] = 0.0
-    value.eliminate_zeros()
-    mass = value.sum(axis=0)
-    per_mass = scipy.sparse.diags_array(1 / mass)
-    gradient = scipy.sparse.diags_array(1 / value.sum(axis=1)) @ slope
-    divergence, first = (per_mass @ -slope.T).tocsr(), (per_mass @ value.T @ gradient).tocsr()
-    return nodes[by_node], slope_points[by_point], gradient.tocsr(), divergence, first
+    """Every cell has the same entries to the last bit, so that step.c can apply one block all along a row."""
+    points, weights = basix.make_quadrature(basix.CellType.interval, 2 * degree - 1, basix.QuadratureType.gll)
+    points, weights = np.sort(points[:, 0]), np.tile(weights[points[:, 0].argsort()], cells)
+    starts = np.arange(cells)[:, None]
+    nodes, node_of = np.append(starts + points[:-1], cells), (starts * degree + np.arange(degree + 1)).ravel()
+    copies = scipy.sparse.eye_array(nodes.size, format="csr")[node_of]
+    slopes = _basis(degree, points, 1)
+    slopes[np.abs(slopes) < 1e-12] = 0.0
+    gradient = scipy.sparse.kron(scipy.sparse.eye_array(cells), slopes, "csr") @ copies
+    per_mass, weighted = (scipy.sparse.diags_array(each) for each in (1 / (weights @ copies), weights))
+    divergence, first = per_mass @ -gradient.T @ weighted, per_mass @ copies.T @ weighted @ gradient
+    return nodes, nodes[node_of], gradient, divergence.tocsr(), first.tocsr()

@@ -21,8 +21,6 @@ from fem_isp.runtime.native import Struct
 
 # The numbers in a line of the processor's cache. Rows start on one, and have as many zeros to either side.
 _LINE = 8
-# Entries of an operator that differ by less than this share of its largest differ by rounding alone.
-_ROUNDING = 1e-15
 
 
 class Rows:
@@ -148,8 +146,6 @@ class Rows:
         rest -= scipy.sparse.csr_array(
             (block[i, j] * is_real, (4 * quad + i, 4 * quad + j)), shape=rest.shape
         )
-        rest.data[np.abs(rest.data) < _ROUNDING * np.abs(block).max()] = 0.0
-        rest.eliminate_zeros()
         grouped = scipy.sparse.bsr_array(rest[:, 4:], blocksize=(4, 1))
         # The memory's quads are written even if they are empty, to clear what was there.
         is_memory = np.isin(np.arange(quads), out[out >= self.pitch] // 4)

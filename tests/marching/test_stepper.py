@@ -68,6 +68,12 @@ def test_the_step_is_that_of_sparse_matrices():
         assert_matches_the_oracle(stepper_on(*grid, wave), wave)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_layers_are_the_same_in_any_unit_of_length(unit):
+    wave, nodes = fem_isp.WaveEquation(), Nodes([Line(0, 0.4 * unit, 9, 4, 3)] * 2, COMM)
+    assert_matches_the_oracle(Stepper(nodes, wave, 0.8 * unit, 1.0), wave)
+
+
 @pytest.mark.parallel([1, 3])
 def test_the_tangent_is_the_derivative_and_the_transpose_is_exact():
     for grid, wave in CASES:
