@@ -64,6 +64,8 @@ def _call_with_arrays(function: Any, points: np.ndarray, name: str) -> np.ndarra
         with np.errstate(all="ignore"):
             return np.broadcast_to(function(points.T), len(points)).astype(float)
     except Exception as error:
+        if not len(points):  # A rank may have no points, which ``np.vectorize`` and ``max`` refuse.
+            return np.empty(0)
         raise InputError(f"{name} works with neither UFL nor NumPy coordinates: {error}") from error
 
 

@@ -14,12 +14,12 @@ from fem_isp.runtime.errors import InputError
 
 
 class LocalForcing(NamedTuple):
-    """UFL's first derivatives of u have become symbols of the state. Its other derivatives count as zero.
+    """F in symbols. ``u.dx(0)`` and the like have become u_x, ...; any higher derivative counts as zero.
 
     Attributes:
         slopes: By each symbol of the state, and then by each constant that was asked for.
         symbols: t, and then the state: u, u_t, u_x, ...
-        has_higher: Whether F holds those other derivatives.
+        has_higher: Whether F holds such a higher derivative, so that it cannot be marched.
     """
 
     value: Expr
@@ -29,8 +29,8 @@ class LocalForcing(NamedTuple):
 
 
 def local_forcing(wave: WaveEquation, dimension: int, constants: tuple[Any, ...] = ()) -> LocalForcing:
-    x, fields, symbols = _arguments(dimension)
-    value = forcing(wave, x, symbols[0], *fields)
+    x, (u, u_t, *gradient), symbols = _arguments(dimension)
+    value = forcing(wave, x, symbols[0], u, u_t, ufl.as_vector(gradient))
     # A run asks for the same F many times. But a cache must not keep the user's meshes alive.
     terminals = (*traverse_unique_terminals(value), *constants)
     holds_a_mesh = any(mesh.ufl_cargo() for each in terminals for mesh in ufl.domain.extract_domains(each))
@@ -64,20 +64,19 @@ def _not_local(wave: WaveEquation, dimension: int) -> str | None:
 
 @functools.cache
 def _arguments(dimension: int) -> tuple[Expr, tuple[FieldSymbol, ...], tuple[Symbol, ...]]:
-    """x; the fields u, u_t and ∇u, with which F is called; and the symbols that then take their place."""
+    """x; the fields u, u_t, u_x, ..., with which F is called; and the symbols that then take their place."""
     mesh = placeholder_mesh(dimension)
-    fields = tuple(FieldSymbol.on(mesh, shape) for shape in ((), (), (dimension,)))
+    fields = tuple(FieldSymbol.on(mesh) for _ in range(2 + dimension))
     return ufl.SpatialCoordinate(mesh), fields, tuple(Symbol(mesh) for _ in range(3 + dimension))
 
 
 @functools.lru_cache(maxsize=16)
 def _expanded(value: Expr, dimension: int, constants: tuple[Any, ...]) -> LocalForcing:
-    _, (u, u_t, grad_u), symbols = _arguments(dimension)
-    value, state = expand_derivatives(value), symbols[1:]
-    higher = {ufl.grad(each) for each in (ufl.grad(u), u_t, grad_u)} & set(unique_pre_traversal(value))
-    gradient = ufl.as_vector(state[2:])
-    value = ufl.replace(value, {u: state[0], u_t: state[1], grad_u: gradient, ufl.grad(u): gradient})
-    value = expand_derivatives(value)
+    _, fields, symbols = _arguments(dimension)
+    value, state, grad_u = expand_derivatives(value), symbols[1:], ufl.grad(fields[0])
+    higher = {ufl.grad(each) for each in (grad_u, *fields[1:])} & set(unique_pre_traversal(value))
+    as_symbols = dict(zip(fields, state, strict=True)) | {grad_u: ufl.as_vector(state[2:])}
+    value = expand_derivatives(ufl.replace(value, as_symbols))
     variables = {symbol: ufl.variable(symbol) for symbol in (*state, *constants)}
     varying = ufl.replace(value, variables)
     slopes = tuple(expand_derivatives(ufl.diff(varying, entry)) for entry in variables.values())

@@ -22,6 +22,10 @@ class Unknown(Symbol):
         super().__init__(placeholder_mesh(1))
         self.lower, self.upper, self.value = lower, upper, value
 
+    def ufl_domains(self) -> tuple[()]:
+        """It lives on no mesh, so that UFL can differentiate its product with u in any dimension."""
+        return ()
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Unknown, (self.lower, self.upper, self.value)
 

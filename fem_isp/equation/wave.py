@@ -74,8 +74,7 @@ class WaveEquation:
     def __post_init__(self) -> None:
         if self.coefficient is not None and self.sound_speed is not None:
             raise InputError("give the coefficient c or the sound speed, not both: c = 1 / speed²")
-        if self.cutoff is not None and not 0 < self.cutoff < np.inf:
-            raise InputError(f"the cut-off must be a positive number, not {self.cutoff}")
+        check_number("the cut-off", self.cutoff, above=0)
         object.__setattr__(self, "unknowns", checked_ranges(self.unknowns or {}))
         if self.on_iterate is not None and not callable(self.on_iterate):
             raise InputError("`on_iterate` must be a function of the iterate")
@@ -211,18 +210,18 @@ def finite_sample(
     field: Field, points: np.ndarray, name: str, comm: MPI.Comm, need: str = "finite"
 ) -> np.ndarray:
     """A field's values at this rank's points, checked on all ranks together."""
-    values = sample(field, points, name)
 
-    def check() -> None:
+    def checked() -> np.ndarray:
+        values = sample(field, points, name)
         is_low = {"finite": False, "positive": values <= 0, "zero or more": values < 0}[need]
-        bad = np.flatnonzero(~np.isfinite(values) | is_low)
-        if bad.size:
+        if (bad := np.flatnonzero(~np.isfinite(values) | is_low)).size:
             place = ", ".join(f"{x:.4g}" for x in points[bad[0]])
             where = "" if isinstance(field, Real) else f" at ({place})"
             raise InputError(f"{name} must be {need}, but is {values[bad[0]]:.4g}{where}")
+        return values
 
-    together(comm, check)
-    return values
+    # Only a Function communicates as it is sampled, and that fails on all ranks or on none.
+    return together(comm, checked)
 
 
 def speeds(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> tuple[float, float]:

@@ -14,7 +14,8 @@ def check_number(
     if value is None:
         return
     if not isinstance(value, Integral if whole else Real) or not math.isfinite(number := float(value)):  # type: ignore[arg-type]
-        raise InputError(f"{name} must be a {'whole' if whole else 'finite'} number, not {value}")
+        shown = repr(value) if isinstance(value, str) else value
+        raise InputError(f"{name} must be a {'whole' if whole else 'finite'} number, not {shown}")
     if least is not None and number < least:
         raise InputError(f"{name} must be at least {least:g}, not {number:g}")
     if above is not None and number <= above:

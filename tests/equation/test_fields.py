@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp.equation.nodal import NodalForcing
+from fem_isp.equation.wave import finite_sample, guessed
 
 AXES = (np.linspace(0, 1, 7), np.linspace(0, 1, 5))
 
@@ -34,6 +35,29 @@ def test_every_way_of_giving_a_field_gives_its_values():
     )
     square.geometry.x[:] *= 2
     assert fem_isp.sample(function, [2 * axis for axis in AXES]).values == pytest.approx(expected)
+
+
+@pytest.mark.parallel(2)
+def test_a_function_of_arrays_works_or_fails_on_all_ranks_together():
+    comm, root = MPI.COMM_WORLD, np.vectorize(math.sqrt)
+    # Rank 1 has no points, as in any march in 1D.
+    points = np.array([[4.0]])[comm.rank :]
+    assert finite_sample(lambda x: root(x[0]), points, "c", comm).tolist() == [2.0][comm.rank :]
+    with pytest.raises(fem_isp.InputError, match="c works with neither"):
+        finite_sample(lambda x: root(x[0]), -points, "c", comm)
+
+
+@pytest.mark.parametrize(
+    ("force", "expected"),
+    [
+        (lambda x, t, u, u_t, grad_u, a: a * grad_u[-1], 7),
+        (lambda x, t, u, u_t, grad_u, a: ufl.diff(a * u * grad_u[0] ** 2, grad_u[0]), 20),
+        (lambda x, t, u, u_t, grad_u, a: (a * u**2).dx(1), 28),
+    ],
+)
+def test_f_may_index_and_differentiate_its_arguments(force, expected):
+    wave = guessed(fem_isp.WaveEquation(force, unknowns={"a": (0, 2)}))
+    assert NodalForcing(wave, np.zeros((1, 2))).value(0.0, [2.0, 3.0, 5.0, 7.0]) == expected
 
 
 def test_the_slopes_of_f_are_its_derivatives():

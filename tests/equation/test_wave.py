@@ -53,6 +53,7 @@ def test_formulas_and_functions_take_unknowns_by_name(nonlinearity, coefficient)
         ({"nonlinearity": "t*u", "unknowns": {"t": (0, 1)}}, "already has a meaning"),
         ({"nonlinearity": "u", "unknowns": {"2a": (0, 1)}}, "cannot name"),
         ({"on_iterate": 1}, "must be a function"),
+        ({"cutoff": "3"}, "must be a finite number, not '3'"),
     ],
 )
 def test_a_faulty_equation_is_refused_when_it_is_made(arguments, message):
