@@ -5,7 +5,7 @@ NumPy, and reaches the code as a number or an array.
 """
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,10 @@ from mpi4py import MPI
 
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.pointwise import TINY, Pointwise
-from fem_isp.runtime.native import Struct, address, load_together
+from fem_isp.runtime.native import Struct, load_together
 
-# Whole exponents up to this size become products, which are far quicker than pow.
-_HIGHEST_POWER = 16
+# Powers with these exponents become products, which are far quicker than pow.
+_WHOLE_EXPONENTS = range(-16, 17)
 
 _SAME_IN_C = ("Exp", "Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Asin", "Acos", "Atan", "Erf")
 _LIBM = {name: name.lower() for name in _SAME_IN_C} | {"Ln": "log"}
@@ -45,20 +45,15 @@ _TEMPLATES = {
 # glibc has vector versions of these functions, but declares them only under -ffast-math, which hides NaN.
 _HEADER = f"""#include <limits.h>
 #include <stddef.h>
-#if defined __x86_64__ && defined __GLIBC__ && !defined __clang__
-#define SINCE(minor) (__GLIBC__ > 2 || __GLIBC_MINOR__ >= minor)
-#else
-#define SINCE(minor) 0
-#endif
 #define PURE __attribute__((const, nothrow))
 #define VECTOR __attribute__((simd("notinbranch")))
 PURE double {", ".join(f"{name}(double)" for name in _LIBM.values())};
 PURE double pow(double, double), atan2(double, double);
-#if SINCE(22)
+#if defined __x86_64__ && !defined __clang__ && __GLIBC__ == 2 && __GLIBC_MINOR__ >= 22
 VECTOR double exp(double), log(double), sin(double), cos(double), pow(double, double);
-#endif
-#if SINCE(35)
+#if __GLIBC_MINOR__ >= 35
 VECTOR double {", ".join(f"{name}(double)" for name in _LIBM.values())}, atan2(double, double);
+#endif
 #endif
 struct data {{ double (*bessels[4])(double, double, int); const double *given[]; }};
 """
@@ -74,17 +69,18 @@ void {name}(const struct data *data, ptrdiff_t first, ptrdiff_t count, double t,
 """
 # Without its built-in functions, GCC does not merge sin and cos into a call that it cannot vectorise.
 _FLAGS = ("-fno-builtin", "-w")
-#: The entries of the state that step.c knows: u, u_t and three components of the gradient.
-STATE_SIZE = 5
+# The entries of the state that step.c knows: u, u_t and three components of the gradient.
+_STATE_SIZE = 5
 
 
 def compiled(forcing: NodalForcing, laid_out: Callable[[np.ndarray], np.ndarray], comm: MPI.Comm) -> Struct:
     """step.c's ``struct forcing``. ``laid_out`` pads values at F's points for the step. Collective."""
-    uses = [*forcing.uses, *[False] * (STATE_SIZE - len(forcing.uses))]
+    uses = [*forcing.uses, *[False] * (_STATE_SIZE - len(forcing.uses))]
     if forcing.vanishes:
         return Struct(None, None, None, 0, *uses)
     given: list[Any] = []
-    constants = range(STATE_SIZE, STATE_SIZE + len(forcing.constants))
+    constants = range(_STATE_SIZE, _STATE_SIZE + len(forcing.constants))
+    # As in ``NodalForcing.slopes``, a slope that is not finite counts as zero.
     stores = [f"out{k}[i] = __builtin_fabs({{0}}) <= __DBL_MAX__ ? {{0}} : 0;" for k in range(constants.stop)]
     slopes = {k: stores[k] for k, used in enumerate(forcing.uses) if used}
     slopes |= {len(forcing.uses) + k: stores[out] for k, out in enumerate(constants)}
@@ -93,7 +89,7 @@ def compiled(forcing: NodalForcing, laid_out: Callable[[np.ndarray], np.ndarray]
     library = load_together("forcing", code, comm, _FLAGS)
     arrays = [laid_out(each) if np.ndim(each) else np.array([each], float) for each in given]
     data = Struct(*map(_bessel, _BESSELS.values()), *arrays)
-    return Struct(address(library.value), address(library.slopes), data, len(constants), *uses)
+    return Struct(library.value, library.slopes, data, len(constants), *uses)
 
 
 def _function(name: str, program: Pointwise, stores: dict[int, str], outs: int, given: list[Any]) -> str:
@@ -116,22 +112,15 @@ def _function(name: str, program: Pointwise, stores: dict[int, str], outs: int, 
         return f"given{k}"
 
     for slot, node, _, operands in program.steps:
-        if (exponent := _whole_exponent(node)) is not None:
-            expression = f"__builtin_powi({operand(operands[0])}, {exponent})"
+        exponent = node.ufl_operands[1] if isinstance(node, nodes.Power) else None
+        if isinstance(exponent, nodes.RealValue) and float(exponent) in _WHOLE_EXPONENTS:
+            expression = f"__builtin_powi({operand(operands[0])}, {int(exponent)})"
         else:
             expression = _TEMPLATES[type(node).__name__].format(*map(operand, operands))
         names[slot] = f"v{len(loop)}"
         loop.append(f"const double {names[slot]} = {expression};")
     loop += [store.format(operand(program.outputs[k])) for k, store in stores.items()]
     return _FUNCTION.format(name=name, before="\n  ".join(before), loop="\n    ".join(loop))
-
-
-def _whole_exponent(node: nodes.Expr) -> int | None:
-    operands: Sequence[Any] = node.ufl_operands
-    if isinstance(node, nodes.Power) and isinstance(operands[1], nodes.RealValue):
-        exponent = float(operands[1])
-        return int(exponent) if exponent.is_integer() and abs(exponent) <= _HIGHEST_POWER else None
-    return None
 
 
 def _bessel(name: str) -> int:

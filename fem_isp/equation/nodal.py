@@ -22,7 +22,7 @@ class NodalForcing:
     Attributes:
         uses: Whether F depends on each entry of the state. Entries that it does not use may be None.
         vanishes: Whether F vanishes identically.
-        is_zero: Whether β and b do too, which leaves c u_tt = Δu.
+        is_zero: Whether F, β and b all vanish, which leaves c u_tt = Δu.
         is_linear: Whether the equation is linear: F is affine in the state, and there is no β.
     """
 
@@ -58,10 +58,7 @@ class NodalForcing:
 
     def slopes(self, t: Any, state: list[Any]) -> list[Any]:
         """∂F/∂(each entry of the state), taken as zero at a kink where it is undefined."""
-        return [
-            slope if np.isfinite(np.sum(slope)) else np.nan_to_num(slope, posinf=0.0, neginf=0.0)
-            for slope in self.slopes_program(t, *state)
-        ]
+        return [np.where(np.isfinite(slope), slope, 0.0) for slope in self.slopes_program(t, *state)]
 
     def rates(self, t: float, amplitude: float, rate: float, speed_squared: np.ndarray) -> np.ndarray:
         """The largest |∂F/∂u| / c and |∂F/∂u_t| / c, (2, 7), at states up to ±(amplitude, rate)."""

@@ -57,8 +57,6 @@ class Boundary:
     def covered_by(self, live: ArrayLike) -> bool:
         """Whether the live sensors surround the domain, with no dead stretch above a fifth of it."""
         mask = np.asarray(live, dtype=bool)
-        if mask.shape != self.shares.shape:
-            raise InputError(f"there are {len(self.shares)} sensors, but the mask has shape {mask.shape}")
         if not (self.closed and mask.any()):
             return False
         dead = self._shape.largest_dead_share(np.bincount(self._site_of, mask) > 0)

@@ -37,15 +37,13 @@ def box_sensors(lower: ArrayLike, upper: ArrayLike, per_side: int) -> tuple[np.n
     fractions = np.linspace(0, 1, per_side) if dimension == 2 else (np.arange(per_side) + 0.5) / per_side
     ticks = [(1 - fractions) * start + fractions * end for start, end in zip(low, high, strict=True)]
 
-    sensors, normals = [], []
-    for axis in range(dimension):
-        for level, sign in ((low[axis], -1.0), (high[axis], 1.0)):
-            side = grid_points((*ticks[:axis], np.array([level]), *ticks[axis + 1 :]))
-            normal = np.zeros_like(side)
-            normal[:, axis] = sign
-            sensors.append(side)
-            normals.append(normal)
-    return np.concatenate(sensors), np.concatenate(normals)
+    sides = [
+        grid_points((*ticks[:axis], np.array([corner[axis]]), *ticks[axis + 1 :]))
+        for axis in range(dimension)
+        for corner in (low, high)
+    ]
+    normals = np.kron(np.eye(dimension, dtype=int), [[-1], [1]]).repeat(len(sides[0]), axis=0)
+    return np.concatenate(sides), normals.astype(float)
 
 
 def ring_sensors(

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_isp.equation.compiled import compiled
 from fem_isp.equation.wave import WaveEquation, coefficient_at, medium_at
 from fem_isp.marching.nodes import Nodes
 from fem_isp.marching.stepper import Stepper
@@ -60,12 +59,11 @@ class ParametrisedStepper(Stepper):
 
     def set_constants(self, values: np.ndarray) -> None:
         assign(self.constants, values)
-        self._values, comm = values.copy(), self.nodes.comm
+        self._values = values.copy()
         self.forcing.reread()
-        self._forcing = compiled(self.forcing, self.rows.padded, comm)
-        self._set_acoustics()
         if self._by_fields[0] is not None:
-            self._set_gain(self.dt**2 / coefficient_at(self.wave, self.rows.points, comm))
+            self._speed_squared = 1 / coefficient_at(self.wave, self.rows.points, self.nodes.comm)
+        self._lay_out_terms()
 
     def clear_gradient(self) -> None:
         """``retreat`` adds to the gradient, so each adjoint march starts with this."""
@@ -84,7 +82,7 @@ class ParametrisedStepper(Stepper):
         return gradient
 
     def _slopes(self, field: str, values: np.ndarray) -> np.ndarray:
-        """Of −log c, β or b, by each constant, at the nodes."""
+        """The derivatives (constant, node) of −log c, of β or of b, at these values of the constants."""
         wave, at, is_c = self.wave, (self.nodes.points, self.nodes.comm), field == "coefficient"
         before, slopes = values_of(self.constants), []
         for k, step in enumerate(np.diag(_DIFFERENCE * (self._upper - self._lower))):

@@ -83,9 +83,9 @@ class Exterior:
         self._comm.Allreduce(MPI.IN_PLACE, traces := np.stack(outside, axis=1))
         near, far = np.split(traces, 2)
         if not np.abs(near).max() <= _BLOW_UP * np.abs(smooth).max():
-            raise DivergenceError(
-                "the wave outside the sensors is not finite: check that F is defined there, or set `cutoff`"
-            )
+            beta = "" if stepper.wave.westervelt is None else "check the units of `westervelt`; or "
+            remedy = f"{beta}check that F is defined there, or set `cutoff`"
+            raise DivergenceError(f"the wave outside the sensors is not finite: {remedy}")
         slope = (4 * near - far - 3 * self._to_sensors @ smooth) / (2 * self._gap)
         return np.where(np.isnan(pressure), np.nan, slope @ resampling(stepper.times, self._t).T)
 

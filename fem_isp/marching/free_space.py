@@ -57,10 +57,10 @@ def free_space_nodes(
     outside = outside[((outside < box[:, 0]) | (outside > box[:, 1])).any(axis=1)]
     try:
         slowest, fastest = speeds(wave, outside, comm)
+        varies = any(np.ptp(medium_at(wave, part, outside, comm)) for part in ("westervelt", "loss"))
     except InputError as error:
         raise InputError(f"{error}. Marching needs it outside the sensors too.") from None
-    is_uniform = NodalForcing(wave, outside[:1]).vanishes and fastest < _UNIFORM * slowest
-    is_uniform &= not any(np.ptp(medium_at(wave, part, outside, comm)) for part in ("westervelt", "loss"))
+    is_uniform = NodalForcing(wave, outside[:1]).vanishes and fastest < _UNIFORM * slowest and not varies
     if not echoes or (is_uniform and wave.westervelt is None):
         margin = 0.0
     elif is_uniform and dimension > 1:

@@ -64,6 +64,8 @@ struct march {
 enum { LEAST, SUM, TERM, GRADIENT, GRADIENT_ABOUT = GRADIENT + 3, SLOPES = GRADIENT_ABOUT + 3 };
 /* The rings. The transpose has one more for each component of the gradient. */
 enum { PUSH, TOTAL, FLUX, LOSSY = TOTAL };
+/* How many of each stepper.py must allocate. Each unknown constant adds a row of `scratch`. */
+const int scratch_rows = SLOPES + 5, ring_count = FLUX + 3;
 
 #define EACH_NODE _Pragma("GCC ivdep") for (whole i = 0, count = m->rows->count; i < count; i++)
 #define INLINE static inline __attribute__((always_inline))

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
-from fem_isp.equation.compiled import STATE_SIZE, compiled
+from fem_isp.equation.compiled import compiled
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, coefficient_at, initial_velocity_at, medium_at
 from fem_isp.marching.line import Sparse
@@ -30,8 +30,6 @@ from fem_isp.runtime.native import Struct, load_together
 
 # Python sees a signal only between calls of C, so a call takes at most this many node-steps, or one step.
 _WORK_OF_A_CALL = 20_000_000
-# The rings of step.c, and the rows of its scratch that come before F's slopes.
-_RINGS, _SCRATCH = 5, 9
 
 _CODE = Path(__file__).with_name("step.c").read_text(encoding="utf-8")
 
@@ -59,12 +57,12 @@ class Stepper:
 
     Args:
         duration: The time to cover.
-        amplitude: The source's peak, or else the size of u to expect. It bounds the step under F and β.
+        amplitude: Bounds the step under F and β. A number is the source's peak, which a focus may double.
         multiple_of: What the number of steps must be a multiple of.
         constants: Terminals of F, by which the transpose differentiates too.
 
     Attributes:
-        places: Where each array but those last has this rank's nodes, in a flattened state.
+        places: Where u, its increment and u_t have this rank's nodes in a flattened state, one row for each.
         taped_arrays: How many arrays of each step a tape holds.
     """
 
@@ -79,17 +77,16 @@ class Stepper:
         constants: Sequence[Any] = (),
     ) -> None:
         self.nodes, self.wave, comm = nodes, wave, nodes.comm
-        self._fourth_order = nodes.lines[0].degree > 1
+        self._correction = 1 / 12 if nodes.lines[0].degree > 1 else 0.0
         self._library = load_together("step", _CODE, comm, ("-ffp-contract=fast",))
         self.rows = rows = Rows(nodes)
         self.forcing = NodalForcing(wave, rows.points, constants)
-        self._forcing = compiled(self.forcing, rows.padded, comm)
         arrays, is_taped = 2 + self.forcing.uses[1], bool(constants) or not self.forcing.is_linear
         self.taped_arrays = is_taped * (arrays - 1 + 3 * (wave.westervelt is not None))
 
-        speed_squared = 1 / coefficient_at(wave, rows.points, comm)
+        self._speed_squared = speed_squared = 1 / coefficient_at(wave, rows.points, comm)
         top_speed = np.sqrt(comm.allreduce(speed_squared.max(initial=0.0), op=MPI.MAX))
-        amplitude = amplitude if isinstance(amplitude, Amplitude) else Amplitude.of_source(amplitude)
+        amplitude = amplitude if isinstance(amplitude, Amplitude) else Amplitude(amplitude, 2 * amplitude)
         self.steps, self.relaxation = steps_needed(
             wave, self.forcing, speed_squared, nodes.lines, duration, amplitude, comm, multiple_of
         )
@@ -98,13 +95,13 @@ class Stepper:
         self._arrays = arrays + (wave.westervelt is not None) + self.relaxation.decays.size
         self.places = rows.places(self._arrays)[rows.own] + rows.width * np.arange(arrays)[:, None]
 
-        self._set_gain(dt**2 * speed_squared)
-        self._set_acoustics()
+        self._lay_out_terms()
         velocity = initial_velocity_at(wave, rows.points, comm)
         self._velocity, self._velocity_laplacian = velocity[rows.own], rows.laplacian(velocity)
         self._grid = rows.struct(self._arrays), *rows.operators(top_speed, dt)
-        self._rings = aligned_zeros(_RINGS, rows.ring_size)
-        self._scratch = aligned_zeros(_SCRATCH + STATE_SIZE + len(constants), rows.width)
+        rings, scratch = (ctypes.c_int.in_dll(self._library, n).value for n in ("ring_count", "scratch_rows"))
+        self._rings = aligned_zeros(rings, rows.ring_size)
+        self._scratch = aligned_zeros(scratch + len(constants), rows.width)
         self._by_constants = np.zeros(len(constants))
         # The transpose's sums at each node: the gradient in log(gain), in β and in b.
         self._by_fields: list[np.ndarray | None] = [None] * 3
@@ -188,11 +185,7 @@ class Stepper:
         is_tangent: bool,
     ) -> Iterator[int]:
         march = Struct(
-            *self._grid,
-            self._forcing,
-            *(self.dt, self._fourth_order / 12),
-            *self._padded_gain,
-            *(*self._acoustics, *self.relaxation, self.relaxation.decays.size),
+            *(*self._grid, *self._terms, *self.relaxation, self.relaxation.decays.size),
             *(self._rings, self._scratch, state),
             *(tape if tape and self.taped_arrays else (None, 0)),
             *(self.taped_arrays, is_tangent),
@@ -209,19 +202,15 @@ class Stepper:
         for request in exchanges:
             request.Free()
 
-    def _set_gain(self, gain: np.ndarray) -> None:
-        """dt²/c, at the points of the rows."""
-        self._gain = gain[self.rows.own]
-        self._padded_gain = self.rows.padded(gain), bool((gain == gain[:1]).all())
-
-    def _set_acoustics(self) -> None:
-        """β and b as step.c reads them."""
-        at = self.rows.points, self.nodes.comm
-        self._acoustics = [
-            None if getattr(self.wave, part) is None else self.rows.padded(medium_at(self.wave, part, *at))
-            for part in ("westervelt", "loss")
-        ]
+    def _lay_out_terms(self) -> None:
+        """The members of ``struct march`` from ``forcing`` to ``loss``: F, the step, dt²/c, β and b."""
+        rows, wave, comm, gain = self.rows, self.wave, self.nodes.comm, self.dt**2 * self._speed_squared
+        self._terms: list[Any] = [compiled(self.forcing, rows.padded, comm), self.dt, self._correction]
+        self._terms += [rows.padded(gain), bool((gain == gain[:1]).all())]
+        for part in ("westervelt", "loss"):
+            is_given = getattr(wave, part) is not None
+            self._terms.append(rows.padded(medium_at(wave, part, rows.points, comm)) if is_given else None)
 
     def _first_correction(self) -> np.ndarray:
         """What fourth order adds to the increment dt·q at t = 0."""
-        return self.dt / 6 * self._gain * self._velocity_laplacian
+        return self.dt**3 / 6 * self._speed_squared[self.rows.own] * self._velocity_laplacian

@@ -32,11 +32,6 @@ class Amplitude(NamedTuple):
     likely: float
     most: float
 
-    @classmethod
-    def of_source(cls, peak: float) -> "Amplitude":
-        """A focus may double it."""
-        return cls(peak, 2 * peak)
-
 
 def steps_needed(
     wave: WaveEquation,
@@ -60,7 +55,7 @@ def steps_needed(
         rates = forcing.rates(duration / 2, amplitude.likely, amplitude.likely * highest / 10, speed_squared)
         for_forcing = min(_SPRING / math.sqrt(largest(rates[0])), _DAMPING / largest(rates[1]))
         longest = float(np.clip(for_forcing, longest / _STIFFEST, longest))
-    # A fit starts an unknown near its value, or at the middle of its range, so it may at most double.
+    # A fit keeps this step as it changes an unknown β or b, so leave room for twice their first values.
     beta, b = (
         largest(medium_at(wave, part, forcing.points, comm))
         * (2 if forcing.constants and unknowns_in(wave, part) else 1)

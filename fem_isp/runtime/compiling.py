@@ -31,11 +31,10 @@ def compile_form(form: ufl.Form) -> fem.Form:
         # Only rank 0 compiles, and only it knows the cause.
         message, is_storage = comm.bcast((str(error), isinstance(error, OSError)))
         # On a machine with a cache of its own, ranks may give up waiting for the one that has now compiled.
-        if comm.allreduce(_clear_damaged(cache)) or "cache load failed" in message:
-            return fem.form(form, jit_options=options)
-        if not (lock := _STALE_LOCK.search(message)):
-            raise FemIspError(f"{_NO_CACHE if is_storage else _NO_COMPILER} {message}") from error
-        on_root(comm, lambda: Path(lock[1]).unlink(missing_ok=True))
+        if not (comm.allreduce(_clear_damaged(cache)) or "cache load failed" in message):
+            if not (lock := _STALE_LOCK.search(message)):
+                raise FemIspError(f"{_NO_CACHE if is_storage else _NO_COMPILER} {message}") from error
+            on_root(comm, lambda: Path(lock[1]).unlink(missing_ok=True))
         return fem.form(form, jit_options=options)
 
 

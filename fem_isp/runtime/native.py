@@ -25,11 +25,11 @@ _FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off", "
 class Struct:
     """A C struct whose members, in this order, each take eight bytes. It keeps alive what it points to.
 
-    An int is a ``ptrdiff_t``, a float a ``double`` and None a null pointer. Another Struct is a pointer
-    to it, and an array is one to its numbers, as those same types.
+    An int is a ``ptrdiff_t``, a float a ``double`` and None a null pointer. Another Struct, or a library's
+    function, is a pointer to it. An array is a pointer to its numbers, as ``ptrdiff_t`` or ``double``.
     """
 
-    def __init__(self, *members: "int | float | np.ndarray | Struct | None") -> None:
+    def __init__(self, *members: Any) -> None:
         self._members = [
             np.ascontiguousarray(each, float if each.dtype.kind == "f" else np.intp)
             if isinstance(each, np.ndarray)
@@ -45,11 +45,9 @@ def _word(member: Any) -> int:
         return member.pointer.value or 0
     if isinstance(member, np.ndarray):
         return member.ctypes.data
+    if callable(member):
+        return ctypes.cast(member, ctypes.c_void_p).value or 0
     return int(np.float64(member).view(np.int64) if isinstance(member, float) else member or 0)
-
-
-def address(function: Any) -> int:
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 def load_together(name: str, code: str, comm: MPI.Comm, flags: tuple[str, ...] = ()) -> ctypes.CDLL:

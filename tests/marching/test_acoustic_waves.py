@@ -78,6 +78,12 @@ def test_the_gradient_in_constants_of_every_field_is_exact():
     assert COMM.allreduce(stepper.constants_gradient(dual)) == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_loss_that_is_negative_outside_the_sensors_is_explained():
+    wave = fem_isp.WaveEquation(loss="0.001*(1.5 - x**2)")
+    with pytest.raises(fem_isp.InputError, match=r"zero or more.*outside the sensors too"):
+        fem_isp.simulate("exp(-20*x**2)", wave, sensors=[[-1], [1]], t=np.arange(9) / 4)
+
+
 def test_the_step_is_stable_over_the_range_of_an_unknown_loss():
     wave = guessed(fem_isp.WaveEquation(loss="b", unknowns={"b": (0, 0.1)}))
     nodes = Nodes([Line(-1, 0.1, 20, 4, 2)], COMM)
