@@ -78,7 +78,6 @@ class Fit:
         allowed = settled + _SHARE_FOR_GROWTH * (self._settings.iterations or np.inf)
 
         def is_over(values: list[float]) -> bool:
-            state.grown = state.iterations
             is_fitted = self._misfit.relative(self._model.traces(self._model.point)) < FITTED
             return is_fitted or len(values) > steps or self._is_stationary(values)
 
@@ -199,6 +198,7 @@ class Fit:
         def after_step(values: list[float]) -> bool:
             state.current = self._slabs.whole(self._model.point)
             state.held_out.append(self._misfit.held_out(self._model.traces(self._model.point)))
+            state.grown = state.iterations if state.is_growing else state.grown
             name = "held-out misfit" if self._policy.holds_out and not self._is_own else "misfit"
             logger.info("  step %d: %s %.4g", state.iterations, name, state.held_out[-1])
             self.save(state)
@@ -206,7 +206,8 @@ class Fit:
 
         start, bounds = self._slabs.part(state.current), self._bounds(state.end)
         is_stuck = objective is None or objective.descend(objective, start, bounds, moving, after_step)
-        state.round_ends += [state.iterations] * (state.end == np.inf)
+        if not state.is_growing:
+            state.round_ends.append(state.iterations)
         return is_stuck
 
     def _objective(self, state: FitState, *, is_exact: bool = False) -> Objective | None:

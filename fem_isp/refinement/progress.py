@@ -20,7 +20,7 @@ class FitState:
 
     Attributes:
         held_out: The start's misfit, then each iterate's. Samples that are not yet in use count as missed.
-        end: The time up to which the record is in use, or infinity for all of it.
+        end: The time up to which the record is in use: 0 until it starts to grow, and infinity once it has.
         grown: The last step that used only a part of the record.
         round_ends: The steps at which each round on the whole record ended.
         is_settled: Whether more steps would gain little, once the fit has run.
@@ -38,6 +38,10 @@ class FitState:
     @property
     def iterations(self) -> int:
         return len(self.held_out) - 1
+
+    @property
+    def is_growing(self) -> bool:
+        return 0 < self.end < np.inf
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: np.asarray(value) for name, value in vars(self).items() if name != "is_settled"}

@@ -1,6 +1,7 @@
 """Strong waves: the record that grows, and the coarse contraction that starts it."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from fem_isp.marching.exterior import Exterior
 from fem_isp.marching.stepper import Stepper
 from fem_isp.planning.survey import trace_facts
 from fem_isp.refinement.growth import Growth
-from fem_isp.refinement.stage import RefinementStage
+from fem_isp.refinement.stage import RefinementStage, Start
 from fem_isp.workflow.solver import planned
 
 ENDS, T = np.array([[-1.0], [1.0]]), np.linspace(0, 2.5, 201)
@@ -83,6 +84,26 @@ def test_a_limit_on_the_steps_holds_and_still_reaches_the_whole_record(limit):
         "refinement"
     ]
     assert report["iterations"] == limit and report["growth_iterations"] <= 2 * limit / 3
+
+
+@pytest.mark.parametrize("options", [{"nonnegative": True}, {"prior": tikhonov}])
+def test_it_grows_after_incoming_waves_are_fitted_and_resumes_anywhere(options):
+    """A part of this source lies beyond a sensor."""
+    recording, saves = recorded(f"{spikes(0)} + exp(-6*(x - 1.2)**2)"), []
+    settings = Refinement(resolution=0.05, iterations=15, **options)
+    plan = planned(fem_isp.Solver(WAVE, refinement=settings), trace_facts(recording))[1].refinement
+    nothing = plan.problem.lattice().spline(np.zeros(plan.problem.lattice().size))
+
+    def fitted(saved):
+        store = SimpleNamespace(load=lambda *job: saved, save=lambda job, arrays: saves.append(arrays))
+        return RefinementStage(plan, lambda variant: store).run(Start(nothing, 0 * recording.pressure))
+
+    progress = fitted(None).progress
+    settled = progress.round_ends[1]
+    assert plan.outsides == ("unknown",) and settled < progress.grown < progress.iterations == settled + 15
+    early, late = (fitted(saves[step - 1]) for step in (settled - 1, progress.grown))
+    assert early.resumed_at == settled - 1 and early.progress.grown > early.progress.round_ends[1]
+    assert late.resumed_at == late.progress.grown == progress.grown
 
 
 @pytest.mark.parallel(3)
