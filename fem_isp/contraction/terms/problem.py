@@ -87,8 +87,8 @@ class Problem:
         q = symbols.field(lambda x: scaling.duration * initial_velocity_at(wave, x, comm))
         u_n, length = symbols.jet(symbols.previous), symbols.length
         state = u_n.value, u_n.t / symbols.duration, u_n.grad / length
-        force = symbols.by_user_x(forcing(wave, symbols.user_x, symbols.user_t, *state))
-        force = symbols.adopted(length**2 * force)
+        force = length**2 * forcing(wave, symbols.user_x, symbols.user_t, *state)
+        force = symbols.by_user_x(symbols.adopted(force))
         self.on_iterate: Callable[[fem.Function], object] | None = None if elliptic else wave.on_iterate
         self.empty: list[str] = []
         if self.on_iterate:

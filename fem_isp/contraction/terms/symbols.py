@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
@@ -63,14 +65,19 @@ class Symbols:
         return ufl.as_vector(entries[: self.orders.size])
 
     def by_user_x(self, expression: Expr) -> Expr:
-        """With UFL's derivatives, such as ``u.dx(0)``, taken in the user's units of length."""
+        """With UFL's derivatives in the user's unit of length, and ``u.dx(i)`` read from the iterate's jet."""
+        if not has_type(expression, ufl.classes.CompoundDerivative):
+            return expression
 
         def scaled(node: Expr, *operands: Expr) -> Expr:
             is_derivative = isinstance(node, ufl.classes.CompoundDerivative)
             node = node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
             return node / self.length if is_derivative else node
 
-        return map_expr_dag(scaled, expression)
+        # In scalars, since a gradient has one more entry on the mesh of space and time.
+        scalars = expand_indices(expand_derivatives(map_expr_dag(scaled, expression)))
+        spelled, gradient = ufl.grad(self.previous), self.jet(self.previous).grad
+        return ufl.replace(scalars, {spelled[0, i]: gradient[i] for i in range(self.dimension)})
 
     def adopted(self, expression: Expr) -> Expr:
         """The expression with our own symbols in place of the user's coordinates and Constants."""

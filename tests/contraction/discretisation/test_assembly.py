@@ -83,6 +83,23 @@ def test_every_assembly_gives_the_space_time_matrix_and_load(dimension, terms, e
     assert residuals[1] == pytest.approx(residuals[0], rel=1e-9)
 
 
+@pytest.mark.parametrize(("dimension", "assembly"), [(1, "space-time"), (3, "separated")])
+def test_ufls_gradient_of_u_gives_the_load_of_grad_u(dimension, assembly):
+    def spelled(x, t, u, u_t, grad_u):
+        return (x[0] * u).dx(0) + ufl.dot(ufl.grad(u), grad_u)
+
+    def plain(x, t, u, u_t, grad_u):
+        return u + x[0] * grad_u[0] + ufl.dot(grad_u, grad_u)
+
+    (sensors, cells), loads = LAYOUTS[dimension], []
+    present = np.ones((2, len(sensors[0]), T.size), bool)
+    for wave in map(fem_isp.WaveEquation, (spelled, plain)):
+        system, _, define = system_for(*sensors, T, wave, cells, MPI.COMM_WORLD, assembly=assembly)
+        define(Weights(1.3, 0.4, (0.0,) * dimension, 1, 1, 1, 1), present)
+        loads.append(system.load(system.fixed_load(0.0 * present), random_vector(system, 0)).array.copy())
+    assert loads[1].any() and loads[0] == pytest.approx(loads[1], abs=1e-9 * abs(loads[1]).max())
+
+
 @pytest.mark.parallel([1, 3])
 def test_on_a_box_in_3d_the_operator_along_the_axes_is_that_of_dolfinx():
     system, _, define = defined(3)
