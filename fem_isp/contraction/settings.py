@@ -86,14 +86,10 @@ class Contraction:
 
     def __post_init__(self) -> None:
         check_number("`cells`", self.cells, least=2, whole=True)
-        check_number("`lambda_`", self.lambda_, least=0)
-        check_number("`eta`", self.eta, least=0)
-        check_number("`epsilon`", self.epsilon, above=0)
-        check_number("`pressure_weight`", self.pressure_weight, above=0)
-        check_number("`derivative_weight`", self.derivative_weight, above=0)
-        check_number("`initial_velocity_weight`", self.initial_velocity_weight, least=0)
-        check_number("`duration`", self.duration, above=0)
-        check_number("`tolerance`", self.tolerance, least=0)
+        for name in ("lambda_", "eta", "initial_velocity_weight", "tolerance"):
+            check_number(f"`{name}`", getattr(self, name), least=0)
+        for name in ("epsilon", "pressure_weight", "derivative_weight", "duration"):
+            check_number(f"`{name}`", getattr(self, name), above=0)
         check_number("`iterations`", self.iterations, least=1, whole=True)
         check_choice("`assembly`", self.assembly, ("separated", "space-time"))
         check_choice("`linear_solver`", self.linear_solver or "direct", ("direct", "modal", "tensor"))

@@ -1,4 +1,4 @@
-"""The fit: first on a record that grows, if F is nonlinear, and then on all of it, in rounds.
+"""The fit: first on a record that grows, if the problem is nonlinear, and then on all of it, in rounds.
 
 Each round minimises χ²/2 plus the prior with fixed weights, and counts what is still unexplained as noise.
 That makes the prior strong and the weights even at first, so early rounds are well conditioned and find

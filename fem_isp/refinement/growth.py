@@ -13,17 +13,16 @@ from scipy.spatial import KDTree
 
 from fem_isp.equation.wave import speeds
 from fem_isp.geometry.box import points_over
+from fem_isp.refinement.misfit import EXPLAINED
 from fem_isp.refinement.problem import FitProblem
 
-# The record grows by this share of the time that sound takes from the sensors to the deepest point.
+# The record grows by this share of the time between the first arrivals from the nearest and deepest points.
 _STRIDE = 0.1
 # The record grows for at most this many strides. By then even the deepest point has long been heard.
 _MOST_STRIDES = 25
-# A stretch of the record needs no length of its own if the source misses its signal by under this share.
-_CLOSE = 0.3
-#: A length is done once its misfit is under this share of its signal, so that the next one can build on it.
+#: The record is lengthened once the misfit on the part in use is under this share of that part's signal.
 FITTED = 0.05
-# The fewest and the most steps that one length is allowed.
+# The fewest and the most steps that the fit is allowed at one length of the record.
 _STEPS = (3, 15)
 
 
@@ -54,7 +53,7 @@ class Growth:
         """
         width = max(1, round(self.stride / np.median(np.diff(self.t))))
         residual, signal, noise = uniform_filter1d(energies, width)
-        is_missed = residual > _CLOSE**2 * signal + FITTED**2 * signal.mean() + 2 * noise
+        is_missed = residual > EXPLAINED**2 * signal + FITTED**2 * signal.mean() + 2 * noise
         begin = max(end, self.t[is_missed].min(initial=np.inf))
         if (lengths := min((self.last - begin) / self.stride, allowed / _STEPS[0])) <= 1:
             return np.inf, 0

@@ -9,18 +9,18 @@ from fem_isp.traces.recording import Recording
 
 # One stretch of trace in this many is held out. Single samples would not do, since neighbours are alike.
 _HELD_OUT = 16
-# Each trace is cut into at least this many stretches.
+# Each trace is cut into at least this many stretches, and into more if fewer than 64 would be held out.
 _STRETCHES = 8
 # The model's own error is taken to be at least these shares of the size of f and of g.
 _MODEL_ERROR = (0.005, 0.05)
 # No sample's error is taken to be below this share of the typical noise, or its weight would stall the fit.
 _QUIETEST = 0.3
-# In free space f is at least half of g times the shortest length. Below this share of that, it is at a wall.
+# The sensors stand on a wall if |f| < _WALL · |g| · the wave's shortest length. Free space gives 0.5 or more.
 _WALL = 0.05
 # What is unexplained dwarfs the noise once its variance is this many times the noise's.
 _DWARFS = 10
-# A fit that leaves under this share of the signal has explained the data, whatever the noise.
-_LARGE = 0.3
+#: A source that leaves under this share of the signal explains a record, or a part of it, whatever the noise.
+EXPLAINED = 0.3
 # A fit that leaves under this many times the noise has explained the data, whatever share of them that is.
 _FAR_ABOVE = 3
 #: A misfit beyond this, or NaN, means that the wave blew up.
@@ -64,10 +64,8 @@ class Misfit:
         present = np.isfinite(np.concatenate(parts))
 
         stretches = min(t.size, max(_STRETCHES, 64 * _HELD_OUT // count))
-        chosen = (
-            np.random.default_rng(0).permutation(count * stretches).reshape(count, stretches) % _HELD_OUT == 0
-        )
-        held_out = np.tile(chosen[:, np.arange(t.size) * stretches // t.size], (len(parts), 1))
+        lots = np.random.default_rng(0).permutation(count * stretches).reshape(count, stretches)
+        held_out = np.tile(lots[:, np.arange(t.size) * stretches // t.size] % _HELD_OUT == 0, (len(parts), 1))
         self._t, self._unwithheld = t, present & ~(held_out & (holds_out and not fits_all))
         self._held_out_weights = self._weights(self._least_error) * (present & (held_out | (not holds_out)))
         self.end_at(np.inf, 1.0)
@@ -97,14 +95,15 @@ class Misfit:
             self._set_weights(self._least_error)
             return False
         squares, fitted = (a.reshape(self._noise.shape) for a in ((traces - self.traces) ** 2, self._fitted))
-        error = np.sum(squares * fitted, axis=(1, 2)) / np.maximum(fitted.sum(axis=(1, 2)), 1)
+
+        def mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            return np.sum(weights * values, axis=(1, 2)) / np.maximum(weights.sum(axis=(1, 2)), 1e-300)
+
+        error = mean(squares, fitted)
         for _ in range(10):
             # The quiet samples show the error best.
             emphasis = fitted * self._weights(error).reshape(fitted.shape) ** 2
-            excess = np.sum(emphasis * (squares - self._noise), axis=(1, 2)) / np.maximum(
-                emphasis.sum(axis=(1, 2)), 1e-300
-            )
-            error = np.maximum(excess, self._least_error)
+            error = np.maximum(mean(squares - self._noise, emphasis), self._least_error)
         self._set_weights(error)
         return self.leniency * _DWARFS < 1
 
@@ -143,7 +142,7 @@ class Misfit:
     @property
     def tolerable(self) -> float:
         """The relative residual beyond which a fit has not explained the data."""
-        return max(_LARGE, _FAR_ABOVE * self.relative_noise)
+        return max(EXPLAINED, _FAR_ABOVE * self.relative_noise)
 
     def _over_signal(self, squares: np.ndarray) -> float:
         fitted, signal = self._fitted[self._judged], self.traces[self._judged]

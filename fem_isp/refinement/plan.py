@@ -23,18 +23,18 @@ from fem_isp.refinement.settings import Refinement, prior_name
 from fem_isp.refinement.slabs import Slabs
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import on_root
 from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
 
-# The default limit on the steps of a fit that marches. Its work is counted in node-steps.
-_MARCHED_STEPS = StepLimit(3.5e8, 25, 160)
+# The default limit on the steps of a fit that marches, with work counted as in ``RefinementPlan.work``.
+_MARCHED_STEPS = StepLimit(2.03e8, 25, 160)
 # A nonlinear fit has further to go from zero, or from a rough start, so it may take at least this many steps.
 _FEWEST_IF_FAR = 100
 # Incoming waves go on improving long after p has settled, so a fit with them takes at most this many steps.
 _MOST_IF_INCOMING = 80
-# A typical fit takes this many gradients if it is linear, or starts from the contraction on a closed array.
-_GRADIENTS_IF_EASY = 30
-# Any other fit typically takes this many gradients, or half as many from a closed array's coarse start.
+# A fit typically takes this many gradients. On a closed array in free space it takes half as many from a
+# coarse contraction, and a quarter if it is linear or starts from the full contraction.
 _GRADIENTS = 120
 # A gradient in closed form takes these seconds on one core, for each pair of an unknown and a sensor.
 _PAIR_SECONDS = 3e-9
@@ -45,8 +45,6 @@ _NODE_STEP_SECONDS = {1: 4e-8, 2: 4e-8, 3: 9e-8}
 _WITH_TERM = 1.3
 # A fit takes this many times as long with incoming waves.
 _WITH_INCOMING = 3.5
-# Sound covers about this share of the mean spacing of the nodes in one step, unless F or a loss shortens it.
-_STEP = 0.58
 # The bytes that a march holds for each node.
 _NODE_BYTES = 500
 # The bytes that each process needs before it holds any array.
@@ -66,7 +64,8 @@ class RefinementPlan:
         outsides: What the models that may be tried, in turn, take to lie outside the sensors.
         prior_signature: Numbers that tell a user's prior from any other, for the checkpoint.
         prior_gradient_error: How far the gradient of a user's prior is from differences of its value.
-        work: That of one pass of the model: node-steps of a plain wave, or pairs of an unknown and a sensor.
+        work: That of one pass of the model. For a march, it is the nodes times the spacings that sound covers
+            during the record; in closed form, the pairs of an unknown and a sensor.
         gradient_seconds: On one core.
         memory: In bytes on all ranks.
     """
@@ -93,12 +92,13 @@ class RefinementPlan:
         return self.is_start_rough and self.growth is not None and not is_users
 
     def iteration_limit(self, outside: str, *, has_start: bool) -> int:
-        limit = self.policy.closed_form_steps or _MARCHED_STEPS._replace(fewest=_MARCHED_STEPS.most)
-        if self.problem.uniform_speed is None:
-            is_far = not self.problem.is_linear and (self.is_start_rough or not has_start)
-            limit = _MARCHED_STEPS._replace(fewest=_FEWEST_IF_FAR) if is_far else _MARCHED_STEPS
-            limit = limit._replace(most=_MOST_IF_INCOMING) if outside == "unknown" and has_start else limit
-        return self.settings.iterations or limit.for_steps_of(self.work)
+        work, fewest, most = _MARCHED_STEPS
+        if self.problem.uniform_speed is not None:
+            work, fewest, most = self.policy.closed_form_steps or (work, most, most)
+        elif not self.problem.is_linear and (self.is_start_rough or not has_start):
+            fewest = _FEWEST_IF_FAR
+        most = _MOST_IF_INCOMING if outside == "unknown" and has_start else most
+        return self.settings.iterations or int(np.clip(work / max(self.work, 1), fewest, most))
 
     @property
     def seconds(self) -> float:
@@ -110,7 +110,7 @@ class RefinementPlan:
         problem, is_free = self.problem, self.outsides[0] == "free space"
         is_closed, gradients = not isinstance(problem.boundary, Enclosure), _GRADIENTS
         if (self.has_start or problem.is_linear) and is_free and is_closed and not problem.response:
-            gradients = _GRADIENTS // 2 if self.is_start_rough else _GRADIENTS_IF_EASY
+            gradients = _GRADIENTS // (2 if self.is_start_rough else 4)
         return (steps or gradients) * self.gradient_seconds
 
     @property
@@ -160,11 +160,10 @@ def plan_refinement(
         instrument: Its traces and their noise are fitted in place of the ``recording``.
         constants: The equation's unknown ones, which are fitted too.
     """
-    response, policy = None, FitPolicy()
+    response, delays, policy = None, None, FitPolicy()
     if instrument:
         recording, noise = instrument.recording, (instrument.noise,)
-        response, policy = instrument.response, instrument.policy
-    delays = instrument.delays if instrument else None
+        response, delays, policy = instrument.response, instrument.delays, instrument.policy
     problem = FitProblem.of(
         recording, boundary, wave, settings, comm, response=response, constants=constants, delays=delays
     )
@@ -178,11 +177,11 @@ def plan_refinement(
         has_rival = has_start and not is_start_rough
         outsides = (*outsides, "unknown")[: 1 + has_rival] if is_free_space else ("unknown",)
     # A prior of the user's own is tried at once, so that a bad one costs no solve.
-    signature, gradient_error = [], 0.0
+    signature, gradient_error = tuple[float, ...](), 0.0
     if callable(settings.prior):
         prior = OwnPrior(settings.prior, 1.0, lattice := problem.lattice(), Slabs(lattice.free, comm))
-        signature = prior.signature()
-        gradient_error = prior.gradient_error(float(np.nanmax(np.abs(recording.pressure))) or 1.0)
+        size = problem.amplitude.likely or 1.0
+        signature, gradient_error = on_root(comm, lambda: (prior.signature(), prior.gradient_error(size)))
     work, gradient_seconds, memory = _size(problem, fastest, is_free=outsides[0] == "free space")
     return RefinementPlan(
         problem=problem,
@@ -194,7 +193,7 @@ def plan_refinement(
         is_start_rough=is_start_rough,
         wanted=default_resolution(recording, problem.region, slowest)[1],
         outsides=outsides,
-        prior_signature=tuple(signature),
+        prior_signature=signature,
         prior_gradient_error=gradient_error,
         work=work,
         gradient_seconds=gradient_seconds,
@@ -218,5 +217,5 @@ def _size(problem: FitProblem, speed: float, *, is_free: bool) -> tuple[float, f
     each *= _WITH_TERM ** (any(forcing.uses[2:]) + (wave.westervelt is not None) + (wave.loss is not None))
     taped = 1 + forcing.uses[1] + 3 * (wave.westervelt is not None)
     kept = 0 if problem.is_linear else min(8 * taped * nodes * steps, TAPE_BYTES * comm.size)
-    work = nodes * speed * duration / (_STEP * np.diff(grid.lines[0].nodes).mean())
+    work = nodes * speed * duration / np.diff(grid.lines[0].nodes).mean()
     return float(work), each * nodes * steps, _NODE_BYTES * nodes + kept + held

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from fem_isp.geometry.distance_sums import Delays
 from fem_isp.traces.filters import Gain
 from fem_isp.traces.noise import Noise
@@ -18,9 +16,6 @@ class StepLimit(NamedTuple):
     fewest: int
     most: int
 
-    def for_steps_of(self, work: float) -> int:
-        return int(np.clip(self.work / max(work, 1), self.fewest, self.most))
-
 
 @dataclass(frozen=True, kw_only=True)
 class FitPolicy:
@@ -32,7 +27,7 @@ class FitPolicy:
         settled: A fit that is cut short counts as converged if its last five steps gained under this share.
         is_local: Whether the prior and the preconditioner follow how firmly the data hold each place.
         filters_always: Whether steps are preconditioned by wavenumber under any prior, not only a smooth one.
-        closed_form_steps: A lower limit where the wave has a closed form, by its pairs of unknown and sensor.
+        closed_form_steps: The limit of steps in closed form, where work counts pairs of unknown and sensor.
     """
 
     least_move: float | None = None

@@ -17,7 +17,7 @@ from fem_isp.geometry.box import box_of
 from fem_isp.marching.stepper import Stepper
 from fem_isp.planning import checks
 from fem_isp.refinement.models.marched import MarchedModel
-from fem_isp.refinement.models.uniform import UniformModel
+from fem_isp.refinement.optimiser.objective import Model
 from fem_isp.refinement.problem import FitProblem
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.communicators import make_room
@@ -28,8 +28,6 @@ from fem_isp.traces.recording import Recording, real_array
 from fem_isp.workflow.simulation import require_same_equation
 
 logger = logging.getLogger(__name__)
-
-type _Model = MarchedModel | UniformModel
 
 
 class ForwardModel:
@@ -89,7 +87,7 @@ class ForwardModel:
         self.inside: np.ndarray = self._inside.copy()
         traces = (recording.pressure, recording.normal_derivative)
         self.data: np.ndarray = np.array([each for each in traces if each is not None])
-        self._last: tuple[np.ndarray, _Model] | None = None
+        self._last: tuple[np.ndarray, Model] | None = None
 
     def __call__(self, source: ArrayLike) -> np.ndarray:
         """The traces of a source. Collective.
@@ -183,7 +181,7 @@ class ForwardModel:
         return values
 
 
-def _model(recording: Recording, wave: WaveEquation, settings: Refinement, comm: MPI.Comm) -> _Model:
+def _model(recording: Recording, wave: WaveEquation, settings: Refinement, comm: MPI.Comm) -> Model:
     wave = checks.with_recorded_speed(wave, recording)
     checks.plausible_speed(recording, wave, comm)
     problem = FitProblem.of(

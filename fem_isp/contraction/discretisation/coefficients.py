@@ -78,7 +78,7 @@ class AtGaussPoints:
         self._entries = [_held(expressions, jet, symbols) for jet in (symbols.previous, symbols.u)]
 
     def __call__(self, *tables: np.ndarray) -> Iterator[tuple[slice, list[np.ndarray]]]:
-        """For those in tables: each batch, and the values there times the quadrature's weights."""
+        """Given tables of the iterate and perhaps u: each batch, and its values times quadrature weights."""
         rule, time, given = self._rule, self._time, zip(tables, self._entries, strict=False)
         batches = [rule.derivatives(rule.rows(table), time, held) for table, held in given]
         for parts in zip(*batches, strict=True):

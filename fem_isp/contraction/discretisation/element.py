@@ -7,15 +7,10 @@ import basix.ufl
 import numpy as np
 
 from fem_isp.geometry.grid import CELL_NAMES, corners
+from fem_isp.geometry.image import grid_points
 
-_POINTS = np.linspace(0.0, 1.0, 4)
-# [end, order, point]: a cubic's value and slope at each end of (0, 1), from its values at _POINTS.
-_FUNCTIONALS = np.array(
-    [
-        [[1.0, 0.0, 0.0, 0.0], [-5.5, 9.0, -4.5, 1.0]],
-        [[0.0, 0.0, 0.0, 1.0], [-1.0, 4.5, -9.0, 5.5]],
-    ]
-)
+# [end, order, point]: a cubic's value and slope at each end of (0, 1), from its values at 0, ⅓, ⅔ and 1.
+_FUNCTIONALS = np.array([[[1, 0, 0, 0], [-5.5, 9, -4.5, 1]], [[0, 0, 0, 1], [-1, 4.5, -9, 5.5]]])
 
 
 @functools.cache
@@ -26,7 +21,7 @@ def hermite_element(dimension: int) -> basix.ufl._ElementBase:
     derivatives on the reference cell, so the space is C¹ only on equal, equally oriented cells.
     """
     cell = basix.CellType[CELL_NAMES[dimension - 1]]
-    points = np.stack(np.meshgrid(*[_POINTS] * dimension, indexing="ij"), -1).reshape(-1, dimension)
+    points = grid_points((np.linspace(0.0, 1.0, 4),) * dimension)
 
     def at_vertex(vertex: np.ndarray) -> np.ndarray:
         rows = [functools.reduce(np.kron, _FUNCTIONALS[vertex, orders]) for orders in corners(dimension)]

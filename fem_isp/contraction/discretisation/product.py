@@ -1,5 +1,6 @@
 """The product of a distributed space and a time axis, and matrices that are sums of Kronecker products."""
 
+import functools
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -45,13 +46,8 @@ class ProductSpace:
         self.size = self.space.vertex_map.size_global * self._per_vertex
         local_vertices = np.arange(self.space.vertices.size, dtype=np.int32)
         self._global_vertices = self.space.vertex_map.local_to_global(local_vertices)
-        self._box_rules: dict[int, BoxRule] = {}
-
-    def box_rule(self, degree: int) -> BoxRule:
-        """Gauss's rule of this degree in space. Collective."""
-        if degree not in self._box_rules:
-            self._box_rules[degree] = BoxRule(self.space, degree)
-        return self._box_rules[degree]
+        #: Gives Gauss's rule of a degree in space. Collective.
+        self.box_rule = functools.cache(functools.partial(BoxRule, self.space))
 
     def time_rule(self, degree: int | None, loss_order: float | None = None) -> TimeRule:
         """Gauss's rule of this degree; for None, the value at t = 0."""

@@ -65,7 +65,7 @@ class Symbols:
         return ufl.as_vector(entries[: self.orders.size])
 
     def by_user_x(self, expression: Expr) -> Expr:
-        """With UFL's derivatives in the user's unit of length, and ``u.dx(i)`` read from the iterate's jet."""
+        """With UFL's derivatives in the user's unit of length, and ``u.dx(i)`` as an entry of the jet."""
         if not has_type(expression, ufl.classes.CompoundDerivative):
             return expression
 

@@ -1,13 +1,12 @@
 """What one round of the fit minimises, and the change of unknowns that preconditions it."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
 from fem_isp.refinement.misfit import BLOWN_UP, Misfit
-from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.models.marched import MarchedModel
+from fem_isp.refinement.models.uniform import UniformModel
 from fem_isp.refinement.optimiser.curvature import Curvature
 from fem_isp.refinement.optimiser.minimiser import minimise
 from fem_isp.refinement.optimiser.priors import Prior
@@ -15,16 +14,8 @@ from fem_isp.refinement.slabs import Slabs
 
 _LEAST_CURVATURE = 0.01  # The Hessian's estimate by wavenumber is trusted down to this fraction of its mean.
 
-
-class Model(Protocol):
-    """Takes the unknowns (the lattice's free coefficients, then any others) to traces, and back."""
-
-    lattice: Lattice
-    size: int
-
-    def traces(self, unknowns: np.ndarray) -> np.ndarray: ...
-
-    def gradient(self, sensitivity: np.ndarray) -> np.ndarray: ...
+#: Takes the unknowns (the lattice's free coefficients, then any others) to traces, and back.
+type Model = MarchedModel | UniformModel
 
 
 class SharedModel:

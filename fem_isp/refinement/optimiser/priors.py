@@ -32,10 +32,9 @@ class Smooth:
         self.weight, self._slabs = curvature.midband, curvature.slabs
         self.coarse = factor * self.weight
         if (penalty := self._slabs.sum(current * self._slabs.roughness(current))) > 0:
-            coarse = self.weight
             for _ in range(20):
                 determined = curvature.determined(self.weight * curvature.roughness)
-                self.weight = min(coarse, noise * determined / penalty)
+                self.weight = min(curvature.midband, noise * determined / penalty)
         self.weight *= factor
 
     def value(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
@@ -88,21 +87,14 @@ class OwnPrior:
         """Nothing is known of its Hessian."""
         return np.zeros(curvature.symbol.shape)
 
-    def signature(self) -> list[float]:
-        """Numbers that tell this penalty from another: its value and slope at one fixed source."""
-
-        def on_one_source() -> list[float]:
-            source, probe = np.random.default_rng(0).uniform(-1, 1, (2, *self._lattice.shape))
-            value, gradient = self._whole(source * self._lattice.free)
-            return [value, float(np.vdot(gradient, probe))]
-
-        return on_root(self._slabs.comm, on_one_source)
+    def signature(self) -> tuple[float, ...]:
+        """Numbers that tell it from any other: its value and slope at one fixed source. Not collective."""
+        source, probe = np.random.default_rng(0).uniform(-1, 1, (2, *self._lattice.shape))
+        value, gradient = self._whole(source * self._lattice.free)
+        return value, float(np.vdot(gradient, probe))
 
     def gradient_error(self, amplitude: float) -> float:
-        """How far its gradient is from central differences of its value, as a share of the larger."""
-        return on_root(self._slabs.comm, lambda: self._gradient_error(amplitude))
-
-    def _gradient_error(self, amplitude: float) -> float:
+        """How far its gradient is from central differences, as a share of the larger. Not collective."""
         free = self._lattice.free
         source, *others = amplitude * free * np.random.default_rng(0).uniform(-1, 1, (3, *free.shape))
         gradient, least = self._whole(source)[1], np.inf
@@ -123,10 +115,6 @@ class OwnPrior:
 
     def _whole(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
         image = Image(tuple(axis.copy() for axis in self._lattice.axes), _at_points(coefficients))
-        value, gradient = self._checked(image)
-        return value, _at_points(gradient)
-
-    def _checked(self, image: Image) -> tuple[float, np.ndarray]:
         name = f"the `prior` {getattr(self._penalty, '__name__', type(self._penalty).__name__)}"
         try:
             returned = self._penalty(image)
@@ -143,7 +131,7 @@ class OwnPrior:
             )
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             raise InputError(f"{name} returned a value or a gradient that is not finite")
-        return float(value), gradient
+        return float(value), _at_points(gradient)
 
 
 def _at_points(coefficients: np.ndarray) -> np.ndarray:
