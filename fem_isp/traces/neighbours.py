@@ -77,7 +77,7 @@ class Neighbours:
         count, sure = len(self._live), (np.abs(self._likeness) > _MIN_CORRELATION) & self._loud
         if not (self._likeness[sure] < 0).any():
             return self._live[:0]
-        links = (np.nonzero(sure)[0], self._near[sure])
+        links = np.array([np.nonzero(sure)[0], self._near[sure]], np.int32)  # As older SciPy needs them.
         tree = minimum_spanning_tree(
             scipy.sparse.csr_array((2 - np.abs(self._likeness[sure]), links), shape=(count, count))
         )

@@ -47,7 +47,8 @@ def orient_outward(sites: np.ndarray, neighbours: np.ndarray, normals: np.ndarra
     rows, columns = np.repeat(np.arange(count), neighbours.shape[1]), neighbours.ravel()
     ranks = np.tile(np.arange(neighbours.shape[1]), count)
     doubt = 2 - np.abs(agreement(rows, columns)) + 0.02 * ranks
-    tree = minimum_spanning_tree(coo_array((doubt, (rows, columns)), shape=(count, count)))
+    links = np.array([rows, columns], np.int32)  # Older SciPy takes no wider indices for a tree.
+    tree = minimum_spanning_tree(coo_array((doubt, links), shape=(count, count)))
     sheets = connected_components(tree, directed=False)[1]
 
     signs, has_inside = np.ones(count), True
