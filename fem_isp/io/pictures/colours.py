@@ -43,10 +43,28 @@ def choose_scale(values: np.ndarray) -> ColourScale:
 
 
 def grey_scale(values: np.ndarray) -> ColourScale:
-    """As imaging shows a scan: white for the brightest, and black a little below zero."""
-    darkest, bulk, peak = np.nanquantile(values, [_GREY_TAIL, 1 - _GREY_TAIL, 1])
-    high = float(max(bulk, _LEAST_WHITE * peak, -darkest / 2)) or 1.0
-    return ColourScale("gray", float(np.clip(darkest, -_DARKEST * high, 0)), high, "both")
+    """As imaging shows a scan: black a little below zero. If it is mainly negative, zero is mid-grey."""
+    lowest, darkest, bulk, peak = np.nanquantile(values, [0, _GREY_TAIL, 1 - _GREY_TAIL, 1]).tolist()
+    above, below = max(bulk, _LEAST_WHITE * peak, 0), max(-darkest, -_LEAST_WHITE * lowest, 0)
+    if above < _DARKEST * below:
+        return ColourScale("gray", -below, below, "both")
+    return ColourScale("gray", -min(below, _DARKEST * above), above or 1.0, "both")
+
+
+def signed_projection(values: np.ndarray, axis: int) -> np.ndarray:
+    """The maximum along an axis; or the minimum, where that is the larger by over the usual maximum.
+
+    The margin keeps a background of noise from flickering between its two extremes.
+    """
+    highest, lowest = np.fmax.reduce(values, axis=axis), np.fmin.reduce(values, axis=axis)
+    return np.where(-lowest > highest + abs(np.nanmedian(highest)), lowest, highest)
+
+
+def half_heights(values: np.ndarray, scale: ColourScale) -> list[float]:
+    """Half of the peak of each sign that is more than ripple, with the stronger first."""
+    peaks = np.clip(np.nan_to_num(values), scale.low, scale.high)
+    halves = sorted([float(peaks.max()) / 2, float(peaks.min()) / 2], key=abs, reverse=True)
+    return halves if min(halves) < 0 < max(halves) and abs(halves[1] / halves[0]) > _RIPPLE else halves[:1]
 
 
 def _robust_peak(magnitudes: np.ndarray) -> float:

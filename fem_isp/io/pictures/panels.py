@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from fem_isp.io.pictures.colours import ColourScale
-from fem_isp.runtime.atomic import atomic_file
 
 SENSOR_COLOUR = "#ff7f0e"
+OUTLINE_COLOUR = "#ff4fa3"
 MISSING_COLOUR = "#eee6d2"  # In no colour map, so that a missing value is never taken for a measured one.
 
 
@@ -43,8 +43,7 @@ def new_figure(width: float, height: float, title: str = "") -> Figure:
 
 def save(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
     if path is not None:
-        with atomic_file(path) as partial:
-            figure.savefig(partial, dpi="figure", format=partial.suffix[1:] or "png")
+        figure.savefig(path, dpi="figure", format="png", metadata={"Software": "fem_isp"})
     return figure
 
 

@@ -15,7 +15,7 @@ from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
 from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale
 from fem_isp.io.pictures.scan import draw_focus, draw_projections
-from fem_isp.io.pictures.source import draw_envelope, draw_image
+from fem_isp.io.pictures.source import draw_envelope, draw_image, orient
 from fem_isp.io.pictures.units import Units
 
 _CURVE_COLOURS = ("tab:blue", "tab:green", "tab:purple", "tab:brown")
@@ -82,6 +82,7 @@ def draw_recording(
     if backprojection is None:
         return panels.save(figure, path)
     image, first = units.image(backprojection), 1 + len(quantities)
+    orient(layout, image, sensors)
     quantity = units.quantity(in_3d=dimension == 2 and scan.get("spreading") == "3d")
     if dimension == 3:
         places = grid[:, first:].subgridspec(1, 3)

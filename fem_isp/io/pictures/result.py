@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_isp.geometry.image import Image
-from fem_isp.io.pictures.source import draw_field, draw_source
+from fem_isp.io.pictures.source import draw_source
 from fem_isp.io.pictures.units import Units
 from fem_isp.io.pictures.unknowns import draw_unknowns
 from fem_isp.io.pictures.volume import draw_volume
@@ -41,6 +41,7 @@ def draw_result(
     beside = stages.get("backprojection") if source != "backprojection" else None
     misfit = "misfit" if scan.get("calibrated") else "held-out misfit"
     changes = (report["contraction"] or {}).get("changes", [])
+    visibility = visibility and units.image(visibility)
     if in_3d:
         title += "\nThe waves spread in 3D, so p is integrated through the slab's thickness"
     figure = draw_source(
@@ -50,13 +51,13 @@ def draw_result(
         axis_names=names,
         histories={
             "relative change (contraction)": changes if len(changes) > 1 else [],
-            f"{misfit} (refinement)": refinement.get("history", [])[1:],
+            f"{misfit} (refinement)\n(residual / noise)²": refinement.get("history", [])[1:],
         },
         title=title,
         quantity=units.quantity(in_3d=in_3d),
         backprojection=beside and units.image(beside),
         scan=scan,
-        visibility=visibility and units.image(visibility),
+        visibility=visibility,
         speeds=speeds and units.image(speeds),
     )
     if folder is None:
@@ -64,11 +65,11 @@ def draw_result(
     if report.get("search"):
         draw_unknowns(folder / "unknowns.png", report["unknowns"], report["search"])
     if std is not None:
-        title = "Standard deviation from noise"
-        draw_field(folder / "source_std.png", units.image(std), axis_names=names, title=title)
+        path, title = folder / "source_std.png", "Standard deviation that noise causes in the contraction's p"
+        draw_source(path, units.image(std), sensors=sensors, axis_names=names, title=title, quantity="")
     # A scanner's sensors stand so far off that the volume would be a speck among them.
     near, path = sensors[:0] if scan.get("calibrated") else sensors, folder / "source_3d.png"
-    if len(image.axes) == 3 and not draw_volume(path, image, sensors=near, axis_names=names):
+    if len(image.axes) == 3 and not draw_volume(path, image, sensors=near, axis_names=names, seen=visibility):
         logger.warning(
             "Nothing here can render in 3D, so source_3d.png is left out; source.png has flat views."
         )

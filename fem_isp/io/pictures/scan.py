@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
-from fem_isp.io.pictures.colours import ColourScale, grey_scale
+from fem_isp.io.pictures.colours import ColourScale, grey_scale, signed_projection
 
 FACES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  #: For each face of a volume, the axes across, up and through it.
 ENVELOPE_SCALE = ColourScale("gray", -30.0, 0.0, "min")  #: An envelope is shown down to 30 dB below its peak.
@@ -43,8 +43,8 @@ def envelope(image: Image, sensors: np.ndarray) -> Image:
 def draw_projections(
     faces: Sequence[Axes], image: Image, axis_names: Sequence[str], quantity: str, name: str
 ) -> None:
-    """The largest value along each axis in turn, on one scale."""
-    projections = [np.fmax.reduce(image.values, axis=through) for *_, through in FACES]
+    """The largest value along each axis in turn, with its sign, on one scale."""
+    projections = [signed_projection(image.values, through) for *_, through in FACES]
     scale = grey_scale(np.concatenate([projection.ravel() for projection in projections]))
     for panel, (across, up, _), projection in zip(faces, FACES, projections, strict=True):
         panels.draw_map(panel, image.axes[across], image.axes[up], projection, scale)

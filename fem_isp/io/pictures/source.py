@@ -1,7 +1,7 @@
 """Flat pictures of a source: a curve in 1D, a map in 2D, and three slices or projections in 3D."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, product
 from typing import Any
 
@@ -17,15 +17,17 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from fem_isp.geometry.box import box_of
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures import panels
-from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale
+from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale, half_heights
+from fem_isp.io.pictures.panels import OUTLINE_COLOUR
 from fem_isp.io.pictures.scan import ENVELOPE_SCALE, FACES, draw_focus, draw_projections, envelope
 from fem_isp.io.pictures.units import Units
 
 _WIDEST_VIEW = 1.5  # Sensors that would widen the view by more than this factor get a panel of their own.
 _SIDE_WIDTH = 3.6  # The width of the column of small panels, in inches.
-_PROBE_DEPTH = 0.25  # Sensors are drawn as a probe, depth downward, if their height / width is below this.
-_WELL_SEEN = 0.9  # A point is well seen if the sensors hear this fraction of an edge's possible directions.
-_OUTLINE_COLOUR = "#ff4fa3"
+_PROBE_DEPTH = (
+    0.25  # Sensors may be a probe, with depth downward, only if their height / width is below this.
+)
+WELL_SEEN = 0.9  #: A point is well seen if the sensors hear this fraction of an edge's possible directions.
 
 
 def draw_source(
@@ -34,7 +36,7 @@ def draw_source(
     *,
     sensors: np.ndarray,
     axis_names: Sequence[str],
-    histories: Mapping[str, Sequence[float]],
+    histories: Mapping[str, Sequence[float]] = {},
     title: str = "",
     quantity: str = "p",
     backprojection: Image | None = None,
@@ -54,17 +56,27 @@ def draw_source(
     has_envelope = dimension == 2 and scan.get("probe", False)
     (width, height), columns = _image_size(image), 1 if dimension == 3 else len(images) + has_envelope
     widths = [width] * columns + ([_SIDE_WIDTH] if sides else [])
-    height *= len(images) if dimension == 3 else 1
+    # A volume has a row for each image of a scan, or else for the peak of each sign.
+    rows = [(name, shown, peak_index(shown)) for name, shown in images.items()]
+    if dimension == 3 and not scan:
+        levels = half_heights(image.values, choose_scale(image.values))
+        rows = [("", image, peak_index(Image(image.axes, np.fmax(image.values * h, 0)))) for h in levels]
+    height *= len(rows) if dimension == 3 else 1
     figure = panels.new_figure(sum(widths), max(height, 2.1 * sides), title)
     grid = figure.add_gridspec(max(sides, 1), len(widths), width_ratios=widths, wspace=0.04)
     if dimension == 3:
-        faces = grid[:, 0].subgridspec(len(images), 3)
-        for row, (name, shown) in enumerate(images.items()):
+        faces, marks = grid[:, 0].subgridspec(len(rows), 3), list[Artist]()
+        for row, (name, shown, peak) in enumerate(rows):
             trio = [figure.add_subplot(faces[row, column]) for column in range(3)]
             if scan:
                 draw_projections(trio, shown, axis_names, quantity, name or "backprojection")
             else:
-                _draw_slices(trio, shown, axis_names, quantity, visibility)
+                _draw_slices(trio, shown, peak, axis_names, quantity)
+            if visibility is not None and not (scan and row):
+                marks += _outline_faces(trio, peak, visibility, is_textured=bool(scan))
+        if marks:
+            where = "in the planes through the peak:"
+            figure.legend(handles=marks[:1], title=where, loc="outside lower center", frameon=False)
     else:
         for column, (name, shown) in enumerate(images.items()):
             panel = figure.add_subplot(grid[:, column], title=name)
@@ -90,12 +102,6 @@ def draw_source(
     for name, values in histories.items():
         _draw_history(figure.add_subplot(next(places)), name, np.asarray(values, dtype=float))
     return panels.save(figure, path)
-
-
-def draw_field(path: str | os.PathLike[str], image: Image, *, axis_names: Sequence[str], title: str) -> None:
-    """Draw an image alone, such as the source's standard deviation."""
-    none = np.empty((0, len(image.axes)))
-    draw_source(path, image, sensors=none, axis_names=axis_names, histories={}, title=title, quantity="")
 
 
 def peak_index(image: Image) -> tuple[int, ...]:
@@ -146,11 +152,22 @@ def draw_image(
     scale = scale or choose_scale(image.values)
     panels.draw_map(panel, image.axes[0], image.axes[1], image.values, scale)
     across, up = axis_names
-    if len(sensors) > 1 and np.ptp(sensors[:, 1]) < _PROBE_DEPTH * np.ptp(sensors[:, 0]):
-        up = f"depth, {up}"
-        panel.yaxis.set_inverted(bool(image.axes[1].mean() > sensors[0, 1]))
-    panels.label_space(panel, (across, up), intervals=6)
+    panels.label_space(panel, (across, f"depth, {up}" if orient(panel, image, sensors) else up), intervals=6)
     panels.add_colour_bar(panel, scale, quantity)
+
+
+def orient(panel: Axes, image: Image, sensors: np.ndarray) -> bool:
+    """Turn depth downward if the sensors are a probe, and say whether they are.
+
+    A probe is thin, and looks at what lies beyond it. A thin box or ring has its picture between its sides.
+    """
+    if len(image.axes) != 2 or len(sensors) < 2:
+        return False
+    rows = image.axes[1][np.isfinite(image.values).any(axis=0)]
+    (width, height), middle = np.ptp(sensors, axis=0), np.mean(rows if rows.size else image.axes[1])
+    if is_probe := height < _PROBE_DEPTH * width and not sensors[:, 1].min() <= middle <= sensors[:, 1].max():
+        panel.yaxis.set_inverted(bool(middle > sensors[0, 1]))
+    return bool(is_probe)
 
 
 def draw_envelope(panel: Axes, image: Image, axis_names: Sequence[str], sensors: np.ndarray) -> None:
@@ -168,19 +185,28 @@ def _add_sensors(panel: Axes, sensors: np.ndarray) -> list[Artist]:
 
 def _outline(panel: Axes, visibility: Image | None, *, is_textured: bool = False) -> list[Artist]:
     """Outline and hatch the part of a map that is poorly seen. It returns the legend's entry, if any."""
-    if visibility is None or len(visibility.axes) != 2 or not (visibility.values < _WELL_SEEN).any():
+    if visibility is None or len(visibility.axes) != 2 or not (visibility.values < WELL_SEEN).any():
         return []
     grid = (*visibility.axes, np.ma.masked_invalid(visibility.values.T))
     if is_textured:
         # Hatching would hide a scan's fine detail, so each level is named on its line instead.
-        lines = panel.contour(*grid, levels=[0.5, _WELL_SEEN], colors=_OUTLINE_COLOUR, linewidths=0.7)
+        levels = [0.1, 0.25, 0.5, WELL_SEEN]
+        lines = panel.contour(*grid, levels=levels, colors=OUTLINE_COLOUR, linewidths=0.7)
         panel.clabel(lines, fmt="{:.0%}".format, fontsize="small")
-        name = f"directions heard (poorly seen under {_WELL_SEEN:.0%})"
-        return [Line2D([], [], color=_OUTLINE_COLOUR, linewidth=0.7, label=name)]
-    part = panel.contourf(*grid, levels=[-1, _WELL_SEEN], colors="none", hatches=["/"])
-    part.set(edgecolor=_OUTLINE_COLOUR, linewidth=1.2, hatch_linewidth=0.4)
-    name = f"poorly seen: under {_WELL_SEEN:.0%} of directions"
-    return [Patch(facecolor="none", edgecolor=_OUTLINE_COLOUR, hatch="///", label=name)]
+        name = f"directions heard (poorly seen under {WELL_SEEN:.0%})"
+        return [Line2D([], [], color=OUTLINE_COLOUR, linewidth=0.7, label=name)]
+    part = panel.contourf(*grid, levels=[-1, WELL_SEEN], colors="none", hatches=["/"])
+    part.set(edgecolor=OUTLINE_COLOUR, linewidth=1.2)
+    name = f"poorly seen: under {WELL_SEEN:.0%} of directions"
+    return [Patch(facecolor="none", edgecolor=OUTLINE_COLOUR, hatch="///", label=name)]
+
+
+def _outline_faces(
+    faces: Sequence[Axes], peak: tuple[int, ...], visibility: Image, *, is_textured: bool
+) -> Iterator[Artist]:
+    for panel, (*sides, normal) in zip(faces, FACES, strict=True):
+        plane = Image(tuple(visibility.axes[k] for k in sides), visibility.values.take(peak[normal], normal))
+        yield from _outline(panel, plane, is_textured=is_textured)
 
 
 def _add_legend(panel: Axes, marks: list[Artist]) -> None:
@@ -192,20 +218,17 @@ def _add_legend(panel: Axes, marks: list[Artist]) -> None:
 
 
 def _draw_slices(
-    faces: Sequence[Axes], image: Image, axis_names: Sequence[str], quantity: str, visibility: Image | None
+    faces: Sequence[Axes], image: Image, peak: tuple[int, ...], axis_names: Sequence[str], quantity: str
 ) -> None:
-    peak, scale, marks = peak_index(image), choose_scale(image.values), list[Artist]()
+    scale = choose_scale(image.values)
     for panel, (across, up, normal) in zip(faces, FACES, strict=True):
         axes = (image.axes[across], image.axes[up])
         panels.draw_map(panel, *axes, image.values.take(peak[normal], axis=normal), scale)
-        if visibility is not None:
-            marks += _outline(panel, Image(axes, visibility.values.take(peak[normal], axis=normal)))
         panels.label_space(panel, (axis_names[across], axis_names[up]), intervals=4)
         axis = image.axes[normal]
         position = axis[peak[normal]] if abs(axis[peak[normal]]) > 1e-12 * np.ptp(axis) else 0
         panel.set_title(panels.literal(f"{axis_names[normal]} = {position:.4g}"))
     panels.add_colour_bar(faces[-1], scale, quantity)
-    _add_legend(faces[-1], marks[:1])
 
 
 def _draw_overview(
@@ -225,6 +248,7 @@ def _draw_overview(
         panel.add_patch(Rectangle(low, *(high - low), facecolor="0.75", edgecolor="0.2"))
     panels.mark_sensors(panel, sensors)
     panels.label_space(panel, axis_names, intervals=3)
+    orient(panel, image, sensors)
 
 
 def _draw_history(panel: Axes, name: str, values: np.ndarray) -> None:

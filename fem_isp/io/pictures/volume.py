@@ -12,11 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from fem_isp.geometry.image import Image
-from fem_isp.io.pictures.colours import choose_scale
-from fem_isp.io.pictures.panels import SENSOR_COLOUR
-from fem_isp.io.pictures.source import peak_index
-from fem_isp.runtime.atomic import atomic_file
-from fem_isp.runtime.errors import InputError
+from fem_isp.io.pictures.colours import choose_scale, half_heights
+from fem_isp.io.pictures.panels import OUTLINE_COLOUR, SENSOR_COLOUR
+from fem_isp.io.pictures.source import WELL_SEEN, peak_index
 
 # Environment variables hidden from the child, which would otherwise try to join its parent's MPI job.
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "I_MPI_", "MPI_", "MPIR_")
@@ -26,15 +24,14 @@ _log = logging.getLogger(__name__)
 
 
 def draw_volume(
-    path: str | os.PathLike[str], image: Image, *, sensors: np.ndarray, axis_names: Sequence[str]
+    path: Path, image: Image, *, sensors: np.ndarray, axis_names: Sequence[str], seen: Image | None = None
 ) -> bool:
     """Draw slices and an isosurface as a PNG file. Where nothing can render, write nothing and return False.
 
+    ``seen`` is the share of edges' directions that is heard.
     With no display, VTK needs EGL (Debian: libegl1, libegl-mesa0 and libgl1-mesa-dri) or OSMesa.
     The cause of a failure goes to this module's logger, at the level DEBUG.
     """
-    if len(image.axes) != 3:
-        raise InputError(f"a volume picture needs a 3D image, not a {len(image.axes)}D one")
     scale = choose_scale(image.values)
     with tempfile.TemporaryDirectory() as folder:
         scene, picture = Path(folder, "scene.npz"), Path(folder, "volume.png")
@@ -49,12 +46,13 @@ def draw_volume(
             axis_names=list(axis_names),
             colour_map=scale.colour_map,
             limits=[scale.low, scale.high],
-            sensor_colour=SENSOR_COLOUR,
+            levels=half_heights(image.values, scale),
+            unseen=WELL_SEEN - seen.values if seen else np.zeros(1),
+            colours=[SENSOR_COLOUR, OUTLINE_COLOUR],
         )
         if not _render(scene, picture):
             return False
-        with atomic_file(path) as partial:
-            shutil.copyfile(picture, partial)
+        shutil.copyfile(picture, path)
     return True
 
 

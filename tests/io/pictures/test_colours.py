@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from fem_isp.io.pictures.colours import ColourScale, choose_scale
+from fem_isp.io.pictures.colours import ColourScale, choose_scale, grey_scale, half_heights
 
 X, Y = np.meshgrid(*[np.linspace(-1, 1, 201)] * 2, indexing="ij")
 NOISE = np.random.default_rng(0).normal(size=X.shape)
@@ -28,6 +28,20 @@ def test_hot_pixels_do_not_wash_out_a_scan():
     scale = choose_scale(scan)
     assert (scale.colour_map, scale.low) == ("gray", -scale.high)
     assert 2 < scale.high < 5
+
+
+@pytest.mark.parametrize("width", [0.02, 0.1, 0.4])
+def test_a_negative_source_stands_out_of_a_scans_noise(width):
+    scale = grey_scale(0.02 * NOISE - bump(0, width))
+    assert scale.low == -scale.high < -0.25
+
+
+@pytest.mark.parametrize(
+    ("other", "levels"), [(0, [-0.5]), (0.1, [-0.5]), (0.4, [-0.5, 0.2]), (2, [1, -0.5])]
+)
+def test_each_sign_that_matters_gets_a_surface(other, levels):
+    values = other * bump(0.5, 0.2) - bump(-0.5, 0.2)
+    assert half_heights(values, choose_scale(values)) == pytest.approx(levels)
 
 
 def test_a_small_source_is_not_taken_for_hot_pixels():

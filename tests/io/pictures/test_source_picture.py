@@ -10,11 +10,12 @@ from matplotlib.colors import to_rgb
 from fem_isp.geometry.image import Image
 from fem_isp.io.pictures.panels import MISSING_COLOUR, SENSOR_COLOUR
 from fem_isp.io.pictures.result import draw_result
-from fem_isp.io.pictures.source import draw_field, draw_source
+from fem_isp.io.pictures.source import draw_source
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 DARK, BRIGHT = (pytest.approx(colormaps["viridis"](end)[:3], abs=0.02) for end in (0.0, 1.0))
+NONE = np.empty((0, 3))
 RING = np.column_stack([np.cos(np.arange(16) * np.pi / 8), np.sin(np.arange(16) * np.pi / 8)])
 
 
@@ -67,12 +68,34 @@ def test_slices_pass_through_the_peak(tmp_path, figures, colour_at):
     path = tmp_path / "spread.png"
     values = np.zeros((9, 10, 11))
     values[5:8, 1:4, 7:10] = 1
-    draw_field(path, Image(tuple(map(np.arange, values.shape)), values), axis_names="xyz", title="spread")
-    slices = figures[0].axes
+    image, options = (
+        Image(tuple(map(np.arange, values.shape)), values),
+        {"sensors": NONE, "axis_names": "xyz"},
+    )
+    slices = draw_source(path, image, **options).axes
     assert [panel.get_title() for panel in slices] == ["z = 8", "y = 2", "x = 6"]
     for panel, point in zip(slices, [(6, 2), (6, 8), (2, 8)], strict=True):
         assert colour_at(path, panel, point) == BRIGHT
         assert colour_at(path, panel, point[::-1]) == DARK
+    image.values[1:4, 4:7, 0:3] = -0.5
+    assert [p.get_title() for p in draw_source(None, image, **options).axes[3:]] == [
+        "z = 1",
+        "y = 5",
+        "x = 2",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("sensors", "is_probe"),
+    [(RING * [1, 0.2] + [0, shift], False) for shift in (-0.01, 0, 0.01)]
+    + [(RING * [1, 0] - [0, 0.3], True)],
+)
+def test_only_a_probe_has_depth_downward_and_then_in_every_panel(sensors, is_probe):
+    image = lit_lower_right(np.linspace(-0.5, 0.5, 9), np.linspace(-0.2, 0.2, 9))
+    for order in (1, -1):
+        panel, overview = draw_source(None, image, sensors=sensors[::order], axis_names="xy").axes
+        assert panel.yaxis_inverted() == overview.yaxis_inverted() == is_probe
+        assert ("depth" in panel.get_ylabel()) == is_probe
 
 
 def test_a_probes_scan_is_in_millimetres_with_depth_downward_beside_its_backprojection(tmp_path, figures):
@@ -119,18 +142,21 @@ def test_a_probe_gets_its_envelope_and_its_focus():
     assert list(curve.lines[0].get_ydata()) == [1, 9] and "m/s" in curve.get_xlabel()
 
 
-def test_a_volume_scan_has_three_maximum_projections_above_its_backprojections():
-    values = np.random.default_rng(0).random((4, 5, 6))
-    fit, backprojection = (Image(tuple(map(np.arange, values.shape)), v) for v in (values, -values))
-    options = {
-        "sensors": np.empty((0, 3)),
-        "axis_names": "xyz",
-        "histories": {},
-        "scan": {"calibrated": True},
-    }
-    faces = draw_source(None, fit, backprojection=backprojection, **options).axes
-    for panel, (sign, axis) in zip(faces, product((1, -1), (2, 1, 0)), strict=True):
-        np.testing.assert_array_equal(panel.images[0].get_array().T, (sign * values).max(axis=axis))
+def test_a_volume_scans_projections_keep_the_sign_and_show_what_is_poorly_seen():
+    values = 0.01 * np.random.default_rng(0).normal(size=(12, 13, 14))
+    values[2:4, 3:5, 4:6] = -1
+    axes = tuple(map(np.arange, values.shape))
+    fit, backprojection, heard = (Image(axes, v) for v in (values, -values, 0 * values + axes[2] / 13))
+    options = {"sensors": NONE, "axis_names": "xyz", "scan": {"calibrated": True}, "visibility": heard}
+    figure = draw_source(None, fit, backprojection=backprojection, **options)
+    for panel, (sign, axis) in zip(figure.axes, product((1, -1), (2, 1, 0)), strict=True):
+        shown, is_source = panel.images[0].get_array().T.data, (values == -1).any(axis=axis)
+        assert (shown[is_source] == -sign).all()
+        assert np.mean(shown == (sign * values).max(axis=axis), where=~is_source) > 0.9
+        shades = panel.images[0].norm(shown).data
+        assert abs(shades[is_source].mean() - np.median(shades)) > 0.45
+    assert figure.axes[1].collections[0].get_paths()[-1].vertices[:, 1] == pytest.approx(0.9 * 13)
+    assert "poorly seen" in figure.legends[0].get_texts()[0].get_text()
 
 
 def test_the_poorly_seen_part_is_outlined():
@@ -148,7 +174,9 @@ def test_the_poorly_seen_part_is_outlined():
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_an_axis_name_is_never_taken_for_a_formula(tmp_path, figures, dimension):
     image = Image((np.arange(3),) * dimension, np.ones((3,) * dimension))
-    draw_field(tmp_path / "field.png", image, axis_names=[r"$\si{mm}$"] * dimension, title="")
+    draw_source(
+        tmp_path / "field.png", image, sensors=NONE[:, :dimension], axis_names=[r"$\si{mm}$"] * dimension
+    )
     assert figures[0].axes[0].get_xlabel() == r"\$\si{mm}\$"
 
 

@@ -2,9 +2,11 @@ import ctypes.util
 
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 from fem_isp.geometry.image import Image, grid_points
+from fem_isp.io.pictures.panels import OUTLINE_COLOUR
 from fem_isp.io.pictures.volume import draw_volume
 
 
@@ -13,7 +15,8 @@ def draw_high_ball(path):
     points = grid_points(axes)
     values = np.exp(-((points - (0, 0, 0.6)) ** 2).sum(axis=1) / 0.1)
     values[np.hypot(*points.T[:2]) > 1] = np.nan
-    return draw_volume(path, Image(axes, values.reshape(15, 17, 21)), sensors=np.eye(3), axis_names="xyz")
+    image, seen = (Image(axes, each.reshape(15, 17, 21)) for each in (values, 0.9 + points[:, 2] / 10))
+    return draw_volume(path, image, sensors=np.eye(3), axis_names="xyz", seen=seen)
 
 
 def replace_pyvista(folder, monkeypatch, code):
@@ -32,6 +35,8 @@ def test_the_isosurface_is_drawn_with_z_up_and_no_display(tmp_path, monkeypatch)
     assert rows.size > 1000
     assert rows.mean() < 0.45 * height
     assert columns.mean() == pytest.approx(width / 4, rel=0.05)
+    is_hatch = np.abs(pixels[:, : width // 2, :3] - to_rgb(OUTLINE_COLOUR)).max(axis=2) < 0.1
+    assert is_hatch.sum() > 1000 and np.nonzero(is_hatch)[0].mean() > 0.55 * height
 
 
 def test_a_crashing_renderer_is_quiet_and_harmless(tmp_path, monkeypatch, capfd):
