@@ -1,9 +1,12 @@
-"""The saved iterate from which a killed refinement resumes."""
+"""The saved iterate from which a killed refinement resumes. Only its own job replaces or removes it."""
 
 import itertools
 import logging
 import os
+import re
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -19,23 +22,27 @@ FORMAT_VERSION = 2
 # Version 1 had two more numbers in its job, at these places, which depended on the fit's start.
 _ONLY_IN_VERSION_1 = [33, 34]
 _ROUNDING = 1e-5  # The relative difference allowed in one job's numbers, between machines or counts of ranks.
+_NAME = re.compile(r"checkpoint(?P<variant>-\w+)?(\.fem_isp-\d+)?\.npz")
+
+type Arrays = dict[str, np.ndarray]
 
 
-def is_checkpoint(path: Path) -> bool:
-    """Whether we wrote this file. Ours are never half written, so a damaged one is someone else's."""
-    return {"format_version", "job", "held_out"} <= array_names(path)
+def checkpoints_in(folder: Path) -> dict[Path, tuple[int, int]]:
+    """The plainest name first, each with its inode and time, which tell one saving from the next.
+
+    Ours are never half written, so a damaged one is someone else's.
+    """
+    paths = [
+        path for path in sorted(folder.glob("checkpoint*.npz"), reverse=True) if _NAME.fullmatch(path.name)
+    ]
+    ours = [path for path in paths if {"format_version", "job", "held_out"} <= array_names(path)]
+    return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in ours}
 
 
-def remove_checkpoints(folder: Path) -> None:
-    for variant in ("", "-3d", "-open", "-again"):
-        _path(folder, variant).unlink(missing_ok=True)
-
-
-def _path(folder: Path, variant: str) -> Path:
-    """The first of a checkpoint's names that no file of someone else's has taken."""
-    others = (f"checkpoint{variant}.fem_isp-{number}.npz" for number in itertools.count(2))
-    paths = (folder / name for name in itertools.chain([f"checkpoint{variant}.npz"], others))
-    return next(path for path in paths if not os.path.lexists(path) or is_checkpoint(path))
+def remove_checkpoints(folder: Path, earlier: dict[Path, tuple[int, int]]) -> None:
+    """Those that were saved since ``checkpoints_in`` gave the ``earlier`` ones."""
+    for path, _ in checkpoints_in(folder).items() - earlier.items():
+        path.unlink()
 
 
 class Checkpoint:
@@ -43,21 +50,37 @@ class Checkpoint:
 
     def __init__(self, folder: str | PathLike[str], variant: str, comm: MPI.Comm) -> None:
         self._folder, self._variant, self._comm = Path(folder), variant, comm
+        self._path: Path | None = None
 
-    def save(self, job: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
+    def save(self, job: np.ndarray, arrays: Arrays) -> None:
+        """Over the file that was loaded, or else under the first name that is free."""
+
         def write() -> None:
-            with atomic_file(_path(self._folder, self._variant)) as temporary, temporary.open("wb") as file:
-                np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, job=job, **arrays)
+            self._path = self._path or self._free_name()
+            with atomic_file(self._path) as temporary, temporary.open("wb") as file:
+                np.savez(file, format_version=FORMAT_VERSION, job=job, **arrays)  # type: ignore[arg-type]
 
         on_root(self._comm, write)
 
-    def load(self, job: np.ndarray) -> dict[str, np.ndarray] | None:
-        """The arrays saved for this job, if there are any."""
-        return on_root(self._comm, lambda: self._read(job))
+    def load(self, job: np.ndarray, suits: Callable[[Arrays], bool]) -> Arrays | None:
+        """The first arrays saved for this job that suit it, if there are any. ``suits`` is collective."""
+        for path in on_root(self._comm, lambda: checkpoints_in(self._folder)):
+            if (name := _NAME.fullmatch(path.name)) and (name["variant"] or "") == self._variant:
+                arrays = on_root(self._comm, partial(self._read, path, job))
+                if arrays is not None and suits(arrays):
+                    self._path = path
+                    self.save(job, arrays)  # It is this run's from now on, even if no step is left to take.
+                    return arrays
+                logger.info("%s is of another job, or is beyond this one's limit; it is left alone", path)
+        return None
 
-    def _read(self, job: np.ndarray) -> dict[str, np.ndarray] | None:
-        if not (path := _path(self._folder, self._variant)).exists():
-            return None
+    def _free_name(self) -> Path:
+        marks = itertools.chain([""], (f".fem_isp-{number}" for number in itertools.count(2)))
+        paths = (self._folder / f"checkpoint{self._variant}{mark}.npz" for mark in marks)
+        return next(path for path in paths if not os.path.lexists(path))
+
+    @staticmethod
+    def _read(path: Path, job: np.ndarray) -> Arrays | None:
         try:
             with np.load(path, allow_pickle=False) as file:
                 arrays = dict(file)
@@ -66,7 +89,6 @@ class Checkpoint:
             is_comparable = version <= FORMAT_VERSION and saved.shape == job.shape
             if is_comparable and np.allclose(saved, job, rtol=_ROUNDING, atol=0):
                 return arrays
-            logger.info("%s belongs to another job; starting afresh", path)
         except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile):
-            logger.warning("%s is not a readable checkpoint; starting afresh", path)
+            logger.warning("%s is not a readable checkpoint", path)
         return None

@@ -1,5 +1,6 @@
 """How far a fit has come, in the form in which a checkpoint keeps it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Protocol
 
@@ -11,7 +12,7 @@ class Store(Protocol):
 
     def save(self, job: np.ndarray, arrays: dict[str, np.ndarray]) -> None: ...
 
-    def load(self, job: np.ndarray) -> dict[str, np.ndarray] | None: ...
+    def load(self, job: np.ndarray, suits: Callable[..., bool]) -> dict[str, np.ndarray] | None: ...
 
 
 @dataclass

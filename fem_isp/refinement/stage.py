@@ -158,12 +158,12 @@ class RefinementStage:
             )
             moving[: lattice.size], moving[lattice.size : first_constant] = ~inside, True
         progress = fit.begin(unknowns)
+        settling = _INCOMING_ROUNDS if moving.any() else ()
         if self._store_for is not None:
             suffix = "-3d" if in_3d else "-open" if open_outside else "-again" if is_second else ""
-            progress = self._resume(progress, fit, self._store_for(suffix))
+            progress = self._resume(progress, fit, self._store_for(suffix), len(settling))
         limit = self._plan.iteration_limit(outside, has_start=start is not None)
         resumed_at = progress.iterations
-        settling = _INCOMING_ROUNDS if moving.any() else ()
         for until in settling[len(progress.round_ends) :]:
             fit.prepare(progress, until, moving)
         settled = progress.round_ends[len(settling) - 1] if settling else 0
@@ -193,8 +193,11 @@ class RefinementStage:
             held_out=self._misfit.held_out(traces),
         )
 
-    def _resume(self, fresh: FitState, fit: Fit, checkpoint: Store) -> FitState:
-        """The saved progress of this very job, if there is one. From now on, the fit saves its own."""
+    def _resume(self, fresh: FitState, fit: Fit, checkpoint: Store, settling: int) -> FitState:
+        """The saved progress of this very job, if there is one. From now on, the fit saves its own.
+
+        It must not be beyond the user's limit on steps, which the first ``settling`` rounds do not count for.
+        """
         settings, constants = self._settings, self._problem.constants
         choices = prior_name(settings), settings.nonnegative, float(settings.prior_weight), fresh.current.size
         digest = hashlib.sha256(repr(choices).encode() + self._misfit.traces.tobytes()).digest()
@@ -208,17 +211,22 @@ class RefinementStage:
         heard = fit.traces(fresh.current + change)
         test_wave = np.array([np.linalg.norm(heard), self._misfit.held_out(heard)])
         fit.save = lambda progress: checkpoint.save(job, progress.arrays() | {"test_wave": test_wave})
-        if (arrays := checkpoint.load(job)) is None:
+
+        def suits(arrays: dict[str, np.ndarray]) -> bool:
+            saved = FitState.from_arrays(arrays)
+            settled = [0, *saved.round_ends, *[saved.iterations] * settling][settling]
+            if saved.iterations - settled > (settings.iterations or np.inf):
+                return False
+            if "test_wave" in arrays:
+                is_ours = np.allclose(arrays["test_wave"], test_wave, rtol=1e-5, atol=0)
+            else:  # An earlier release may have made another start, so its last iterate vouches for F and c.
+                misfit = self._misfit.held_out(fit.traces(saved.current))
+                is_ours = np.allclose(misfit, saved.held_out[-1], rtol=_SAME_MISFIT, atol=0)
+            return self._problem.comm.bcast(is_ours)
+
+        if (arrays := checkpoint.load(job, suits)) is None:
             return fresh
         saved = FitState.from_arrays(arrays)
-        if "test_wave" in arrays:
-            is_ours = np.allclose(arrays["test_wave"], test_wave, rtol=1e-5, atol=0)
-        else:  # An earlier release may have made another start, so its last iterate vouches for F and c.
-            misfit = self._misfit.held_out(fit.traces(saved.current))
-            is_ours = np.allclose(misfit, saved.held_out[-1], rtol=_SAME_MISFIT, atol=0)
-        if not self._problem.comm.bcast(is_ours):
-            logger.info("The checkpoint belongs to another equation or start; starting afresh")
-            return fresh
         # An earlier release may have stopped short of the minimum, and a few steps will tell.
         saved.converged = saved.converged and not self._is_own
         logger.info("Resuming from the checkpoint, after step %d", saved.iterations)

@@ -2,9 +2,17 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from fem_isp.io.checkpoints import Checkpoint, remove_checkpoints
+from fem_isp.io.checkpoints import Checkpoint, checkpoints_in, remove_checkpoints
 
 JOB = np.arange(3.0)
+
+
+def run(folder, step, job=JOB, variant="", suits=lambda arrays: True):
+    """What a fit finds, before it saves one step."""
+    checkpoint = Checkpoint(folder, variant, MPI.COMM_SELF)
+    found = checkpoint.load(job, suits)
+    checkpoint.save(job, {"held_out": np.array(step)})
+    return found and found["held_out"]
 
 
 @pytest.mark.parametrize(
@@ -19,11 +27,19 @@ JOB = np.arange(3.0)
 def test_a_users_file_of_the_same_name_is_neither_replaced_nor_removed(tmp_path, make):
     make(theirs := tmp_path / "checkpoint.npz")
     before = theirs.lstat()
-    assert Checkpoint(tmp_path, "", MPI.COMM_SELF).load(JOB) is None
-    for variant, step in [("", 1.0), ("", 2.0), ("-open", 3.0)]:
-        Checkpoint(tmp_path, variant, MPI.COMM_SELF).save(JOB, {"held_out": np.array(step)})
-    assert Checkpoint(tmp_path, "", MPI.COMM_SELF).load(JOB) == {"held_out": 2.0}
+    assert [run(tmp_path, 1), run(tmp_path, 2), run(tmp_path, 3, variant="-open")] == [None, 1, None]
     assert len(list(tmp_path.iterdir())) == 3
-    remove_checkpoints(tmp_path)
+    remove_checkpoints(tmp_path, {})
     assert list(tmp_path.iterdir()) == [theirs]
     assert (theirs.lstat().st_ino, theirs.lstat().st_mtime_ns) == (before.st_ino, before.st_mtime_ns)
+
+
+def test_another_jobs_checkpoint_outlives_a_run_in_its_folder(tmp_path):
+    run(tmp_path, 100)
+    earlier = checkpoints_in(tmp_path)
+    assert run(tmp_path, 1, job=JOB + 1) is run(tmp_path, 2, suits=lambda arrays: False) is None
+    remove_checkpoints(tmp_path, earlier)
+    assert checkpoints_in(tmp_path) == earlier
+    assert Checkpoint(tmp_path, "", MPI.COMM_SELF).load(JOB, bool) == {"held_out": 100}
+    remove_checkpoints(tmp_path, earlier)
+    assert not list(tmp_path.iterdir())

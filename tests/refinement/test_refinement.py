@@ -145,6 +145,8 @@ def test_a_killed_run_resumes_and_another_job_does_not(tmp_path, monkeypatch):
     assert step == 8
     assert found < 0.02
     brief = dataclasses.replace(settings, iterations=1)
+    assert resumed_at(original, WAVE, brief)[0] is None and path.read_bytes() == left_behind
+    brief = dataclasses.replace(settings, iterations=8)
     assert resumed_at(original, WAVE, brief)[0] == 8
     assert resumed_at(original, WaveEquation(nonlinearity="-4*sin(u) - 0.3*u_t"), brief)[0] is None
     assert (
