@@ -3,17 +3,19 @@
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
-from fem_isp.cli.solving import distinct_names, solver_from
+from fem_isp.cli.solving import distinct_names, run_batch
 from fem_isp.diagnosis.diagnose import before_solving
 from fem_isp.diagnosis.misfit import Diagnosis
 from fem_isp.diagnosis.recording import faulty_samples
 from fem_isp.geometry.box import bounding_box
-from fem_isp.io.ownership import check_picture
+from fem_isp.io.older_outputs import is_older_inspection
+from fem_isp.io.ownership import OutputFile
 from fem_isp.io.pictures.units import Units
 from fem_isp.planning.plan import Plan
 from fem_isp.planning.survey import TraceFacts, trace_facts
@@ -28,15 +30,13 @@ from fem_isp.workflow.solver import Solver, planned
 
 
 def run(arguments: Namespace) -> int:
-    with solver_from(arguments) as solver:
-        for path, name in zip(arguments.data, distinct_names(arguments.data), strict=True):
-            _inspect(solver, path, arguments.out / f"{name}.inspect.png", arguments)
-    return 0
+    pictures = [arguments.out / f"{name}.inspect.png" for name in distinct_names(arguments.data)]
+    return run_batch(arguments, pictures, _inspect)
 
 
 def _inspect(solver: Solver, path: Path, picture: Path, arguments: Namespace) -> None:
     if not arguments.no_plot:
-        on_root(COMM, lambda: check_picture(picture))
+        out = on_root(COMM, lambda: OutputFile(picture, "inspection", is_older=is_older_inspection(picture)))
     facts = trace_facts(screen(recording_from(path, arguments)))
     try:
         route, plan = planned(solver, facts)
@@ -55,7 +55,7 @@ def _inspect(solver: Solver, path: Path, picture: Path, arguments: Namespace) ->
     for warning in warnings:
         print(with_flags(f"warning: {warning}"))
     if not arguments.no_plot:
-        _draw(picture, facts, route, plan)
+        _draw(out, facts, route, plan)
         print(f"picture: {picture}")
 
 
@@ -65,7 +65,7 @@ def _print(title: str, lines: Iterable[tuple[str, object]]) -> None:
         print(f"  {name.replace('_', ' ') + ':':<19}{with_flags(str(text))}")
 
 
-def _draw(path: Path, facts: TraceFacts, route: Route | None, plan: Plan | None) -> None:
+def _draw(out: OutputFile, facts: TraceFacts, route: Route | None, plan: Plan | None) -> None:
     from fem_isp.io.pictures.recording import draw_recording
 
     picture, report = None, route.report if route else None
@@ -73,10 +73,8 @@ def _draw(path: Path, facts: TraceFacts, route: Route | None, plan: Plan | None)
         picture = Canvases(None, COMM).of_plan(plan).image(source)
     units = Units.at_speed(plan.survey.speed if plan else None)
     normals = facts.boundary.normals[np.argsort(facts.order)]
-    on_root(
-        COMM,
-        lambda: draw_recording(path, facts.given, normals, units=units, backprojection=picture, scan=report),
-    )
+    shown: dict[str, Any] = {"units": units, "backprojection": picture, "scan": report}
+    on_root(COMM, lambda: out.write(lambda path: draw_recording(path, facts.given, normals, **shown)))
 
 
 def _facts(found: TraceFacts) -> dict[str, str]:
@@ -98,8 +96,8 @@ def _facts(found: TraceFacts) -> dict[str, str]:
         "pressure": f"from {np.nanmin(pressure):.4g} to {np.nanmax(pressure):.4g}, rms {rms(pressure):.4g}",
         "normal derivative": "not recorded" if recording.normal_derivative is None else "recorded",
         "normals": "inferred" if recording.normals is None else "given",
-        "sound speed": "not in the file" if speed is None else f"{speed:.6g}",
-        "noise": f"about {noise.additive:.3g}, plus {noise.relative:.1%} of each sample",
+        "sound speed": "not in the file" if speed is None else f"{speed:.6g} in the file",
+        "noise": f"a standard deviation of {noise.additive:.3g}, plus {noise.relative:.1%} of each sample",
         "band": f"signal up to a frequency of about {bandwidth(pressure, t, NEGLECTED[0]):.3g}",
         **({} if view is None else {"field of view": extent(view)}),
     }

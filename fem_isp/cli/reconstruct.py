@@ -7,12 +7,12 @@ from typing import Any
 
 from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
-from fem_isp.cli.solving import distinct_names, solver_from
+from fem_isp.cli.solving import distinct_names, run_batch
 from fem_isp.estimation.estimate import summary as of_unknowns
-from fem_isp.io.checkpoints import remove_checkpoints
-from fem_isp.io.ownership import check_result_folder
-from fem_isp.runtime.errors import FemIspError
+from fem_isp.io.checkpoints import checkpoints_in, remove_checkpoints
+from fem_isp.io.results import check_result_folder
 from fem_isp.runtime.parallel import on_root
+from fem_isp.workflow.report import headline
 from fem_isp.workflow.solver import Solver
 
 logger = logging.getLogger(__name__)
@@ -23,19 +23,7 @@ def run(arguments: Namespace) -> int:
     folders = [arguments.out / name for name in names] if len(names) > 1 else [arguments.out]
     written = {"plot": not arguments.no_plot, "movie": arguments.movie, "on_mesh": arguments.domain}
     on_root(COMM, lambda: [check_result_folder(folder, **written) for folder in folders])
-    solver = solver_from(arguments)
-    failures = 0
-    for path, folder in zip(arguments.data, folders, strict=True):
-        try:
-            _reconstruct(solver, path, folder, arguments)
-        except FemIspError as error:
-            if len(folders) == 1:
-                raise
-            # One bad file should not cost the user the rest of the batch.
-            logger.error("%s: %s", path, error)
-            failures += 1
-    solver.close()
-    return int(failures > 0)
+    return run_batch(arguments, folders, _reconstruct)
 
 
 def _reconstruct(solver: Solver, path: Path, folder: Path, arguments: Namespace) -> None:
@@ -43,12 +31,13 @@ def _reconstruct(solver: Solver, path: Path, folder: Path, arguments: Namespace)
     logger.info("%s: %d sensors in %dD, %d samples", path, *recording.sensors.shape, recording.t.size)
     for note in recording.notes:
         logger.info("  note: %s", note)
+    earlier = on_root(COMM, lambda: checkpoints_in(folder))
     result = solver.solve(recording, checkpoint=folder)
     result.report["data"] = str(path)
     for name in ("warnings", "notes", "findings", "plan"):
         result.report[name] = _with_flags(result.report[name])
     result.save(folder, plot=not arguments.no_plot, movie=arguments.movie)
-    on_root(COMM, lambda: remove_checkpoints(folder))
+    on_root(COMM, lambda: remove_checkpoints(folder, earlier))
     print(f"{folder}: {_summary(result.report)}", flush=True)
 
 
@@ -61,15 +50,8 @@ def _with_flags(entry: Any) -> Any:
 
 
 def _summary(report: dict[str, Any]) -> str:
-    source, seconds = report["source"], report["timings"]["total"]
-    if source == "backprojection":
-        text = f"only a backprojection, since the fit failed, {seconds:.1f} s"
-    else:
-        state = "converged" if report["converged"] else "not converged"
-        text = (
-            f"source from the {source}, {state} after {report[source]['iterations']} iteration(s), "
-            f"misfit {report['misfit']:.1%}, {seconds:.1f} s"
-        )
+    source = report["source"]
+    text = f"source {headline(report)}, solved in {report['timings']['total']:.1f} s"
     text += of_unknowns(report["unknowns"])
     model = report["scan"] if source == "backprojection" else report[source]
     if report["scan"] and len(report["scan"]["region"]) == 4 and model.get("spreading") == "3d":

@@ -13,8 +13,9 @@ from fem_isp.geometry.box import bounding_box
 from fem_isp.geometry.image import Image, grid_points, padded
 from fem_isp.geometry.sensors import box_sensors, ring_sensors, sphere_sensors
 from fem_isp.io.meshes import open_domain
+from fem_isp.io.older_outputs import is_image, is_older_simulation
 from fem_isp.io.options import ReadOptions
-from fem_isp.io.ownership import check_simulated, save_simulated
+from fem_isp.io.ownership import OutputFile
 from fem_isp.io.recordings.positions import read_positions
 from fem_isp.io.results import write_image
 from fem_isp.io.units import LENGTH
@@ -35,7 +36,7 @@ def run(arguments: Namespace) -> int:
         others = [v for v in vars(arguments).values() if isinstance(v, str | Path) and v is not path]
         if any(os.path.realpath(other) == os.path.realpath(path) for other in others):
             raise InputError(f"{path} is named twice, and would be overwritten: give each file its own name")
-    on_root(COMM, lambda: check_simulated(arguments.out, arguments.truth))
+    out, truth = on_root(COMM, lambda: _outputs(arguments.out, arguments.truth))
     equation = equation_from(arguments)
     source = equation.pop("source", None)
     if arguments.source is not None:
@@ -55,12 +56,21 @@ def run(arguments: Namespace) -> int:
         t=np.linspace(0, duration, arguments.samples),
         **given(arguments, ("pressure_only", "noise", "seed", "resolution")),
     )
-    on_root(COMM, lambda: save_simulated(recording, arguments.out))
-    if arguments.truth:
-        truth = _truth(source, sensors)
-        on_root(COMM, lambda: write_image(arguments.truth, truth, recording.axis_names))
+    on_root(COMM, lambda: out.write(recording.save))
+    if truth:
+        image = _truth(source, sensors)
+        on_root(COMM, lambda: truth.write(lambda path: write_image(path, image, recording.axis_names)))
     print(f"{arguments.out}: {len(sensors)} sensors, {recording.t.size} samples up to t = {duration:.4g}")
     return 0
+
+
+def _outputs(recording: Path, truth: Path | None) -> tuple[OutputFile, OutputFile | None]:
+    out = OutputFile(recording, "simulation", is_older=(is_older := is_older_simulation(recording)))
+    if truth is None:
+        return out, None
+    # An older release's truth looks just like a stage of a result.
+    is_older = is_older and is_image(truth) and not truth.with_name("report.json").exists()
+    return out, OutputFile(truth, "truth", is_older=is_older)
 
 
 def _sensors(arguments: Namespace) -> tuple[np.ndarray, np.ndarray | None]:

@@ -1,9 +1,11 @@
-"""What ``reconstruct`` and ``inspect`` share: the solver that their flags give, and the names of outputs."""
+"""What ``reconstruct`` and ``inspect`` share: the solver that their flags give, and how a batch runs."""
 
 import dataclasses
+import logging
 import re
 import shlex
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,8 +13,10 @@ from fem_isp.cli.inputs import equation_from, formula_or_map, given
 from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.refinement.settings import Refinement
-from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.errors import FemIspError, InputError
 from fem_isp.workflow.solver import Solver
+
+logger = logging.getLogger(__name__)
 
 
 def solver_from(arguments: Namespace) -> Solver:
@@ -26,6 +30,23 @@ def solver_from(arguments: Namespace) -> Solver:
         uncertainty=arguments.uncertainty if arguments.draws is None else arguments.draws,
         find_causes=not arguments.no_find_causes,
     )
+
+
+def run_batch(arguments: Namespace, outputs: list[Path], task: Callable[..., None]) -> int:
+    """Call ``task(solver, recording's path, output, arguments)`` for each, and give the command's status."""
+    solver, failures = solver_from(arguments), 0
+    for path, output in zip(arguments.data, outputs, strict=True):
+        try:
+            task(solver, path, output, arguments)
+        except FemIspError as error:
+            if len(outputs) == 1:
+                raise
+            # One bad file should not cost the user the rest of the batch.
+            logger.error("%s: %s", path, str(error).removeprefix(f"{path}: "))
+            failures += 1
+    # Not in a `with` block: closing is collective, and an unexpected error may strike one rank alone.
+    solver.close()
+    return int(failures > 0)
 
 
 def distinct_names(paths: list[Path]) -> list[str]:

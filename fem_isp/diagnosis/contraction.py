@@ -69,7 +69,8 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
     is_refitted = is_odd and is_modelled and not _ignores_band(survey)
     refit = partial(_refit, contracted, floor, replay, residual) if is_refitted else None
     replayed_by = measured.get("replayed", misfit.replayed)
-    return Symptom(misfit=replayed_by, is_large=is_large, is_rough=is_rough, refit=refit), measured
+    of = " of a fresh march from the contraction's source"
+    return Symptom(misfit=replayed_by, is_large=is_large, is_rough=is_rough, refit=refit, of=of), measured
 
 
 def unused_options(contracted: Contracted) -> Iterator[Finding]:

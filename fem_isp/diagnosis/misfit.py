@@ -25,19 +25,21 @@ class Symptom:
         is_large: Whether it is far above the noise, and so calls for a warning even if no cause is found.
         is_rough: Whether even a fit that bends the equation misses the traces.
         refit: Sets up the search for a cause, if there is a sign of one. Collective.
+        of: Words that say whose misfit it is, unless it is the one in the run's summary.
     """
 
     misfit: float | None
     is_large: bool
     is_rough: bool = False
     refit: Callable[[], Refit] | None = None
+    of: str = ""
 
     @property
     def headline(self) -> str:
         if not self.is_large:
             return "The model misses the data in a way that noise does not."
         share = "" if self.misfit is None else f", {self.misfit:.0%} of the signal,"
-        return f"The misfit{share} is far above the noise."
+        return f"The misfit{self.of if share else ''}{share} is far above the noise."
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ class Domain:
     """A mesh's region. Making one is collective; its methods are local and agree on all ranks.
 
     Attributes:
-        mesh: The mesh.
+        mesh: The mesh. Pickle cannot carry it, so an unpickled domain is the same region, with None here.
         dimension: That of its cells. Of a flat mesh stored with more coordinates, the constant ones
             are dropped from all points and bounds.
         bounds: The least and greatest coordinate on each axis, (d, 2).
@@ -51,6 +51,9 @@ class Domain:
         bulge = np.abs(dot(middles - corners[:, 0], normals)).max()
         rounding = 8 * float(np.finfo(mesh.geometry.x.dtype).eps) * np.abs(self.bounds).max()
         self._facets = Facets(corners, normals, 1.5 * bulge + rounding + 1e-10 * np.ptp(self.bounds, 1).max())
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"mesh": None}
 
     def coordinates(self, points: np.ndarray) -> np.ndarray:
         """Points (m, 3) of the mesh, without the constant coordinates."""

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from numbers import Real
 
 from fem_isp.contraction.planning.plan import ContractionPlan, plan_contraction
 from fem_isp.contraction.settings import Contraction
@@ -61,6 +62,10 @@ class Plan:
         enclosure = self.contraction.layout.enclosure if self.contraction else self.enclosure
         origin = "from the file" if has_speed(survey.wave) else "neither given nor in the file"
         origin = "given" if has_speed(self.job.wave) else f"{origin} (`sound_speed` overrides)"
+        if not all(isinstance(c, Real | None) for c in (survey.wave.coefficient, survey.wave.sound_speed)):
+            origin = "the middle of its range at the sensors; the medium that was given may vary"
+        elif survey.wave.coefficient is not None:
+            origin = "1/√c, for the given `coefficient`"
         has_walls = survey.has_walls and not survey.reaches_boundary
         is_known = self.search is None or not unknowns_in(self.job.wave, "coefficient", "sound_speed")
         return {

@@ -200,7 +200,7 @@ class Fit:
             state.held_out.append(self._misfit.held_out(self._model.traces(self._model.point)))
             state.grown = state.iterations if state.is_growing else state.grown
             name = "held-out misfit" if self._policy.holds_out and not self._is_own else "misfit"
-            logger.info("  step %d: %s %.4g", state.iterations, name, state.held_out[-1])
+            logger.info("  step %d: %s %.4g (noise gives 1)", state.iterations, name, state.held_out[-1])
             self.save(state)
             return is_over(values)
 

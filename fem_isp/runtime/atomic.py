@@ -48,8 +48,8 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
 def atomic_folder(folder: str | os.PathLike[str], *, replaces: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a hidden folder inside ``folder``, whose files move into place if the block succeeds.
 
-    ``replaces`` names what an earlier run may have written. Whatever of it this run does not write is
-    removed, so that two results never mix. All other files stay. ``report.json`` arrives last.
+    ``replaces``, which is read after the block, names an earlier run's files. Whatever of it this run does
+    not write is removed, so that two results never mix. All other files stay. ``report.json`` arrives last.
     """
     with _staging(folder, Path(folder)) as staging:
         yield staging
@@ -64,13 +64,9 @@ def check_writable(folder: str | os.PathLike[str]) -> None:
         _sync(staging / "probe")
 
 
-def require_ours(path: Path, is_ours: bool) -> None:
-    """Refuse to replace what someone else wrote. An empty file, as ``tempfile`` makes, holds nothing."""
-    if not is_ours and os.path.lexists(path) and not (path.is_file() and path.stat().st_size == 0):
-        raise InputError(
-            f"{path} is in the way, and is not an earlier output of this kind, so it is left as it is: "
-            "move it, or write somewhere else"
-        )
+def files_in(folder: Path) -> list[Path]:
+    """The names of the files at any depth, relative to the folder."""
+    return [path.relative_to(folder) for path in folder.rglob("*") if not path.is_dir()]
 
 
 def array_names(path: Path) -> set[str]:
@@ -82,12 +78,6 @@ def array_names(path: Path) -> set[str]:
     return set()
 
 
-def sign(path: Path, writer: bytes) -> None:
-    """Say in an .npz file's comment, which readers pass over, what wrote it."""
-    with zipfile.ZipFile(path, "a") as archive:
-        archive.comment = writer
-
-
 def discard_unfinished() -> None:
     """Remove what is still being written, for a process that is about to end at once."""
     for path in list(_unfinished):
@@ -95,8 +85,7 @@ def discard_unfinished() -> None:
 
 
 def _publish(staging: Path, folder: Path, replaces: Iterable[str]) -> None:
-    names = [path.relative_to(staging) for path in staging.rglob("*") if not path.is_dir()]
-    names.sort(key=lambda name: (name.name == _MOVED_LAST, -len(name.parts), name))
+    names = sorted(files_in(staging), key=lambda name: (name.name == _MOVED_LAST, -len(name.parts), name))
     outdated = [folder / name for name in replaces if not (staging / name).exists()]
     # Whatever is slow or likely to fail comes before the first move.
     for name in names:

@@ -2,15 +2,15 @@
 
 import math
 import os
+import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fem_isp.geometry.sensors import as_points, check_sensor_count, unit_normals
-from fem_isp.runtime.atomic import array_names, atomic_file, sign
+from fem_isp.runtime.atomic import atomic_file
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.validation import check_number
 
@@ -131,13 +131,9 @@ class Recording:
         with atomic_file(path) as temporary:
             with temporary.open("wb") as stream:
                 np.savez(stream, format_version=version, **arrays)
-            sign(temporary, b"Recording.save")
-
-
-def is_saved_recording(path: Path) -> bool:
-    """Whether ``Recording.save`` wrote this file, and no array has been added since."""
-    ours = {"format_version", *Recording.__dataclass_fields__}
-    return {"format_version", "pressure", "notes"} <= array_names(path) <= ours
+            # The comment, which readers pass over, tells it from a simulation by the first releases.
+            with zipfile.ZipFile(temporary, "a") as archive:
+                archive.comment = b"Recording.save"
 
 
 def check_size(name: str, shape: tuple[int, ...], item_bytes: int = 8) -> None:

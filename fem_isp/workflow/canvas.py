@@ -1,6 +1,5 @@
 """Where a source is shown: the grid of its image, and the meshes of its Functions."""
 
-import copy
 import functools
 from collections.abc import Callable
 
@@ -8,6 +7,7 @@ import basix.ufl
 import numpy as np
 import scipy.ndimage
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from scipy.interpolate import make_interp_spline
 
@@ -51,11 +51,13 @@ class Canvas:
         counts = np.clip(wanted, fewest, np.maximum(most, solved))
         self.axes = tuple(np.linspace(a, b, count) for (a, b), count in zip(shown, counts, strict=True))
 
-    def detached(self) -> "Canvas":
-        """The same images, for one process and with no mesh of the user's, as pickle can carry them."""
-        twin = copy.copy(self)
-        twin._shown, twin.domain, twin.comm = self._shown, None, MPI.COMM_SELF
-        return twin
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"comm": MPI.COMM_SELF}
+
+    @property
+    def mesh(self) -> Mesh | None:
+        """The user's, if they gave one and it has not been pickled."""
+        return self.domain.mesh if self.domain else None
 
     def image(self, source: Spline) -> Image:
         return self.masked(source.on_axes(self.axes))
@@ -65,12 +67,12 @@ class Canvas:
 
     def function(self, source: Spline) -> fem.Function:
         """The source on the user's mesh, or exactly, on its own cells that meet the domain. Collective."""
-        mesh = self.domain.mesh if self.domain else self._cells(source).mesh(self.comm)
+        mesh = self.mesh or self._cells(source).mesh(self.comm)
         return self._interpolated(source, fem.functionspace(mesh, ("Lagrange", 3)))
 
     def nodal_function(self, source: Spline) -> fem.Function:
         """The source in the element of its mesh's own nodes. Collective."""
-        mesh = self.domain.mesh if self.domain else _cut(self._cells(source)).mesh(self.comm)
+        mesh = self.mesh or _cut(self._cells(source)).mesh(self.comm)
         nodes, dtype = mesh.geometry.cmaps[0], mesh.geometry.x.dtype
         variant = basix.LagrangeVariant(nodes.variant)
         element = basix.ufl.element("Lagrange", mesh.basix_cell(), nodes.degree, variant, dtype=dtype)
@@ -90,7 +92,7 @@ class Canvas:
 
     def _interpolated(self, source: Spline, space: fem.FunctionSpace) -> fem.Function:
         function = fem.Function(space, name="p", dtype=space.mesh.geometry.x.dtype)
-        domain, dimension = self.domain, len(self.box)
+        domain, dimension = self.domain if self.mesh else None, len(self.box)
         function.interpolate(lambda x: source.at(domain.coordinates(x.T) if domain else x[:dimension].T))
         return function
 

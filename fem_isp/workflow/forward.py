@@ -3,6 +3,8 @@
 import copy
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -25,16 +27,18 @@ from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.runtime.parallel import require_same
 from fem_isp.runtime.validation import check_kind
 from fem_isp.traces.recording import Recording, real_array
+from fem_isp.workflow.copies import SharesInternals
 from fem_isp.workflow.simulation import require_same_equation
 
 logger = logging.getLogger(__name__)
 
 
-class ForwardModel:
+class ForwardModel(SharesInternals):
     """The map from a source, as values on a grid, to the traces that it causes in free space.
 
     Cubic splines join the values. All is in the recording's units. Making a model and every method are
-    collective: each rank passes the same whole arrays, and gets the same whole arrays back.
+    collective: each rank passes the same whole arrays, and gets the same whole arrays back. A pickled model
+    is built again from its arguments, for the one process that unpickles it.
 
     Args:
         recording: Gives the sensors, the times, which traces there are, and the band filter. Its traces set
@@ -77,7 +81,8 @@ class ForwardModel:
         check_kind("wave", wave, WaveEquation)
         require_same_equation(wave, recording.sensors, comm)
         make_room(comm)
-        self._model = _model(recording, wave, Refinement(**given), comm)  # type: ignore[arg-type]
+        self._arguments = replace(recording), replace(wave), Refinement(**given)  # type: ignore[arg-type]
+        self._model = _model(*self._arguments, comm)
         lattice = self._model.lattice
         self._core = tuple(slice(at.min(), at.max() + 1) for at in np.nonzero(lattice.free))
         self.axes: tuple[np.ndarray, ...] = tuple(
@@ -88,6 +93,13 @@ class ForwardModel:
         traces = (recording.pressure, recording.normal_derivative)
         self.data: np.ndarray = np.array([each for each in traces if each is not None])
         self._last: tuple[np.ndarray, Model] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": None, "_last": None, "_comm": MPI.COMM_SELF}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._model = _model(*self._arguments, self._comm)
 
     def __call__(self, source: ArrayLike) -> np.ndarray:
         """The traces of a source. Collective.

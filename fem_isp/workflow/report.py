@@ -15,6 +15,46 @@ from fem_isp.runtime.timing import Timings
 from fem_isp.traces.faults import faults
 from fem_isp.workflow.routes import Route
 
+# What the figures measure, by their paths in the report.
+_MEASURES = {
+    "iterations": "the contraction's, or the refinement's if it ran alone; each stage lists its own",
+    "misfit": "misfit.pressure of the stage that gave the source",
+    "contraction.misfit.pressure": "its u less the recorded f, over f, both weighted in time. u is held to "
+    "the data, so this stays small even if the equation is wrong",
+    "contraction.misfit.normal_derivative": "the same for g",
+    "contraction.misfit.pressure_noise": "the misfit.pressure that noise alone would give",
+    "contraction.misfit.equation": "the equation's weighted residual, over the size of u",
+    "contraction.misfit.equation_noise": "the misfit.equation that noise alone would give",
+    "contraction.misfit.replayed": "f of a fresh march from its source less the recorded f, over f, both "
+    "smoothed to the mesh. Warnings quote this one",
+    "contraction.changes": "each iteration's change in u, over the size of u",
+    "contraction.unknowns": "the size of its linear system",
+    "refinement.misfit.pressure": "the traces of its source less those fitted, over those fitted: f, or g on "
+    "a soft wall. A measured scan's are filtered to scan.band",
+    "refinement.misfit.pressure_noise": "the misfit.pressure that noise alone would give",
+    "refinement.held_out_misfit": "the mean of (residual / noise)², so 1 is noise alone. It is over the "
+    "samples that were held out, or over all if none were",
+    "refinement.history": "held_out_misfit at the start, and after each step",
+    "refinement.unknowns": "how many numbers it fitted",
+    "search.misfit": "as contraction.misfit.replayed, for the best guess on the search's mesh",
+    "scan.noise": "the standard deviation of the noise in the traces, before any filter",
+    "timings": "seconds on the clock; total leaves out reading and saving",
+}
+
+
+def headline(report: dict[str, Any]) -> str:
+    """Which stage gave the source, and how well it fits, from the report of any release."""
+    if (source := report["source"]) == "backprojection":
+        return "from the backprojection alone, since the fit failed"
+    stage, state = report[source], "converged" if report["converged"] else "not converged"
+    text = f"from the {source}, {state} after {stage['iterations']} iteration(s), "
+    text += f"misfit {report['misfit']:.1%} of the signal"
+    if source == "refinement":
+        return f"{text} (noise alone would give {stage['misfit']['pressure_noise']:.1%})"
+    replayed = stage["misfit"].get("replayed")
+    fresh = "" if replayed is None else f"; a fresh march from the source misses {replayed:.0%}"
+    return f"{text} (for its u, which is held to the data{fresh})"
+
 
 def write_report(route: Route, outcome: Outcome, diagnosis: Diagnosis, timings: Timings) -> dict[str, Any]:
     plan, contracted, refined = outcome.plan, outcome.contracted, outcome.refined
@@ -53,6 +93,7 @@ def write_report(route: Route, outcome: Outcome, diagnosis: Diagnosis, timings: 
         ],
         "likely_causes": [vars(cause) for cause in diagnosis.causes],
         "timings": timings,
+        "measures": dict(_MEASURES),
     }
 
 

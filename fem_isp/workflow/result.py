@@ -1,12 +1,11 @@
 """What a reconstruction returns."""
 
-import copy
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
@@ -16,14 +15,15 @@ from fem_isp.contraction.solution import Solution
 from fem_isp.equation.wave import WaveEquation
 from fem_isp.geometry.image import Image, padded
 from fem_isp.geometry.spline import Spline
-from fem_isp.io.ownership import COMPANIONS
-from fem_isp.io.results import StoredResult, read_result, write_result
+from fem_isp.io.results import COMPANIONS, StoredResult, read_result, write_result
 from fem_isp.runtime import communicators
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import fingerprint, on_root, require_same
 from fem_isp.runtime.validation import check_number
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.canvas import Canvas, StoredCanvas
+from fem_isp.workflow.copies import SharesInternals
+from fem_isp.workflow.report import headline
 from fem_isp.workflow.simulation import trial_values, wave_frames
 
 if TYPE_CHECKING:
@@ -34,14 +34,15 @@ _FRAMES = 61
 _FUNCTIONS = ("source", "solution", "nodal_source", "nodal_solution")
 
 
-class Result:
+class Result(SharesInternals):
     """A recovered source, in the units of the recording.
 
     ``reconstruct`` and ``Solver.solve`` make one, and ``Result.load`` reads one back. Reading the attributes
     below is not collective, and raises nothing. The Functions are made when they are first read.
 
     A pickled result belongs to the one process that unpickles it. It leaves behind what pickle cannot carry:
-    a ``domain``, an equation that holds functions, and a ``solution`` that several ranks share.
+    a ``domain``'s mesh, an equation that holds functions, and a ``solution`` that several ranks share.
+    A copy keeps them all.
 
     Attributes:
         image: p on a regular grid, NaN outside the domain. Every rank has it whole.
@@ -88,9 +89,7 @@ class Result:
         self.report = report
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "not converged"
-        misfit = f", misfit {self.report['misfit']:.1%}" if self.report.get("misfit") is not None else ""
-        lines = [f"<Result: from the {self._chosen}, {state} after {self.iterations} iteration(s){misfit}"]
+        lines = [f"<Result: {headline(self.report)}"]
         lines += [f"image: {repr(self.image).removeprefix('<Image: ')[:-1]}"]
         unknowns = self.report.get("unknowns") or {}
         lines += [f"{name} = {found['value']:.4g}" for name, found in unknowns.items()]
@@ -98,7 +97,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name not in _FUNCTIONS}
-        state |= {"stages": dict(self.stages), "_canvas": self._canvas.detached(), "_deferred": None}
+        state |= {"stages": dict(self.stages), "_deferred": None}
         if self._solution and self._canvas.comm.size == 1:
             state["_solution"] = replace(self._solution, comm=MPI.COMM_SELF)
         elif self._solution or self._deferred:
@@ -106,14 +105,6 @@ class Result:
         if self._equation and any(map(callable, vars(self._equation.wave).values())):
             state["_equation"] = None
         return state
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """The images and the report are copied. The domain, the ranks and the equation stay the same ones."""
-        twin = object.__new__(type(self))
-        for name in vars(self).keys() - _FUNCTIONS:
-            value = getattr(self, name)
-            setattr(twin, name, value if name.startswith("_") else copy.deepcopy(value, memo))
-        return twin
 
     @classmethod
     def load(cls, folder: str | PathLike[str], *, comm: MPI.Comm = MPI.COMM_WORLD) -> "Result":
@@ -197,8 +188,9 @@ class Result:
         """Write ``source.npz``, ``report.json``, pictures and files for ParaView. Collective.
 
         The numbers, in the recording's units, replace an earlier result's all together or not at all. If a
-        picture or another file then fails, it is left out, and a warning is logged. Files that no earlier
-        result wrote are never replaced or removed.
+        picture or another file then fails, it is left out, and a warning is logged. Only files that an
+        earlier result wrote there, and that are unchanged, are replaced or removed. Its pictures, movie and
+        files on a mesh stay if it had the same settings and source, as after ``load``.
 
         Args:
             folder: Where to write. It is made if need be.
@@ -218,7 +210,7 @@ class Result:
             Path(folder),
             self._stored(),
             plot=plot,
-            on_domain=(lambda: self.source) if self._canvas.domain else None,
+            on_domain=(lambda: self.source) if self._canvas.mesh else None,
             frames=self._frames(count) if count else None,
             comm=comm,
         )
@@ -248,11 +240,11 @@ class Result:
 
     def _kept(self, make: Callable[[], fem.Function]) -> fem.Function:
         """A Function that costs few communicators to keep."""
-        comm, domain = self._canvas.comm, self._canvas.domain
+        comm, mesh = self._canvas.comm, self._canvas.mesh
         communicators.make_room(comm)
         function = make()
         # Functions share equal meshes, but one on the user's mesh must stay on that very mesh.
-        users_mesh = id(domain.mesh) if domain else 0
+        users_mesh = id(mesh)
 
         def layout(function: fem.Function) -> bytes:
             space = function.function_space

@@ -1,6 +1,7 @@
 """The entry points: ``reconstruct`` for one recording, ``Solver`` for several or for a look inside."""
 
 import logging
+from dataclasses import replace
 from os import PathLike
 from typing import Literal, Self
 
@@ -23,6 +24,7 @@ from fem_isp.runtime.timing import Timings
 from fem_isp.runtime.validation import check_kind, check_number
 from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.recording import Recording
+from fem_isp.workflow.copies import SharesInternals
 from fem_isp.workflow.pipeline import Pipeline
 from fem_isp.workflow.result import Result
 from fem_isp.workflow.routes import Route, choose_route
@@ -35,11 +37,14 @@ logger = logging.getLogger(__name__)
 _DRAWS = 48
 
 
-class Solver:
+class Solver(SharesInternals):
     """Reconstructs recordings one after another. Those with the same matrix share one factorisation.
 
     Making one and every method are collective, and all ranks must pass the same arguments. Lengths and times
     are in the units of the recordings. In a ``with`` block, it is closed at the end.
+
+    A copy has the same settings, and no factorisation yet. So has a pickled one, which belongs to the one
+    process that unpickles it, and keeps the region of a ``domain`` without its mesh.
 
     Args:
         wave: The equation; u_tt = Δu at the recording's sound speed by default. Its Constants and Functions
@@ -94,6 +99,14 @@ class Solver:
             comm=comm,
         )
         self._pipeline: Pipeline | None = None
+
+    def __copy__(self) -> Self:
+        twin = super().__copy__()
+        twin._pipeline = None
+        return twin
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_job": replace(self._job, comm=MPI.COMM_SELF), "_pipeline": None}
 
     def __enter__(self) -> Self:
         return self

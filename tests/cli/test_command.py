@@ -99,7 +99,7 @@ def test_refine_keeps_both_results_the_movie_and_no_checkpoint(data, tmp_path):
     assert command("reconstruct", data, "--out", tmp_path / "r", *flags.split()) == 0
     names = {path.name for path in (tmp_path / "r").iterdir()}
     numbers = {"source.npz", "contraction.npz", "refinement.npz", "report.json"}
-    assert names == {*numbers, "source.vti", "wave.pvd", "wave"}
+    assert names == {*numbers, "source.vti", "wave.pvd", "wave", ".fem_isp.json"}
     assert len(list((tmp_path / "r/wave").iterdir())) == 3
     assert np.array_equal(
         image(tmp_path / "r/source.npz"), image(tmp_path / "r/refinement.npz"), equal_nan=True
@@ -134,13 +134,13 @@ def test_a_batch_shares_a_factorisation_and_survives_a_bad_file(data, tmp_path, 
     ],
 )
 def test_a_fault_gives_one_message_and_keeps_the_earlier_result(data, tmp_path, capsys, flags, message):
-    earlier = Path(shutil.copy(ROOT / "tests/released/ff8c1f5/result/source.npz", tmp_path)).read_bytes()
+    shutil.copytree(ROOT / "tests/released/ff8c1f5/result", tmp_path, dirs_exist_ok=True)
+    earlier = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert command("reconstruct", data, "--out", tmp_path, "--cells", 4, "--quiet", *flags.split()) == 1
     text = capsys.readouterr().err
     assert re.search(message, text)
     assert text.count("error:") == 1
-    assert {path.name for path in tmp_path.iterdir()} == {"source.npz", "data.npz"}
-    assert (tmp_path / "source.npz").read_bytes() == earlier
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == earlier
 
 
 @pytest.mark.parametrize(
@@ -176,6 +176,15 @@ def test_inspect_says_what_it_understood(tmp_path, capsys):
     for expected in ("64 in 2D", "closed", "rate of 4e+06", "(--sound-speed overrides)", "1 dead channel"):
         assert expected in text
     assert (tmp_path / "si.inspect.png").exists()
+
+
+def test_inspect_goes_on_after_a_bad_file_and_says_what_a_speed_is(tmp_path, capsys):
+    (tmp_path / "cut.npz").write_bytes(b"PK")
+    files = tmp_path / "cut.npz", ROOT / "tests/released/ff8c1f5/recording.npz"
+    assert command("inspect", *files, "--no-plot", "--coefficient", "1 + exp(-9*x**2)") == 1
+    out, err = capsys.readouterr()
+    assert err.count("cut.npz") == 1 and "recording.npz" in out
+    assert re.search("sound speed: .* at the sensors; .* may vary", out)
 
 
 def test_help_imports_no_dolfinx():

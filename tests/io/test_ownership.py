@@ -1,6 +1,7 @@
 """Only what an earlier result of ours wrote is ever replaced or removed."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from saving import save_hdf5
 
 import fem_isp
 from fem_isp.cli import main
-from fem_isp.io.ownership import check_simulated, save_simulated
+from fem_isp.io.ownership import LEDGER
 from fem_isp.io.paraview import write_images
 
 RELEASED = ROOT / "tests/released"
@@ -53,7 +54,8 @@ def full(recording, tmp_path_factory):
 
 
 def files(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    paths = [path for path in folder.rglob("*") if path.is_file() and path.name != LEDGER]
+    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
 
 
 def put(path, content=b"mine"):
@@ -84,7 +86,7 @@ def test_a_result_replaces_all_of_the_last_but_no_look_alike(plain, full, tmp_pa
     shutil.copytree(full[1], tmp_path, dirs_exist_ok=True)
     shutil.copy(tmp_path / "source.png", tmp_path / "best.png")
     plain.save(tmp_path, plot=False)
-    assert {path.name for path in tmp_path.iterdir()} == {*NAMES[:3], "best.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {*NAMES[:3], "best.png", LEDGER}
     full[0].save(tmp_path, plot=False)
     Figure((1, 1), dpi=130).savefig(tmp_path / "source.png")
     with io.XDMFFile(MPI.COMM_WORLD, tmp_path / "source.xdmf", "w") as file:
@@ -104,15 +106,77 @@ def test_a_releases_result_counts_as_ours(plain, tmp_path, release):
     assert set(files(tmp_path)) == {*NAMES[:3], "source_std.png"}
 
 
-def test_a_file_of_ours_with_an_array_added_is_the_users(plain, recording, tmp_path):
+@pytest.mark.parametrize("release", ["5b3eee7", "ff8c1f5", "0cf5bbe"])
+def test_a_releases_result_is_saved_over_itself_unless_the_user_has_added_to_it(plain, tmp_path, release):
+    for name in "ab":
+        shutil.copytree(RELEASED / release / "result", tmp_path / name)
+    put(tmp_path / "a/wave.pvd", b'<DataSet timestep="0" file="wave/frame_0000.vti"/>')
+    put(tmp_path / "a/wave/frame_0000.vti", b'Scalars="u"')
+    fem_isp.Result.load(tmp_path / "a").save(tmp_path / "a", plot=False)
+    assert {"wave.pvd", "wave/frame_0000.vti", "contraction.npz"} < set(files(tmp_path / "a"))
+    plain.save(tmp_path / "a", plot=False)
+    assert set(files(tmp_path / "a")) == set(NAMES[:3])
+    arrays = dict(np.load(tmp_path / "b/source.npz"))
+    np.savez(tmp_path / "b/source.npz", **arrays, sound_speed=1500)
+    with pytest.raises(fem_isp.InputError, match=r"source\.npz is in the way"):
+        fem_isp.Result.load(tmp_path / "b").save(tmp_path / "b", plot=False)
+
+
+def test_the_same_source_saved_again_keeps_what_shows_it(plain, full, tmp_path):
+    shutil.copytree(full[1], tmp_path, dirs_exist_ok=True)
+    before = files(tmp_path)
+    fem_isp.Result.load(tmp_path).save(tmp_path, plot=False)
+    assert files(tmp_path) == before
     plain.save(tmp_path, plot=False)
-    save_simulated(recording, tmp_path / "d.npz")
+    assert set(files(tmp_path)) == set(NAMES[:3])
+
+
+def test_our_files_are_the_users_once_they_are_moved_in(plain, full, tmp_path):
+    plain.save(tmp_path, plot=False)
+    for name in (moved := ["contraction.npz", "refinement.npz", "source.png", "source.xdmf", "source.h5"]):
+        shutil.copy(full[1] / name, tmp_path)
+    full[0].save(tmp_path / "other", plot=False)
+    plain.save(tmp_path, plot=False)
+    assert set(moved) < set(files(tmp_path))
+    (tmp_path / "other" / LEDGER).unlink()
+    assert list(fem_isp.Result.load(tmp_path / "other").stages) == ["contraction", "refinement"]
+    with pytest.raises(fem_isp.InputError, match="is in the way"):
+        plain.save(tmp_path / "other", plot=False)
+
+
+@pytest.mark.parametrize("moves", range(1, 7))
+def test_a_save_that_is_cut_short_anywhere_disowns_nothing(plain, full, tmp_path, monkeypatch, moves):
+    shutil.copytree(RELEASED / "0cf5bbe/result", tmp_path, dirs_exist_ok=True)
+    replace, left = Path.replace, iter(range(moves - 1))
+
+    def move_or_die(source, target):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        return replace(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", move_or_die)
+        full[0].save(tmp_path, plot=False)
+    plain.save(tmp_path, plot=False)
+    assert set(files(tmp_path)) == set(NAMES[:3])
+
+
+@pytest.mark.parametrize("text", ["notes", "[]", '{"format_version": 2, "sha256": {}}'])
+def test_a_ledger_that_is_not_understood_is_left_alone(plain, tmp_path, text):
+    (tmp_path / LEDGER).write_text(text)
+    with pytest.raises(fem_isp.InputError, match="damaged, or from a newer"):
+        plain.save(tmp_path, plot=False)
+    assert (tmp_path / LEDGER).read_text() == text
+
+
+def test_a_file_of_ours_with_an_array_added_is_the_users(plain, tmp_path):
+    plain.save(tmp_path, plot=False)
+    assert main(simulate := [*SIMULATE, "--out", str(tmp_path / "d.npz")]) == 0
     for name in ("source.npz", "d.npz"):
         np.savez(tmp_path / name, **dict(np.load(tmp_path / name)), mask=[1])
     with pytest.raises(fem_isp.InputError, match=r"source\.npz is in the way"):
         plain.save(tmp_path, plot=False)
-    with pytest.raises(fem_isp.InputError, match=r"d\.npz is in the way"):
-        check_simulated(tmp_path / "d.npz", None)
+    assert main(simulate) == 1
 
 
 def test_a_cropped_copy_of_our_vti_is_the_users(plain, tmp_path):
@@ -145,11 +209,15 @@ def test_a_simulation_replaces_only_a_simulation(recording, full, tmp_path, monk
     shutil.copy(RELEASED / "ff8c1f5/every_field.npz", "scan.npz")
     shutil.copytree(full[1], "result")
     recording.save("mine.npz")
+    shutil.copy("data.npz", "best.npz")
+    shutil.copy("result/contraction.npz", "stage.npz")
     np.savez("map.npz", x=[0, 1], p=[1, 1])
     before = files(tmp_path)
     for flags in (
         "--out scan.npz",
         "--out mine.npz",
+        "--out best.npz",
+        "--out data.npz --truth stage.npz",
         "--out truth.npz",
         "--out new.npz --truth map.npz",
         "--out new.npz --truth new.npz",
@@ -167,7 +235,7 @@ def test_the_commands_refuse_before_they_solve_and_spare_the_recording(
     monkeypatch.chdir(tmp_path)
     save_hdf5("source.h5", {"sensors": recording.sensors, "t": recording.t, "pressure": recording.pressure})
     recording.save("refinement.npz")
-    Figure((1, 1)).savefig("source.inspect.png")
+    Figure((1, 1), dpi=130).savefig("source.inspect.png")
     before, flags = files(tmp_path), ["--cells", "8", "--out", "."]
     for command, name in (("reconstruct", "refinement.npz"), ("inspect", "source.inspect.png")):
         assert main([command, "source.h5", *flags]) == 1
@@ -176,6 +244,7 @@ def test_the_commands_refuse_before_they_solve_and_spare_the_recording(
         assert files(tmp_path) == before
     for name in ("refinement.npz", "source.inspect.png"):
         (tmp_path / name).unlink()
+    Figure((10.8, 6.4), dpi=130).savefig("source.inspect.png")  # As the first releases drew it.
     for words in (["reconstruct", "--no-plot"], ["inspect"]) * 2:
         assert main([*words, "source.h5", *flags]) == 0
     assert files(tmp_path)["source.h5"] == before["source.h5"]

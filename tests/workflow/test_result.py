@@ -17,8 +17,10 @@ import fem_isp
 from fem_isp import Contraction, InputError, Refinement, Result, reconstruct
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.io import paraview, results
+from fem_isp.io.ownership import LEDGER
 from fem_isp.runtime.parallel import on_root
 from fem_isp.workflow.canvas import Canvas
+from fem_isp.workflow.report import headline
 
 COMM = MPI.COMM_WORLD
 CENTRE = np.array([0.15, -0.1, 0.05])
@@ -38,7 +40,7 @@ def read_with_vtk(path, name):
 
 
 def names_in(folder):
-    return {path.name for path in folder.iterdir()}
+    return {path.name for path in folder.iterdir()} - {LEDGER}
 
 
 @pytest.fixture(scope="module")
@@ -60,8 +62,6 @@ def test_the_saved_folder_holds_the_result(result, tmp_path):
     assert json.loads((tmp_path / "report.json").read_text()) == {"format_version": 1, **result.report}
     result.save(tmp_path, plot=False, movie=2)
     assert len(names_in(tmp_path / "wave")) == 2
-    result.save(tmp_path, plot=False)
-    assert names_in(tmp_path) == plain
 
 
 @pytest.mark.parallel([1, 2])
@@ -108,9 +108,48 @@ def test_a_result_with_a_mesh_and_a_function_in_its_equation_is_pickled_without_
         mesh.create_interval(COMM, 8, [-1, 1]),
     )
     solved = reconstruct(recording, wave, contraction=Contraction(cells=8), domain=domain)
-    assert solved.source.function_space.mesh is copy.deepcopy(solved).source.function_space.mesh is domain
+    assert all(each(solved).source.function_space.mesh is domain for each in (copy.copy, copy.deepcopy))
+    assert copy.copy(solved).image is solved.image
     twin = pickle.loads(pickle.dumps(solved))
     assert distance(fem_isp.sample(twin.source, twin.image.axes).values, solved.image.values) < 1e-9
+
+
+def test_an_open_arrays_solver_and_result_on_a_mesh_are_pickled_with_its_region():
+    sensors, t = fem_isp.ring_sensors(24, degrees=270), np.linspace(0, 2.4, 40)
+    recording = gaussian_recording(*sensors, t, CENTRE[:2], 0.3, pressure_only=True)
+    domain = mesh.create_rectangle(COMM, [[-0.6, -0.6], [0.6, 0.6]], [2, 2])
+    with fem_isp.Solver(contraction=Contraction(cells=4), refinement=False, domain=domain) as solver:
+        solved = solver.solve(recording)
+        twins = [pickle.loads(pickle.dumps(solver)), copy.copy(solver), copy.deepcopy(solver)]
+        for twin in twins[1:]:
+            twin.close()
+        assert solver.ksp.getConvergedReason() > 0
+    for other in (twins[0].solve(recording), pickle.loads(pickle.dumps(solved))):
+        assert distance(other.image.values, solved.image.values) < 1e-9
+        assert distance(fem_isp.sample(other.source, other.image.axes).values, solved.image.values) < 1e-6
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_model_that_marches_is_copied_and_pickled():
+    recording = gaussian_recording(*fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 41), (0.15,), 0.25)
+    model = fem_isp.ForwardModel(recording, resolution=0.1)
+    traces = model(source := np.exp(-20 * model.axes[0] ** 2))
+    recording.t[:] *= 2
+    for twin in (copy.copy(model), copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert distance(twin.linearised(2 * source) @ source, traces.ravel()) < 1e-9
+    assert copy.copy(model).data is model.data is not copy.deepcopy(model).data
+
+
+def test_the_summary_says_which_misfit_it_gives_and_the_report_what_each_measures(result):
+    report = copy.deepcopy(result.report)
+    report["contraction"]["misfit"]["replayed"] = 0.35
+    assert "held to the data; a fresh march from the source misses 35%" in headline(report)
+    assert {f"contraction.misfit.{name}" for name in report["contraction"]["misfit"]} < set(
+        report["measures"]
+    )
+    fit = {"iterations": 7, "misfit": {"pressure_noise": 0.05}}
+    text = headline(report | {"source": "refinement", "refinement": fit})
+    assert "after 7 iteration" in text and "noise alone would give 5.0%" in text
 
 
 def test_a_notebook_gets_a_summary_and_a_picture(result):
@@ -175,12 +214,12 @@ def test_a_folder_that_cannot_be_loaded_says_why(result, tmp_path, name, text, c
 
 @pytest.mark.parallel([1, 2])
 def test_a_failed_picture_or_extra_file_costs_only_itself(result, shared_path, monkeypatch, caplog):
-    def draw(folder, *more):
+    def draw(stored, folder):
         assert (shared_path / "source.npz").exists()
         (folder / "source.png").write_text("half")
         raise RuntimeError("no fonts")
 
-    monkeypatch.setattr(results, "_draw", draw)
+    monkeypatch.setattr(results.StoredResult, "draw", draw)
     monkeypatch.setattr(paraview, "write_series", lambda *_: 1 / 0)
     result.save(shared_path, movie=2)
     assert names_in(shared_path) == {"report.json", "source.npz", "source.vti"}
