@@ -86,7 +86,8 @@ class Contraction:
 
     def __post_init__(self) -> None:
         check_number("`cells`", self.cells, least=2, whole=True)
-        for name in ("lambda_", "eta", "initial_velocity_weight", "tolerance"):
+        check_number("`tolerance`", self.tolerance, least=0, optional=False)
+        for name in ("lambda_", "eta", "initial_velocity_weight"):
             check_number(f"`{name}`", getattr(self, name), least=0)
         for name in ("epsilon", "pressure_weight", "derivative_weight", "duration"):
             check_number(f"`{name}`", getattr(self, name), above=0)
@@ -97,6 +98,8 @@ class Contraction:
             raise InputError(
                 "`petsc_options_prefix` must be a word that starts with a letter, such as 'isp_'"
             )
+        if self.monitor is not None and not callable(self.monitor):
+            raise InputError("`monitor` must be a function (number, change, p)")
         if not isinstance(self.terms, Sequence):
             raise InputError("`terms` must be a list of functions (u, v, on)")
         optional = [(n, vars(self)[n]) for n in ("weight", "regulariser") if vars(self)[n] is not None]

@@ -12,6 +12,11 @@ from fem_isp.equation.pointwise import FieldSymbol, Symbol, placeholder_mesh
 from fem_isp.equation.wave import WaveEquation, forcing
 from fem_isp.runtime.errors import InputError
 
+HIGHER_DERIVATIVES = (
+    "a second derivative of u, or a derivative of u_t, in F (for nonlinear acoustics and absorption, give "
+    "`westervelt` and `loss` instead)"
+)
+
 
 class LocalForcing(NamedTuple):
     """F in symbols. ``u.dx(0)`` and the like have become u_x, ...; any higher derivative counts as zero.
@@ -58,8 +63,7 @@ def _not_local(wave: WaveEquation, dimension: int) -> str | None:
         return "has an `on_iterate` hook"
     if any(each.topological_dimension > dimension for each in domains):
         return "holds a Function of space and time"
-    instead = "(for nonlinear acoustics and absorption, give `westervelt` and `loss` instead)"
-    return f"holds a second derivative of u, or a derivative of u_t, in F {instead}" if has_higher else None
+    return f"holds {HIGHER_DERIVATIVES}" if has_higher else None
 
 
 @functools.cache

@@ -61,10 +61,10 @@ class Refinement:
         if self.spreading is not None:
             check_choice("`spreading`", self.spreading, ("2d", "3d"))
         check_number("`resolution`", self.resolution, above=0)
-        check_number("`prior_weight`", self.prior_weight, least=0)
+        check_number("`prior_weight`", self.prior_weight, least=0, optional=False)
         check_number("`Refinement.iterations`", self.iterations, least=1, whole=True)
         if self.region is not None:
-            bounds = np.ravel(self.region)
+            bounds = np.array(self.region, dtype=object).ravel()
             for bound in bounds:
                 check_number("each bound of `region`", bound)
             if bounds.size not in (2, 4, 6) or not (bounds[::2] < bounds[1::2]).all():

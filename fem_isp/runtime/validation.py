@@ -8,10 +8,16 @@ from fem_isp.runtime.errors import InputError
 
 
 def check_number(
-    name: str, value: object, *, least: float | None = None, above: float | None = None, whole: bool = False
+    name: str,
+    value: object,
+    *,
+    least: float | None = None,
+    above: float | None = None,
+    whole: bool = False,
+    optional: bool = True,
 ) -> None:
-    """Refuse anything but a finite number in range. None, which asks for a default, passes."""
-    if value is None:
+    """Refuse anything but a finite number in range. If it is ``optional``, None asks for a default."""
+    if value is None and optional:
         return
     if not isinstance(value, Integral if whole else Real) or not math.isfinite(number := float(value)):  # type: ignore[arg-type]
         shown = repr(value) if isinstance(value, str) else value

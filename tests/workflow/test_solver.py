@@ -313,6 +313,17 @@ def test_whatever_differs_between_ranks_is_named_on_all():
     ("attempt", "message"),
     [
         (lambda r: Contraction(cells=1.5), "whole number"),
+        (lambda r: Contraction(tolerance=None), "finite number, not None"),
+        (lambda r: Contraction(monitor=3), "must be a function"),
+        (lambda r: fem_isp.Refinement(region=[(0, 1), (0,)]), "each bound"),
+        (
+            lambda r: reconstruct(
+                gaussian_recording(*fem_isp.sphere_sensors(50), r.t[::4], (0, 0, 0), 0.5),
+                WaveEquation(lambda x, t, u, u_t, grad_u: u * ufl.div(grad_u)),
+                contraction=Contraction(cells=2),
+            ),
+            "second derivative.*`westervelt`",
+        ),
         (lambda r: Contraction(epsilon=float("nan")), "finite"),
         (lambda r: fem_isp.Refinement(region=(1, 0, 0, 1)), "maximum above"),
         (lambda r: WaveEquation(coefficient=1, sound_speed=1), "not both"),

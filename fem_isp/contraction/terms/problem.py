@@ -14,7 +14,7 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from fem_isp.contraction import functional
 from fem_isp.contraction.functional import EXACT_DEGREE, Frame, TermFunction
@@ -22,6 +22,7 @@ from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.terms.scaling import Scaling
 from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.contraction.terms.weights import Support, Weights
+from fem_isp.equation.local import HIGHER_DERIVATIVES
 from fem_isp.equation.mistakes import advice
 from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial_velocity_at, medium_at
 from fem_isp.runtime.errors import InputError
@@ -89,6 +90,8 @@ class Problem:
         state = u_n.value, u_n.t / symbols.duration, u_n.grad / length
         force = length**2 * forcing(wave, symbols.user_x, symbols.user_t, *state)
         force = symbols.by_user_x(symbols.adopted(force))
+        if symbols.dimension == 3 and ufl.grad(symbols.previous) in set(unique_pre_traversal(force)):
+            raise InputError(f"in 3D the equation cannot hold {HIGHER_DERIVATIVES}")
         self.on_iterate: Callable[[fem.Function], object] | None = None if elliptic else wave.on_iterate
         self.empty: list[str] = []
         if self.on_iterate:
