@@ -9,8 +9,7 @@ from fem_isp.io.recordings.contents import Contents
 from fem_isp.io.units import LENGTH, TIME
 from fem_isp.runtime.errors import InputError
 
-_SLOWEST = 100.0  # The lowest plausible speed of sound, in m/s: slower than in air.
-_FASTEST = 20_000.0  # The highest plausible speed of sound, in m/s: faster than in diamond.
+_SPEEDS = (100.0, 20_000.0)  # Plausible speeds of sound, in m/s: from below air's to above diamond's.
 _CROSSINGS = (0.01, 300.0)  # Array widths that sound covers in a record. Beyond these, units are mixed.
 
 
@@ -53,7 +52,7 @@ def convert_units(contents: Contents, options: ReadOptions) -> None:
 
 
 def _is_physical(speed: float) -> bool:
-    return _SLOWEST <= speed <= _FASTEST
+    return _SPEEDS[0] <= speed <= _SPEEDS[1]
 
 
 def _speed_in_si(speed: float, factor: float, notes: list[str]) -> float:
@@ -82,7 +81,7 @@ def _check_unstated(contents: Contents, length: float | None, time: float | None
         evidence += f", at a sound speed of {speed:g}"
     elif len(unstated) == 1:
         # With times in seconds, slow waves are no sign of a wrong unit: smaller ones make them look fast.
-        consistent = (0 if time == 1 else _SLOWEST) <= extent / duration <= _FASTEST
+        consistent = (0 if time == 1 else _SPEEDS[0]) <= extent / duration <= _SPEEDS[1]
     else:
         consistent = True
     names = " or ".join(quantity.name for quantity in unstated)

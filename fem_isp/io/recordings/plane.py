@@ -35,7 +35,9 @@ def settle_plane(contents: Contents) -> None:
     if widths[0] == 0 or (widths[2] > _ROUNDING * widths[0] and (not is_thin or _is_layered(local))):
         return
     is_line = widths[1] <= _ROUNDING * widths[0]
-    if not is_line and _covers_an_area(local):
+    # Two rows are a probe's two steps if they stand close, and no normals say that they face each other.
+    is_pair = normals is None and widths[1] < _HOLLOW * widths[0]
+    if not is_line and _covers_an_area(local, fewest_rows=2 if is_pair else 3):
         contents.notes.append("the sensors cover a flat area, so they are taken as a planar array in 3D")
         return
     is_line = is_line or (widths[1] <= _THIN * widths[0] and _is_scatter(local[:, 0], local[:, 1]))
@@ -55,7 +57,7 @@ def _lift_planar_array(contents: Contents) -> None:
     positions = contents.positions
     sensors = positions.coordinates
     is_bare = sensors.shape[1] == 2 and positions.normals is None and contents.normal_derivative is None
-    if not is_bare or not np.isfinite(sensors**2).all() or not _covers_an_area(sensors):
+    if not is_bare or not np.isfinite(sensors**2).all() or not _covers_an_area(sensors, fewest_rows=3):
         return
     # Concentric rings are as dense, but leave the middle free for the source.
     radii = np.linalg.norm(sensors - sensors.mean(axis=0), axis=1)
@@ -100,23 +102,34 @@ def _across_line_array(line: np.ndarray, tilt: float, contents: Contents) -> np.
     return across / np.linalg.norm(across)
 
 
-def _covers_an_area(points: np.ndarray) -> bool:
+def _covers_an_area(points: np.ndarray, fewest_rows: int) -> bool:
     """Whether a sensor's neighbours typically surround it, where on a curve they would line up.
 
-    They line up too in rows that stand far apart, as a swept probe's do. But those leave no wide hole.
+    They line up too in rows that stand far apart, as a swept probe's do. Those leave no hole, or are few.
     """
     if len(points) < _FEWEST_IN_AN_AREA:
         return False
     from scipy.spatial import KDTree
 
     tree, centred = KDTree(points), points - points.mean(axis=0)
-    width = np.ptp(centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2])
+    across, along = (centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:]).T
     pairs = np.random.default_rng(0).choice(points, (2, 4096))
-    if tree.query(pairs.mean(axis=0))[0].max() < _HOLLOW * width / 2:
+    has_hole = tree.query(pairs.mean(axis=0))[0].max() >= _HOLLOW * np.ptp(across) / 2
+    if not has_hole or max(_count_rows(along, across), _count_rows(across, along)) >= fewest_rows:
         return True
     patches = points[tree.query(points, _NEIGHBOURS)[1]]
     spreads = np.linalg.svd(patches - patches.mean(axis=1, keepdims=True), compute_uv=False)
     return bool(np.mean(spreads[:, 1] > _LEAST_ASPECT * spreads[:, 0]) > _INNER_SHARE)
+
+
+def _count_rows(along: np.ndarray, across: np.ndarray) -> int:
+    """The number of straight rows, side by side and over a pitch apart, that hold all the sensors; or 0."""
+    order = np.argsort(across)
+    gaps = np.diff(across[order])
+    rows = np.split(order, 1 + np.flatnonzero(gaps > gaps.max() / 2))
+    lengths, widths = np.transpose([(np.ptp(along[row]), np.ptp(across[row])) for row in rows])
+    is_apart = gaps.max() > lengths.sum() / len(along)
+    return len(rows) * bool(is_apart and widths.max() < gaps.max() / 2 and lengths.min() > np.ptp(along) / 2)
 
 
 def _project(contents: Contents, across: np.ndarray, tilt: float) -> None:

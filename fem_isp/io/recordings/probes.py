@@ -6,14 +6,13 @@ from fem_isp.geometry.sensors import ring_sensors
 from fem_isp.io.options import LAYOUT_ADVICE, SENSORS_FIRST, TIME_FIRST, ReadOptions
 from fem_isp.io.recordings.contents import Contents
 from fem_isp.io.recordings.positions import Positions
-from fem_isp.io.recordings.stacks import CLEARLY_LONGER
+from fem_isp.io.recordings.stacks import CLEARLY_MORE
 from fem_isp.io.units import LENGTH, TIME
 from fem_isp.runtime.errors import InputError
 from fem_isp.traces.recording import WATER
 
 _LEAST_TRAVEL = 0.25  # During a useful record, sound travels at least this fraction of the probe's width.
 _SMOOTHER = 1.25  # An axis looks like time if the traces are this many times smoother along it.
-_MORE_UNEVEN = 2.0  # An axis looks like time if the loudness varies this many times as much along it.
 
 
 def lay_out_probe(contents: Contents, options: ReadOptions) -> None:
@@ -42,9 +41,9 @@ def _evident_layout(contents: Contents, options: ReadOptions) -> str:
     votes = [
         {
             "the record would otherwise be too short for the probe": 2 * (lasts[axis] > lasts[1 - axis]),
-            "it is the longer": shape[axis] >= CLEARLY_LONGER * shape[1 - axis],
+            "it is the longer": shape[axis] >= CLEARLY_MORE * shape[1 - axis],
             "the traces are smoother along it": _SMOOTHER * roughness[axis] < roughness[1 - axis],
-            "the loudness changes along it": 2 * (unevenness[axis] > _MORE_UNEVEN * unevenness[1 - axis]),
+            "the loudness changes along it": 2 * (unevenness[axis] > CLEARLY_MORE * unevenness[1 - axis]),
         }
         for axis in (0, 1)
     ]

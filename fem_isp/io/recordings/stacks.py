@@ -6,7 +6,8 @@ from typing import Any
 from fem_isp.io.options import LAYOUT_ADVICE, SENSORS_FIRST, TIME_FIRST, ReadOptions
 from fem_isp.runtime.errors import InputError
 
-CLEARLY_LONGER = 2  #: Of two axes that could be time, one this many times as long as the other is favoured.
+#: Of two axes, time is likely the one that is this many times as long, or as uneven in its loudness.
+CLEARLY_MORE = 2
 
 type Shape = tuple[int, ...]
 
@@ -59,6 +60,6 @@ def _trace_axes(shape: Shape, axes: list[int], known: dict[str, int], layout: st
         raise InputError(f"the traces have shape {shape}, which does not fit {counts}")
     pairs = pairs & {tuple(axes[:2]), tuple(axes[-2:])} or pairs
     *others, (size, best) = sorted((shape[first] * shape[second], [first, second]) for first, second in pairs)
-    if others and not layout and size < CLEARLY_LONGER * others[-1][0]:
+    if others and not layout and size < CLEARLY_MORE * others[-1][0]:
         raise InputError(f"the traces have shape {shape}, and several axes could be time; {LAYOUT_ADVICE}")
     return best
