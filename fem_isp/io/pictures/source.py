@@ -94,7 +94,7 @@ def draw_source(
         scale = ColourScale("viridis", np.nanmin(speeds.values), np.nanmax(speeds.values), "neither")
         name = Units.at_speed(scan["sound_speed"]).speed_name
         draw_image(figure.add_subplot(next(places), title=title), speeds, axis_names, sensors, name, scale)
-        figure.axes[-1].locator_params(nbins=3)
+        figure.axes[-1].locator_params(nbins=2, min_n_ticks=2)
     if overview:
         _draw_overview(figure, next(places), image, axis_names, sensors)
     if focus:
@@ -245,6 +245,7 @@ def _draw_overview(
             getattr(panel, f"{letter}axis").labelpad = -8
     else:
         low, high = _corners(image)
+        panel.tick_params(labelsize="x-small")
         panel.add_patch(Rectangle(low, *(high - low), facecolor="0.75", edgecolor="0.2"))
     panels.mark_sensors(panel, sensors)
     panels.label_space(panel, axis_names, intervals=3)
