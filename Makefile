@@ -68,6 +68,7 @@ verify: setup
 	.venv/bin/python benchmarks/verify.py
 	.venv/bin/python benchmarks/focus.py
 	.venv/bin/python benchmarks/delays.py
+	.venv/bin/python benchmarks/region.py
 
 # A .venv whose interpreter has gone is not installed, whatever its stamp says.
 ifneq ($(shell test -x .venv/bin/python && echo present),present)

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.distance_sums import Delays, DistanceSums, distance_range, load_loops
+from fem_isp.geometry.distance_sums import Delays, DistanceSums, load_loops
 from fem_isp.geometry.image import grid_points
 from fem_isp.traces.filters import Gain, band_gain, mirrored_spectrum
 from fem_isp.traces.noise import evenly_sampled
@@ -61,7 +61,7 @@ class Sinogram:
 
     def of_sensors(self, chosen: np.ndarray) -> "Sinogram":
         parts = {name: getattr(self, name)[chosen] for name in ("sensors", "normals", "shares", "traces")}
-        return replace(self, **parts)
+        return replace(self, **parts, delays=self.delays and self.delays.of(chosen))
 
     @cached_property
     def mine(self) -> np.ndarray:
@@ -83,24 +83,17 @@ class Sinogram:
             row[1:-1] = scipy.fft.ifft(own[:size] * weights, size)[: size // 2]
         return Signals(self.t[0] + np.arange(-1, size // 2 + 1) / (size * frequencies[1]), values)
 
-    def summed(
-        self, signals: Signals, axes: Sequence[np.ndarray], speed: float, chosen: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The picture B that delaying and summing gives, of the ``chosen`` sensors or else of all.
-
-        Each sensor is weighted by the length or area that it stands for, as seen from each point.
-        """
-        rows = slice(None) if chosen is None else chosen[self.mine]
-        mine = self.mine[rows]
-        delays = self.delays and self.delays.of(mine)
+    def summed(self, signals: Signals, axes: Sequence[np.ndarray], speed: float) -> np.ndarray:
+        """The picture B, in which each sensor has the weight of its length or area, as each point sees it."""
+        mine, delays = self.mine, self.delays and self.delays.of(self.mine)
         sums = DistanceSums(grid_points(tuple(axes)), self.sensors[mine], speed * signals.times, delays)
-        picture = sums.backproject(signals.values[rows], self.normals[mine] * self.shares[mine, None])
+        picture = sums.backproject(signals.values, self.normals[mine] * self.shares[mine, None])
         self.comm.Allreduce(MPI.IN_PLACE, picture)
         return picture.reshape([axis.size for axis in axes])
 
-    def distances(self, region: np.ndarray) -> tuple[float, float]:
-        """The shortest and the longest way from a box to a sensor."""
-        return distance_range(self.sensors, region)
+    def distance(self, region: np.ndarray) -> float:
+        """The mean distance from the middle of a box to the sensors."""
+        return float(np.linalg.norm(self.sensors - region.mean(axis=1), axis=1).mean())
 
     def directions(self, region: np.ndarray) -> np.ndarray:
         """Unit vectors from the middle of a box to the sensors."""

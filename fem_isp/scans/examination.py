@@ -1,7 +1,7 @@
 """A scan from end to end, short of the fit: what to take from its traces, and what to leave alone."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from fem_isp.scans.focusing.focus import SPEED_RANGE
 from fem_isp.scans.focusing.found import Found, search
 from fem_isp.scans.focusing.rays import Field, through_map
 from fem_isp.scans.focusing.reading import Reading
-from fem_isp.scans.plain import PlainFit
+from fem_isp.scans.plain import HOPELESS, PlainFit
 from fem_isp.scans.preparation import affordable_spacing, prepare
 from fem_isp.scans.scan import Scan
 from fem_isp.scans.sensors import Sensors
@@ -31,8 +31,6 @@ from fem_isp.traces.recording import Recording
 FINE_DETAIL = 12
 # The shortest wavelength of a signal is the one beyond which this share of its energy lies.
 _MINOR = 1e-2
-# A plain fit that leaves over this share of the signal will not be mended by a slightly different speed.
-_BEYOND_TUNING = 0.5
 # A band-pass filter passes next to nothing beyond this many times its high edge.
 _SKIRT = 1.4
 # A turn of the sensors' phase is believed once opposite views agree on this share of the broad features.
@@ -99,10 +97,13 @@ class Examination:
                 "no source explains the data: the traces hold only noise, as loud at one time as at any other"
             )
         is_turned = sensors.phase % 180 and found.focus.agreement > _CONVINCING and not better
-        is_fine = self.wavelengths(speed) > FINE_DETAIL and not spread
-        if self._is_recorded or not self._may_be_plain or is_turned or is_fine:
+        if self._is_recorded or not self._may_be_plain or is_turned or self._needs_calibration(speed):
             return self._measured(found, sensors, speed, better)
         return self._unexplained(speed, better)
+
+    def _needs_calibration(self, speed: float) -> bool:
+        """For its fine detail. Under a map no plain fit can tell a simulation, so offsets must."""
+        return self.wavelengths(speed) > FINE_DETAIL and (self._is_digitised or not self._speeds.spread)
 
     @property
     def _resolves_whole(self) -> bool:
@@ -119,17 +120,17 @@ class Examination:
         found = search(
             self._reading, mean, others, self._recording.spike_time, is_given=is_given and not spread
         )
-        self._reading = reading = found.reading
+        reading = found.reading
         self._recording = replace(self._recording, t=self._recording.t - reading.delay)
         if not self._is_bounded:
             self._whole = union(reading.faced, found.region)
         if spread:
             found = replace(found, guess=None)
         if self._settings.delays and spread:
-            found = found.delayed(through_map(reading.sinogram, found.window, mean, at))
+            found = found.delayed(through_map(reading.sinogram.sensors, found.window, mean, at))
         elif self._settings.delays and self.wavelengths(found.speed) > FINE_DETAIL:
             found = found.with_medium()
-        self._found = found
+        self._reading, self._found = found.reading, found
         return found
 
     def _plain_fit(self, region: np.ndarray) -> PlainFit:
@@ -141,8 +142,7 @@ class Examination:
         if not self._resolves_whole:
             return None
         if self._speeds.spread or self._is_volume:
-            is_fine = not self._speeds.spread and self.wavelengths(speed) > FINE_DETAIL
-            return None if is_fine else self._unexplained(speed, None)
+            return None if self._needs_calibration(speed) else self._unexplained(speed, None)
         fit = self._plain_fit(self._whole).explanation(speed, self._settings.spreading)
         return self._plain(fit.in_3d, self._whole, speed, None) if fit.is_exact else None
 
@@ -160,15 +160,15 @@ class Examination:
         for box in [found.region] * (not boxes or (self._is_recorded and not self._is_bounded)) + boxes:
             fit, start = self._plain_fit(box), focus.speed if focus.is_opposed else better or speed
             best = fit.explanation(start, spreading)
-            if focus.is_opposed and best.left < _BEYOND_TUNING and not best.is_exact:
-                wavelengths = np.mean(found.reading.sinogram.distances(box)) * self._highest / start
+            if focus.is_opposed and best.left < HOPELESS and not best.is_exact:
+                wavelengths = found.reading.sinogram.distance(box) * self._highest / start
                 best = fit.tuned(best, min(2 * SPEED_RANGE, 0.5 / wavelengths))
             used = best if found.guess else fit.explanation(speed, spreading)
             if (chosen := best if best.beats(used) else used).is_enough:
                 scan = self._plain(chosen.in_3d, box, used.speed, None if chosen is used else best.speed)
                 is_fitted = not scan.is_speed_sure and fit.singles_out(used, SPEED_RANGE / 2)
                 return replace(scan, is_speed_fitted=is_fitted)
-            if best.left > _BEYOND_TUNING:
+            if best.left > HOPELESS:
                 break
         return None
 
@@ -188,13 +188,10 @@ class Examination:
             phase = 0 if lean >= 0 else 180
         highest = max(bandwidth(sinogram.traces, sinogram.t, NEGLECTED[0]), 4 * speed / side)
         spacings = np.clip(3 * side * highest / speed, 32, 64 if self._is_volume else 320)
-        sensors, spacing = (
-            replace(sensors, phase=float((phase or 0) % 360)),
-            settings.resolution or side / spacings,
-        )
-        is_found = not np.array_equal(region, source_region(self._recording, self._boundary, settings))
-        scan = self._scan(speed, better, sensors)(region=region, resolution=float(spacing), highest=highest)
-        return replace(scan, region_is_found=is_found)
+        sensors = replace(sensors, phase=float((phase or 0) % 360))
+        scan = self._scan(speed, better, sensors, region, settings.resolution or side / spacings, highest)
+        usual = source_region(self._recording, self._boundary, settings)
+        return replace(scan, region_is_found=not np.array_equal(region, usual))
 
     def _measured(self, found: Found, sensors: Sensors, speed: float, better: float | None) -> Scan:
         recording, reading, region, focus = self._recording, found.reading, found.region, found.focus
@@ -207,7 +204,7 @@ class Examination:
             highest = skirt
         spacing = self._settings.resolution or affordable_spacing(region, sinogram.sensors, speed / highest)
         shown = self._whole if self._is_bounded else region
-        scan = self._scan(speed, better, sensors)(region=shown, resolution=spacing, highest=highest)
+        scan = self._scan(speed, better, sensors, shown, spacing, highest)
         # The user's band has been applied already, and decides the lower edge.
         band = (0.0 if recording.band else min(lowest, scan.band[1] / 4), scan.band[1])
         # From one side the phase is too unsure to restore low frequencies by, which are mostly clutter.
@@ -216,9 +213,17 @@ class Examination:
             # Its own scale is arbitrary, so undoing it is made to keep the signal's energy.
             restoring = sensors.restoring(spectra.frequencies)
             sensors = replace(sensors, level=spectra.mean(restoring**2, band) ** -0.5)
-        prepared = prepare(recording, sinogram, spectra, band, sensors, region, speed, self._speeds.spread)
-        return replace(scan, reading=reading, sensors=sensors, lowest=band[0], prepared=prepared)
+        instrument, noise = prepare(recording, sinogram, spectra, band, sensors, region, speed, scan.spread)
+        return replace(scan, sensors=sensors, instrument=instrument, noise=noise)
 
-    def _scan(self, speed: float, better: float | None, sensors: Sensors) -> partial[Scan]:
-        medium = not self._speeds.spread, self.wavelengths(speed), not self._is_bounded
-        return partial(Scan, self._reading, self._found, speed, better, sensors, *medium)
+    def _scan(
+        self,
+        speed: float,
+        better: float | None,
+        sensors: Sensors,
+        box: np.ndarray,
+        spacing: float,
+        top: float,
+    ) -> Scan:
+        known = self._speeds.spread, self.wavelengths(speed), not self._is_bounded
+        return Scan(self._reading, self._found, speed, better, sensors, *known, box, float(spacing), top)

@@ -63,7 +63,8 @@ def _left_out(scan: Scan, refined: Refined) -> Iterator[Finding]:
     both = recording.pressure[live], (recording.pressure - refined.traces)[live]
     heard, left = (replace(scan.sinogram, t=t, traces=bridged(part, recording.t, t)) for part in both)
     speed = heard.delays.speed if heard.delays else scan.speed
-    box = replace(scan.reading, sinogram=heard).brightness(speed).unexplained(left, scan.region)
+    brightness = replace(scan.reading, sinogram=heard).brightness(speed)
+    box = brightness.unexplained(left, scan.region, has_echoes=bool(scan.found and scan.found.has_echoes))
     if box is not None:
         wider = ", ".join(f"{bound:.3g}" for bound in union(box, scan.region).ravel())
         evidence = "What the fit leaves unexplained looks like a source outside the region that is shown"
@@ -75,7 +76,7 @@ def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
     if (found := scan.found) is None:
         return
     focus, speed, remedy = found.focus, scan.speed, f"check {_SUSPECTS}"
-    if focus.is_absent and scan.is_measured and scan.is_uniform:
+    if focus.is_absent and scan.is_measured and not scan.spread:
         is_sparse = len(scan.sinogram.sensors) <= FEW_SENSORS / 2
         weaker = " (a good scan with so few sensors can fail too)" if is_sparse else ""
         weaker = weaker if focus.is_opposed else " (from one side, that is weaker evidence)"
@@ -100,6 +101,21 @@ def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
         evidence += f"{speed:g}. But t = {doubt[0]:.3g} with {doubt[1]:g} focuses as well, and would change "
         evidence += f"the picture's size by {doubt[1] / speed - 1:+.1%}"
         yield Finding("unsure-firing", evidence, "give `sound_speed`, or `time_offset`.")
+    numbers = found.medium.numbers if found.medium else {}
+    if numbers and abs(miss := numbers["beyond_water"]) > numbers["uncertainty"]:
+        evidence = (
+            f"The speed found for the water, {numbers['water_speed']:g}, is {abs(miss):.1%} beyond any "
+        )
+        evidence += "that water has. Unless the bath is another liquid, the picture's scale is as far off"
+        yield Finding(
+            "unusual-water", evidence, "check the ring's radius, `sampling_rate` and `time_offset`."
+        )
+    if scan.is_measured and found.delays and 2 * scan.spread > _UNUSUAL:
+        evidence = (
+            f"The map's speeds differ by {2 * scan.spread:.0%}, which bends the rays that are taken as "
+        )
+        evidence += "straight, and may blur the picture"
+        yield Finding("bent-rays", evidence, "`delays=False` marches the wave, which takes far longer.")
 
 
 def large_misfit(scan: Scan, misfit: float, headline: str) -> Finding:

@@ -17,12 +17,12 @@ from fem_isp.traces.recording import Recording
 
 _SPACINGS = (12, 56)  # Bounds on the grid spacings across the region, which are half as many as the sensors.
 _LSQR_STEPS = 25  # Iterations of least squares, which on so coarse a grid are enough to converge.
-_MAX_NOISE = 0.5  # If noise exceeds this fraction of the low-passed traces (rms), the fit proves nothing.
+#: A fit proves nothing, at any nearby speed, if noise or misfit is over this fraction of the traces (rms).
+HOPELESS = 0.5
 _EXACT_MISFIT = 0.02  # A relative misfit beyond the noise that shows the speed and spreading to be right.
 _ENOUGH_MISFIT = 0.15  # A relative misfit that the coarse grid and the noise's estimate alone could leave.
 _CLEARLY_BETTER = 0.5  # One fit beats another if it leaves under this fraction of the other's misfit.
 _MAX_BRIDGED = 0.002  # Up to this fraction of the samples can be interpolated without showing in the fit.
-_MAX_SPEEDS = 7  # The most speeds tried in tuning; few are needed, as the residual is nearly a parabola.
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class PlainFit:
 
     def explanation(self, speed: float, spreading: str | None) -> Explanation:
         """The fit at this speed, with the given ``spreading`` or else the one that fits better."""
-        if self._noise > _MAX_NOISE:
+        if self._noise > HOPELESS:
             return Explanation(speed, False, 1.0)
         first = self._explanation(speed, in_3d=spreading == "3d")
         if spreading or first.is_exact:
@@ -84,7 +84,7 @@ class PlainFit:
     def is_in_3d(self, mean: float, spread: float) -> bool:
         """Whether a slab's waves fit clearly better than the plane's, each at its best speed nearby."""
         flat = self.explanation(mean, "2d")
-        if flat.is_enough or self._noise > _MAX_NOISE:
+        if flat.is_enough or self._noise > HOPELESS:
             return False
         slab = self.explanation(mean, "3d")
         if spread:
@@ -101,7 +101,7 @@ class PlainFit:
         speed = minimize_scalar(
             lambda speed: self._residual(speed, in_3d=near.in_3d, enough=0.0) ** 2,
             bounds=(near.speed * (1 - reach), near.speed * (1 + reach)),
-            options={"xatol": 0.01 * reach * near.speed, "maxiter": _MAX_SPEEDS},
+            options={"xatol": 0.01 * reach * near.speed},
         ).x
         return self._explanation(float(f"{speed:.4g}"), in_3d=near.in_3d)
 

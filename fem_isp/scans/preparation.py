@@ -1,15 +1,17 @@
 """A measured scan, ready for the refinement: filtered, whitened, thinned, and cut to the region's waves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from fem_isp.geometry.box import bounding_box, longest_side, widened
+from fem_isp.geometry.distance_sums import distance_range
+from fem_isp.refinement.policy import FitPolicy, Instrument, StepLimit
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.sensors import Sensors
 from fem_isp.scans.spectra import Spectra
-from fem_isp.traces.filters import Gain, band_gain, filtered
+from fem_isp.traces.filters import band_gain, filtered
 from fem_isp.traces.noise import Noise, bridged
 from fem_isp.traces.recording import Recording
 
@@ -19,20 +21,16 @@ _OVERSCAN = 0.06  # The fit's region is widened by this fraction, lest outside s
 _GRIDS = {2: (3.2e7, 360**2, 160), 3: (2.6e8, 64**3, 48)}
 SPACINGS_A_WAVELENGTH = (2.2, 3.0)  #: Grid spacings per shortest wavelength: (fewest needed, most of use).
 _SAMPLES_A_PERIOD = 3.5  # Samples kept per shortest period, which leaves room for the filter's roll-off.
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Prepared:
-    """What the refinement fits. ``response`` takes the model's pressure to the traces of ``recording``.
-
-    ``noise`` is that of the filtered traces, and ``raw_noise`` the standard deviation before any filter.
-    """
-
-    recording: Recording
-    noise: Noise
-    raw_noise: float
-    response: Gain
-    region: np.ndarray
+# Measured traces hold echoes and other clutter, which no sample can predict of another. So held-out samples
+# could not judge their fit, and it ends when the picture stops changing, which is soon. Most of their misfit
+# is clutter that no step can lower, so even a small gain shows that the fit has further to go.
+_POLICY = FitPolicy(
+    least_move=3e-3,
+    settled=0.02,
+    is_local=True,
+    filters_always=True,
+    closed_form_steps=StepLimit(6e8, 35, 120),
+)
 
 
 def overscanned(region: np.ndarray, sensors: np.ndarray) -> np.ndarray:
@@ -61,8 +59,11 @@ def prepare(
     region: np.ndarray,
     speed: float,
     spread: float,
-) -> Prepared:
-    """Between the region and the sensors, the sound speed is within the share ``spread`` of ``speed``."""
+) -> tuple[Instrument, float]:
+    """What the refinement fits, and the noise's standard deviation before any filter.
+
+    Between the region and the sensors, the sound speed is within the share ``spread`` of ``speed``.
+    """
     region, t = overscanned(region, sinogram.sensors), sinogram.t
     frequencies = np.linspace(0, 0.5 / (t[1] - t[0]), t.size)
     largest = np.max(band_gain(frequencies, band) * spectra.whitening(frequencies))
@@ -77,16 +78,13 @@ def prepare(
     traces[maximum_filter1d(gaps, every)] = np.nan
 
     # The filters ring for about a period of the lowest frequency, and so must the model's waves.
-    (nearest, farthest), ringing = sinogram.distances(region), 0.1 * longest_side(region) / speed
-    is_heard = (t > nearest / speed / (1 + spread) - ringing) & (
-        t < farthest / speed / (1 - spread) + ringing
-    )
-    heard = np.flatnonzero(is_heard)[::every]
+    ringing = 0.1 * longest_side(region) / speed
+    first, last = np.divide(distance_range(sinogram.sensors, region), [1 + spread, 1 - spread]) / speed
+    heard = np.flatnonzero((t > first - ringing) & (t < last + ringing))[::every]
     power = np.interp(frequencies, spectra.frequencies, spectra.noise)
-    return Prepared(
-        recording=replace(recording, t=t[heard], pressure=traces[:, heard]),
-        noise=Noise(float(np.sqrt(np.mean(power * weighting(frequencies) ** 2))), 0.0),
-        raw_noise=float(np.sqrt(power.mean())),
-        response=lambda frequencies: weighting(frequencies) * sensors.gain(frequencies),
-        region=region,
-    )
+    noise = Noise(float(np.sqrt(np.mean(power * weighting(frequencies) ** 2))), 0.0)
+    # A dead sensor has no trace to fit, so any row of the table will do for it.
+    delays = sinogram.delays and sinogram.delays.of(np.cumsum(sinogram.live) - 1)
+    cut = replace(recording, t=t[heard], pressure=traces[:, heard])
+    instrument = Instrument(cut, noise, lambda f: weighting(f) * sensors.gain(f), band[0], _POLICY, delays)
+    return instrument, float(np.sqrt(power.mean()))

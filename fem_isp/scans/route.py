@@ -17,7 +17,6 @@ from fem_isp.planning import checks
 from fem_isp.planning.job import Brief, Job
 from fem_isp.planning.outcome import Outcome
 from fem_isp.planning.survey import TraceFacts
-from fem_isp.refinement.policy import FitPolicy, Instrument, StepLimit
 from fem_isp.refinement.region import is_linear_pressure, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
@@ -30,13 +29,6 @@ from fem_isp.traces.recording import WATER, Recording
 
 # No mesh that the contraction can afford in 3D resolves more wavelengths than this across the array.
 _MOST_WAVELENGTHS = 40
-# Measured traces hold echoes and other clutter, which no sample can predict of another. So held-out samples
-# could not judge their fit, and it ends when the picture stops changing, which is soon. Most of their misfit
-# is clutter that no step can lower, so even a small gain shows that the fit has further to go.
-_STEPS = StepLimit(6e8, 35, 120)
-_POLICY = FitPolicy(
-    least_move=3e-3, settled=0.02, is_local=True, filters_always=True, closed_form_steps=_STEPS
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,20 +38,13 @@ class ScanRoute:
     facts: TraceFacts
     job: Job
     scan: Scan
-
-    @property
-    def report(self) -> dict[str, Any]:
-        return summary.scan_report(self.scan)
+    report: dict[str, Any]
+    speeds: Image | None  # The map of the sound speed that was found.
 
     @property
     def pictures(self) -> dict[str, Spline]:
         """Collective."""
         return {"backprojection": self.scan.backprojection}
-
-    @property
-    def speeds(self) -> Image | None:
-        """The map of the sound speed that was found, if any."""
-        return self.scan.found.medium.speeds if self.scan.found and self.scan.found.medium else None
 
     def findings(self, outcome: Outcome | None, diagnosis: Diagnosis) -> list[Finding]:
         """With no ``outcome``, those that need no solve."""
@@ -70,23 +55,19 @@ class ScanRoute:
 
 def scan_route(facts: TraceFacts, job: Job) -> ScanRoute | None:
     """None unless the recording is a scan. Collective."""
-    recording, instrument = facts.recording, None
+    recording = facts.recording
     wave = checks.with_recorded_speed(job.wave, recording)
     if (scan := examine(recording, facts.boundary, wave, job.refinement, job.comm)) is None:
         return None
     if scan.sensors.phase == 180:
         facts = replace(facts, recording=replace(recording, pressure=-recording.pressure))
-    if prepared := scan.prepared:
+    if scan.noise is not None:
         if job.draws:
             raise InputError(
                 "`uncertainty` covers the contraction alone, which cannot model a measured scan: leave it out"
             )
         # An instrument's noise is not white, and its spectrum tells the size better.
-        facts = replace(facts, noise=(Noise(prepared.raw_noise, 0.0),))
-        # A dead sensor has no trace to fit, so any row of the table will do for it.
-        delays = scan.sinogram.delays and scan.sinogram.delays.of(np.cumsum(scan.sinogram.live) - 1)
-        response, lowest = prepared.response, scan.lowest
-        instrument = Instrument(prepared.recording, prepared.noise, response, lowest, _POLICY, delays)
+        facts = replace(facts, noise=(Noise(scan.noise, 0.0),))
     suits_contraction = not (scan.is_measured or scan.sensors.in_3d)
     is_beyond = not suits_contraction or scan.wavelengths > FINE_DETAIL
     beyond = "the equation is linear, and the scan is beyond what a quick contraction can model"
@@ -94,13 +75,14 @@ def scan_route(facts: TraceFacts, job: Job) -> ScanRoute | None:
         choices=summary.choices(scan),
         refinement=scan.settings_for(job.refinement),
         shown=scan.region,
-        instrument=instrument,
+        instrument=scan.instrument,
         suits_contraction=suits_contraction,
         fit_alone=beyond if is_beyond else None,
         stand_in="backprojection",
     )
     wave = replace(job.wave, sound_speed=scan.speed) if scan.guess else job.wave
-    return ScanRoute(facts, replace(job, wave=wave, brief=brief), scan)
+    found = scan.medium.speeds if scan.medium else None
+    return ScanRoute(facts, replace(job, wave=wave, brief=brief), scan, summary.scan_report(scan), found)
 
 
 def examine(

@@ -8,15 +8,16 @@ from scipy.ndimage import laplace
 
 from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.models.lattice import Lattice
+from fem_isp.refinement.policy import Instrument
 from fem_isp.refinement.settings import Refinement
 from fem_isp.scans.backprojection import Signals, Sinogram
 from fem_isp.scans.focusing.found import Found
+from fem_isp.scans.focusing.location import FEW_SENSORS
+from fem_isp.scans.focusing.medium import Medium
 from fem_isp.scans.focusing.reading import Reading
-from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, Prepared
+from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, overscanned
 from fem_isp.scans.sensors import Sensors
 
-# Total variation's usual weight suits the streaks of this many sensors. With more, it falls in proportion.
-_SPARSE = 64
 # Total variation keeps at least this share of its usual weight, which the noise alone calls for.
 _LEAST_PRIOR = 0.4
 
@@ -30,13 +31,13 @@ class Scan:
         speed: The one sound speed, which was found by focusing if there was only a ``guess``.
         better_speed: One that focuses clearly better than the given one.
         sensors: Their response, and how the waves spread.
-        is_uniform: Whether no map of the speed was given.
+        spread: The share by which a given map departs from that speed; 0 without one.
         wavelengths: How many of the signal's shortest wavelengths the array spans.
         region: The box to show.
         resolution: The spacing of the backprojection's grid, and of a measured scan's fit.
-        highest: The frequency at which the signal ends. Below the ``lowest`` there is only drift.
+        highest: The frequency at which the signal ends.
         is_speed_fitted: Whether plain pressure fits at that speed alone, where the focus could not tell.
-        prepared: What to fit; None where plain pressure explains the traces as they are.
+        instrument: What to fit, with the raw ``noise``; None where plain pressure explains the traces.
     """
 
     reading: Reading
@@ -44,15 +45,15 @@ class Scan:
     speed: float
     better_speed: float | None
     sensors: Sensors
-    is_uniform: bool
+    spread: float
     wavelengths: float
     region_is_found: bool
     region: np.ndarray
     resolution: float
     highest: float
-    lowest: float = 0.0
     is_speed_fitted: bool = False
-    prepared: Prepared | None = None
+    instrument: Instrument | None = None
+    noise: float | None = None
 
     @property
     def sinogram(self) -> Sinogram:
@@ -63,14 +64,19 @@ class Scan:
         return self.found.guess if self.found else None
 
     @property
+    def medium(self) -> Medium | None:
+        return self.found.medium if self.found else None
+
+    @property
     def band(self) -> tuple[float, float]:
         """That of the backprojection and of a measured scan's fit: the signal's, if the grid carries it."""
-        return self.lowest, min(self.highest, self.speed / (SPACINGS_A_WAVELENGTH[0] * self.resolution))
+        lowest = self.instrument.lowest if self.instrument else 0.0
+        return lowest, min(self.highest, self.speed / (SPACINGS_A_WAVELENGTH[0] * self.resolution))
 
     @property
     def is_measured(self) -> bool:
         """Whether the traces are an instrument's, and are fitted through its response."""
-        return self.prepared is not None
+        return self.instrument is not None
 
     @property
     def is_speed_sure(self) -> bool:
@@ -84,7 +90,7 @@ class Scan:
         """The factor on total variation's weight, which would erode faint detail that a dense array shows."""
         if not (self.is_measured and self.found and self.found.focus.is_opposed) or self.sensors.is_volume:
             return 1.0
-        return float(np.clip(_SPARSE / len(self.sinogram.sensors), _LEAST_PRIOR, 1))
+        return float(np.clip(FEW_SENSORS / len(self.sinogram.sensors), _LEAST_PRIOR, 1))
 
     @cached_property
     def backprojection(self) -> Spline:
@@ -107,8 +113,9 @@ class Scan:
         """The refinement's settings, with what was found in place of the defaults."""
         if not self.sensors.is_volume:
             settings = replace(settings, spreading="3d" if self.sensors.in_3d else "2d")
-        if self.prepared is None:
+        if not (self.is_measured and self.found):
             return replace(settings, region=self.region.ravel().tolist())
-        region, prior = self.prepared.region.ravel().tolist(), settings.prior or "tv"
+        region = overscanned(self.found.region, self.sinogram.sensors).ravel().tolist()
+        prior = settings.prior or "tv"
         weight = settings.prior_weight * (self.prior_share if prior == "tv" else 1)
         return replace(settings, region=region, resolution=self.resolution, prior=prior, prior_weight=weight)

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.fft
 
 _MIN_GAIN = 0.05  # Inverting the sensors' response never divides by less than this fraction of its peak.
-_TURN_OF_2D = -45.0  # The phase shift, in degrees, of waves that spread in 2D against a thin slab's in 3D.
 _CENTRED = 0.01  # An impulse response is centred if it peaks within this fraction of its length of mid-way.
 
 
@@ -33,8 +32,8 @@ class Sensors:
 
     @property
     def turn(self) -> float:
-        """The total phase shift, in degrees, relative to the plain pressure of a slab or a volume."""
-        return self.phase + (0 if self.in_3d or self.is_volume else _TURN_OF_2D)
+        """The total phase shift, in degrees, against a slab's or a volume's. Waves in 2D lag those by 45°."""
+        return self.phase - (0 if self.in_3d or self.is_volume else 45.0)
 
     @property
     def zero_delay(self) -> int:

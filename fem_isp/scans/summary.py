@@ -17,7 +17,7 @@ _SOUGHT = (
 )
 _FOUND = {
     "ovalness": "by which the ring is out of round; it is widest at {widest_at:g}°",
-    "water_speed": "if the ring's mean radius and the time of firing are right",
+    "water_speed": "if the ring's mean radius and the time of firing are right{doubt}",
     "tissue_speed": "on average; both speeds and the picture's scale may be {uncertainty:.1%} off",
 }
 
@@ -44,13 +44,13 @@ def choices(scan: Scan) -> Choices:
         found["spreading"] = Choice("2d", "the waves spread in 2D (`spreading` overrides)")
     if sensors.in_3d or scan.is_measured:
         found["unit of p"] = _unit(scan)
-    if scan.prepared:
-        band = np.clip(scan.band, *scan.prepared.recording.band or (0, np.inf)).tolist()
+    if scan.instrument:
+        band = np.clip(scan.band, *scan.instrument.recording.band or (0, np.inf)).tolist()
         reason = "where the signal is above the noise" + ", less drift" * (band[0] > 0)
         if band[1] == scan.band[1] < scan.highest:
             reason = "as far as the grid can carry; the signal goes higher, which a finer `resolution` shows"
         found["band"] = Choice(band, f"{reason} (`band` overrides)")
-        found["noise"] = Choice(scan.prepared.raw_noise, "where no wave is, and weighed by its spectrum")
+        found["noise"] = Choice(scan.noise, "where no wave is, and weighed by its spectrum")
     if scan.prior_share < 1:
         reason = "of total variation's usual weight, since so many sensors leave few streaks to remove"
         found["prior share"] = Choice(scan.prior_share, f"{reason} (`prior_weight` multiplies it)")
@@ -87,8 +87,12 @@ def _of_focus(scan: Scan, found: Found) -> Choices:
     if delays := _delays_report(scan):
         reason = _SOUGHT if found.medium else "along straight rays through it (`delays=False` marches)"
         made["delays"] = Choice(delays["kept"], reason.format(**delays.get("agreement", {})))
+        doubt = (
+            "; water from 10 to 45 °C has no such speed, so they may not be, or the bath is another liquid"
+        )
         for key in filter(delays.get, _FOUND):
-            made[key.replace("_", " ")] = Choice(delays[key], _FOUND[key].format(**delays))
+            reason = _FOUND[key].format(**delays, doubt=doubt * bool(delays["beyond_water"]))
+            made[key.replace("_", " ")] = Choice(delays[key], reason)
     if sharp.resolution and not sharp.is_absent:
         halves = "opposite" if sharp.is_opposed else "alternate"
         more = f", against {focus.resolution or 'none'} at one speed" * (sharp is not focus)
@@ -129,7 +133,7 @@ def scan_report(scan: Scan) -> dict[str, Any]:
         "polarity_sure": bool(scan.sensors.is_polarity_sure),
         "impulse_response": scan.sensors.impulse is not None,
         "band": list(scan.band),
-        "noise": scan.prepared and scan.prepared.raw_noise,
+        "noise": scan.noise,
         "region": scan.region.ravel().tolist(),
         "probe": is_shallow(scan.sinogram.normals),
         "side": _looks(scan, 6),
@@ -141,11 +145,11 @@ def scan_report(scan: Scan) -> dict[str, Any]:
 
 def _delays_report(scan: Scan) -> dict[str, Any] | None:
     """None unless travel times were sought, or taken from a map."""
-    if not (scan.found and (medium := scan.found.medium)):
-        return {"kept": "map"} if scan.sinogram.delays else None
+    if not (scan.found and (medium := scan.medium)):
+        return {"kept": "map"} if scan.instrument and scan.instrument.delays else None
     kept = "body" if medium.speeds else "ring" if medium.delays else "none"
     before = {"agreement": medium.agreement, "resolution_at_one_speed": scan.found.one_speed.resolution}
-    return {"kept": kept, **before, **(medium.numbers or {})}
+    return {"kept": kept, **before, **medium.numbers}
 
 
 def _focus_report(scan: Scan, found: Found) -> dict[str, Any]:

@@ -45,18 +45,24 @@ def test_a_broad_source_has_its_plain_fit_for_evidence():
 
 
 @pytest.mark.parametrize(
-    ("unit", "fires_late", "given", "warns"),
-    [(1, False, None, True), (1, True, None, False), (1, False, 1500, False), (1e3, True, None, False)],
+    ("unit", "speed", "fires_late", "given", "warns"),
+    [
+        (1, 1500, False, None, True),
+        (1, 1500, True, None, False),
+        (1, 1500, False, 1500, False),
+        (1e3, 1500, True, None, False),
+        (1, 1540, True, None, True),
+    ],
 )
-def test_a_late_spike_does_not_make_water_faster_than_it_can_be(scan, unit, fires_late, given, warns):
-    """A ``unit`` of 1000 gives millimetres and microseconds."""
-    recording, late = scan(32, speed=1500, spike=False), 8
+def test_a_late_spike_does_not_make_water_faster_than_it_can_be(scan, unit, speed, fires_late, given, warns):
+    """A ``unit`` of 1000 gives millimetres and microseconds. In the last case, neither time suits water."""
+    recording, late = scan(32, speed=speed, spike=False), 8 if speed == 1500 else 14
     t, pressure = recording.t, np.roll(recording.pressure, late * fires_late, axis=1)
     since = np.maximum(t - t[late], 0)
     pressure += 4 * np.ptp(pressure) * np.sin(2e7 * since) * np.exp(-since / 1.5e-7)
     recording = replace(recording, sensors=unit * recording.sensors, t=unit**2 * t, pressure=pressure)
     found, codes = judged(recording, given)
-    assert bool(found.reading.delay) == fires_late and unit * found.speed == pytest.approx(1500, abs=10)
+    assert bool(found.reading.delay) == fires_late and unit * found.speed == pytest.approx(speed, abs=10)
     assert codes == ["unsure-firing"] * warns
 
 
@@ -98,11 +104,16 @@ def test_a_target_near_the_end_of_a_long_cylinder_is_named(height):
     assert ("source-outside-region" in codes_of(result)) == (height > 1)
 
 
-@pytest.mark.parametrize("pitches", [3.3, 6])
-def test_a_probe_swept_in_wide_steps_covers_an_area(tmp_path, pitches):
-    sensors = grid_points((np.arange(48.0), pitches * np.arange(8), np.zeros(1)))
+@pytest.mark.parametrize(
+    ("pitches", "rows", "dimension"),
+    [(3.3, 8, 3), (6, 8, 3), (3.3, 3, 3), (20, 3, 3), (1.5, 2, 3), (6, 2, 3), (40, 2, 2)],
+)
+def test_a_probe_swept_in_wide_steps_covers_an_area(tmp_path, pitches, rows, dimension):
+    """But two that stand far apart face each other, across a source in their plane."""
+    sensors = grid_points((np.arange(48.0), pitches * np.arange(rows), np.zeros(1)))
+    sensors[:, :2] += np.random.default_rng(0).normal(0, 0.02, (len(sensors), 2))
     np.savez(tmp_path / "swept.npz", sensors=sensors, t=np.arange(20.0), pressure=np.eye(len(sensors), 20))
-    assert fem_isp.read(tmp_path / "swept.npz").dimension == 3
+    assert fem_isp.read(tmp_path / "swept.npz").dimension == dimension
 
 
 def test_a_fit_whose_misfit_still_falls_at_its_limit_has_not_converged(scan):

@@ -27,12 +27,10 @@ _SPEEDS_A_PICTURE = 48  # With opposite views, each backprojection scores this m
 _PICTURES_IF_ONE_SIDED = 19  # From one side, this many speeds are scored, with a backprojection each.
 SIGNIFICANT = 5.0  #: A focus score, in standard deviations, that noise seldom reaches (benchmarks/focus.py).
 _CLEAR_SCORE = 7.0  # A focus score, in standard deviations, that wrong sensor positions seldom reach.
-_MEDIAN_BY_CHANCE = np.sqrt(np.log(2))  # The median modulus of a complex Gaussian number of variance 1.
 # A compact source gives fewer independent products than are counted, which inflates the score at all speeds.
 # So scores are scaled down until their median is that of noise, but by no more than this factor.
 _MAX_RESCALING = 2
 _RIVAL_HEIGHT = 0.5  # A second peak in the score competes if it has this fraction of the highest's height.
-_SPEED_SPREAD = 0.06  # The prior's standard deviation in log(speed / guess), which decides between peaks.
 _BROAD_WAVELENGTH = 0.02  # Features are broad if longer than this fraction of the distance to the sensors.
 _BROAD_BY_CHANCE = 0.12  # By chance, the broad features' agreement (0 to 1) rises this far above its median.
 # Solid bodies have little fine detail, so broad features add to the score: one standard deviation for each
@@ -172,10 +170,11 @@ def with_resolution(focus: Focus, view: View) -> Focus:
         products = rings.opposite_products(view.picture(focus.speed))
         agreements = np.real(rings.against_chance(products) * np.exp(-2j * focus.phase_at(focus.speed)))
     else:
-        half = np.zeros(len(view.sinogram.sensors), dtype=bool)
-        half[KDTree(view.sinogram.sensors, leafsize=2).indices[::2]] = True
-        first, second = (rings.spectrum(view.picture(focus.speed, chosen=h)) for h in (half, ~half))
-        agreements = rings.against_chance(first * second.conj()).real
+        order, spectra = KDTree(view.sinogram.sensors, leafsize=2).indices, []
+        for half in map(view.sinogram.of_sensors, (order[::2], order[1::2])):
+            signals = replace(view, sinogram=half).signals(view.spectra.equalising, view.band[1])
+            spectra.append(rings.spectrum(half.summed(signals, view.axes, focus.speed)))
+        agreements = rings.against_chance(spectra[0] * spectra[1].conj()).real
     # The resolution is the ring up to which the agreement adds up to the most above chance.
     gains = np.cumsum(agreements - np.sqrt(0.5))
     finest = 2 * np.pi / rings.wavenumbers[np.argmax(gains)]
@@ -229,7 +228,8 @@ def _opposite_scores(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     sums = np.cumsum(np.concatenate(agreements), axis=1) / np.sqrt(np.arange(1, turns.shape[1] + 1))
     curves = {share: sums[:, round(share * turns.shape[1]) - 1] for share in _BAND_HANDICAPS}
     scores = curves[max(curves, key=lambda share: _BAND_HANDICAPS[share] * np.abs(curves[share]).max())]
-    scores = scores / np.clip(np.median(np.abs(scores)) / _MEDIAN_BY_CHANCE, 1, _MAX_RESCALING)
+    # The median modulus of a complex Gaussian number of variance 1 is √(ln 2).
+    scores = scores / np.clip(np.median(np.abs(scores)) / np.sqrt(np.log(2)), 1, _MAX_RESCALING)
     return view.speed * np.exp(errors.ravel()), scores, np.ravel(broad)
 
 
@@ -252,7 +252,8 @@ def _one_sided_scores(view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _likelihood(speeds: np.ndarray | float, guess: float) -> np.ndarray:
-    return np.exp(-((np.log(speeds / guess) / _SPEED_SPREAD) ** 2) / 2)
+    """The prior that decides between peaks. The speeds tried span two standard deviations each way."""
+    return np.exp(-2 * (np.log(speeds / guess) / SPEED_RANGE) ** 2)
 
 
 def _summit(speeds: np.ndarray, heights: np.ndarray, start: float) -> float:

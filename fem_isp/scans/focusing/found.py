@@ -8,14 +8,12 @@ from fem_isp.geometry.box import union
 from fem_isp.geometry.distance_sums import Delays
 from fem_isp.scans.focusing.focus import SPEED_RANGE, SPEED_TOLERANCE, Focus, measure_focus
 from fem_isp.scans.focusing.location import FEW_SENSORS
-from fem_isp.scans.focusing.medium import Medium, find_medium
+from fem_isp.scans.focusing.medium import Medium, beyond_water, find_medium
 from fem_isp.scans.focusing.reading import CLEARLY, Reading
-from fem_isp.traces.recording import WATER
 
 # A spike may mark a late firing if it comes after this share of the waves' travel time. The sound speed
 # absorbs a smaller delay.
 _LATE = 0.02
-_WATER_SPEEDS = (1447, 1536)  # Water carries sound at these speeds, in m/s, at 10 °C and at 45 °C.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +60,14 @@ class Found:
         if reading.given is not None and reading.is_confined:
             region = union(region, replace(reading, given=None).source_region(focus, focus.speed)[0])
         medium = find_medium(reading.view(region, focus.speed))
-        if medium.delays and medium.numbers:
+        if medium.delays:
             water = medium.numbers["water_speed"]
             # A given speed overrules a medium whose own speeds are all clearly above it, or all below.
             miss = np.median([self.speed, water, medium.numbers.get("tissue_speed", water)]) / self.speed - 1
             found = self.delayed(medium.delays)
             if found.focus.is_clear and (self.guess or abs(miss) < SPEED_TOLERANCE):
                 return replace(found, medium=medium)
-        return replace(self, medium=Medium(medium.agreement))
+        return replace(self, medium=Medium(medium.agreement, {}))
 
 
 def search(
@@ -86,10 +84,10 @@ def search(
     # The time of firing trades off against the speed. So where both times focus, the speed must decide.
     best = max(focus.merit(guess) for _, focus in pairs)
     pairs = [pair for pair in pairs if CLEARLY * pair[1].merit(guess) >= best] or pairs
-    possible = (guess, guess) if is_given else guess * np.divide(_WATER_SPEEDS, WATER)
-    misses = [abs(focus.speed - np.clip(focus.speed, *possible)) for _, focus in pairs]
-    reading, focus = pairs.pop(chosen := int(np.argmin(misses)))
-    is_doubtful = pairs and not is_given and (chosen or not misses[1])
+    misses = [abs(focus.speed / guess - 1 if is_given else beyond_water(focus.speed)) for _, focus in pairs]
+    reading, focus = pairs.pop(int(np.argmin(misses)))
+    # No doubt is left only if the spike and the water's speed both speak against t = 0.
+    is_doubtful = pairs and not is_given and not misses[0] == 0 < misses[1]
     doubt = (pairs[0][0].delay, pairs[0][1].speed) if is_doubtful else None
     region, has_echoes = reading.source_region(focus, speed := guess if is_given else focus.speed)
     focus = reading.resolved(focus, region)

@@ -22,7 +22,7 @@ _FAINTEST = 0.02  # A part of the source exceeds chance by at least this fractio
 _FAINTEST_UNDER_A_PROBE = 0.005
 # In 3D, points count as source only down to this fraction of the peak power, since a wide box costs too much.
 _FAINTEST_IN_A_VOLUME = 0.05
-# Outside the box where the source is expected, a point needs this fraction of the peak power to count.
+# Where no source is expected, a point needs this fraction of the peak power to count (benchmarks/region.py).
 _FAINTEST_IF_UNEXPECTED = 0.1
 _LOUD_OVER_QUIET = 1.3  # A record is silent once its power stays under this many times its quietest tenth's.
 _STREAKS = 3  # A ring of n sensors leaves streaks of up to about (this / n) times the brightest power.
@@ -69,9 +69,8 @@ class Brightness:
     def _points(self) -> np.ndarray:
         return grid_points(self.view.axes).reshape(*self._picture.shape, -1)
 
-    @cached_property
-    def _is_expected(self) -> np.ndarray:
-        return ((self._points >= self.expected[:, 0]) & (self._points <= self.expected[:, 1])).all(axis=-1)
+    def _is_within(self, box: np.ndarray) -> np.ndarray:
+        return ((self._points >= box[:, 0]) & (self._points <= box[:, 1])).all(axis=-1)
 
     @cached_property
     def power(self) -> np.ndarray:
@@ -80,13 +79,13 @@ class Brightness:
         some = slice(None, None, 1 + len(sinogram.sensors) // 32)
         sensors, normals = sinogram.sensors[some], sinogram.normals[some]
         behind = self._points @ normals.T > np.sum(sensors * normals, axis=1)
-        is_before = self._is_expected | ~behind.any(axis=-1)
+        is_before = self._is_within(self.expected) | ~behind.any(axis=-1)
         is_seen = ~behind.all(axis=-1) if is_convex(sensors, normals) else is_before
         return gaussian_filter(np.abs(self._picture) ** 2, _SMOOTHING) * is_seen
 
     @cached_property
-    def _patches(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bright patches, numbered from 1 as an image, and the numbers."""
+    def _is_bright(self) -> np.ndarray:
+        """Where the traces add up beyond chance, to a fair share of the peak."""
         view, sinogram, power = self.view, self.view.sinogram, self.power
         squares = Signals(self._signals.times, np.abs(self._signals.values) ** 2)
         chance = gaussian_filter(sinogram.summed(squares, view.axes, view.speed).real, _SMOOTHING)
@@ -95,13 +94,10 @@ class Brightness:
         least = 1 + (_ABOVE_CHANCE - 1) * min(count / _DENSE_ARRAY, 1)
         share = _FAINTEST if view.is_opposed else _FAINTEST_UNDER_A_PROBE
         share = _FAINTEST_IN_A_VOLUME if view.sensors.is_volume else share
-        if view.is_opposed:
-            share = max(share, _STREAKS / len(sinogram.sensors))
-        shares = np.where(self._is_expected, share, max(share, _FAINTEST_IF_UNEXPECTED))
-        found = (power > least * chance) & (power - chance > shares * power[self._is_expected].max())
-        # With nothing above chance, nothing is ruled out.
-        patches, last = label(found if found.any() else self._is_expected)
-        return patches, np.arange(1, last + 1)
+        share = max(share, view.is_opposed * _STREAKS / len(sinogram.sensors))
+        is_expected = self._is_within(self.expected)
+        shares = np.where(is_expected, share, max(share, _FAINTEST_IF_UNEXPECTED))
+        return (power > least * chance) & (power - chance > shares * power[is_expected].max())
 
     @property
     def brightest(self) -> np.ndarray:
@@ -109,11 +105,14 @@ class Brightness:
 
     def source(self) -> np.ndarray:
         """The box around the bright patches. It exceeds ``expected`` only for patches that peak outside."""
-        patches, numbers = self._patches
+        # With nothing above chance, nothing is ruled out.
+        is_expected = self._is_within(self.expected)
+        patches, last = label(self._is_bright if self._is_bright.any() else is_expected)
+        numbers = np.arange(1, last + 1)
         peaks = tuple(np.transpose(maximum_position(self.power, patches, numbers)))
-        box, is_stray = self._box(patches > 0), np.isin(patches, numbers[~self._is_expected[peaks]])
+        is_stray = np.isin(patches, numbers[~is_expected[peaks]])
         stray = clipped(self._box(is_stray), self.view.region) if is_stray.any() else self.expected
-        return clipped(box, union(self.expected, stray))
+        return clipped(self._box(patches > 0), union(self.expected, stray))
 
     def agreed(self, phase: float) -> np.ndarray:
         """The box about the middle that holds the fine detail on which opposite views agree at this phase."""
@@ -129,23 +128,24 @@ class Brightness:
         # A few point sources do not beat chance in the sum over a box, so look for each by itself too.
         parts = (part.reshape(picture.shape) for part in (squares.real, abs(squares)))
         local, power = (gaussian_filter(part, 2 * _SMOOTHING) for part in parts)
-        faintest = _FAINTEST_IF_UNEXPECTED * local[self._is_expected].max()
-        spots = (local > _MIN_AGREEMENT * power) & (local > faintest)
-        box, spots = widened(middle[:, None], (1 + 2 * _MARGIN) * half), spots & self._is_expected
+        faintest = _FAINTEST_IF_UNEXPECTED * local[self._is_within(self.expected)].max()
+        spots = (local > _MIN_AGREEMENT * power) & (local > faintest) & self._is_within(self.expected)
+        box = widened(middle[:, None], (1 + 2 * _MARGIN) * half)
         return union(box, self._box(spots)) if spots.any() else box
 
-    def unexplained(self, residual: Sinogram, region: np.ndarray) -> np.ndarray | None:
+    def unexplained(self, residual: Sinogram, region: np.ndarray, *, has_echoes: bool) -> np.ndarray | None:
         """The box of any bright places outside ``region`` at which a fit's ``residual`` adds up."""
         left = replace(self, view=replace(self.view, sinogram=residual))
-        is_bright = np.minimum(left.power, self.power) > _FAINTEST_IN_A_VOLUME * self.power.max()
-        is_outside = ((self._points < region[:, 0]) | (self._points > region[:, 1])).any(axis=-1)
-        found = is_bright & is_outside & (left._patches[0] > 0)
+        is_outside = ~self._is_within(region)
+        # What the model misses of the source inside has a halo, but is brightest inside. An echo may not be.
+        found = left.power > (np.inf if has_echoes else left.power[~is_outside].max(initial=0))
+        share = _FAINTEST_IN_A_VOLUME if self.view.sensors.is_volume else _FAINTEST
         if self.view.is_opposed and not self.view.sensors.is_volume:
             both, power = (gaussian_filter(part, 2 * _SMOOTHING) for part in (left._picture**2, left.power))
-            found &= np.abs(both) > _MIN_AGREEMENT * power
-        else:
-            # What the model misses of the source inside has a halo, but is brightest inside.
-            found &= left.power > left.power[~is_outside].max(initial=0)
+            # A ring leaves streaks and echoes outside, which have a few percent of the peak's power.
+            found, share = found | (np.abs(both) > _MIN_AGREEMENT * power), _FAINTEST_IF_UNEXPECTED
+        found &= np.minimum(left.power, self.power) > share * self.power.max()
+        found &= is_outside & left._is_bright
         return self._box(found) if found.any() else None
 
     def _box(self, found: np.ndarray) -> np.ndarray:

@@ -17,36 +17,51 @@ from scipy.special import expit
 from fem_isp.geometry.box import longest_side
 from fem_isp.geometry.distance_sums import Delays, DistanceSums
 from fem_isp.geometry.image import Image, grid_points
-from fem_isp.scans.focusing.rays import Field, Rays, even_axes
+from fem_isp.scans.focusing.focus import SPEED_RANGE
+from fem_isp.scans.focusing.rays import Rays, even_axes
 from fem_isp.scans.focusing.view import View
 from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH
+from fem_isp.traces.recording import WATER
 
 # The first band ends at this many wavelengths across the region, so that a body 4% faster than the water
-# shifts a wave by under half a period. Two more bands follow, each twice as wide. Bumps stand two of those
-# first wavelengths apart, and the body's outline is blurred by a third of one.
+# shifts a wave by under half a period. The body's outline and bumps are scaled by that wavelength too.
 _WAVES = 24
+# The bands, in wavelengths across the region: those that are fitted in turn, and last the one that judges.
+_BANDS = _WAVES * np.array([(1 / 3, 1), (1 / 3, 2), (1 / 3, 4), (2 / 3, 3)])
 # A usual size for each kind of unknown: the water's slowness, the ovalness as a share of the radius, the
-# body's slowness, and a bump's. An unknown of that size costs the fit the last number, in agreement.
-_USUAL = {"water": 0.02, "oval": 0.005, "body": 0.06, "bump": 0.01, "cost": 7e-4}
+# body's slowness, and a bump's.
+_USUAL = {"water": 0.02, "oval": 0.005, "body": 0.06, "bump": 0.01}
+_COST = (
+    7e-4  # An unknown of its usual size costs the fit this much agreement, and a smaller gain ends the fit.
+)
+_MOST_FITTERS = 256  # At most this many sensors fit the unknowns, since more would add only time and memory.
+_LINES = 16  # The lines from this many sensors through each node suffice to precondition the fit.
 # Delays must raise the agreement A of n judging sensors by this share of A + 1/√n (benchmarks/delays.py).
 _LEAST_GAIN = 0.12
 # The relative error of the speeds and the scale, as a polynomial in the contrast (benchmarks/delays.py).
 _DOUBT = (0.2, 0.008)
+_WATER_SPEEDS = (1447, 1536)  # Water carries sound at these speeds, in m/s, at 10 °C and at 45 °C.
 
 
 class Medium(NamedTuple):
-    """The judges' agreement with each model; and the delays, the numbers and the map of one that was kept."""
+    """The judges' agreement with each model; and the numbers, the delays and the map of one that was kept."""
 
     agreement: dict[str, float]
+    numbers: dict[str, float]
     delays: Delays | None = None
-    numbers: dict[str, float] | None = None
     speeds: Image | None = None
+
+
+def beyond_water(speed: float) -> float:
+    """The share by which a speed in m/s or mm/µs exceeds the nearest that water has; 0 in other units."""
+    like = [each for each in (speed, 1000 * speed) if abs(np.log(each / WATER)) < 2 * SPEED_RANGE]
+    return float(like[0] / np.clip(like[0], *_WATER_SPEEDS) - 1) if like else 0.0
 
 
 class _Views:
     """The picture B of some sensors in one band, and how well its opposite views agree: |ΣwB²| / Σw|B|²."""
 
-    def __init__(self, view: View, chosen: np.ndarray, waves: tuple[float, float], rays: Rays) -> None:
+    def __init__(self, view: View, chosen: np.ndarray, waves: np.ndarray, rays: Rays) -> None:
         sinogram, lowest = view.sinogram.of_sensors(chosen), view.speed / longest_side(view.region)
         top = min(waves[1] * lowest, max(view.spectra.highest(np.inf), view.band[1]))
         signals = replace(view, sinogram=sinogram).signals(view.spectra.equalising, top, waves[0] * lowest)
@@ -80,22 +95,25 @@ class _Views:
 
 
 class _Search:
-    """Collective. Each unknown is in the unit of its usual size."""
+    """Collective. The unknowns, each in its usual size, are the water's, the ring's two, and the body's."""
 
     def __init__(self, view: View) -> None:
-        self._view, self._comm, self.rays = view, view.sinogram.comm, Rays(view.region, view.region, 16)
-        self._nodes, self._middle = self.rays.nodes @ [1, 1j], view.region.mean(axis=1) @ [1, 1j]
+        self._view, self._comm = view, view.sinogram.comm
+        self.rays = rays = Rays(view.region, view.region, fineness=16)
+        self._nodes, self._middle = rays.nodes @ [1, 1j], view.region.mean(axis=1) @ [1, 1j]
         sensors = view.sinogram.sensors
         order = np.argsort(np.angle(sensors @ [1, 1j] - self._middle), kind="stable")
-        # More than a few hundred fitting sensors would add only to the memory.
-        step = 1 + (len(order) - 1) // 512
+        step = 1 + (len(order) - 1) // (2 * _MOST_FITTERS)
         fitters, self.judges = order[:: 2 * step], order[step :: 2 * step]
-        self.bands = [_Views(view, fitters, (_WAVES / 3, k * _WAVES), self.rays) for k in (1, 2, 4)]
+        self._bands = [_Views(view, fitters, waves, rays) for waves in _BANDS[:-1]]
+        self._rings = np.reshape([*map(self.ring, self._bands[0].sensors)], (-1, len(self._nodes), 3))
+        self._paths = [(path, path.T) for path in map(rays.integrals, self._bands[0].sensors)]
         # A sample of the lines through each node that have a sensor at both ends.
-        headings, some = np.sign((sensors @ [1, 1j])[:, None] - self._nodes), order[:: 1 + len(order) // 16]
-        bends = np.array([np.abs(headings + headings[sensor]) for sensor in some], np.float32)
-        self._lines = list(zip(sensors[some], sensors[bends.argmin(axis=1)], strict=True))
-        self._is_line = bends.min(axis=1) < np.pi / len(some)
+        headings = np.sign((sensors @ [1, 1j])[:, None] - self._nodes)
+        some = order[:: 1 + len(order) // _LINES]
+        facing = np.array([np.abs(headings + headings[sensor]).argmin(axis=0) for sensor in some])
+        self._lines = list(zip(sensors[some], sensors[facing], strict=True))
+        self._is_line = np.abs(headings[some] + np.take_along_axis(headings, facing, 0)) < np.pi / len(some)
 
     def ring(self, ends: np.ndarray) -> np.ndarray:
         """The detours from the nodes to their ``ends``, for a unit of the water's or the ring's unknowns."""
@@ -108,9 +126,9 @@ class _Search:
 
         The body is the convex hull of the places at which opposite views agree, as they do not on an echo.
         """
-        views, region, points = self.bands[1], self._view.region, self.rays.points
+        views, region, points = self._bands[1], self._view.region, self.rays.points
         wave = longest_side(region) / _WAVES
-        squares = views.picture(np.array([self.ring(sensor) @ ring for sensor in views.sensors])) ** 2
+        squares = views.picture(self._rings @ ring) ** 2
         agreed = np.abs(gaussian_filter(squares, max(squares.shape) / _WAVES / 3))
         rim, peak = np.median([*agreed[[0, -1]].flat, *agreed[:, [0, -1]].flat]), np.quantile(agreed, 0.99)
         bright = grid_points(views.axes)[agreed.ravel() >= min(np.sqrt(rim * peak), peak)]
@@ -118,71 +136,91 @@ class _Search:
         hull, spots = np.max(bright @ faces, axis=0), grid_points(even_axes(region, (1 + _WAVES // 2) ** 2))
         inside = expit(np.min(hull + wave / 2 - points @ faces, axis=1, keepdims=True) / (wave / 4))
         spots = spots[np.min(hull - spots @ faces, axis=1) > -2 * wave]
-        bumps = _USUAL["bump"] * np.exp(-cdist(points, spots, "sqeuclidean") / (2 * wave) ** 2)
-        return (inside * np.column_stack([np.full(len(points), _USUAL["body"]), bumps])).astype(np.float32)
+        bumps = _USUAL["bump"] * np.exp(cdist(points, spots, "sqeuclidean").astype("f4") / -((2 * wave) ** 2))
+        return np.insert(bumps, 0, _USUAL["body"], axis=1) * inside.astype("f4")
 
-    def fitted(self, terms_to: Field, unknowns: np.ndarray) -> np.ndarray:
-        """``terms_to`` gives each unknown's detours from the nodes to their ends."""
-        terms = np.array([terms_to(sensor) for sensor in self.bands[0].sensors], np.float32)
-        terms = terms.reshape(-1, len(self._nodes), unknowns.size)
-        lines = np.concatenate([terms_to(one) + terms_to(other) for one, other in self._lines], dtype=float)
-        for views in self.bands:
-            unknowns = self._improved(views, terms, lines, unknowns)
+    def fitted(self, fields: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
+        """``fields`` has the slowness at the rays' points for each of the body's unknowns, if any."""
+
+        def terms(ends: np.ndarray) -> np.ndarray:
+            return np.hstack([self.ring(ends), self.rays.integrals(ends) @ fields])
+
+        lines = np.concatenate([terms(one) + terms(other) for one, other in self._lines], dtype=float)
+        for views in self._bands:
+            unknowns = self._improved(views, fields, lines, unknowns)
         return unknowns
 
-    def _improved(self, views: _Views, terms: np.ndarray, lines: np.ndarray, start: np.ndarray) -> np.ndarray:
-        agreement, weights, power = views.weighed(views.picture(terms @ start.astype(np.float32)))
+    def _detours(self, fields: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
+        detours, slowness = self._rings @ unknowns[:3], fields @ unknowns[3:].astype(np.float32)
+        for row, (path, _) in zip(detours, self._paths, strict=True) if fields.size else ():
+            row += path @ slowness
+        return detours
+
+    def _slope(self, fields: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """The transpose of ``_detours``, summed over the ranks."""
+        pulls, at_points = pulls.reshape(-1, len(self._nodes)), np.zeros(len(fields))
+        for (_, back), pull in zip(self._paths, pulls, strict=True) if fields.size else ():
+            at_points += back @ pull
+        # The sums are in double precision, so that the number of ranks does not change their rounding.
+        of_ring = np.einsum("sn,snk->k", pulls, self._rings, dtype=float)
+        sums = self._comm.allreduce(np.append(of_ring, at_points))
+        return np.append(sums[:3], sums[3:].astype(np.float32) @ fields)
+
+    def _improved(
+        self, views: _Views, fields: np.ndarray, lines: np.ndarray, start: np.ndarray
+    ) -> np.ndarray:
+        agreement, weights, power = views.weighed(views.picture(self._detours(fields, start)))
         # Opposite views part by the detours along the whole line, which gives the Gauss–Newton Hessian.
         shares = (Image(views.axes, weights * power).at(self.rays.nodes) * self._is_line).reshape(-1, 1)
         shares *= max(agreement, _LEAST_GAIN) * views.wavenumber**2 / shares.sum()
-        hessian = (shares * lines).T @ lines + 2 * _USUAL["cost"] * np.eye(start.size)
+        hessian = (shares * lines).T @ lines + 2 * _COST * np.eye(start.size)
         # L-BFGS first tries a step of length 1, which this makes a fraction of a radian.
         stride = np.linalg.inv(np.linalg.cholesky(hessian)).T / 5
 
         def cost(step: np.ndarray) -> tuple[float, np.ndarray]:
             unknowns = start + stride @ step
-            value, pulls = views.agreement(terms @ unknowns.astype(np.float32), weights)
-            slope = (pulls.reshape(-1, 1, terms.shape[1]) @ terms).sum(axis=(0, 1), dtype=float)
-            slope = 2 * _USUAL["cost"] * unknowns - self._comm.allreduce(slope)
-            return self._comm.bcast((_USUAL["cost"] * unknowns @ unknowns - value, slope @ stride))
+            value, pulls = views.agreement(self._detours(fields, unknowns), weights)
+            slope = 2 * _COST * unknowns - self._slope(fields, pulls)
+            return self._comm.bcast((_COST * unknowns @ unknowns - value, slope @ stride))
 
-        options = {"maxfun": 10, "maxls": 4, "ftol": _USUAL["cost"]}
+        # The Hessian brings nearly all of the gain within a few steps.
+        options = {"maxfun": 10, "maxls": 4, "ftol": _COST}
         return start + stride @ minimize(cost, 0 * start, jac=True, method="L-BFGS-B", options=options).x
 
 
 def find_medium(view: View) -> Medium:
     """The simplest of one speed, an oval ring, and a body in it, that no other clearly beats. Collective."""
     search = _Search(view)
-    rays, ring = search.rays, search.fitted(search.ring, np.zeros(3))
+    rays, ring = search.rays, search.fitted(np.empty((len(search.rays.points), 0), np.float32), np.zeros(3))
     fields = search.body(ring)
-    start = np.pad(ring, (0, fields.shape[1]))
-    body = search.fitted(lambda ends: np.hstack([search.ring(ends), rays.integrals(fields, ends)]), start)
+    body = search.fitted(fields, np.pad(ring, (0, fields.shape[1])))
     slowness = fields @ body[3:]
-    models: list[Field] = [
+    models = [
         lambda sensor: np.zeros(len(rays.nodes)),
         lambda sensor: search.ring(sensor) @ ring,
-        lambda sensor: search.ring(sensor) @ body[:3] + rays.integrals(slowness, sensor),
+        lambda sensor: search.ring(sensor) @ body[:3] + rays.integrals(sensor) @ slowness,
     ]
-    judges = _Views(view, search.judges, (_WAVES * 2 / 3, 3 * _WAVES), rays)
+    judges = _Views(view, search.judges, _BANDS[-1], rays)
     pictures = [judges.picture(np.array([*map(model, judges.sensors)])) for model in models]
     scores, chance = np.array([judges.weighed(each)[0] for each in pictures]), len(search.judges) ** -0.5
     # Delays can also make a few discs agree, with each other or with their echoes, but that sharpens nothing.
     peaks = np.array([np.sum(abs(picture) ** 4) / np.sum(abs(picture) ** 2) ** 2 for picture in pictures])
     gains = (scores[:, None] - scores) / (_LEAST_GAIN * (scores + chance))
     beats = (gains > 1) & (peaks[:, None] > peaks * (1 + chance / 2))
-    # A body must not take the credit for an ovalness that was too slight to be kept by itself.
+    # A body must not take the credit for an ovalness that was too slight to be kept: half must be its own.
     kept = int(beats[1, 0])
     kept = view.sinogram.comm.bcast(2 if beats[2, kept] and gains[2, 1] > 0.5 else kept)
     agreement = dict(zip(("one_speed", "ring", "body"), scores.round(3).tolist(), strict=True))
     if not kept:
-        return Medium(agreement)
+        return Medium(agreement, {})
     water, *shape = (ring, body)[kept - 1][:3]
     speeds = view.speed / (1 + _USUAL["water"] * water + np.append(0, slowness))
     oval = complex(*shape) * _USUAL["oval"] * view.distance
     numbers = {"water_speed": speeds[0], "ovalness": abs(oval), "widest_at": np.angle(oval, deg=True) / 2}
     image = Image(rays.axes, speeds[1:].reshape(len(rays.axes[0]), -1)) if kept == 2 else None
     if image:
-        tissue = speeds[1:][fields[:, 0] > _USUAL["body"] / 2].mean()
-        numbers |= {"tissue_speed": tissue, "uncertainty": np.polyval(_DOUBT, abs(tissue / speeds[0] - 1))}
+        numbers["tissue_speed"] = speeds[1:][fields[:, 0] > _USUAL["body"] / 2].mean()
+    numbers["uncertainty"] = np.polyval(_DOUBT, abs(numbers.get("tissue_speed", speeds[0]) / speeds[0] - 1))
+    numbers["beyond_water"] = beyond_water(speeds[0])
     numbers = {name: float(f"{value:.{4 if 'speed' in name else 2}g}") for name, value in numbers.items()}
-    return Medium(agreement, rays.delays(view.sinogram, view.speed, models[kept]), numbers, image)
+    return Medium(agreement, numbers, rays.delays(view.sinogram.sensors, view.speed, models[kept]), image)

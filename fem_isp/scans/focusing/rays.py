@@ -8,8 +8,6 @@ from scipy.sparse import csr_array
 from fem_isp.geometry.box import bounding_box, union
 from fem_isp.geometry.distance_sums import Delays
 from fem_isp.geometry.image import grid_points
-from fem_isp.runtime.parallel import any_size
-from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.preparation import overscanned
 
 # A table of delays has about this many nodes. Over a mouse they are 1 mm apart, which is less than a ray's
@@ -32,8 +30,8 @@ class Rays:
         self.shape = [axis.size for axis in even_axes(region, _NODES)]
         self.nodes, self.points = grid_points(even_axes(region, _NODES)), grid_points(self.axes)
 
-    def integrals(self, values: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Of ``values`` at the points, along the way from each node to its end, as far as the grid goes."""
+    def integrals(self, ends: np.ndarray) -> csr_array:
+        """A matrix that integrates values at the points from each node to its end, or to the grid's edge."""
         ways, size, reach = (ends - self.nodes).T, self.axes[0].size, np.ones(len(self.nodes))
         for start, way, axis in zip(self.nodes.T, ways, self.axes, strict=True):
             room = np.where(way > 0, axis[-1] - start, start - axis[0])
@@ -42,20 +40,19 @@ class Rays:
         for start, way, axis in zip(self.nodes.T, ways * reach, self.axes, strict=True):
             place = ((start - axis[0])[:, None] + np.outer(way, along)) / (axis[1] - axis[0])
             cells = size * cells + (place + 0.5).astype(np.int32)
-        steps = np.repeat(reach * np.hypot.reduce(ways.copy()) / along.size, along.size).astype(values.dtype)
+        steps = np.repeat(reach * np.hypot.reduce(ways.copy()) / along.size, along.size).astype(np.float32)
         rows = np.arange(0, cells.size + 1, along.size, dtype=np.int32)
-        return csr_array((steps, cells.ravel(), rows), (len(cells), len(values))) @ values
+        return csr_array((steps, cells.ravel(), rows), (len(cells), len(self.points)))
 
-    def delays(self, sinogram: Sinogram, speed: float, detours: Field) -> Delays:
-        """The table of the ``detours`` from the nodes to each sensor's position. Collective."""
-        mine = np.array_split(sinogram.sensors, sinogram.comm.size)[sinogram.comm.rank]
-        parts = any_size(sinogram.comm).allgather([detours(sensor).astype(np.float32) for sensor in mine])
-        return Delays(speed, self.region, np.reshape([row for p in parts for row in p], (-1, *self.shape)))
+    def delays(self, sensors: np.ndarray, speed: float, detours: Field) -> Delays:
+        """The table of the ``detours`` from the nodes to each sensor's position."""
+        table = np.array([*map(detours, sensors)], np.float32)
+        return Delays(speed, self.region, table.reshape(-1, *self.shape))
 
 
-def through_map(sinogram: Sinogram, region: np.ndarray, speed: float, speed_at: Field) -> Delays:
+def through_map(sensors: np.ndarray, region: np.ndarray, speed: float, speed_at: Field) -> Delays:
     """The delays of a known medium, beside a uniform one of this ``speed``. Collective."""
-    region = overscanned(region, sinogram.sensors)
-    rays = Rays(region, union(region, bounding_box(sinogram.sensors)), 400)
-    excess = speed / speed_at(rays.points) - 1
-    return rays.delays(sinogram, speed, lambda sensor: rays.integrals(excess, sensor))
+    region = overscanned(region, sensors)
+    rays = Rays(region, union(region, bounding_box(sensors)), fineness=400)
+    excess = (speed / speed_at(rays.points) - 1).astype(np.float32)
+    return rays.delays(sensors, speed, lambda sensor: rays.integrals(sensor) @ excess)

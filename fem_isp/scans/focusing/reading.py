@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_isp.geometry.boundary import is_flat, is_shallow
 from fem_isp.geometry.box import bounding_box, clipped, longest_side, union, widened
+from fem_isp.geometry.distance_sums import distance_range
 from fem_isp.refinement.region import faced_box
 from fem_isp.scans.backprojection import Sinogram
 from fem_isp.scans.focusing.focus import SIGNIFICANT, SPEED_RANGE, Focus, measure_focus, with_resolution
@@ -54,7 +55,7 @@ class Reading:
 
     def spectra(self, speed: float, region: np.ndarray | None = None) -> Spectra:
         sinogram = self.sinogram
-        arrivals = () if region is None else np.array(sinogram.distances(region)) / speed
+        arrivals = () if region is None else np.array(distance_range(sinogram.sensors, region)) / speed
         return Spectra.of(sinogram.traces, sinogram.t, *arrivals).before(self.band)
 
     def view(self, region: np.ndarray, speed: float) -> View:
@@ -65,8 +66,7 @@ class Reading:
 
     @property
     def distance(self) -> float:
-        """From the middle of what the sensors face to a typical one of them."""
-        return float(np.linalg.norm(self.sinogram.sensors - self.faced.mean(axis=1), axis=1).mean())
+        return self.sinogram.distance(self.faced)
 
     @property
     def _middle(self) -> np.ndarray:

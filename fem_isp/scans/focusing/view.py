@@ -70,8 +70,7 @@ class View:
 
     @property
     def distance(self) -> float:
-        """The mean distance from the middle of the region to the sensors."""
-        return float(np.linalg.norm(self.sinogram.sensors - self.region.mean(axis=1), axis=1).mean())
+        return self.sinogram.distance(self.region)
 
     @cached_property
     def whitened(self) -> Signals:
@@ -83,9 +82,7 @@ class View:
 
         return self.sinogram.analytic(unturned, (min(lowest or self.band[0], highest / 4), highest))
 
-    def picture(
-        self, speed: float, signals: Signals | None = None, chosen: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The complex backprojection, scaled to a peak of one. By default it sums all whitened traces."""
-        picture = self.sinogram.summed(signals or self.whitened, self.axes, speed, chosen)
+    def picture(self, speed: float, signals: Signals | None = None) -> np.ndarray:
+        """The complex backprojection, scaled to a peak of one. By default it sums the whitened traces."""
+        picture = self.sinogram.summed(signals or self.whitened, self.axes, speed)
         return (picture / (np.abs(picture).max() or 1.0)).astype(np.complex64)
