@@ -13,7 +13,6 @@ import numpy as np
 from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.misfits import BLURRED_REPLAY, NOISY_REPLAY, Replay, equation_misfit
 from fem_isp.contraction.planning import tuning
-from fem_isp.contraction.planning.data import leading_part
 from fem_isp.contraction.stage import Contracted
 from fem_isp.diagnosis.causes import Refit
 from fem_isp.diagnosis.finding import MESH_ERROR, Finding, is_above, is_far_above
@@ -121,7 +120,7 @@ def _is_blurred(contracted: Contracted) -> bool:
     # A larger λ lets go of late samples sooner, by design. Missing those is no sign of a coarse mesh.
     steepness = np.clip(contracted.system.problem.weights.strength, tuning.STRENGTH, tuning.START_BOUNDS[0])
     relative = partial(data.relative, steepness=steepness / tuning.STRENGTH)
-    leading = leading_part(data.traces)
+    leading = tuning.leading_part(data.traces)
     in_f, in_g = (relative(part, k) for k, part in enumerate(contracted.fitted - data.traces))
     return (
         (is_coarse and plan.needed > tuning.CELLS[plan.layout.dimension][0])

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from fem_isp.geometry.box import bounding_box, longest_side, signed_distance_to
 from fem_isp.geometry.outline.curve import OPEN_SHARE, Curve
@@ -18,6 +19,7 @@ _ON_BOUNDARY = 1e-10  # A point within this fraction of the array's half-width l
 _INWARD_SHARE = 0.1  # At most this fraction of given normals may seem inward, as where sensors are sparse.
 _SHALLOW = 0.7  # The length of the mean unit normal on an arc of 160°. A shallow array's is longer.
 _FLAT = 0.9995  # The length of the mean unit normal on an arc of 6°. A flat array's is longer.
+GAP_SPACINGS = 5  #: A gap is wider than this many of the sensors' spacings, or they are merely sparse there.
 ON_SHAPE = 0.01  #: Sensors stand on a box or a sphere if all are within this fraction of its width from it.
 
 #: A boundary through sites: the distinct positions of the sensors, centred and scaled.
@@ -61,6 +63,11 @@ class Boundary:
             return False
         dead = self._shape.largest_dead_share(np.bincount(self._site_of, mask) > 0)
         return bool(dead <= (OPEN_SHARE + 1e-6) * self._shape.shares.sum())
+
+    def has_gap(self, live: np.ndarray) -> bool:
+        """Whether the sensors that are not ``live`` leave a gap, as against a few lone holes."""
+        to_live = KDTree(self.points[live]).query(self.points)[0].max()
+        return bool(2 * to_live > GAP_SPACINGS * self.spacing * (self.points.shape[1] > 1))
 
 
 def infer_boundary(sensors: ArrayLike, normals: ArrayLike | None = None) -> Boundary:

@@ -210,6 +210,8 @@ def contraction_for(
         survey.wave,
         job.contraction,
         draws=job.draws,
+        is_partial=survey.is_partial,
+        needs_echoes=survey.needs_echoes,
         can_march=survey.can_march and not job.brief.instrument and not is_own_problem(survey, job),
         is_start=is_start or (enclosure is not None and job.may_refine),
         free_memory=free_memory,

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fem_isp.geometry.boundary import GAP_SPACINGS
 from fem_isp.geometry.box import longest_side
 from fem_isp.geometry.enclosure import Enclosure, enclose
 from fem_isp.planning.job import Job
@@ -14,8 +15,6 @@ from fem_isp.refinement.settings import Refinement
 
 # Under a nonlinear F, an array that nearly closes is open if a gap is this share of its width: 23° of a ring.
 _WIDE_GAP = 0.2
-# A gap is wider than this many of the sensors' spacings, since sparse sensors are no reason to call it one.
-_SPACINGS = 5
 
 
 def assumed_enclosure(survey: Survey, job: Job) -> Enclosure | None:
@@ -34,6 +33,6 @@ def assumed_enclosure(survey: Survey, job: Job) -> Enclosure | None:
     faced = source_region(replace(recording, field_of_view=None), boundary, Refinement())
     enclosure = enclose(boundary, survey.live, faced, given)
     is_wide = enclosure.gap > np.maximum(
-        _WIDE_GAP * longest_side(enclosure.box), _SPACINGS * boundary.spacing
+        _WIDE_GAP * longest_side(enclosure.box), GAP_SPACINGS * boundary.spacing
     )
     return enclosure if is_wide or not surrounds else None

@@ -16,15 +16,13 @@ from fem_isp.geometry.box import bounding_box, longest_side
 from fem_isp.planning import checks
 from fem_isp.planning.job import Job
 from fem_isp.runtime.errors import InputError
-from fem_isp.traces.filters import bandpass
 from fem_isp.traces.neighbours import Neighbours
-from fem_isp.traces.noise import Noise, bandwidth, bridged, recording_noise, rms
+from fem_isp.traces.noise import Noise, recorded, recording_noise, rms
 from fem_isp.traces.recording import Recording
+from fem_isp.traces.walls import keeps_energy_in, silent_stretches
 
 # The sensors hear a wave if its size, beyond twice the noise, is this share of what they hear soon after.
 _LOUD = 0.15
-# Energy leaves at the rate −f_t g. f_t and g correlate by nearly 1 in free space, and below this at a wall.
-_LEAST_FLUX = 0.3
 # Sensors are sorted by their positions, rounded to this many steps across so that the units cannot matter.
 # It is not whole, or regular layouts would sit on the ties. Stored checkpoints depend on the order.
 _SORTING_STEPS = 9973.1
@@ -39,7 +37,7 @@ class TraceFacts:
         recording: From t = 0 on, with its sensors in ``order``. So seeded draws fall on the same sensors,
             whatever order they came in.
         noise: In f, and in g if that was recorded.
-        has_walls: Whether f and g show that no energy leaves, as where either is held to zero.
+        has_walls: Whether f and g show that the boundary reflects, or a stretch of it.
     """
 
     given: Recording
@@ -50,14 +48,24 @@ class TraceFacts:
     has_walls: bool
 
     @property
+    def present(self) -> np.ndarray:
+        """Which sensors have f, and which have g if that was recorded, as (1 or 2, sensors)."""
+        return np.isfinite([*recorded(self.recording).values()]).any(axis=2)
+
+    @property
     def live(self) -> np.ndarray:
-        """Which of the sensors work."""
-        return np.isfinite(self.recording.pressure).any(axis=1)
+        """Which of the sensors work. On a wall, either of f and g says how it reflects."""
+        return self.present.any(axis=0) if self.has_walls else self.present[0]
 
     @property
     def surrounds(self) -> bool:
         """Whether the working sensors close round a domain."""
         return self.boundary.covered_by(self.live)
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether a stretch of the sensors lacks f, or lacks a g that others have."""
+        return self.boundary.has_gap(self.present.all(axis=0))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -95,6 +103,11 @@ class Survey(TraceFacts):
         return not (self.reaches_boundary or self.has_walls)
 
     @property
+    def needs_echoes(self) -> bool:
+        """Whether some waves are heard only after a stretch that has just one of f and g has reflected them."""
+        return self.is_partial and self.surrounds and not self.is_free_space
+
+    @property
     def can_march(self) -> bool:
         """Whether a march in free space could give these traces."""
         return self.is_free_space and self.knows_velocity and is_local(self.wave, self.recording.dimension)
@@ -128,7 +141,8 @@ def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFac
         normal_derivative=in_order(given.normal_derivative, fired),
     )
     boundary = earlier.boundary if earlier else infer_boundary(recording.sensors, recording.normals)
-    noise, has_walls = recording_noise(recording), _has_walls(recording)
+    is_wall = silent_stretches(recording)[0]
+    noise, has_walls = recording_noise(recording, is_wall), bool(is_wall.any()) or keeps_energy_in(recording)
     return TraceFacts(
         given=given, recording=recording, order=order, boundary=boundary, noise=noise, has_walls=has_walls
     )
@@ -166,18 +180,6 @@ def _finest_wavelength(facts: TraceFacts, wave: WaveEquation, job: Job) -> float
     return (
         float(wavelengths[nepers(wave, box, wavelengths, job.comm) > -np.log(level)].max(initial=0)) or None
     )
-
-
-def _has_walls(recording: Recording) -> bool:
-    if recording.normal_derivative is None:
-        return False
-    t = recording.t
-    f, g = (bridged(part, t, t) for part in (recording.pressure, recording.normal_derivative))
-    if not (f.any() and g.any()):
-        return bool(f.any() or g.any())
-    band = (0, max(bandwidth(part, t, 1e-2) for part in (f, g)))
-    rate, g = np.gradient(bandpass(f, t, band), t, axis=1), bandpass(g, t, band)
-    return bool(abs(np.mean(rate * g)) < _LEAST_FLUX * rms(rate) * rms(g))
 
 
 def _order(recording: Recording) -> np.ndarray:

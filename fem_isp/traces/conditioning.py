@@ -13,6 +13,7 @@ from fem_isp.traces.filters import bandpass
 from fem_isp.traces.noise import bridged, recorded
 from fem_isp.traces.padding import padded_channels, padded_samples
 from fem_isp.traces.recording import Recording, checked_band
+from fem_isp.traces.walls import silent_stretches
 
 
 def condition(
@@ -72,16 +73,18 @@ def condition(
 
 
 def screen(recording: Recording) -> Recording:
-    """Mark dead channels as missing: those without a sample, and those that are stuck, padded or deaf."""
-    empty, stuck = np.isnan(recording.pressure).all(axis=1), padded_channels(recording)
-    if faults.is_array(recording):
-        stuck[faults.deaf(recording)] = True
-    dead, derivative = empty | stuck, recording.normal_derivative
-    if not stuck.any() and (derivative is None or np.isnan(derivative[dead]).all()):
+    """Mark channels that are stuck, padded or deaf as missing, in f and in g separately."""
+    parts, changes = recorded(recording), {}
+    for (name, traces), is_wall, is_filler in zip(parts.items(), *silent_stretches(recording), strict=True):
+        stuck = is_filler | padded_channels(recording, np.where(is_wall[:, None], np.nan, traces))
+        if faults.is_array(recording):
+            stuck[faults.deaf(recording)] = True
+        if stuck.any():
+            changes[name] = np.where(stuck[:, None], np.nan, traces)
+    if not changes:
         return recording
-    changes = {name: np.where(dead[:, None], np.nan, traces) for name, traces in recorded(recording).items()}
-    listed = faults.listed(np.flatnonzero(dead).tolist())
-    return _noted(recording, f"dead channels are left out {listed}", **changes)
+    dead = np.flatnonzero(np.isnan([*changes.values()]).all(axis=2).any(axis=0)).tolist()
+    return _noted(recording, f"dead channels are left out {faults.listed(dead)}", **changes)
 
 
 def _noted(recording: Recording, note: str, *settled: str, **changes: Any) -> Recording:

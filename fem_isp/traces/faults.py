@@ -188,11 +188,15 @@ def _excess_noise(traces: np.ndarray) -> np.ndarray:
 
 
 def faults(recording: Recording) -> dict[str, Any]:
-    """The ``dead_channels`` by index, and the count of ``missing_samples`` in the others after the mute."""
+    """The ``dead_channels`` by index, and the count of ``missing_samples`` in the others after the mute.
+
+    A channel is dead if it has no f, unless it stands on a hard wall, whose g = 0 holds without a sensor.
+    """
     missing = np.isnan(recording.pressure)
     dead = missing.all(axis=1)
     if recording.normal_derivative is not None:
         missing = missing | np.isnan(recording.normal_derivative)
+        dead &= spans_of(recording.normal_derivative) != 0
     first_unmuted = np.argmin(missing.all(axis=0))
     count = int(missing[~dead, first_unmuted:].sum())
     return {"dead_channels": np.flatnonzero(dead).tolist(), "missing_samples": count}

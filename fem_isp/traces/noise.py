@@ -94,9 +94,11 @@ def evenly_sampled(recording: Recording, since: float = -np.inf) -> tuple[np.nda
     return live, t, bridged(recording.pressure[live], recording.t, t)
 
 
-def recording_noise(recording: Recording) -> tuple[Noise, ...]:
-    """The noise in f, then in g if that was recorded."""
-    return tuple(estimate_noise(part, recording.t) for part in recorded(recording).values())
+def recording_noise(recording: Recording, is_wall: np.ndarray | None = None) -> tuple[Noise, ...]:
+    """The noise in f, then in g if that was recorded. A wall's zeros, masked as (part, sensor), show none."""
+    parts = list(recorded(recording).values())
+    kept = parts if is_wall is None else [part[~each] for part, each in zip(parts, is_wall, strict=True)]
+    return tuple(estimate_noise(part, recording.t) for part in kept)
 
 
 def bandwidth(traces: np.ndarray, t: np.ndarray, neglected: float = _NEGLECTED_ENERGY) -> float:

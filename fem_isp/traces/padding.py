@@ -79,44 +79,44 @@ def _padded_start(traces: np.ndarray, may_be: np.ndarray | bool) -> np.ndarray:
     return runs & (is_candidate & is_long & is_sure)[:, None]
 
 
-def padded_channels(recording: Recording) -> np.ndarray:
-    """Mask the channels that are constant although they should have moved, and tapered ones beside them."""
-    traces, sensors = recording.pressure, recording.sensors
-    spans = spans_of(traces)
+def padded_channels(recording: Recording, traces: np.ndarray) -> np.ndarray:
+    """Of its f or g, mask the channels that should not be constant, and tapered ones beside them."""
+    sensors, spans = recording.sensors, spans_of(traces)
     constant, moving = spans == 0, spans > 0
     if not constant.any() or not moving.any():
         return np.zeros_like(constant)
-    # Each sensor and its nearest neighbours. In 1D it is alone, since the two ends are far apart.
-    near = KDTree(sensors).query(sensors, range(1, min(2 * recording.dimension, len(sensors) + 1)))[1]
-
-    def groups(members: np.ndarray) -> np.ndarray:
-        starts, columns = np.nonzero(members[:, None] & members[near])
-        return components(starts, near[starts, columns], len(sensors))
-
-    group = groups(constant)
-    in_stretch = constant & (np.bincount(group)[group] >= _SHORTEST_STRETCH)
-    if (derivative := recording.normal_derivative) is not None:
-        # On a wall where u = 0, its normal derivative holds the data.
-        is_heard = spans_of(derivative) > 0
-        constant &= ~(is_heard & (in_stretch | (recording.dimension == 1)))
     if _is_noisy(traces[moving], recording.t):
         # Among noisy channels a constant one is dead, since a working one would show noise too.
         sizes = np.ma.median(np.ma.masked_invalid(np.abs(np.diff(traces, 2))), axis=1).filled(np.nan)
         dead, share = constant, _FADED_NOISE
     else:
-        dead = constant & np.isin(group, group[constant & _passed_by_the_wave(recording, spans)])
+        group = _groups(sensors, constant)
+        dead = constant & np.isin(group, group[constant & _passed_by_the_wave(recording, traces)])
         sizes, share = spans, _FADED_RANGE
-    group = groups(dead | (moving & (sizes < share * np.nanmedian(sizes[moving]))))
-    return dead | np.isin(group, group[dead & in_stretch])
+    group = _groups(sensors, dead | (moving & (sizes < share * np.nanmedian(sizes[moving]))))
+    return dead | np.isin(group, group[dead & in_stretches(sensors, constant)])
+
+
+def in_stretches(sensors: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Those of the ``members`` that make up a part of the array, and are no lone faults."""
+    group = _groups(sensors, members)
+    return members & (np.bincount(group)[group] >= _SHORTEST_STRETCH)
+
+
+def _groups(sensors: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """A label for each sensor, which neighbouring ``members`` share. In 1D none are neighbours."""
+    near = KDTree(sensors).query(sensors, range(1, min(2 * sensors.shape[1], len(sensors) + 1)))[1]
+    starts, columns = np.nonzero(members[:, None] & members[near])
+    return components(starts, near[starts, columns], len(sensors))
 
 
 def _is_noisy(traces: np.ndarray, t: np.ndarray) -> bool:
     return bool(estimate_noise(traces, t).additive > _MIN_NOISE * np.median(spans_of(traces)))
 
 
-def _passed_by_the_wave(recording: Recording, spans: np.ndarray) -> np.ndarray:
+def _passed_by_the_wave(recording: Recording, traces: np.ndarray) -> np.ndarray:
     """The channels whose neighbours heard the wave in time for it to have reached them too."""
-    sensors, t, traces = recording.sensors, recording.t, recording.pressure
+    sensors, t, spans = recording.sensors, recording.t, spans_of(traces)
     first = traces[np.arange(len(traces)), np.argmin(np.isnan(traces), axis=1)]
     loud = np.abs(traces - first[:, None]) > _ARRIVAL_LEVEL * np.percentile(spans[spans > 0], 90)
     heard = np.flatnonzero(loud.any(axis=1))

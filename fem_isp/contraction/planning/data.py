@@ -14,6 +14,7 @@ from fem_isp.marching.exterior import Exterior
 from fem_isp.traces.noise import Noise, estimate_noise, recorded, rms
 from fem_isp.traces.recording import Recording
 from fem_isp.traces.smoothing import smoothed
+from fem_isp.traces.walls import SILENT_RATIO
 
 logger = logging.getLogger(__name__)
 
@@ -23,20 +24,12 @@ _EXTERIOR_SPACING = {1: 1 / 400, 2: 1 / 80, 3: 1 / 24}
 _FINEST_IN_3D = 0.5
 # The least exterior spacing, in sensor spacings. A finer grid would resolve the corners of their polygon.
 _FINEST_EXTERIOR = 1 / 8
-# f or g holds only noise if its rms is below this fraction of the other's. In a wave, f / g is
-# 1 / wavenumber, and no mesh carries a wavenumber of 1000.
-_SILENT_RATIO = 1e-3
 
 
 def scaled_traces(recording: Recording, layout: UnitDomain) -> np.ndarray:
     """The pressure f, and its normal derivative g if that was recorded, on the unit domain."""
     parts = [part[:, layout.window] for part in recorded(recording).values()]
     return np.array([parts[0], *(layout.scaling.length * g for g in parts[1:])])
-
-
-def leading_part(traces: np.ndarray) -> int:
-    """Which part holds the signal: 0 for f, or 1 for g if f is silent, as on a soft wall."""
-    return int(len(traces) == 2 and rms(traces[0]) < _SILENT_RATIO * rms(traces[1]))
 
 
 class Data:
@@ -54,11 +47,11 @@ class Data:
     ) -> None:
         self._layout, self._cells, self._needed, t = layout, cells, needed, layout.times
         self._recorded = traces = scaled_traces(recording, layout)
-        self.has_derivative, self.fading = len(traces) == 2, tuning.fading(t / layout.slowness)
-        leading = leading_part(traces)
+        self.has_derivative, self.fading = len(traces) == 2, tuning.fading(t / layout.slowness / layout.stretch)
+        leading, area = tuning.leading_part(traces), layout.shares.sum()
         noise = [noise[0], *(replace(n, additive=layout.scaling.length * n.additive) for n in noise[1:])]
         self._std = np.array([each.std(part, t) for each, part in zip(noise, traces, strict=True)])
-        self.level = tuning.noise_level(traces, self._std, t, layout.shares.sum(), layout.dimension, leading)
+        self.level = tuning.noise_level(traces, self._std, t, area, layout.dimension, layout.stretch)
         if layout.wave.loss is not None:
             shortest = tuning.CELLS_PER_WAVELENGTH * 2 * layout.scaling.length / cells
             self.level = self.level._replace(nepers=nepers(layout.wave, layout.box, shortest, layout.comm))
@@ -87,7 +80,7 @@ class Data:
         Both are weighted in time, by the paper's weight to the power ``steepness``.
         """
         sizes = [rms(each * self.fading**steepness) for each in self.traces]
-        size = sizes[part] if sizes[part] > _SILENT_RATIO * max(sizes) else max(sizes)
+        size = sizes[part] if sizes[part] > SILENT_RATIO * max(sizes) else max(sizes)
         return rms(values * self.fading**steepness) / max(size, 1e-300)
 
     def denoised(self, traces: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.iteration import MOST_ITERATIONS
 from fem_isp.contraction.linear.cost import assembly_seconds
 from fem_isp.contraction.planning import theorem, tuning
-from fem_isp.contraction.planning.data import Data, leading_part, scaled_traces
+from fem_isp.contraction.planning.data import Data, scaled_traces
 from fem_isp.contraction.planning.solvers import LinearSolvers
 from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.contraction.settings import Contraction
@@ -89,6 +89,7 @@ class ContractionPlan:
         from_noise = f"from the noise, {self.data.level.pressure:.2g} of the signal"
         is_first = weights == self.attempts[0].weights
         first = "the paper's value" + ", raised for F or an open array" * (weights.strength > tuning.STRENGTH)
+        first = "lowered, so that the echoes from walls count" if self.layout.stretch > 1 else first
         mesh = "coarse, since the fit adds the detail" if self.hands_on else "from the data's bandwidth"
         is_lossy = self.layout.wave.loss is not None
         choices = {
@@ -135,6 +136,8 @@ def plan_contraction(
     settings: Contraction,
     *,
     draws: int,
+    is_partial: bool,
+    needs_echoes: bool,
     can_march: bool,
     is_start: bool,
     free_memory: float,
@@ -144,15 +147,17 @@ def plan_contraction(
 
     Args:
         draws: Those of noise for error bars, which the one matrix will serve too.
+        is_partial: Whether a part of the boundary lacks f or g.
+        needs_echoes: Whether waves that meet that part are heard only as they come back from it.
         can_march: Whether a march in free space could give the traces, and so judge an iterate.
         is_start: Whether a fit follows that needs only a rough start.
         free_memory: In bytes, on all ranks together.
     """
     if settings.assembly == "space-time" and recording.dimension == 3:
         raise InputError("DOLFINx has no 4D cell, so a 3D problem needs the separated assembly")
-    layout = UnitDomain(boundary, recording.t, wave, settings, comm)
+    layout = UnitDomain(boundary, recording.t, wave, settings, comm, tuning.MIRRORED if needs_echoes else 1.0)
     recordings = (1 + draws) * (tuning.OPEN_ITERATIONS if layout.enclosure else 1)
-    signal = (traces := scaled_traces(recording, layout))[leading_part(traces)]
+    signal = (traces := scaled_traces(recording, layout))[tuning.leading_part(traces)]
     needed = tuning.cells_needed(signal, layout.times, layout.slowness, layout.dimension)
     shape = theorem.weight_shape(layout, settings) if settings.theorem else layout.weight_shape()
 
@@ -200,7 +205,7 @@ def plan_contraction(
         data=data,
         cells=cells,
         needed=needed,
-        hypotheses=theorem.hypotheses(layout, shape, settings, data.relative_noise),
+        hypotheses=theorem.hypotheses(layout, shape, settings, data.relative_noise, is_partial=is_partial),
         solvers=solvers,
         attempts=tuple(attempts),
         is_impatient=is_costly and not hands_on,

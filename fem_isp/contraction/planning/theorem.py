@@ -43,13 +43,13 @@ _UNCHECKED = (
 )
 
 
-def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, noise: float) -> dict[str, Any]:
+def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, noise: float, *, is_partial: bool = False) -> dict[str, Any]:
     """Which hypotheses hold, for the report. With ``theorem``, a run that could meet more is refused.
 
     ``noise`` is relative to the signal. Hypotheses on the weight are None if it is the user's own.
     Collective.
     """
-    x0 = np.array(shape.x0)
+    x0, is_partial = np.array(shape.x0), is_partial or layout.enclosure is not None
     distance, sensors = _distance(layout, x0), layout.scaling.to_unit(layout.boundary.points)
     # δ < exp(−λP²/γ) for some γ in (0, 1), where P is the greatest |x − x₀|.
     bound = float(np.exp(-shape.strength * np.sum((sensors - x0) ** 2, axis=1).max()))
@@ -64,7 +64,7 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
     found = {
         **{name: None if settings.weight else value for name, value in on_weight.items()},
         "noise": noise,
-        "data_on_whole_boundary": layout.enclosure is None,
+        "data_on_whole_boundary": not is_partial,
         "bounded_derivatives_of_F": _has_bounded_slopes(layout),
         "c_at_least_one": True,
         "note_on_c": "c >= 1 holds by our scaling, which gives the fastest sound speed 1",
@@ -75,7 +75,7 @@ def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, no
         + ["a weight, regulariser or terms of your own"] * has_hooks(settings)
         + ["the theorem does not cover Westervelt's term or a loss"] * is_acoustic(layout.wave),
         "unchecked": _UNCHECKED,
-        **({"note_on_data": "the theorem does not cover partial data"} if layout.enclosure else {}),
+        **({"note_on_data": "the theorem does not cover partial data"} if is_partial else {}),
     }
     if settings.theorem and (broken := [why for name, why in _BROKEN.items() if found[name] is False]):
         raise InputError(f"the `theorem` cannot apply: {'; '.join(broken)}")

@@ -9,12 +9,16 @@ from fem_isp.contraction.settings import Contraction
 from fem_isp.contraction.terms.weights import Weights, WeightShape
 from fem_isp.traces.noise import bandwidth, rms
 from fem_isp.traces.smoothing import DEGREE, leverage, smoothed
+from fem_isp.traces.walls import SILENT_RATIO
 
 STRENGTH = 2.1  #: The paper's λ, the strength of the Carleman weight.
 ETA = 0.5  #: The paper's η, the rate at which the Carleman weight decays in time.
 #: The length of record used, in units of the time from the centre to a side. By then every wave has
 #: reached the boundary, and the Carleman weight has fallen by 10⁴ and more.
 DURATION = 2.5
+#: Where a part of a wall is not heard, waves reach the sensors by its echo, as if from the domain's mirror
+#: image. The weight and the record are then those of a domain this many times as wide.
+MIRRORED = 2.0
 LAMBDA_GROWTH = 1.6  #: The factor that raises λ if the iteration fails. It is small, as λ costs accuracy.
 RETRIES = 4  #: The most times that λ is raised.
 COSTLY_UNKNOWNS = 400_000  #: Beyond this many unknowns a run takes minutes, so slow convergence raises λ too.
@@ -88,17 +92,22 @@ def fading(t: np.ndarray) -> np.ndarray:
     return np.exp(-STRENGTH * ETA * t**2)
 
 
+def leading_part(traces: np.ndarray) -> int:
+    """Which part holds the signal: 0 for f, or 1 for g if f is silent, as on a soft wall."""
+    return int(len(traces) == 2 and rms(traces[0]) < SILENT_RATIO * rms(traces[1]))
+
+
 def noise_level(
-    traces: np.ndarray, std: np.ndarray, t: np.ndarray, area: float, dimension: int, leading: int
+    traces: np.ndarray, std: np.ndarray, t: np.ndarray, area: float, dimension: int, stretch: float
 ) -> NoiseLevel:
     """The noise level of the recorded (f, g), given their noise's ``std``, on a boundary of this area.
 
-    ``leading`` is the index of the part that holds the signal: 0 for f, or 1 for g.
+    The weight in time fades ``stretch`` times as slowly as the paper's.
     """
-    weight = fading(t)
+    weight, leading = fading(t / stretch), leading_part(traces)
     noises = [rms(part * weight) for part in std]
     # Count the samples on a patch of the boundary, since more of them average more of the noise away.
-    samples = np.isfinite(traces[0]).sum() / (area * np.ptp(t)) * _PATCH_SIDE**dimension
+    samples = np.isfinite(traces[leading]).sum() / (area * np.ptp(t)) * _PATCH_SIDE**dimension
     level = noises[leading] / max(rms(traces[leading] * weight), 1e-300) * np.sqrt(_PATCH_SAMPLES / samples)
     if len(traces) == 1:
         # A g that is computed repeats f's noise, and so adds little.

@@ -40,15 +40,16 @@ class UnitDomain:
         box: That of the domain, in the user's units.
         inside: Points spread over the domain, in the user's units.
         slowness: The mean of 1 / speed on the unit domain.
+        stretch: How many times as wide the domain is to the weight and the record, if echoes must serve.
         window: The samples that are used.
         times: Their times on the unit domain.
     """
 
     def __init__(
-        self, boundary: Boundary, t: np.ndarray, wave: WaveEquation, settings: Contraction, comm: MPI.Comm
+        self, boundary: Boundary, t: np.ndarray, wave: WaveEquation, settings: Contraction, comm: MPI.Comm, stretch: float = 1.0
     ) -> None:
         self.boundary, self.wave, self._settings, self.comm = boundary, wave, settings, comm
-        self.dimension = boundary.points.shape[1]
+        self.dimension, self.stretch = boundary.points.shape[1], stretch
         self.enclosure = enclosure = boundary if isinstance(boundary, Enclosure) else None
         self.box = enclosure.box if enclosure else bounding_box(boundary.points)
         self._margin = tuning.MARGIN * longest_side(self.box) / 2 if enclosure else 0.0
@@ -60,7 +61,7 @@ class UnitDomain:
         self._half = np.abs(scaling.to_unit(self.box.T)).max(axis=0) + self._margin / scaling.length
         self.slowness = float(np.sqrt(scaling.coefficient_to_unit(c)).mean())
 
-        longest = tuning.DURATION * self.slowness * scaling.duration
+        longest = tuning.DURATION * stretch * self.slowness * scaling.duration
         self.window = (t >= 0) & (t <= (settings.duration or longest) * (1 + 1e-9))
         self.times = t[self.window] / scaling.duration
         if self.times.size < 4:
@@ -95,7 +96,7 @@ class UnitDomain:
     def weight_shape(self) -> WeightShape:
         """The user's λ, η and x₀ where given; else the paper's λ and η, about the centre."""
         strength, eta = self._settings.lambda_, self._settings.eta
-        default = tuning.OPEN_STRENGTH if self.enclosure else tuning.STRENGTH
+        default = tuning.OPEN_STRENGTH if self.enclosure else round(tuning.STRENGTH / self.stretch**2, 1)
         return WeightShape(
             default if strength is None else strength,
             float(f"{tuning.ETA / self.slowness**2:.2g}") if eta is None else eta,

@@ -1,0 +1,44 @@
+"""Sensors on a wall that reflects: a soft one holds f to zero, and a hard one g."""
+
+import numpy as np
+
+from fem_isp.traces.filters import bandpass
+from fem_isp.traces.noise import bandwidth, bridged, recorded, rms, spans_of
+from fem_isp.traces.padding import in_stretches
+from fem_isp.traces.recording import Recording
+
+#: f or g is silent if it is below this fraction of the other, on the unit domain. In a wave, f / g is
+#: 1 / wavenumber, and no mesh carries a wavenumber of 1000.
+SILENT_RATIO = 1e-3
+# Energy leaves at the rate −f_t g. f_t and g correlate by nearly 1 in free space, and below this at a wall.
+_LEAST_FLUX = 0.3
+
+
+def silent_stretches(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
+    """Two masks (f and then g, sensors): the zeros that are a wall's, and those that stand for no data.
+
+    No wave leaves both f and g zero along a wall. So one of them was not measured there.
+    """
+    spans = np.array([spans_of(part) for part in recorded(recording).values()])
+    spans[1:] *= np.ptp(recording.sensors, axis=0).max() / 2
+    is_loud = spans > SILENT_RATIO * np.nanmax(spans)
+    # The tail of a wave that has yet to arrive is faint in f and g alike, so zero is far below loud.
+    is_zero = spans <= SILENT_RATIO**2 * np.nanmax(spans)
+    is_stretch = np.array([in_stretches(recording.sensors, each) for each in is_zero])
+    is_everywhere = (is_zero | np.isnan(spans)).all(axis=1, keepdims=True)
+    is_stretch |= is_zero & (is_everywhere | (recording.dimension == 1))
+    if not (is_stretch & is_loud[::-1]).any():
+        return np.zeros_like(is_zero), np.zeros_like(is_zero)
+    is_wall = is_stretch & (is_everywhere | ~is_stretch[::-1])
+    return is_wall, is_stretch & ~is_wall
+
+
+def keeps_energy_in(recording: Recording) -> bool:
+    """Whether none flows out past the sensors that have both f and g. Noise in a wall's zeros is allowed."""
+    t, both = recording.t, np.isfinite([*recorded(recording).values()]).any(axis=2).all(axis=0)
+    if recording.normal_derivative is None or not both.any():
+        return False
+    f, g = (bridged(part[both], t, t) for part in recorded(recording).values())
+    band = (0, max(bandwidth(part, t, 1e-2) for part in (f, g)))
+    rate, g = np.gradient(bandpass(f, t, band), t, axis=1), bandpass(g, t, band)
+    return bool(abs(np.mean(rate * g)) < _LEAST_FLUX * rms(rate) * rms(g))
