@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.interpolate import CubicSpline
 
+from fem_isp.diagnosis.finding import MESH_ERROR, is_above
 from fem_isp.traces.filters import bandpass
 from fem_isp.traces.noise import bandwidth, bridged, rms
 
@@ -30,7 +31,7 @@ _MOST_SHIFT = 0.4  # A shift by more than this fraction of the record leaves too
 _SHIFTED_BAND = 1.5
 _SHIFTED_PERIOD = 5  # Waves with periods of this many samples or more interpolate well, and always shift.
 
-type Kind = Literal["speed", "delay", "derivative", "reversed"]
+type Kind = Literal["speed", "delay", "derivative", "reversed", "walls"]
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,13 @@ class Cause:
     """A fault, and the share of the misfit's square beyond the noise that it ``explains``.
 
     ``size`` is the true speed over the model's, less 1; the time by which the traces are late; or the factor
-    that mends g, less 1.
+    that mends g, less 1. Undoing it ``is_enough`` if that leaves no more than a right model would.
     """
 
     kind: Kind
     size: float
     explains: float
+    is_enough: bool
 
 
 class Budget:
@@ -121,7 +123,7 @@ class _FaultFit:
         return is_hopeless or is_known or len(self.residuals) > _MOST_FITS + 2
 
 
-def likely_causes(refit: Refit, backwards: np.ndarray, budget: Budget) -> list[Cause]:
+def likely_causes(refit: Refit, backwards: np.ndarray | None, budget: Budget) -> list[Cause]:
     """The likeliest first. ``backwards`` reverses the order in which the channels were given. Collective."""
 
     def residual(traces: np.ndarray) -> np.ndarray:
@@ -135,6 +137,10 @@ def likely_causes(refit: Refit, backwards: np.ndarray, budget: Budget) -> list[C
     excess = max(before - refit.noise**2, _MIN_EXPLAINED_OF_ALL / _MIN_EXPLAINED * before, 1e-300)
     for search in searches:
         search.residuals[0.0] = as_given
+
+    def cause(kind: Kind, size: float, square: float) -> Cause:
+        is_enough = not is_above(np.sqrt(square), refit.noise, MESH_ERROR)
+        return Cause(kind, float(size), float((before - square) / excess), is_enough)
 
     def promise(search: _FaultFit) -> tuple[bool, int]:
         """First a step that is forecast to explain nearly all, since the budget may end at any time."""
@@ -152,13 +158,13 @@ def likely_causes(refit: Refit, backwards: np.ndarray, budget: Budget) -> list[C
         if search not in going or square <= 0:
             size, square = search.best, search.square(search.best)
         if search.bounds[0] < abs(size) < search.bounds[1]:
-            size = np.expm1(size) if search.kind == "speed" else size
-            causes.append(Cause(search.kind, float(size), float((before - square) / excess)))
-    if not any(cause.explains > _MIN_EXPLAINED for cause in causes) and budget.allows_another():
+            causes.append(cause(search.kind, np.expm1(size) if search.kind == "speed" else size, square))
+    is_open = backwards is not None and not any(each.explains > _MIN_EXPLAINED for each in causes)
+    if is_open and budget.allows_another():
         # Try the channels in reverse order. The gaps stay in place, since the fit's weights assume them.
         backward = residual(np.where(np.isnan(refit.traces), np.nan, filled[:, backwards]))
-        causes.append(Cause("reversed", 0.0, float((before - np.sum(backward**2)) / excess)))
-    return sorted((cause for cause in causes if cause.explains > _MIN_EXPLAINED), key=lambda c: -c.explains)
+        causes.append(cause("reversed", 0.0, np.sum(backward**2)))
+    return sorted((each for each in causes if each.explains > _MIN_EXPLAINED), key=lambda c: -c.explains)
 
 
 def _fault_fits(refit: Refit, filled: np.ndarray) -> list[_FaultFit]:

@@ -14,7 +14,7 @@ from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.misfits import BLURRED_REPLAY, NOISY_REPLAY, Replay, equation_misfit
 from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.stage import Contracted
-from fem_isp.diagnosis.causes import Refit
+from fem_isp.diagnosis.causes import Cause, Refit
 from fem_isp.diagnosis.finding import MESH_ERROR, Finding, is_above, is_far_above
 from fem_isp.diagnosis.misfit import Symptom
 from fem_isp.planning.survey import Survey
@@ -68,8 +68,17 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
     is_refitted = is_odd and is_modelled and not _ignores_band(survey)
     refit = partial(_refit, contracted, floor, replay, residual) if is_refitted else None
     replayed_by = measured.get("replayed", misfit.replayed)
-    of = " of a fresh march from the contraction's source"
-    return Symptom(misfit=replayed_by, is_large=is_large, is_rough=is_rough, refit=refit, of=of), measured
+    # The weight fades before most echoes arrive, so walls may leave no more of a misfit than a coarse mesh does.
+    is_assumed = not (contracted.plan.data.has_derivative or contracted.plan.layout.enclosure)
+    may_be_walls = is_assumed and is_modelled and (is_large or (replayed_by or 0) > NOISY_REPLAY)
+    walls = partial(_hard_walls, contracted, measured["equation_noise"]) if may_be_walls else None
+    return Symptom(misfit=replayed_by, is_large=is_large, is_rough=is_rough, refit=refit, walls=walls), measured
+
+
+def holds_equation(contracted: Contracted) -> bool:
+    """Whether its wave has the f and g that were recorded and obeys the equation, whatever lies outside."""
+    is_sharp = contracted.history.converged and not _is_blurred(contracted)
+    return is_sharp and not is_above(contracted.misfits.equation, _equation_noise(contracted), _IN_EQUATION)
 
 
 def unused_options(contracted: Contracted) -> Iterator[Finding]:
@@ -135,6 +144,14 @@ def _equation_noise(contracted: Contracted) -> float:
     traces = data.traces + data.std * np.random.default_rng(0).standard_normal(data.traces.shape)
     system.solve(system.load(system.fixed_load(traces), contracted.u), noisier, _REDUCTION)
     return float(np.sqrt(abs(equation_misfit(system, noisier) ** 2 - contracted.misfits.equation**2)))
+
+
+def _hard_walls(contracted: Contracted, noise: float) -> Cause:
+    """How much of the equation's residual goes, if g = 0 stands in for the g of free space."""
+    refit = _refit(contracted, noise, None, before := np.array([contracted.misfits.equation]))
+    after = refit.residual(refit.traces * [[[1]], [[0]]])[0]
+    explains = (before[0] ** 2 - after**2) / max(before[0] ** 2 - noise**2, 1e-300)
+    return Cause("walls", 0.0, float(explains), not is_above(after, noise, _IN_EQUATION))
 
 
 def _refit(contracted: Contracted, noise: float, replay: Replay | None, as_given: np.ndarray) -> Refit:

@@ -15,7 +15,6 @@ from fem_isp.runtime.errors import DivergenceError
 
 # However quick the solve, the search for a cause may take this many seconds, which is less than start-up.
 _LEAST_BUDGET = 1.0
-_ECHOES = "The fit also assumes that nothing echoes from outside the sensors; `refinement=False` does not."
 
 
 def before_solving(plan: Plan) -> list[Finding]:
@@ -49,19 +48,15 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
             f"The contraction gave no start ({outcome.no_start.rstrip('.')}), so the fit began from zero."
         )
         findings.append(Finding("no-start", evidence, "It may be stuck: try more `cells`, or check F."))
-    if plan.enclosure and (stage := refined or contracted):
-        findings += support.source_at_edge(stage.source, plan.enclosure)
+    if stage := refined or contracted:
+        findings += support.source_at_edge(stage.source, plan.enclosure) if plan.enclosure else ()
+        findings += support.unheard_edges(stage.source, plan)
     if refined:
         findings += refinement.findings(refined)
     if contracted and outcome.chosen == "contraction":
         findings += () if misfit.is_explained else contraction.blurred_source(contracted, survey)
     if outcome.estimate:
         findings += unknowns.findings(outcome.estimate, {each.code for each in findings})
-    if plan.stages.is_coarse and survey.recording.normal_derivative is not None:
-        unexplained = "misfit", "refinement-gave-up"
-        findings = [
-            replace(f, remedy=f"{f.remedy} {_ECHOES}") if f.code in unexplained else f for f in findings
-        ]
     return replace(misfit, findings=[*findings, *_unfinished(outcome)])
 
 
@@ -75,6 +70,7 @@ def _of_input(plan: Plan) -> Iterator[Finding]:
     if not plan.contraction and (unused := ", ".join(f"`{n}`" for n in given_settings(job.contraction))):
         evidence = f"The contraction did not run, so it did not use {unused}: {plan.stages.reason}."
         yield Finding("settings-unused", evidence, "Leave them out.", is_brief=True)
+    yield from () if job.brief.instrument else recording.unmodelled_walls(survey)
     yield from recording.short_map(plan)
     yield from acoustics.of_recording(plan)
     if job.draws and survey.recording.band:

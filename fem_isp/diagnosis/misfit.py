@@ -8,12 +8,17 @@ import numpy as np
 
 from fem_isp.diagnosis.causes import Budget, Cause, Refit, likely_causes
 from fem_isp.diagnosis.finding import Finding
+from fem_isp.equation.wave import WaveEquation
 from fem_isp.planning.survey import Survey
 
 # A cause that explains over this share of the misfit is reported as its whole explanation.
 _WHOLE = 0.9
 # Other causes are named too if the share that they explain is within this much of the likeliest's.
 _RIVAL = 0.1
+# Hard walls are named if they explain this share. With g = 0, other faults lose up to half of their misfit too.
+_WALLS = 0.75
+HARD_WALLS = "If the sensors stand on hard walls, give zeros as their normal derivative."
+_VELOCITY = "give `initial_velocity`, or find it with `initial_velocity_weight=0`"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +31,7 @@ class Symptom:
         is_rough: Whether even a fit that bends the equation misses the traces.
         refit: Sets up the search for a cause, if there is a sign of one. Collective.
         of: Words that say whose misfit it is, unless it is the one in the run's summary.
+        walls: Tries hard walls in place of free space, if they may be the cause. Collective.
     """
 
     misfit: float | None
@@ -33,6 +39,7 @@ class Symptom:
     is_rough: bool = False
     refit: Callable[[], Refit] | None = None
     of: str = ""
+    walls: Callable[[], Cause] | None = None
 
     @property
     def headline(self) -> str:
@@ -58,34 +65,62 @@ class Diagnosis:
 def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | None) -> Diagnosis:
     """Look for the cause by fitting again within the budget. Uneven ``gains`` may be one. Collective."""
     headline, causes = symptom.headline, []
-    if symptom.refit and budget.allows_another():
-        causes = likely_causes(symptom.refit(), np.argsort(survey.order)[::-1][survey.order], budget)
-    rivals = [_described(each, survey) for each in causes if each.explains > causes[0].explains - _RIVAL]
-    if causes and causes[0].explains > _WHOLE:
-        remedy = f"The likeliest cause: {'. This explains nearly as much: '.join(rivals)}."
+    if symptom.walls and budget.allows_another() and (walls := symptom.walls()).explains > _WALLS:
+        headline, causes = replace(symptom, is_large=True).headline, [walls]
+    elif symptom.refit and budget.allows_another():
+        # Reversal would move a gap's zeros to working sensors, and less signal passes for a better fit.
+        backwards = None if survey.is_partial else np.argsort(survey.order)[::-1][survey.order]
+        causes = likely_causes(symptom.refit(), backwards, budget)
+    rivals = [each for each in causes if each.explains > causes[0].explains - _RIVAL]
+    # A wave that is late or early is one with another initial velocity, so a velocity explains all that a
+    # delay does. Only a delay that leaves nothing to explain is the likelier of the two.
+    is_shifted = bool(causes) and causes[0].kind == "delay"
+    is_enough = any(each.is_enough for each in rivals)
+    named = [_described(each, survey) for each in rivals if is_enough or not (is_shifted or each.kind == "delay")]
+    if named and causes[0].explains > _WHOLE:
+        remedy = f"The likeliest cause: {'. This explains nearly as much: '.join(named)}."
+        if is_shifted:
+            remedy += f" If the timing is right, an initial velocity looks the same: {_VELOCITY}."
         return Diagnosis([Finding("misfit-explained", headline, remedy)], causes, is_explained=True)
     if gains and (symptom.is_large or symptom.is_rough):
         return Diagnosis([replace(gains, evidence=f"{headline} {gains.evidence}")], causes, is_explained=True)
     if not (symptom.is_large or causes):
         return Diagnosis()
-    suspects = (
+    remedy = suspects(survey)
+    if named:
+        remedy += f" Part of it is explained by this: {'; or '.join(named)}."
+    elif is_shifted:
+        remedy += " The traces seem shifted in time, but no shift mends them, as with a wrong initial velocity."
+    if symptom.refit and budget.is_spent:
+        remedy += " Other faults were not ruled out, since the search for a cause did not finish."
+    return Diagnosis([Finding("misfit", headline, remedy)], causes)
+
+
+def suspects(survey: Survey) -> str:
+    """What may cause a misfit that no one fault explains."""
+    found = [
         "F, the sound speed or its map may be wrong, or the sensors' positions, normals or order; or sources "
         "lie outside the region or the plane."
-    )
-    if rivals:
-        suspects += f" Part of it is explained by this: {'; or '.join(rivals)}."
-    if symptom.refit and budget.is_spent:
-        suspects += " Other faults were not ruled out, since the search for a cause did not finish."
-    return Diagnosis([Finding("misfit", headline, suspects)], causes)
+    ]
+    if not survey.lacks_velocity:
+        found.append(f"The initial velocity may be wrong: {_VELOCITY}.")
+    if survey.has_walls:
+        found.append("Zeros in f or g are taken for a wall: give NaN where either was not measured.")
+    else:
+        found.append("Walls or other things outside the sensors may echo.")
+    return " ".join(found + [HARD_WALLS] * (survey.recording.normal_derivative is None))
+
+
+def has_uniform_speed(wave: WaveEquation) -> bool:
+    return wave.coefficient is None and isinstance(wave.sound_speed, Real | None)
 
 
 def _described(cause: Cause, survey: Survey) -> str:
-    size, wave = cause.size, survey.wave
+    size = cause.size
     match cause.kind:
         case "speed":
-            is_uniform = wave.coefficient is None and isinstance(wave.sound_speed, Real | None)
             speed = survey.speed * (1 + size)
-            remedy = f"try `sound_speed={speed:.4g}`" if is_uniform else "scale `sound_speed`"
+            remedy = f"try `sound_speed={speed:.4g}`" if has_uniform_speed(survey.wave) else "scale `sound_speed`"
             way = "higher" if size > 0 else "lower"
             return f"the sound speed is about {abs(size):.1%} {way} than given ({remedy})"
         case "delay":
@@ -95,4 +130,6 @@ def _described(cause: Cause, survey: Survey) -> str:
             return "the normal derivative may be wrong in sign (it must be taken along outward normals)"
         case "derivative":
             return f"the normal derivative may be wrong in scale (multiply it by about {1 + size:.2g})"
+        case "walls":
+            return "the sensors stand on hard walls (give zeros as their normal derivative)"
     return "the traces are in the reverse order of the sensors (reverse `sensors`)"

@@ -8,16 +8,20 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_isp.diagnosis.finding import Finding
+from fem_isp.diagnosis.misfit import HARD_WALLS, has_uniform_speed
 from fem_isp.geometry.box import bounding_box, box_of
 from fem_isp.geometry.image import Image, grid_points
 from fem_isp.planning.plan import Plan
 from fem_isp.planning.survey import Survey
 from fem_isp.traces.faults import FEWEST_SENSORS, faults, is_array, listed, spike
 from fem_isp.traces.neighbours import Neighbours
+from fem_isp.traces.noise import rms
 from fem_isp.traces.recording import Recording
 
 # Samples begin late if they miss this share of the time that the waves need to leave the domain.
 _LATE = 0.05
+# After a crossing, free space leaves a tail far below this share of the earlier signal. Walls keep all of it.
+_ECHO = 0.5
 # A map may end this share of the array's width short of the sensors, as a map of pixels' centres does.
 _SHORT_MAP = 0.03
 # At least this many channels must be unlike their neighbours, since a sparse pair can differ by chance.
@@ -84,6 +88,28 @@ def missed_waves(survey: Survey, duration: float | None) -> Iterator[Finding]:
             "The sensors hear the source at t = 0, but pressure alone needs it to lie inside them.",
             "If that is a laser spike, use `mute`.",
         )
+
+
+def unmodelled_walls(survey: Survey) -> Iterator[Finding]:
+    """Of signs of walls, where free space is assumed all the same."""
+    recording = survey.recording
+    if survey.has_walls and not survey.surrounds:
+        yield Finding(
+            "walls-not-closed",
+            "f and g show walls, but a part of the boundary has neither, and waves are taken to leave there.",
+            "If it is a wall too, list it as sensors, with g = 0 if it is hard or f = 0 if it is soft, and NaN "
+            "for the other. If g was not measured, leave it out rather than give zeros.",
+        )
+    is_plain = survey.forcing.is_zero and has_uniform_speed(survey.wave)
+    if is_plain and survey.surrounds and recording.normal_derivative is None:
+        crossings = recording.t * survey.speed / (2 * _half_diameter(recording.sensors))
+        # The record's start shows the noise, of whatever colour. A level that stays behind is no echo.
+        start, first = (rms(recording.pressure[:, crossings <= end]) for end in (_LATE, 1))
+        changes = np.ma.masked_invalid(recording.pressure[:, crossings > 1])
+        late = rms(changes.anom(axis=1).filled(np.nan))
+        if late > _ECHO * first + 2 * max(start, survey.noise[0].additive):
+            evidence = "The traces are still loud after sound has crossed the domain, as between walls. But "
+            yield Finding("echoes", f"{evidence}pressure alone is taken to be in free space.", HARD_WALLS)
 
 
 def short_map(plan: Plan) -> Iterator[Finding]:

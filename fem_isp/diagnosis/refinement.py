@@ -61,7 +61,8 @@ def findings(refined: Refined) -> Iterator[Finding]:
             f"The refinement gave up after {refined.progress.iterations} steps: its misfit, "
             f"{refined.misfit:.0%} of the signal, is far above the noise and no longer falls. Do not trust "
             "the source.",
-            "F or the sound speed may be wrong, or F too strong for a fit from this start.",
+            "F, the sound speed or the initial velocity may be wrong, walls may echo, or F may be too strong for a "
+            "fit from this start.",
         )
     if _is_coarse(refined.plan):
         remedy = f"try `resolution={refined.plan.wanted:.2g}` and a smaller `region`."
@@ -96,6 +97,7 @@ def _refit(refined: Refined) -> Refit:
         scaled = weights / max(np.linalg.norm(weights * data), 1e-300)
         found = {np.inf: np.full(data.shape, np.inf)}
 
+        @np.errstate(over="ignore")
         def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
             residual = scaled * (model.traces(unknowns + stride * step) - data)
             if not (value := float(np.sum(residual**2))) < 1e30:

@@ -1,4 +1,4 @@
-"""Whether the data contradict what was assumed of an open array's source."""
+"""Whether data on a part of the boundary suffice, and whether they contradict what was assumed instead."""
 
 from collections.abc import Iterator
 
@@ -6,22 +6,25 @@ import numpy as np
 from scipy.ndimage import binary_erosion
 
 from fem_isp.diagnosis.finding import Finding
-from fem_isp.geometry.box import longest_side, widened
+from fem_isp.geometry.boundary import Boundary
+from fem_isp.geometry.box import bounding_box, longest_side, widened
 from fem_isp.geometry.enclosure import Enclosure
 from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.spline import Spline
+from fem_isp.geometry.visibility import heard_share
+from fem_isp.planning.plan import Plan
 
 # Warn if p at the region's edge exceeds this fraction of its peak: a fit piles a source that lies outside up
 # against the edge. Noise and poorly seen directions leave smaller ripples.
 _MAX_AT_EDGE = 0.25
-_STEPS = {2: 64, 3: 24}  # By dimension, the grid steps across the region. Its edge is the outermost step.
+# By dimension, the grid steps across the region. Its edge is the outermost step.
+_STEPS = {1: 64, 2: 64, 3: 24}
+# The data suffice if the sensors hear this share of the source's edges. Below it, errors of 5% to 30% are usual.
+_ENOUGH_HEARD = 0.9
 
 
 def source_at_edge(source: Spline, enclosure: Enclosure) -> Iterator[Finding]:
-    step = longest_side(enclosure.support) / _STEPS[len(enclosure.support)]
-    axes = tuple(np.arange(low, high, step) for low, high in widened(enclosure.support, 1.5 * step))
-    points, sizes = grid_points(axes), np.abs(source.on_axes(axes))
-    inside = (enclosure.signed_distance(points) <= 0).reshape(sizes.shape)
+    points, sizes, inside = _sampled(source, enclosure, enclosure.support)
     on_edge, peak = np.where(inside & ~binary_erosion(inside), sizes, 0), sizes[inside].max(initial=0.0)
     if on_edge.max() > _MAX_AT_EDGE * peak:
         place = ", ".join(f"{x:.3g}" for x in points[on_edge.argmax()])
@@ -31,3 +34,35 @@ def source_at_edge(source: Spline, enclosure: Enclosure) -> Iterator[Finding]:
             f"{on_edge.max() / peak:.0%} of its peak at the edge, near ({place}). It may go on beyond",
             "give a `region` that holds all of it.",
         )
+
+
+def unheard_edges(source: Spline, plan: Plan) -> Iterator[Finding]:
+    """Of waves that walls keep from the sensors, or that an unknown velocity sends past them."""
+    survey, region = plan.survey, plan.enclosure or plan.survey.boundary
+    lacks_velocity = survey.lacks_velocity and not plan.job.contraction.terms
+    if not (region.closed and (survey.needs_echoes or lacks_velocity)):
+        return
+    box = plan.enclosure.support if plan.enclosure else bounding_box(region.points)
+    points, sizes, inside = _sampled(source, region, box)
+    energy = (sizes**2 * inside).ravel() + np.finfo(float).tiny
+    starts = np.random.default_rng(0).choice(points, 1000, p=energy / energy.sum())
+    end = plan.contraction.choices["duration"].value if plan.contraction else survey.recording.t[-1]
+    hears = survey.present.all(axis=0) if survey.needs_echoes else survey.live
+    reflects = survey.present.any(axis=0) & ~hears & survey.needs_echoes
+    share = heard_share(survey.boundary, hears, reflects, survey.speed * end, starts, both_ways=lacks_velocity)
+    if share < _ENOUGH_HEARD:
+        evidence = f"only {share:.0%} of the source's edges are heard by t = {end:.3g}. The rest may be wrong"
+        if lacks_velocity:
+            evidence = f"With an unknown initial velocity an edge must be heard from both sides, and {evidence}"
+            yield Finding("velocity-unknown", evidence, "give `initial_velocity`, or record all round for longer.")
+        else:
+            evidence = f"A part of the walls lacks f or g. Even with their echoes, {evidence}"
+            yield Finding("walls-unheard", evidence, "record for longer, or on more walls.")
+
+
+def _sampled(source: Spline, region: Boundary, box: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points of a grid round the box; and on that grid, the source's size and the region's inside."""
+    step = longest_side(box) / _STEPS[len(box)]
+    axes = tuple(np.arange(low, high, step) for low, high in widened(box, 1.5 * step))
+    points, sizes = grid_points(axes), np.abs(source.on_axes(axes))
+    return points, sizes, (region.signed_distance(points) <= 0).reshape(sizes.shape)

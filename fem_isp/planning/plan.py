@@ -34,12 +34,17 @@ _OVERHEAD = 3.0
 _SPEED_UP = 0.8
 _UNSETTLED = "the contraction alone did not settle"
 _LOST = "the loss takes shorter waves below the noise, on their way from the centre"
-_WALLS = "f and g carry no energy out. If g was not measured, leave it out rather than give zeros"
+_WALLS = "f and g carry no energy out. Where either was not measured, give NaN rather than zeros"
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A stage that will not run has no plan. ``enclosure`` is where an open array's source may lie."""
+    """A stage that will not run has no plan.
+
+    Attributes:
+        enclosure: Where an open array's source may lie.
+        if_echoes: The plan that was passed over as slow, if it can do without this one's free space.
+    """
 
     job: Job
     survey: Survey
@@ -49,6 +54,7 @@ class Plan:
     refinement: RefinementPlan | None
     search: SearchPlan | None
     free_memory: float
+    if_echoes: "Plan | None" = None
 
     @property
     def parts(self) -> dict[str, SearchPlan | ContractionPlan | RefinementPlan]:
@@ -108,6 +114,8 @@ class Plan:
             )
         elif self.may_start_from_zero:
             found.append("if the contraction gives no source, the fit starts from zero")
+        if self.if_echoes:
+            found.append("if the fit in free space leaves a large misfit, the contraction is tried on its full mesh")
         if self.contraction and self.refinement and not self.is_start_rough:
             found.append("if the fit does no better than its start, the contraction's source is kept")
         return found + [f"if the fit fails, the {self.stand_in} is the answer"] * bool(self.stand_in)
@@ -146,7 +154,9 @@ def make_plan(survey: Survey, job: Job, free_memory: float, search: SearchPlan |
             stages = for_strong_wave(survey, job, "the contraction alone would be slow")
             # Estimates hold only within a factor of two, so a smaller gain is no reason to change.
             if 2 * (quicker := with_stages(plan, stages or plan.stages)).usual_work < plan.usual_work:
-                return quicker
+                has_g = survey.recording.normal_derivative is not None
+                is_alone = has_g and not (plan.refinement or search)
+                return replace(quicker, if_echoes=plan if is_alone else None)
     return plan
 
 

@@ -76,16 +76,25 @@ class Survey(TraceFacts):
         wave: The equation, with the recording's sound speed if it has none of its own.
         forcing: F at the sensors, which says whether the equation is the plain wave equation, or linear.
         speed: The mean at the sensors.
-        knows_velocity: Whether u_t is held firmly to q at t = 0.
+        velocity_weight: How firmly u_t is held to q at t = 0.
         finest_wavelength: If the loss takes shorter waves below the noise, on their way from the centre.
     """
 
     wave: WaveEquation
     forcing: NodalForcing
     speed: float
-    knows_velocity: bool
+    velocity_weight: float
     neighbours: Neighbours | None
     finest_wavelength: float | None
+
+    @property
+    def knows_velocity(self) -> bool:
+        return self.velocity_weight >= VELOCITY_WEIGHT
+
+    @property
+    def lacks_velocity(self) -> bool:
+        """Whether q weighs no more than the equation does, so that the data must give it."""
+        return self.velocity_weight <= 1
 
     @property
     def is_high_passed(self) -> bool:
@@ -165,7 +174,7 @@ def survey(facts: TraceFacts, job: Job, values: Mapping[str, float] | None = Non
         wave=wave,
         forcing=NodalForcing(wave, recording.sensors),
         speed=speed,
-        knows_velocity=weight is None or weight >= VELOCITY_WEIGHT,
+        velocity_weight=VELOCITY_WEIGHT if weight is None else weight,
         # Standing waves change sign from one sensor to the next, as travelling ones cannot.
         neighbours=None if facts.has_walls else Neighbours.of(facts.given, speed, lowest),
         finest_wavelength=None if wave.loss is None else _finest_wavelength(facts, wave, job),

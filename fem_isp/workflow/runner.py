@@ -1,12 +1,15 @@
 """Runs the stages of a plan in turn, each from the answer of the last."""
 
 import logging
+from contextlib import suppress
 from functools import partial
 from os import PathLike
 
 from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.stage import Contracted, ContractionStage
+from fem_isp.diagnosis import refinement
+from fem_isp.diagnosis.contraction import holds_equation
 from fem_isp.estimation.estimate import Estimate
 from fem_isp.estimation.stage import SearchStage
 from fem_isp.geometry.spline import Spline
@@ -51,6 +54,9 @@ class Runner:
         elif contracted:
             start = Start(contracted.source, contracted.fitted[0], contracted.misfits.replayed)
         refined, failure = _refine(plan, start, timings, checkpoint)
+        if plan.if_echoes and refined and (refined.gave_up or refinement.symptom(refined).is_large):
+            if outcome := self._without_free_space(plan.if_echoes, timings):
+                return outcome
         if start and refined and not refined.has_start:
             no_start = "its source was a worse start than zero"
         chosen = "refinement" if refined and refined.improved else "contraction"
@@ -103,6 +109,20 @@ class Runner:
             if not plan.may_start_from_zero:
                 raise
             return plan, None, str(error)
+
+    def _without_free_space(self, plan: Plan, timings: Timings) -> Outcome | None:
+        """That of the contraction alone, if it explains the data. Otherwise the fit's stands."""
+        logger.info("Free space does not explain the data; trying the contraction on its full mesh")
+        stage = ContractionStage()
+        with suppress(DivergenceError, MemoryLimitError):
+            assert plan.contraction is not None
+            stage.prepare(plan.contraction, timings)
+            if holds_equation(contracted := stage.run(timings)):
+                self.close()
+                self.contraction = stage
+                return Outcome(plan, contracted, None, "contraction", True, None, None, None)
+        stage.release()
+        return None
 
     def _leave_deferred(self) -> None:
         if self.deferred:
