@@ -79,8 +79,8 @@ def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | N
     named = [_described(each, survey) for each in rivals if is_enough or not (is_shifted or each.kind == "delay")]
     if named and causes[0].explains > _WHOLE:
         remedy = f"The likeliest cause: {'. This explains nearly as much: '.join(named)}."
-        if is_shifted:
-            remedy += f" If the timing is right, an initial velocity looks the same: {_VELOCITY}."
+        if not survey.lacks_velocity and any(each.kind == "delay" or (each.kind == "speed" and not is_enough) for each in rivals):
+            remedy += f" A wrong initial velocity can look the same: {_VELOCITY}."
         return Diagnosis([Finding("misfit-explained", headline, remedy)], causes, is_explained=True)
     if gains and (symptom.is_large or symptom.is_rough):
         return Diagnosis([replace(gains, evidence=f"{headline} {gains.evidence}")], causes, is_explained=True)

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from fem_isp.diagnosis.finding import Finding
 from fem_isp.diagnosis.misfit import HARD_WALLS, has_uniform_speed
@@ -66,7 +67,10 @@ def missed_waves(survey: Survey, duration: float | None) -> Iterator[Finding]:
     first, last = recording.t[counts > counts.max() / 2][[0, -1]]
     last = min(last, duration or last)
     # Every edge of the source must send a wave to a sensor. From the centre, that takes half a crossing.
-    needed = _half_diameter(recording.sensors) / survey.speed
+    distance = _half_diameter(recording.sensors)
+    if survey.needs_echoes and (hears := survey.present.all(axis=0)).any():
+        distance = max(distance, KDTree(recording.sensors[hears]).query(recording.sensors)[0].max())
+    needed = distance / survey.speed
     if last < 0.98 * needed:
         yield Finding(
             "record-too-short",

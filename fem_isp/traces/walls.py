@@ -29,7 +29,7 @@ def silent_stretches(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
     is_stretch |= is_zero & (is_everywhere | (recording.dimension == 1))
     if not (is_stretch & is_loud[::-1]).any():
         return np.zeros_like(is_zero), np.zeros_like(is_zero)
-    is_wall = is_stretch & (is_everywhere | ~is_stretch[::-1])
+    is_wall = is_zero & (is_everywhere | ~is_zero[::-1])
     return is_wall, is_stretch & ~is_wall
 
 

@@ -47,7 +47,7 @@ class Data:
     ) -> None:
         self._layout, self._cells, self._needed, t = layout, cells, needed, layout.times
         self._recorded = traces = scaled_traces(recording, layout)
-        self.has_derivative, self.fading = len(traces) == 2, tuning.fading(t / layout.slowness / layout.stretch)
+        self.has_derivative, self.fading = len(traces) == 2, tuning.fading(t / layout.to_sensors)
         leading, area = tuning.leading_part(traces), layout.shares.sum()
         noise = [noise[0], *(replace(n, additive=layout.scaling.length * n.additive) for n in noise[1:])]
         self._std = np.array([each.std(part, t) for each, part in zip(noise, traces, strict=True)])

@@ -188,7 +188,7 @@ def plan_contraction(
     strengths = strengths[too_small:] if hands_on else strengths
     for strength in strengths:
         shaped, fineness = shape._replace(strength=strength), data.useful_for_f / needed
-        weights = tuning.choose_weights(settings, data.level, shaped, layout.slowness, fineness)
+        weights = tuning.choose_weights(settings, data.level, shaped, layout.to_sensors, fineness)
         if hands_on and settings.epsilon is None:
             weights = weights._replace(epsilon=max(weights.epsilon, tuning.START_BOUNDS[1]))
         is_rough = hands_on and not layout.enclosure

@@ -155,7 +155,7 @@ def useful_cells(traces: np.ndarray, t: np.ndarray, slowness: float, cells: int,
 
 
 def choose_weights(
-    settings: Contraction, noise: NoiseLevel, shape: WeightShape, slowness: float, fineness: float
+    settings: Contraction, noise: NoiseLevel, shape: WeightShape, to_sensors: float, fineness: float
 ) -> Weights:
     """The user's numbers where given; otherwise less weight on noisier data, and more regularisation.
 
@@ -170,9 +170,8 @@ def choose_weights(
     for_loss = np.exp(min(noise.nepers, np.log(_MAX_LOSS_BOOST)))
     epsilon = max(max(min(weak, EPSILON_PLATEAU), strong) * for_fineness, _EPSILON_BOUNDS[0])
     epsilon = min(epsilon * for_loss, _EPSILON_BOUNDS[1])
-    # W² fades in time and the regulariser's weight does not. Keep their balance for the time that a
-    # wave takes from the centre to the boundary.
-    epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - shape.strength * shape.eta * slowness**2), -25, 0))
+    # W² fades in time and the regulariser's weight does not. Keep their balance at the time ``to_sensors``.
+    epsilon *= np.exp(np.clip(2 * (STRENGTH * ETA - shape.strength * shape.eta * to_sensors**2), -25, 0))
     velocity = settings.initial_velocity_weight
     return Weights(
         **shape._asdict(),

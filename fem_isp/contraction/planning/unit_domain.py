@@ -41,6 +41,7 @@ class UnitDomain:
         inside: Points spread over the domain, in the user's units.
         slowness: The mean of 1 / speed on the unit domain.
         stretch: How many times as wide the domain is to the weight and the record, if echoes must serve.
+        to_sensors: The time that a wave takes from the centre of that domain to its side.
         window: The samples that are used.
         times: Their times on the unit domain.
     """
@@ -61,7 +62,8 @@ class UnitDomain:
         self._half = np.abs(scaling.to_unit(self.box.T)).max(axis=0) + self._margin / scaling.length
         self.slowness = float(np.sqrt(scaling.coefficient_to_unit(c)).mean())
 
-        longest = tuning.DURATION * stretch * self.slowness * scaling.duration
+        self.to_sensors = stretch * self.slowness
+        longest = tuning.DURATION * self.to_sensors * scaling.duration
         self.window = (t >= 0) & (t <= (settings.duration or longest) * (1 + 1e-9))
         self.times = t[self.window] / scaling.duration
         if self.times.size < 4:
