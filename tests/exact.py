@@ -106,3 +106,31 @@ def distance(found, expected):
     known = np.isfinite(found) & np.isfinite(expected)
     assert known.mean() > 0.3
     return np.linalg.norm((found - expected)[known]) / np.linalg.norm(expected[known])
+
+
+def standing_waves(walls, t, centre, width, *, count=16, noise=0.0, seed=0):
+    """What the walls of (−1, 1)ᵈ hear of a Gaussian, as a sum of modes; and the wall of each sensor.
+
+    ``walls`` has "h" for hard or "s" for soft at the lower and the upper end of each axis, as in "hhsh".
+    """
+    dimension, x = len(centre), (np.arange(160) + 0.5) / 80
+    sensors, normals = fem_isp.box_sensors([-1] * dimension, [1] * dimension, count)
+    f, g, squares = np.ones((len(sensors), 1)), np.zeros((len(sensors), 1)), np.zeros(1)
+
+    def product(a, b):
+        return (a[:, :, None] * b[:, None]).reshape(len(sensors), -1)
+
+    for axis, middle in enumerate(centre):
+        ends = walls[2 * axis : 2 * axis + 2]
+        k, phase = (np.arange(20) + ends.count("s") / 2) * np.pi / 2, (ends[0] == "s") * np.pi / 2
+        modes, angles = np.cos(np.outer(x, k) - phase), np.outer(sensors[:, axis] + 1, k) - phase
+        sizes = np.exp(-((x - 1 - middle) ** 2) / (2 * width**2)) @ modes / np.sum(modes**2, axis=0)
+        value, slope = sizes * np.cos(angles), -sizes * k * np.sin(angles) * normals[:, [axis]]
+        f, g = product(f, value), product(g, value) + product(f, slope)
+        squares = np.add.outer(squares, k**2).ravel()
+    f, g = np.array([f, g]) @ np.cos(np.outer(np.sqrt(squares), t))
+    wall = 2 * np.abs(normals).argmax(axis=1) + (normals.sum(axis=1) > 0)
+    is_hard, random = (np.array(list(walls))[wall] == "h")[:, None], np.random.default_rng(seed)
+    f, g = (part + noise * part.std() * random.standard_normal(part.shape) for part in (f, g))
+    parts = {"pressure": f * is_hard, "normal_derivative": g * ~is_hard}
+    return fem_isp.Recording(sensors=sensors, normals=normals, t=t, **parts), wall

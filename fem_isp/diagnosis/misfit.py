@@ -15,7 +15,7 @@ from fem_isp.planning.survey import Survey
 _WHOLE = 0.9
 # Other causes are named too if the share that they explain is within this much of the likeliest's.
 _RIVAL = 0.1
-# Hard walls are named if they explain this share. With g = 0, other faults lose up to half of their misfit too.
+# Hard walls are named if they explain this share. With g = 0, other faults lose up to half of theirs too.
 _WALLS = 0.75
 HARD_WALLS = "If the sensors stand on hard walls, give zeros as their normal derivative."
 _VELOCITY = "give `initial_velocity`, or find it with `initial_velocity_weight=0`"
@@ -71,15 +71,21 @@ def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | N
         # Reversal would move a gap's zeros to working sensors, and less signal passes for a better fit.
         backwards = None if survey.is_partial else np.argsort(survey.order)[::-1][survey.order]
         causes = likely_causes(symptom.refit(), backwards, budget)
+        # A free velocity fits traces that are shifted, stretched or reversed as well as any.
+        causes = [each for each in causes if each.kind == "derivative" or not survey.lacks_velocity]
     rivals = [each for each in causes if each.explains > causes[0].explains - _RIVAL]
     # A wave that is late or early is one with another initial velocity, so a velocity explains all that a
     # delay does. Only a delay that leaves nothing to explain is the likelier of the two.
     is_shifted = bool(causes) and causes[0].kind == "delay"
     is_enough = any(each.is_enough for each in rivals)
-    named = [_described(each, survey) for each in rivals if is_enough or not (is_shifted or each.kind == "delay")]
+    named = [
+        _described(each, survey) for each in rivals if is_enough or not (is_shifted or each.kind == "delay")
+    ]
     if named and causes[0].explains > _WHOLE:
         remedy = f"The likeliest cause: {'. This explains nearly as much: '.join(named)}."
-        if not survey.lacks_velocity and any(each.kind == "delay" or (each.kind == "speed" and not is_enough) for each in rivals):
+        if not survey.lacks_velocity and any(
+            each.kind == "delay" or (each.kind == "speed" and not is_enough) for each in rivals
+        ):
             remedy += f" A wrong initial velocity can look the same: {_VELOCITY}."
         return Diagnosis([Finding("misfit-explained", headline, remedy)], causes, is_explained=True)
     if gains and (symptom.is_large or symptom.is_rough):
@@ -90,7 +96,9 @@ def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | N
     if named:
         remedy += f" Part of it is explained by this: {'; or '.join(named)}."
     elif is_shifted:
-        remedy += " The traces seem shifted in time, but no shift mends them, as with a wrong initial velocity."
+        remedy += (
+            " The traces seem shifted in time, but no shift mends them, as with a wrong initial velocity."
+        )
     if symptom.refit and budget.is_spent:
         remedy += " Other faults were not ruled out, since the search for a cause did not finish."
     return Diagnosis([Finding("misfit", headline, remedy)], causes)
@@ -120,7 +128,9 @@ def _described(cause: Cause, survey: Survey) -> str:
     match cause.kind:
         case "speed":
             speed = survey.speed * (1 + size)
-            remedy = f"try `sound_speed={speed:.4g}`" if has_uniform_speed(survey.wave) else "scale `sound_speed`"
+            remedy = (
+                f"try `sound_speed={speed:.4g}`" if has_uniform_speed(survey.wave) else "scale `sound_speed`"
+            )
             way = "higher" if size > 0 else "lower"
             return f"the sound speed is about {abs(size):.1%} {way} than given ({remedy})"
         case "delay":

@@ -100,9 +100,9 @@ def unmodelled_walls(survey: Survey) -> Iterator[Finding]:
     if survey.has_walls and not survey.surrounds:
         yield Finding(
             "walls-not-closed",
-            "f and g show walls, but a part of the boundary has neither, and waves are taken to leave there.",
-            "If it is a wall too, list it as sensors, with g = 0 if it is hard or f = 0 if it is soft, and NaN "
-            "for the other. If g was not measured, leave it out rather than give zeros.",
+            "f and g show walls, but the sensors do not close, and waves are taken to leave by the gap.",
+            "If that is a wall too, list it as sensors, with g = 0 if it is hard or f = 0 if it is soft, and "
+            "NaN for the other. If g was not measured, leave it out rather than give zeros.",
         )
     is_plain = survey.forcing.is_zero and has_uniform_speed(survey.wave)
     if is_plain and survey.surrounds and recording.normal_derivative is None:

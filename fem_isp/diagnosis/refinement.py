@@ -61,8 +61,8 @@ def findings(refined: Refined) -> Iterator[Finding]:
             f"The refinement gave up after {refined.progress.iterations} steps: its misfit, "
             f"{refined.misfit:.0%} of the signal, is far above the noise and no longer falls. Do not trust "
             "the source.",
-            "F, the sound speed or the initial velocity may be wrong, walls may echo, or F may be too strong for a "
-            "fit from this start.",
+            "F, the sound speed or the initial velocity may be wrong, walls may echo, or F may be too "
+            "strong for a fit from this start.",
         )
     if _is_coarse(refined.plan):
         remedy = f"try `resolution={refined.plan.wanted:.2g}` and a smaller `region`."

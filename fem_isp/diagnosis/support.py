@@ -19,7 +19,7 @@ from fem_isp.planning.plan import Plan
 _MAX_AT_EDGE = 0.25
 # By dimension, the grid steps across the region. Its edge is the outermost step.
 _STEPS = {1: 64, 2: 64, 3: 24}
-# The data suffice if the sensors hear this share of the source's edges. Below it, errors of 5% to 30% are usual.
+# The data suffice if the sensors hear this share of the source's edges. Below it, errors reach 10% to 25%.
 _ENOUGH_HEARD = 0.9
 
 
@@ -49,12 +49,18 @@ def unheard_edges(source: Spline, plan: Plan) -> Iterator[Finding]:
     end = plan.contraction.choices["duration"].value if plan.contraction else survey.recording.t[-1]
     hears = survey.present.all(axis=0) if survey.needs_echoes else survey.live
     reflects = survey.present.any(axis=0) & ~hears & survey.needs_echoes
-    share = heard_share(survey.boundary, hears, reflects, survey.speed * end, starts, both_ways=lacks_velocity)
+    share = heard_share(
+        survey.boundary, hears, reflects, survey.speed * end, starts, both_ways=lacks_velocity
+    )
     if share < _ENOUGH_HEARD:
         evidence = f"only {share:.0%} of the source's edges are heard by t = {end:.3g}. The rest may be wrong"
         if lacks_velocity:
-            evidence = f"With an unknown initial velocity an edge must be heard from both sides, and {evidence}"
-            yield Finding("velocity-unknown", evidence, "give `initial_velocity`, or record all round for longer.")
+            evidence = (
+                f"With an unknown initial velocity an edge must be heard from both sides, and {evidence}"
+            )
+            yield Finding(
+                "velocity-unknown", evidence, "give `initial_velocity`, or record all round for longer."
+            )
         else:
             evidence = f"A part of the walls lacks f or g. Even with their echoes, {evidence}"
             yield Finding("walls-unheard", evidence, "record for longer, or on more walls.")

@@ -43,7 +43,13 @@ def visibility(
 
 
 def heard_share(
-    boundary: Boundary, hears: np.ndarray, reflects: np.ndarray, travel: float, starts: np.ndarray, *, both_ways: bool
+    boundary: Boundary,
+    hears: np.ndarray,
+    reflects: np.ndarray,
+    travel: float,
+    starts: np.ndarray,
+    *,
+    both_ways: bool,
 ) -> float:
     """The share of edges at ``starts``, in random directions, that are heard within ``travel``.
 

@@ -54,13 +54,13 @@ class TraceFacts:
 
     @property
     def live(self) -> np.ndarray:
-        """Which of the sensors work. On a wall, either of f and g says how it reflects."""
-        return self.present.any(axis=0) if self.has_walls else self.present[0]
+        """Which of the sensors have f."""
+        return self.present[0]
 
     @property
     def surrounds(self) -> bool:
-        """Whether the working sensors close round a domain."""
-        return self.boundary.covered_by(self.live)
+        """Whether the working sensors close round a domain. Between walls, a gap is no way out to free space."""
+        return self.boundary.closed if self.has_walls else self.boundary.covered_by(self.live)
 
     @property
     def is_partial(self) -> bool:
@@ -113,7 +113,7 @@ class Survey(TraceFacts):
 
     @property
     def needs_echoes(self) -> bool:
-        """Whether some waves are heard only after a stretch that has just one of f and g has reflected them."""
+        """Whether waves that meet a stretch without f or g can be heard only as they come back from it."""
         return self.is_partial and self.surrounds and not self.is_free_space
 
     @property

@@ -76,7 +76,8 @@ def screen(recording: Recording) -> Recording:
     """Mark channels that are stuck, padded or deaf as missing, in f and in g separately."""
     parts, changes = recorded(recording), {}
     for (name, traces), is_wall, is_filler in zip(parts.items(), *silent_stretches(recording), strict=True):
-        stuck = is_filler | padded_channels(recording, np.where(is_wall[:, None], np.nan, traces))
+        others = np.where((is_wall | is_filler)[:, None], np.nan, traces)
+        stuck = is_filler | padded_channels(recording, others)
         if faults.is_array(recording):
             stuck[faults.deaf(recording)] = True
         if stuck.any():

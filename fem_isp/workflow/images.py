@@ -68,7 +68,9 @@ def make_result(
         sources = {name: stage.source for name, stage in stages.items() if stage} | route.pictures
         if (outcome.plan.enclosure or not survey.surrounds) and len(canvas.axes) > 1:
             travel = survey.speed * survey.recording.t[-1]
-            heard = visibility(survey.boundary, survey.live, travel, canvas.axes, both_ways=survey.lacks_velocity)
+            heard = visibility(
+                survey.boundary, survey.live, travel, canvas.axes, both_ways=survey.lacks_velocity
+            )
     return Result(
         survey.given,
         canvas,

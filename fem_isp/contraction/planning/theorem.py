@@ -43,7 +43,9 @@ _UNCHECKED = (
 )
 
 
-def hypotheses(layout: UnitDomain, shape: WeightShape, settings: Contraction, noise: float, *, is_partial: bool = False) -> dict[str, Any]:
+def hypotheses(
+    layout: UnitDomain, shape: WeightShape, settings: Contraction, noise: float, *, is_partial: bool = False
+) -> dict[str, Any]:
     """Which hypotheses hold, for the report. With ``theorem``, a run that could meet more is refused.
 
     ``noise`` is relative to the signal. Hypotheses on the weight are None if it is the user's own.

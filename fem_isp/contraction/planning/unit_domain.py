@@ -47,7 +47,13 @@ class UnitDomain:
     """
 
     def __init__(
-        self, boundary: Boundary, t: np.ndarray, wave: WaveEquation, settings: Contraction, comm: MPI.Comm, stretch: float = 1.0
+        self,
+        boundary: Boundary,
+        t: np.ndarray,
+        wave: WaveEquation,
+        settings: Contraction,
+        comm: MPI.Comm,
+        stretch: float = 1.0,
     ) -> None:
         self.boundary, self.wave, self._settings, self.comm = boundary, wave, settings, comm
         self.dimension, self.stretch = boundary.points.shape[1], stretch
