@@ -22,7 +22,7 @@ _GROWTH = 4.0  # Each trial size of a fault is at most this many times the best 
 _PRECISION = 0.04  # A fault's size is known once the next trial is within this fraction of an earlier one.
 _MIN_EXPLAINED = 0.5  # Undoing a cause must remove this fraction of the squared misfit beyond the noise.
 _MIN_EXPLAINED_OF_ALL = 0.2  # Undoing a cause must remove this fraction of the squared misfit, noise and all.
-_NEARLY_ALL = 0.9  # A fault forecast to remove this fraction of the misfit beyond the noise is tried first.
+WHOLE = 0.9  #: A fault that removes this fraction of the misfit beyond the noise is its whole explanation.
 _LEAST_SHIFT = 0.03  # A shift of the traces by fewer radians is within the mesh's own error.
 _LEAST_SCALING = 0.1  # A smaller relative error in the normal derivative g is within the mesh's own error.
 _MOST_SHIFT = 0.4  # A shift by more than this fraction of the record leaves too little overlap to judge by.
@@ -144,7 +144,7 @@ def likely_causes(refit: Refit, backwards: np.ndarray | None, budget: Budget) ->
 
     def promise(search: _FaultFit) -> tuple[bool, int]:
         """First a step that is forecast to explain nearly all, since the budget may end at any time."""
-        return not 0 < search.forecast()[1] < before - _NEARLY_ALL * excess, len(search.residuals)
+        return not 0 < search.forecast()[1] < before - WHOLE * excess, len(search.residuals)
 
     wanted = _MIN_EXPLAINED * excess
     while (going := [s for s in searches if not s.is_over(wanted)]) and budget.allows_another():

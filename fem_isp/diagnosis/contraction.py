@@ -6,6 +6,7 @@ equation's residual; and if that is large, a fresh march tells a wrong equation 
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -67,16 +68,14 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
         is_odd = is_sure or (is_far_above(replayed, floor, _EXACT_REPLAY) and (stands_out or not is_blurred))
     is_refitted = is_odd and is_modelled and not _ignores_band(survey)
     refit = partial(_refit, contracted, floor, replay, residual) if is_refitted else None
-    replayed_by = measured.get("replayed", misfit.replayed)
+    found = Symptom(misfit=measured.get("replayed", misfit.replayed), is_large=is_large, is_rough=is_rough)
     # The weight fades before most echoes arrive, so walls may leave no more misfit than a coarse mesh.
-    is_assumed = not (contracted.plan.data.has_derivative or contracted.plan.layout.enclosure)
     # In 1D any f suits hard walls as well as it does free space, until the first echo.
-    is_told_apart = is_assumed and is_modelled and survey.recording.dimension > 1
-    may_be_walls = is_told_apart and (is_large or (replayed_by or 0) > NOISY_REPLAY)
-    walls = partial(_hard_walls, contracted, measured["equation_noise"]) if may_be_walls else None
-    return Symptom(
-        misfit=replayed_by, is_large=is_large, is_rough=is_rough, refit=refit, walls=walls
-    ), measured
+    is_assumed = not (contracted.plan.data.has_derivative or contracted.plan.layout.enclosure)
+    is_sign = is_modelled and survey.recording.dimension > 1
+    is_sign &= is_large or (found.misfit or 0) > NOISY_REPLAY
+    walls = partial(_hard_walls, contracted, measured["equation_noise"]) if is_assumed and is_sign else None
+    return replace(found, refit=refit, walls=walls), measured
 
 
 def holds_equation(contracted: Contracted) -> bool:

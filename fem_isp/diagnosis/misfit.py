@@ -2,17 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from numbers import Real
 
 import numpy as np
 
-from fem_isp.diagnosis.causes import Budget, Cause, Refit, likely_causes
+from fem_isp.diagnosis.causes import WHOLE, Budget, Cause, Refit, likely_causes
 from fem_isp.diagnosis.finding import Finding
-from fem_isp.equation.wave import WaveEquation
 from fem_isp.planning.survey import Survey
 
-# A cause that explains over this share of the misfit is reported as its whole explanation.
-_WHOLE = 0.9
 # Other causes are named too if the share that they explain is within this much of the likeliest's.
 _RIVAL = 0.1
 # Hard walls are named if they explain this share. With g = 0, other faults lose up to half of theirs too.
@@ -81,30 +77,27 @@ def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | N
     named = [
         _described(each, survey) for each in rivals if is_enough or not (is_shifted or each.kind == "delay")
     ]
-    if named and causes[0].explains > _WHOLE:
+    if named and causes[0].explains > WHOLE:
         remedy = f"The likeliest cause: {'. This explains nearly as much: '.join(named)}."
-        if not survey.lacks_velocity and any(
-            each.kind == "delay" or (each.kind == "speed" and not is_enough) for each in rivals
-        ):
+        kinds = {each.kind for each in rivals}
+        if "delay" in kinds or ("speed" in kinds and not is_enough):
             remedy += f" A wrong initial velocity can look the same: {_VELOCITY}."
         return Diagnosis([Finding("misfit-explained", headline, remedy)], causes, is_explained=True)
     if gains and (symptom.is_large or symptom.is_rough):
         return Diagnosis([replace(gains, evidence=f"{headline} {gains.evidence}")], causes, is_explained=True)
     if not (symptom.is_large or causes):
         return Diagnosis()
-    remedy = suspects(survey)
+    remedy = _suspects(survey)
     if named:
         remedy += f" Part of it is explained by this: {'; or '.join(named)}."
     elif is_shifted:
-        remedy += (
-            " The traces seem shifted in time, but no shift mends them, as with a wrong initial velocity."
-        )
+        remedy += " The traces seem shifted in time, but no shift mends them: a velocity can do that."
     if symptom.refit and budget.is_spent:
         remedy += " Other faults were not ruled out, since the search for a cause did not finish."
     return Diagnosis([Finding("misfit", headline, remedy)], causes)
 
 
-def suspects(survey: Survey) -> str:
+def _suspects(survey: Survey) -> str:
     """What may cause a misfit that no one fault explains."""
     found = [
         "F, the sound speed or its map may be wrong, or the sensors' positions, normals or order; or sources "
@@ -119,19 +112,12 @@ def suspects(survey: Survey) -> str:
     return " ".join(found + [HARD_WALLS] * (survey.recording.normal_derivative is None))
 
 
-def has_uniform_speed(wave: WaveEquation) -> bool:
-    return wave.coefficient is None and isinstance(wave.sound_speed, Real | None)
-
-
 def _described(cause: Cause, survey: Survey) -> str:
     size = cause.size
     match cause.kind:
         case "speed":
-            speed = survey.speed * (1 + size)
-            remedy = (
-                f"try `sound_speed={speed:.4g}`" if has_uniform_speed(survey.wave) else "scale `sound_speed`"
-            )
-            way = "higher" if size > 0 else "lower"
+            speed, way = survey.speed * (1 + size), "higher" if size > 0 else "lower"
+            remedy = f"try `sound_speed={speed:.4g}`" if survey.is_uniform else "scale `sound_speed`"
             return f"the sound speed is about {abs(size):.1%} {way} than given ({remedy})"
         case "delay":
             way = "late" if size > 0 else "early"

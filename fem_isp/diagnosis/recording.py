@@ -9,7 +9,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from fem_isp.diagnosis.finding import Finding
-from fem_isp.diagnosis.misfit import HARD_WALLS, has_uniform_speed
+from fem_isp.diagnosis.misfit import HARD_WALLS
 from fem_isp.geometry.box import bounding_box, box_of
 from fem_isp.geometry.image import Image, grid_points
 from fem_isp.planning.plan import Plan
@@ -104,15 +104,14 @@ def unmodelled_walls(survey: Survey) -> Iterator[Finding]:
             "If that is a wall too, list it as sensors, with g = 0 if it is hard or f = 0 if it is soft, and "
             "NaN for the other. If g was not measured, leave it out rather than give zeros.",
         )
-    is_plain = survey.forcing.is_zero and has_uniform_speed(survey.wave)
-    if is_plain and survey.surrounds and recording.normal_derivative is None:
+    if survey.forcing.is_zero and survey.is_uniform and survey.surrounds and len(survey.present) == 1:
         crossings = recording.t * survey.speed / (2 * _half_diameter(recording.sensors))
         # The record's start shows the noise, of whatever colour. A level that stays behind is no echo.
         start, first = (rms(recording.pressure[:, crossings <= end]) for end in (_LATE, 1))
         changes = np.ma.masked_invalid(recording.pressure[:, crossings > 1])
         late = rms(changes.anom(axis=1).filled(np.nan))
         if late > _ECHO * first + 2 * max(start, survey.noise[0].additive):
-            evidence = "The traces are still loud after sound has crossed the domain, as between walls. But "
+            evidence = "The traces are still loud after sound at this speed has crossed the domain, but "
             yield Finding("echoes", f"{evidence}pressure alone is taken to be in free space.", HARD_WALLS)
 
 

@@ -49,21 +49,15 @@ def unheard_edges(source: Spline, plan: Plan) -> Iterator[Finding]:
     end = plan.contraction.choices["duration"].value if plan.contraction else survey.recording.t[-1]
     hears = survey.present.all(axis=0) if survey.needs_echoes else survey.live
     reflects = survey.present.any(axis=0) & ~hears & survey.needs_echoes
-    share = heard_share(
-        survey.boundary, hears, reflects, survey.speed * end, starts, both_ways=lacks_velocity
-    )
-    if share < _ENOUGH_HEARD:
-        evidence = f"only {share:.0%} of the source's edges are heard by t = {end:.3g}. The rest may be wrong"
-        if lacks_velocity:
-            evidence = (
-                f"With an unknown initial velocity an edge must be heard from both sides, and {evidence}"
-            )
-            yield Finding(
-                "velocity-unknown", evidence, "give `initial_velocity`, or record all round for longer."
-            )
-        else:
-            evidence = f"A part of the walls lacks f or g. Even with their echoes, {evidence}"
-            yield Finding("walls-unheard", evidence, "record for longer, or on more walls.")
+    travel = survey.speed * end
+    share = heard_share(survey.boundary, hears, reflects, travel, starts, both_ways=lacks_velocity)
+    heard = f"only {share:.0%} of the source's edges are heard by t = {end:.3g}. The rest may be wrong"
+    if share < _ENOUGH_HEARD and lacks_velocity:
+        evidence = f"With an unknown initial velocity an edge must be heard from both sides, and {heard}"
+        yield Finding("velocity-unknown", evidence, "give `initial_velocity`, or record longer, all round.")
+    elif share < _ENOUGH_HEARD:
+        evidence = f"A part of the walls lacks f or g. Even with their echoes, {heard}"
+        yield Finding("walls-unheard", evidence, "record for longer, or on more walls.")
 
 
 def _sampled(source: Spline, region: Boundary, box: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

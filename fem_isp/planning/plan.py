@@ -115,9 +115,7 @@ class Plan:
         elif self.may_start_from_zero:
             found.append("if the contraction gives no source, the fit starts from zero")
         if self.if_echoes:
-            found.append(
-                "if the fit in free space leaves a large misfit, the contraction is tried on its full mesh"
-            )
+            found.append("if the fit leaves a large misfit, the contraction is tried on its full mesh")
         if self.contraction and self.refinement and not self.is_start_rough:
             found.append("if the fit does no better than its start, the contraction's source is kept")
         return found + [f"if the fit fails, the {self.stand_in} is the answer"] * bool(self.stand_in)

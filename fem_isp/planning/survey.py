@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,7 @@ class TraceFacts:
 
     @property
     def surrounds(self) -> bool:
-        """Whether the working sensors close round a domain. Between walls, a gap is no way out to free space."""
+        """Whether the working sensors close round a domain. Between walls, a gap opens on no free space."""
         return self.boundary.closed if self.has_walls else self.boundary.covered_by(self.live)
 
     @property
@@ -95,6 +96,10 @@ class Survey(TraceFacts):
     def lacks_velocity(self) -> bool:
         """Whether q weighs no more than the equation does, so that the data must give it."""
         return self.velocity_weight <= 1
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.wave.coefficient is None and isinstance(self.wave.sound_speed, Real | None)
 
     @property
     def is_high_passed(self) -> bool:
@@ -159,20 +164,14 @@ def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFac
 
 def survey(facts: TraceFacts, job: Job, values: Mapping[str, float] | None = None) -> Survey:
     """With the equation's unknowns at these ``values``, or else in the middle of their ranges. Collective."""
-    recording, weight, instrument = (
-        facts.recording,
-        job.contraction.initial_velocity_weight,
-        job.brief.instrument,
-    )
-    wave = checks.with_recorded_speed(guessed(job.wave, values), recording)
-    speed, lowest = (
-        checks.plausible_speed(recording, wave, job.comm),
-        instrument.lowest if instrument else 0.0,
-    )
+    weight, instrument = job.contraction.initial_velocity_weight, job.brief.instrument
+    wave = checks.with_recorded_speed(guessed(job.wave, values), facts.recording)
+    speed = checks.plausible_speed(facts.recording, wave, job.comm)
+    lowest = instrument.lowest if instrument else 0.0
     return Survey(
         **{each.name: getattr(facts, each.name) for each in fields(TraceFacts)},
         wave=wave,
-        forcing=NodalForcing(wave, recording.sensors),
+        forcing=NodalForcing(wave, facts.recording.sensors),
         speed=speed,
         velocity_weight=VELOCITY_WEIGHT if weight is None else weight,
         # Standing waves change sign from one sensor to the next, as travelling ones cannot.

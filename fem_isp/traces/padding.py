@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.spatial import KDTree
 
+from fem_isp.geometry.boundary import GAP_SPACINGS
 from fem_isp.geometry.vectors import components
 from fem_isp.traces.faults import FEWEST_SENSORS
 from fem_isp.traces.noise import estimate_noise, spans_of
@@ -22,7 +23,6 @@ _COMMON_END = 0.9  # At the end of a buffer, this fraction of the channels turn 
 _MIN_ASYMMETRY = 0.4
 _MIN_NOISE = 1e-4  # Noise under this fraction of the traces' range is taken for a simulation's rounding.
 _ARRIVAL_LEVEL = 0.02  # A wave has arrived once a trace has moved by this fraction of a loud channel's range.
-_SHORTEST_STRETCH = 4  # This many adjacent constant channels are a missing part of the array, not faults.
 _FADED_NOISE = 0.7  # Next to padded channels, one with under this fraction of the usual noise was tapered.
 _FADED_RANGE = 0.25  # Next to padded channels, a clean one under this fraction of the usual range is tapered.
 
@@ -98,9 +98,9 @@ def padded_channels(recording: Recording, traces: np.ndarray) -> np.ndarray:
 
 
 def in_stretches(sensors: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Those of the ``members`` that make up a part of the array, and are no lone faults."""
+    """Those of the ``members`` that would leave a gap in the array, and so are no lone faults."""
     group = _groups(sensors, members)
-    return members & (np.bincount(group)[group] >= _SHORTEST_STRETCH)
+    return members & (np.bincount(group)[group] + 1 >= GAP_SPACINGS)
 
 
 def _groups(sensors: np.ndarray, members: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ _EXTREME_POWERS = ((-50, -40), (40, 50))  # Ranges of log₁₀ |u| in which F's
 _SLOPE_GROWTH = 3.0  # F's slopes count as bounded if extreme u steepens them by at most this factor.
 
 _BROKEN = {
-    "data_on_whole_boundary": "it does not cover partial data, from sensors that leave a gap",
+    "data_on_whole_boundary": "it does not cover partial data, with a gap in f or g",
     "x0_outside_domain": "`x0` lies inside the domain",
     "lambda_above_one": "`lambda_` is not above 1",
     "c_nondecreasing_away_from_x0": "c falls somewhere along a ray from x₀, where (x − x₀)·∇c ≥ 0 is needed",
