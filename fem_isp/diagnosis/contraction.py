@@ -66,7 +66,8 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
         stands_out = is_far_above(replayed, misfit.pressure_noise)
         is_large = is_sure or (stands_out and not is_blurred)
         is_odd = is_sure or (is_far_above(replayed, floor, _EXACT_REPLAY) and (stands_out or not is_blurred))
-    is_refitted = is_odd and is_modelled and not _ignores_band(survey)
+    # A free velocity fits traces that are shifted, stretched or reversed as well as any.
+    is_refitted = is_odd and is_modelled and not (_ignores_band(survey) or survey.lacks_velocity)
     refit = partial(_refit, contracted, floor, replay, residual) if is_refitted else None
     found = Symptom(misfit=measured.get("replayed", misfit.replayed), is_large=is_large, is_rough=is_rough)
     # The weight fades before most echoes arrive, so walls may leave no more misfit than a coarse mesh.

@@ -67,8 +67,6 @@ def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | N
         # Reversal would move a gap's zeros to working sensors, and less signal passes for a better fit.
         backwards = None if survey.is_partial else np.argsort(survey.order)[::-1][survey.order]
         causes = likely_causes(symptom.refit(), backwards, budget)
-        # A free velocity fits traces that are shifted, stretched or reversed as well as any.
-        causes = [each for each in causes if each.kind == "derivative" or not survey.lacks_velocity]
     rivals = [each for each in causes if each.explains > causes[0].explains - _RIVAL]
     # A wave that is late or early is one with another initial velocity, so a velocity explains all that a
     # delay does. Only a delay that leaves nothing to explain is the likelier of the two.

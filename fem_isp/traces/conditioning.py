@@ -74,10 +74,11 @@ def condition(
 
 def screen(recording: Recording) -> Recording:
     """Mark channels that are stuck, padded or deaf as missing, in f and in g separately."""
-    parts, changes = recorded(recording), {}
-    for (name, traces), is_wall, is_filler in zip(parts.items(), *silent_stretches(recording), strict=True):
-        others = np.where((is_wall | is_filler)[:, None], np.nan, traces)
-        stuck = is_filler | padded_channels(recording, others)
+    (walls, fillers), changes = silent_stretches(recording), {}
+    for k, (name, traces) in enumerate(recorded(recording).items()):
+        # On a soft wall a lone g of zero may be right, as it is in a corner.
+        others = np.where((walls[0] | walls[k] | fillers[k])[:, None], np.nan, traces)
+        stuck = fillers[k] | padded_channels(recording, others)
         if faults.is_array(recording):
             stuck[faults.deaf(recording)] = True
         if stuck.any():

@@ -1,6 +1,7 @@
 """Sensors on a wall that reflects: a soft one holds f to zero, and a hard one g."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_isp.traces.filters import bandpass
 from fem_isp.traces.noise import bandwidth, bridged, recorded, rms, spans_of
@@ -29,7 +30,9 @@ def silent_stretches(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
     is_stretch |= is_zero & (is_everywhere | (recording.dimension == 1))
     if not (is_stretch & is_loud[::-1]).any():
         return np.zeros_like(is_zero), np.zeros_like(is_zero)
-    is_wall = is_zero & (is_everywhere | ~is_zero[::-1])
+    # Two walls' sensors may share a corner, and then neither has its own wall for neighbours.
+    near = KDTree(recording.sensors).query(recording.sensors, min(4 * recording.dimension, spans.shape[1]))[1]
+    is_wall = is_zero & is_stretch[:, near].any(axis=2) & (is_everywhere | ~is_zero[::-1])
     return is_wall, is_stretch & ~is_wall
 
 

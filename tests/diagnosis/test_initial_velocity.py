@@ -17,9 +17,10 @@ ENDS, T = np.array([[-1.0], [1.0]]), np.linspace(0, 2.4, 121)
 
 def kicked(layout, centre, kick):
     """A Gaussian, whose velocity is ``kick`` times itself. The wave of q is that of p, integrated in time."""
-    still = gaussian_recording(*layout, T, centre, 0.2, noise=0.02)
+    still, random = gaussian_recording(*layout, T, centre, 0.2), np.random.default_rng(0)
     parts = {name: getattr(still, name) for name in ("pressure", "normal_derivative")}
-    return replace(still, **{n: p + kick * cumulative_trapezoid(p, T, initial=0) for n, p in parts.items()})
+    parts = {name: part + kick * cumulative_trapezoid(part, T, initial=0) for name, part in parts.items()}
+    return replace(still, **{name: random.normal(part, 0.02 * part.std()) for name, part in parts.items()})
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -33,15 +34,16 @@ def test_a_forgotten_velocity_is_named_and_no_delay_is_advised(seed):
 @pytest.mark.parametrize(("degrees", "codes"), [(360, []), (270, ["velocity-unknown"])])
 def test_an_unknown_velocity_needs_sensors_all_round(degrees, codes):
     recording = kicked(fem_isp.ring_sensors(48, degrees=degrees), (0.1, -0.1), 3)
-    result = reconstruct(recording, contraction=Contraction(cells=6, initial_velocity_weight=0))
+    result = reconstruct(recording, contraction=Contraction(cells=8, initial_velocity_weight=0))
     assert [finding["code"] for finding in result.report["findings"]] == codes
     if codes:
         assert result.visibility.at(np.zeros((1, 2))) == pytest.approx(0.5, abs=0.06)
 
 
 @pytest.mark.parametrize(("degrees", "one_way", "both_ways"), [(120, 2 / 3, 0), (240, 1, 1 / 3)])
-def test_the_share_of_edges_heard_from_the_centre_of_an_arc(degrees, one_way, both_ways):
-    arc, live = infer_boundary(*fem_isp.ring_sensors(100, degrees=degrees)), np.ones(100, bool)
+def test_the_share_of_edges_heard_from_the_centre_of_an_arc(monkeypatch, degrees, one_way, both_ways):
+    monkeypatch.setattr("fem_isp.geometry.visibility._POINTS", {2: 3})
+    arc, live = infer_boundary(*fem_isp.ring_sensors(300, degrees=degrees)), np.ones(300, bool)
     for is_both, share in ((False, one_way), (True, both_ways)):
         by_rays = heard_share(arc, live, ~live, 2.0, np.zeros((500, 2)), both_ways=is_both)
         on_grid = visibility(arc, live, 2.0, (np.linspace(-0.1, 0.1, 3),) * 2, both_ways=is_both)[1, 1]
