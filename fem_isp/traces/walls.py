@@ -21,19 +21,25 @@ def silent_stretches(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
     No wave leaves both f and g zero along a wall. So one of them was not measured there.
     """
     spans = np.array([spans_of(part) for part in recorded(recording).values()])
-    spans[1:] *= np.ptp(recording.sensors, axis=0).max() / 2
+    if len(spans) == 1:
+        return np.zeros(spans.shape, bool), np.zeros(spans.shape, bool)
+    spans[1] *= np.ptp(recording.sensors, axis=0).max() / 2
     is_loud = spans > SILENT_RATIO * np.nanmax(spans)
     # The tail of a wave that has yet to arrive is faint in f and g alike, so zero is far below loud.
     is_zero = spans <= SILENT_RATIO**2 * np.nanmax(spans)
-    is_stretch = np.array([in_stretches(recording.sensors, each) for each in is_zero])
     is_everywhere = (is_zero | np.isnan(spans)).all(axis=1, keepdims=True)
-    is_stretch |= is_zero & (is_everywhere | (recording.dimension == 1))
+    is_stretch = np.array([_along_a_wall(recording.sensors, each) for each in is_zero])
+    is_stretch |= is_zero & is_everywhere
     if not (is_stretch & is_loud[::-1]).any():
         return np.zeros_like(is_zero), np.zeros_like(is_zero)
-    # Two walls' sensors may share a corner, and then neither has its own wall for neighbours.
-    near = KDTree(recording.sensors).query(recording.sensors, min(4 * recording.dimension, spans.shape[1]))[1]
-    is_wall = is_zero & is_stretch[:, near].any(axis=2) & (is_everywhere | ~is_zero[::-1])
-    return is_wall, is_stretch & ~is_wall
+    is_filler = _along_a_wall(recording.sensors, is_zero.all(axis=0)) & ~is_everywhere
+    return is_stretch & ~is_filler, is_filler
+
+
+def _along_a_wall(sensors: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Those in stretches, with their corners, whose nearest sensors are another wall's. In 1D, all."""
+    near = KDTree(sensors).query(sensors, range(1, min(4 * sensors.shape[1], len(sensors)) + 1))[1]
+    return members & (in_stretches(sensors, members)[near].any(axis=1) | (sensors.shape[1] == 1))
 
 
 def keeps_energy_in(recording: Recording) -> bool:

@@ -61,6 +61,11 @@ def test_a_walls_zeros_are_kept_and_those_that_stand_for_no_data_are_not(seed):
     assert facts.has_walls and facts.surrounds and facts.is_partial and not faults(found)["dead_channels"]
 
 
+def test_the_corner_of_a_hard_and_a_soft_wall_is_no_dead_channel():
+    recording = standing_waves("hssh", T[::3], CENTRE[:2], WIDTH, count=8)[0]
+    assert screen(recording) is recording
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_free_space_shows_no_walls_however_little_of_it_has_g(seed):
     random, (sensors, normals) = np.random.default_rng(seed), fem_isp.box_sensors([-1, -1], [1, 1], 16)
