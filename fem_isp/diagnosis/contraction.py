@@ -69,6 +69,7 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
     # A free velocity fits traces that are shifted, stretched or reversed as well as any.
     is_refitted = is_odd and is_modelled and not (_ignores_band(survey) or survey.lacks_velocity)
     refit = partial(_refit, contracted, floor, replay, residual) if is_refitted else None
+    of = " of a fresh march from the contraction's source"
     found = Symptom(misfit=measured.get("replayed", misfit.replayed), is_large=is_large, is_rough=is_rough)
     # The weight fades before most echoes arrive, so walls may leave no more misfit than a coarse mesh.
     # In 1D any f suits hard walls as well as it does free space, until the first echo.
@@ -76,7 +77,7 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
     is_sign = is_modelled and survey.recording.dimension > 1
     is_sign &= is_large or (found.misfit or 0) > NOISY_REPLAY
     walls = partial(_hard_walls, contracted, measured["equation_noise"]) if is_assumed and is_sign else None
-    return replace(found, refit=refit, walls=walls), measured
+    return replace(found, refit=refit, walls=walls, of=of), measured
 
 
 def holds_equation(contracted: Contracted) -> bool:
