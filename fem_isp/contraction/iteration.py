@@ -20,7 +20,7 @@ _NEARLY_THERE = 3e-3  # Once the relative change is below this, slow convergence
 # They are no reason to raise λ, which would make them worse.
 _CAPPED_TAIL = 2e-2
 _ROUNDING = 1e-7  # Relative changes below this are the linear solver's rounding.
-_FIRST_REDUCTION = 1e-3  # The factor by which a linear solve that starts from zero reduces its residual.
+FIRST_REDUCTION = 1e-3  #: The factor by which a linear solve that starts from zero reduces its residual.
 _LOOSE_REDUCTION = 0.1  # The residual's reduction in a solve from the last iterate; the next one corrects it.
 _TIGHT_REDUCTION = 0.03  # The strongest reduction of the residual asked for once the changes start to grow.
 _LINEAR_MARGIN = 0.25  # A linear F gets one solve, which must settle to this fraction of the tolerance.
@@ -117,7 +117,7 @@ def iterate(
             raise NoContractionError(f"F is not finite on iterate {len(history.steps)}")
         u.copy(previous)
         is_from_zero = not u.norm()
-        system.solve(right, u, _FIRST_REDUCTION if is_from_zero else reduction, within_solve)
+        system.solve(right, u, FIRST_REDUCTION if is_from_zero else reduction, within_solve)
         step = _step(system, previous, u)
         if (is_linear or step.is_below(tolerance)) and not system.solver.is_exact:
             # An inexact solve may change u little merely because it stopped early.
@@ -142,8 +142,7 @@ def iterate(
 
 def _step(system: System, before: PETSc.Vec, after: PETSc.Vec) -> Step:
     norm, difference = system.norm, system.scratch
-    before.copy(difference)
-    difference.axpy(-1.0, after)
+    difference.waxpy(-1.0, after, before)
     at_start = norm.at_start(difference)
     in_source = at_start / max(norm.at_start(after), 1e-300)
     if system.solver is not None and system.solver.is_capped:

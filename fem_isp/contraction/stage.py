@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_isp.contraction.factoring import factored
+from fem_isp.contraction.factoring import equip
 from fem_isp.contraction.forms import Forms
 from fem_isp.contraction.functional import takes_strength
 from fem_isp.contraction.handover import Handover
 from fem_isp.contraction.iteration import History, NoContractionError, SlowContractionError, iterate
-from fem_isp.contraction.linear.modal import StallError
+from fem_isp.contraction.linear.krylov import StallError
 from fem_isp.contraction.misfits import Misfits, equation_misfit
 from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.planning.solvers import BY_STRENGTH
@@ -113,10 +113,11 @@ class ContractionStage:
             except StallError as error:
                 system.release()
                 if not spares:
+                    stronger = BY_STRENGTH[: BY_STRENGTH.index(solver)]
+                    other = f", or try `linear_solver='{stronger[-1]}'`" if stronger else ""
                     raise DivergenceError(
                         f"{error}. The matrix may be too ill-conditioned: lower `lambda_` or `cells`, raise "
-                        "`epsilon`, check any `petsc_options`, or try "
-                        f"`linear_solver='{BY_STRENGTH[BY_STRENGTH.index(solver) - 1]}'`."
+                        f"`epsilon`, check any `petsc_options`{other}."
                     ) from None
                 logger.info("Turning to the %s solver, since %s", spares[0], error)
                 u, self._stalled = None, self._stalled | {solver}
@@ -170,18 +171,16 @@ class ContractionStage:
         if system.on_mesh and not plan.solvers.on_mesh:
             raise InputError("a hook has stopped being a product in x and t: use `assembly='space-time'`")
 
-    def _use(self, name: str, timings: Timings) -> None:
+    def _use(self, name: str, timings: Timings, *, is_start: bool) -> None:
         """An exact factor that is in hand serves as well as any solver, and costs nothing."""
-        system = self.system
-        if system.solver is None or not (system.solver.is_exact or system.solver.name == name):
-            system.release()
-            system.solver = factored(name, system, self.plan, timings)
+        if (solver := self.system.solver) is None or not (solver.is_exact or solver.name == name):
+            equip(name, self.system, self.plan, timings, is_start=is_start)
 
     def _attempt(
         self, u: PETSc.Vec, solver: str, timings: Timings, monitor: Monitor | None, *, can_raise: bool
     ) -> History:
         settings, system, limit = self.plan.settings, self.system, self.plan.iteration_limit
-        self._use(solver, timings)
+        self._use(solver, timings, is_start=self.plan.hands_on)
 
         latest, failure = History(), None
 
@@ -220,7 +219,7 @@ class ContractionStage:
         if isinstance(start, str) and start == "paper":
             logger.info("Solving for the paper's starting guess")
             self._define(weights, timings, elliptic=True)
-            self._use(solver, timings)
+            self._use(solver, timings, is_start=True)
             iterate(system, self._traces, u, plan.settings.tolerance, 1)
             self._define(weights, timings)
         elif not (isinstance(start, str) and start == "zero"):

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_isp.contraction.linear.krylov import KrylovSolver, Progress
-from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
+from fem_isp.contraction.linear.krylov import KrylovSolver, Progress, StallError
+from fem_isp.runtime.errors import InputError, MemoryLimitError
 
 logger = logging.getLogger(__name__)
 
@@ -126,25 +126,29 @@ class DirectSolver(KrylovSolver):
             self.iterations.append(self.ksp.getIterationNumber())
             solution.pointwiseMult(self._solution, self._scale)
             solution.scale(size)
-        elif self.options.get("pc_precision") == "single" or int(self.options.get("mat_mumps_icntl_35", 0)):
-            logger.info("The fast factor did not converge; factoring exactly instead")
-            self._before_double()
-            self.fell_back = True
-            self._refactor(_EXACT_FACTOR)
+        elif self.make_exact():
             self.solve(right, solution, reduction, progress)
         else:
-            raise DivergenceError(
-                f"the linear solver failed ({self.failure}). The matrix may be too "
-                "ill-conditioned: lower `lambda_` or raise `epsilon`, and check any PETSc options."
-            )
+            raise StallError(f"the linear solver failed ({self.failure})")
 
-    def destroy(self) -> None:
-        self.ksp.destroy()
-        self._matrix.destroy()
+    def times(self, vector: PETSc.Vec) -> PETSc.Vec:
+        self._solution.pointwiseDivide(vector, self._scale)
+        product = super().times(self._solution)
+        product.pointwiseDivide(product, self._scale)
+        return product
+
+    def make_exact(self) -> bool:
+        """Replace the fast factor by an exact one. Returns whether there was one to replace."""
+        if self.options.get("pc_precision") != "single" and not int(self.options.get("mat_mumps_icntl_35", 0)):
+            return False
+        logger.info("The fast factor is too rough; factoring exactly instead")
+        self._before_double()
+        self.fell_back = True
+        self._refactor(_EXACT_FACTOR)
+        return True
 
     def _guess_helps(self) -> bool:
-        residual = self._right.duplicate()
-        self._matrix.mult(self._solution, residual)
+        residual = super().times(self._solution)
         residual.axpy(-1.0, self._right)
         helps = residual.norm() < 1
         residual.destroy()

@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from fem_isp.runtime.errors import InputError, MemoryLimitError
+from fem_isp.runtime.errors import DivergenceError, InputError, MemoryLimitError
 from fem_isp.runtime.petsc_options import new_prefix, options_set, stored_options
 
 _ALLOCATION_FAILED = 55  # PETSC_ERR_MEM
@@ -17,6 +17,10 @@ ROUNDING = 1e-12  #: Relative differences in the matrix's coefficients or residu
 type Progress = Callable[[float], None]
 #: Called with a solution before and after some more steps. It returns whether the change is small enough.
 type HasSettled = Callable[[PETSc.Vec, PETSc.Vec], bool]
+
+
+class StallError(DivergenceError):
+    """A linear solver cannot vouch for its answer, where a stronger one might."""
 
 
 def users_options(options: Mapping[str, Any], prefix: str | None) -> dict[str, Any]:
@@ -43,6 +47,7 @@ class KrylovSolver(abc.ABC):
 
     name: str
     ksp: PETSc.KSP
+    _matrix: PETSc.Mat
     is_exact = is_capped = fell_back = False
 
     def __init__(self, defaults: Mapping[str, Any], given: Mapping[str, Any], prefix: str | None) -> None:
@@ -53,13 +58,19 @@ class KrylovSolver(abc.ABC):
     def solve(self, right: PETSc.Vec, solution: PETSc.Vec, reduction: float, progress: Progress) -> None:
         """Improve ``solution``, until its residual has fallen at least by the factor ``reduction``."""
 
+    def times(self, vector: PETSc.Vec) -> PETSc.Vec:
+        """The product of J's matrix and this vector."""
+        self._matrix.mult(vector, product := vector.duplicate())
+        return product
+
     def finish(self, right: PETSc.Vec, solution: PETSc.Vec, has_settled: HasSettled) -> None:
         """Take the last solve further, until that no longer moves ``solution``."""
         assert self.is_exact
 
-    @abc.abstractmethod
     def destroy(self) -> None:
         """Free the factors now: in parallel, PETSc would hold them until a later collective call."""
+        self.ksp.destroy()
+        self._matrix.destroy()
 
     @property
     def failure(self) -> str:

@@ -9,20 +9,15 @@ from petsc4py import PETSc
 from fem_isp.contraction.discretisation.product import Kronecker, ProductSpace
 from fem_isp.contraction.linear.axis_operator import AxisOperator
 from fem_isp.contraction.linear.kronecker import KroneckerSum
-from fem_isp.contraction.linear.krylov import HasSettled, KrylovSolver, Progress
+from fem_isp.contraction.linear.krylov import HasSettled, KrylovSolver, Progress, StallError
 from fem_isp.contraction.linear.mode_factors import ModeFactors
 from fem_isp.contraction.linear.time_modes import ByMode
-from fem_isp.runtime.errors import DivergenceError
 
 _CG = {"ksp_type": "cg", "ksp_norm_type": "natural"}  # The residual's natural norm estimates the error in J.
 # Most solves take under 20 steps, but one with a small ε and sensors a cell apart can take some hundreds.
 _DEFAULTS = {"ksp_max_it": 1000}
 _FINISH_REDUCTION = 0.03  # The last solve goes on in rounds, each reducing its residual by this factor.
 _MOST_FINISHES = 12  # The last solve has stalled if its answer still moves after this many further rounds.
-
-
-class StallError(DivergenceError):
-    """CG did not converge, where a global factor might."""
 
 
 class MatrixFreeSolver(KrylovSolver):
@@ -96,8 +91,7 @@ class MatrixFreeSolver(KrylovSolver):
 
     def destroy(self) -> None:
         self._modes.release()
-        self.ksp.destroy()
-        self._matrix.destroy()
+        super().destroy()
 
     def _report(self, ksp: PETSc.KSP, step: int, norm: float) -> None:
         if step == 0:
