@@ -18,7 +18,8 @@ def standard_deviation(outcome: Contracted, draws: int, axes: tuple[np.ndarray, 
     with progress_of("drawing noise") as progress:
         for draw in range(1, draws + 1):
             outcome.u.copy(u)
-            iterate(outcome.system, data.noisier(random), u, outcome.plan.draw_tolerance, MOST_ITERATIONS)
+            traces = data.noisier(random.standard_normal(data.recorded_std.shape))
+            iterate(outcome.system, traces, u, outcome.plan.draw_tolerance, MOST_ITERATIONS)
             deviation = outcome.system.source(u).on_axes(axes) - mean
             mean, squares = mean + deviation / draw, squares + deviation**2 * (draw - 1) / draw
             progress(draw, draws)

@@ -94,7 +94,7 @@ def summary(unknowns: dict[str, Any]) -> str:
     for name, entry in unknowns.items():
         text += f"\n  {name} = {with_error(entry['value'], error := entry['standard_error'])}"
         if error is not None:
-            text += " (the standard error from noise"
+            text += " (one standard error"
             text += f"; the misfit that is left could hide {entry['leeway']:.2g})" if entry["leeway"] else ")"
     return text
 

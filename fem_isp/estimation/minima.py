@@ -5,9 +5,12 @@ A point is a vector of shares of the ranges, so it lies in the unit cube.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import lsq_linear
+
+from fem_isp.refinement.optimiser.covariance import stairs
 
 #: Gives None where a guess diverges. With the flag set, a rough answer will do.
 type Residual = Callable[[np.ndarray, bool], np.ndarray | None]
@@ -21,6 +24,7 @@ _MOST_STEPS = 10  # The most Gauss–Newton steps in one descent.
 _STEP_FRACTIONS = (1.0, 0.4, 0.1)  # The fractions of a Gauss–Newton step tried until the misfit falls.
 _FIRST_SPAN = 0.01  # The first finite-difference step, as a fraction of the constant's range.
 _SPAN_BOUNDS = (1e-6, 0.1)  # Bounds on a rescaled finite-difference step, as fractions of the range.
+_MOST_SPANS = 6  # A finite difference is taken with at most this many steps, until one has the right size.
 _MOST_CHANGE = 0.1  # A finite difference that changes the relative residual by more is no longer linear.
 BLUR = 0.01  #: The relative error of finite-difference slopes. A weaker combination of constants is unseen.
 
@@ -44,7 +48,7 @@ class Minimiser:
 
     def __init__(self, residual: Residual, size: int, *, change: float, least_gain: float) -> None:
         self._residual, self._change, self._least_gain = residual, change, least_gain
-        self._spans = np.full(size, _FIRST_SPAN)
+        self._spans, self._shortest = np.full(size, _FIRST_SPAN), np.full(size, _SPAN_BOUNDS[0])
         self._is_blocked = False
 
     def minima(self, guesses: np.ndarray, misfits: np.ndarray, known: list[Minimum]) -> Iterator[Minimum]:
@@ -68,14 +72,30 @@ class Minimiser:
         # A large misfit is often noisy too, since the march's grid changes with the guess: step further.
         change, columns = np.clip(np.linalg.norm(residual) / 3, self._change, _MOST_CHANGE), []
         for k in range(point.size):
-            for _ in range(3):
-                span = self._spans[k]
+            for _ in range(_MOST_SPANS):
+                span, longest = self._spans[k], _SPAN_BOUNDS[1]
                 column = self._difference(point, residual, k, central=central)
-                self._spans[k] = np.clip(change / max(np.linalg.norm(column), 1e-300), *_SPAN_BOUNDS)
-                if span / 5 < self._spans[k] < 20 * span:
+                wanted = change / max(np.linalg.norm(column), 1e-300)
+                if is_short := wanted > 20 * span:
+                    # A constant in a comparison does nothing until its edge passes a node: never go back.
+                    self._shortest[k] = min(4 * span, longest)
+                self._spans[k] = np.clip(wanted, self._shortest[k], longest)
+                if span / 5 < self._spans[k] and not (is_short and span < longest):
                     break
             columns.append(column)
         return np.stack(columns, axis=1)
+
+    def last_slopes(self, point: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobian at a minimum, and the error in each constant if it acts in steps."""
+
+        def effect(along: np.ndarray, shift: float) -> np.ndarray:
+            there = self._residual((point + shift * along).clip(0, 1), False)
+            return (np.nan if there is None else there) - residual
+
+        columns = self.slopes(point, residual, central=True).T
+        each = zip(np.eye(point.size), point, self._spans, columns, strict=True)
+        slopes, _, errors = zip(*(stairs(partial(effect, along), *rest) for along, *rest in each), strict=True)
+        return np.transpose(slopes), np.array(errors)
 
     def _difference(self, point: np.ndarray, residual: np.ndarray, k: int, *, central: bool) -> np.ndarray:
         span, shifts, changes = self._spans[k], [], []

@@ -18,7 +18,7 @@ from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.traces.noise import Noise
 from fem_isp.traces.recording import Recording
 
-#: A standard error comes from this many draws of noise, and so is itself uncertain by 16%.
+#: The draws of noise for the standard errors. They leave one uncertain by a tenth, or less.
 DRAWS = 20
 # A descent and its last slopes take about this many solves for each constant.
 _SOLVES_EACH = 8

@@ -10,9 +10,10 @@ from fem_isp.contraction.misfits import NOISY_REPLAY
 from fem_isp.contraction.stage import ContractionStage
 from fem_isp.equation.unknowns import spoken
 from fem_isp.estimation.minima import GUESSES, Minimiser, Minimum, gauss_newton, pseudo_inverse, spread
-from fem_isp.estimation.plan import DRAWS, SearchPlan
+from fem_isp.estimation.plan import SearchPlan
 from fem_isp.estimation.trials import Trials
 from fem_isp.marching.constants import assign
+from fem_isp.refinement.optimiser.covariance import widened
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.runtime.progress import progress_of
 
@@ -43,7 +44,7 @@ class Searched:
     Attributes:
         guesses: Each one's values and misfit, which is infinite if it diverged.
         rival: Other values that fit about as well.
-        covariance: From noise. A constant that others can stand in for has an infinite variance. It is None
+        covariance: A constant that others can stand in for has an infinite variance. It is None
             if noise makes the contraction diverge; and for an open array, whose refinement gives one.
         ties: Whether each two constants are in a combination that has no effect.
         leeway: The change in each constant whose effect would be as large as the misfit that is left.
@@ -131,28 +132,29 @@ class SearchStage:
         return found
 
     def _finished(self, found: Searched, point: np.ndarray) -> Searched:
-        """With the spread that noise causes, and without the bias of the search's own mesh."""
+        """With standard errors, and without the bias of the search's own mesh."""
         plan, widths = self._plan, np.array([each.upper - each.lower for each in self._plan.constants])
         if (residual := self._residual(point, False)) is None:
             return found
-        random, changes = np.random.default_rng(0), []
-        for _ in range(DRAWS):
-            if (noisier := self._trials.noisier(random)) is None:
-                return found
-            changes.append((noisier - residual).astype(np.float32))
-            self._advance()
-        jacobian = self._minimiser.slopes(point, residual, central=True)
+        jacobian, coarseness = self._minimiser.last_slopes(point, residual)
+        try:
+            noise = self._trials.noise_effects(point, jacobian, self._advance)
+        except DivergenceError:
+            return found
         inverse, ties = pseudo_inverse(jacobian)
-        covariance = np.atleast_2d(np.cov(inverse @ np.transpose(changes))) * np.outer(widths, widths)
+        covariance = (moves := inverse @ noise.T) @ moves.T
         covariance[np.diag(np.diag(ties))] = np.inf
         # The share of the squared misfit that noise could explain, doubled since it is only an estimate.
-        noise_share = 2 * float(np.var(changes, axis=0, ddof=1).sum()) / max(residual @ residual, 1e-300)
-        point, misfit = self._on_last_mesh(point, residual, jacobian)
+        noise_share = 2 * np.vdot(noise, noise) / max(residual @ residual, 1e-300)
+        point, residual = self._on_last_mesh(point, residual, jacobian)
+        misfit, shape = float(np.linalg.norm(residual)), (-1, plan.contraction.layout.times.size)
+        left = (residual - jacobian @ (inverse @ residual)).reshape(shape)
+        covariance = widened(covariance, inverse.reshape(point.size, *shape), left, coarseness**2)
         return replace(
             found,
             values=plan.values_at(point),
             misfit=misfit,
-            covariance=covariance,
+            covariance=covariance * np.outer(widths, widths),
             ties=ties,
             leeway=misfit * np.linalg.norm(inverse, axis=1) * widths,
             beyond_noise=float(np.sqrt(max(1 - noise_share, 0.0))),
@@ -160,13 +162,13 @@ class SearchStage:
 
     def _on_last_mesh(
         self, point: np.ndarray, residual: np.ndarray, jacobian: np.ndarray
-    ) -> tuple[np.ndarray, float]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Steps with the slopes in hand, on a mesh that is finer, or that suits the speed now found."""
-        plan, attempt, misfit = self._plan, self._trials.attempt, float(np.linalg.norm(residual))
-        step = gauss_newton(jacobian, residual, point) if misfit < NOISY_REPLAY else 0.0
+        plan, attempt = self._plan, self._trials.attempt
+        step = gauss_newton(jacobian, residual, point) if np.linalg.norm(residual) < NOISY_REPLAY else 0.0
         best = (point + step).clip(0, 1)
         if plan.cells == plan.contraction.cells and plan.shares_factor:
-            return best, misfit
+            return best, residual
         assign(plan.constants, plan.values_at(point := best))
         trials = Trials(plan, plan.planner(plan.settings, 0), self._stage)
         trials.attempt, least = attempt, np.inf
@@ -175,9 +177,9 @@ class SearchStage:
             self._advance()
             if there is None or np.linalg.norm(there) >= least:
                 break
-            best, misfit = point, (least := float(np.linalg.norm(there)))
+            best, residual, least = point, there, float(np.linalg.norm(there))
             point = (point + gauss_newton(jacobian, there, point)).clip(0, 1)
-        return best, misfit
+        return best, residual
 
     def _residual(self, point: np.ndarray, is_rough: bool) -> np.ndarray | None:
         residual, values = self._trials.residual(point, is_rough), self._plan.values_at(point)

@@ -5,7 +5,7 @@ The functional is no judge of a guess. It holds the data so firmly that a wrong 
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,7 +15,7 @@ from fem_isp.contraction.misfits import Replay
 from fem_isp.contraction.planning.data import Data
 from fem_isp.contraction.planning.plan import ContractionPlan
 from fem_isp.contraction.stage import Contracted, ContractionStage
-from fem_isp.estimation.plan import SearchPlan
+from fem_isp.estimation.plan import DRAWS, SearchPlan
 from fem_isp.marching.constants import assign
 from fem_isp.runtime import communicators
 from fem_isp.runtime.errors import DivergenceError
@@ -61,14 +61,41 @@ class Trials:
             self._best, self._least = contracted.u, misfit
         return residual
 
-    def noisier(self, random: np.random.Generator) -> np.ndarray | None:
-        """The last guess's residual with fresh noise added to the recording, unless that diverges."""
-        system, data, u = self._last.system, self._last.plan.data, self._last.u.copy()
-        try:
-            iterate(system, traces := data.noisier(random), u, self._plan.draw_tolerance, _ACCURATE[1])
-        except DivergenceError:
-            return None
-        return self._replay.residual(system.source(u), traces[0]).ravel()
+    def noise_effects(self, point: np.ndarray, slopes: np.ndarray, advance: Callable[[], None]) -> np.ndarray:
+        """Changes in a guess's residual, whose outer products add up to its covariance under noise.
+
+        Most of a constant's error comes from the noise in f that looks like its column of ``slopes``. So
+        each such pattern has a solve of its own, and random draws need only sample the rest.
+
+        Raises:
+            DivergenceError: If the contraction does not bear the added noise.
+        """
+        if (residual := self.residual(point, False)) is None:
+            raise DivergenceError(self.failure)
+        last, random = self._last, np.random.default_rng(0)
+        system, data, std = last.system, last.plan.data, last.plan.data.recorded_std
+
+        def effects(white: np.ndarray) -> tuple[np.ndarray, float]:
+            """The change in the residual, and the energy of the fastest part of that in f's misfit."""
+            iterate(system, traces := data.noisier(white), u := last.u.copy(), tolerance, _ACCURATE[1])
+            advance()
+            change = self._replay.residual(system.source(u), traces[0]).ravel() - residual
+            missed_now = (system.observation.traces(system.product.table(u)) - traces)[0]
+            return change.astype(np.float32), _roughness(missed_now - missed)
+
+        tolerance, missed = self._plan.draw_tolerance, (last.fitted - data.traces)[0]
+        patterns, changes, draws = np.zeros((point.size, std.size)), [], []
+        patterns[:, : len(slopes)] = np.linalg.qr(std[0].reshape(-1, 1) * slopes)[0].T
+        for pattern, peak in zip(patterns, np.abs(patterns).max(axis=1), strict=True):
+            changes.append(peak * effects(pattern.reshape(std.shape) / peak)[0])
+        for _ in range(DRAWS):
+            white = random.standard_normal(std.size)
+            draws.append(effects((white - patterns @ white @ patterns).reshape(std.shape)))
+        drawn, roughness = map(np.array, zip(*draws, strict=True))
+        # On a few hundred samples the survey's noise level is often a fifth off, and mostly too low. What the
+        # contraction leaves of the recording's own noise, beside what it leaves of the draws, corrects that.
+        level = np.sqrt(_roughness(missed) / roughness.mean()) if roughness.any() else 1.0
+        return level * np.vstack([changes, (drawn - drawn.mean(axis=0)) / np.sqrt(DRAWS - 1)])
 
     def _contract(self, tolerance: float, iterations: int) -> Contracted:
         search, plan, data, timings = self._search, self._plan, self._plan.data, Timings()
@@ -78,6 +105,11 @@ class Trials:
         communicators.make_room(plan.layout.comm)
         self._stage.prepare(plan.only(self.attempt, data, tolerance, iterations), timings)
         return self._stage.run(timings, start=None if self._best is None else self._best.copy())
+
+
+def _roughness(misfit: np.ndarray) -> float:
+    """The energy of fourth differences in time, which pass noise and leave out the mesh's smooth error."""
+    return float(np.nansum(np.diff(misfit, 4) ** 2))
 
 
 @contextlib.contextmanager

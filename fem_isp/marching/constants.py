@@ -61,8 +61,7 @@ class ParametrisedStepper(Stepper):
         assign(self.constants, values)
         self._values = values.copy()
         self.forcing.reread()
-        if self._by_fields[0] is not None:
-            self._speed_squared = 1 / coefficient_at(self.wave, self.rows.points, self.nodes.comm)
+        self._speed_squared = 1 / coefficient_at(self.wave, self.rows.points, self.nodes.comm)
         self._lay_out_terms()
 
     def clear_gradient(self) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from fem_isp.marching.constants import assign
 from fem_isp.refinement.growth import FITTED
 from fem_isp.refinement.misfit import BLOWN_UP, Misfit
-from fem_isp.refinement.optimiser.covariance import covariance
+from fem_isp.refinement.optimiser.covariance import SHIFT, covariance
 from fem_isp.refinement.optimiser.curvature import Curvature
 from fem_isp.refinement.optimiser.objective import Model, Objective, SharedModel
 from fem_isp.refinement.optimiser.priors import PRIORS, OwnPrior, Prior, Smooth
@@ -39,8 +39,6 @@ _STATIONARY = 5e-4
 _STATIONARY_IF_OWN = 1e-5
 # While the misfit dwarfs the noise, each round divides the prior's weight by this factor.
 _RELAXATION = 8.0
-# A constant's effect on the traces is measured over this share of its range.
-_SHIFT = 1e-4
 # Under a limit of the user's, the record grows for at most this share of the steps.
 _SHARE_FOR_GROWTH = 2 / 3
 
@@ -120,11 +118,14 @@ class Fit:
 
     def covariance(self, state: FitState) -> np.ndarray:
         """That of the constants, whose symbols are left at their fitted values."""
-        objective, sizes = self._objective(state, is_exact=self._is_own), self._shift_sizes(state)
-        shifts = [self._vector(0.0, 0.0, shift) for shift in np.diag(sizes)]
-        found = covariance(objective, self._slabs.part(state.current), shifts, sizes) if objective else None
-        assign(self._constants, state.current[-len(sizes) :])
-        return np.diag(np.full(len(sizes), np.inf)) if found is None else found
+        objective, point = self._objective(state, is_exact=self._is_own), self._slabs.part(state.current)
+        widths, shares = self._ranges(state)
+        found = np.diag(np.full(widths.size, np.inf))
+        if objective:
+            ranges = np.array([self._vector(0.0, 0.0, row) for row in np.diag(widths)])
+            found = covariance(objective, point, point > self._bounds(state.end)[0], ranges, shares)
+        assign(self._constants, state.current[-widths.size :])
+        return found * np.outer(widths, widths)
 
     def _round(self, state: FitState, limit: int) -> None:
         number, start = len(state.round_ends), state.current
@@ -247,20 +248,19 @@ class Fit:
 
     def _constants_curvature(self, state: FitState, traces: np.ndarray) -> np.ndarray:
         """The Gauss–Newton Hessian's diagonal. One draw of noise would give too rough an estimate of it."""
-        sizes, point = self._shift_sizes(state), self._slabs.part(state.current)
+        (widths, shares), point = self._ranges(state), self._slabs.part(state.current)
+        sizes = np.copysign(SHIFT * widths, 0.5 - shares)
         changes = (
             self._model.traces(point + self._vector(0.0, 0.0, shift)) - traces for shift in np.diag(sizes)
         )
         squares = np.array([np.vdot(change, self._misfit.weights * change) for change in changes])
         # A constant that the data hardly feel may move by its whole range.
-        return np.maximum(squares, _SHIFT**2) / sizes**2
+        return np.maximum(squares, SHIFT**2) / sizes**2
 
-    def _shift_sizes(self, state: FitState) -> np.ndarray:
-        """A small change in each constant, towards the middle of its range."""
-        pairs = zip(self._constants, state.current[self._size - len(self._constants) :], strict=True)
-        return np.array(
-            [np.copysign(_SHIFT * (c.upper - c.lower), c.lower + c.upper - 2 * v) for c, v in pairs]
-        )
+    def _ranges(self, state: FitState) -> tuple[np.ndarray, np.ndarray]:
+        """The widths of the constants' ranges, and their values as shares of those."""
+        lower, upper = np.reshape([(c.lower, c.upper) for c in self._constants], (-1, 2)).T
+        return upper - lower, (state.current[self._size - lower.size :] - lower) / (upper - lower)
 
     def _vector(self, source: float, incoming: float, constants: Sequence[float] | np.ndarray) -> np.ndarray:
         """This rank's part of a vector with these values for each kind of unknown."""

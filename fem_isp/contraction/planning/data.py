@@ -39,6 +39,7 @@ class Data:
 
     Attributes:
         fading: The weight in time by which traces are compared.
+        recorded_std: The standard deviation of the noise in f, and in g if that was recorded.
         useful_for_f: How many of the cells resolve signal in f, rather than noise.
     """
 
@@ -50,12 +51,12 @@ class Data:
         self.has_derivative, self.fading = len(traces) == 2, tuning.fading(t / layout.to_sensors)
         leading, area = tuning.leading_part(traces), layout.shares.sum()
         noise = [noise[0], *(replace(n, additive=layout.scaling.length * n.additive) for n in noise[1:])]
-        self._std = np.array([each.std(part, t) for each, part in zip(noise, traces, strict=True)])
-        self.level = tuning.noise_level(traces, self._std, t, area, layout.dimension, layout.stretch)
+        self.recorded_std = std = np.array([n.std(part, t) for n, part in zip(noise, traces, strict=True)])
+        self.level = tuning.noise_level(traces, std, t, area, layout.dimension, layout.stretch)
         if layout.wave.loss is not None:
             shortest = tuning.CELLS_PER_WAVELENGTH * 2 * layout.scaling.length / cells
             self.level = self.level._replace(nepers=nepers(layout.wave, layout.box, shortest, layout.comm))
-        noise_size, size = (rms(each[leading] * self.fading) for each in (self._std, traces))
+        noise_size, size = (rms(each[leading] * self.fading) for each in (self.recorded_std, traces))
         self.relative_noise = noise_size / max(size, 1e-300)
         useful = self._useful_cells(traces[leading])
         # Leave f unsmoothed if its signal needs a mesh so fine that ε already damps the noise.
@@ -70,9 +71,9 @@ class Data:
     def std(self) -> np.ndarray:
         """The standard deviation of their noise."""
         if self.has_derivative:
-            return self._std
+            return self.recorded_std
         g, t = self.traces[1], self._layout.times
-        return np.array([self._std[0], estimate_noise(g, t).std(g, t)])
+        return np.array([self.recorded_std[0], estimate_noise(g, t).std(g, t)])
 
     def relative(self, values: np.ndarray, part: int, steepness: float = 1.0) -> float:
         """The rms of ``values`` over that of f (part 0) or g (part 1), or of the other if it is silent.
@@ -91,9 +92,9 @@ class Data:
             parts.append(part if useful == self._cells else smoothed(part, t, knots))
         return np.array(parts)
 
-    def noisier(self, random: np.random.Generator) -> np.ndarray:
-        """The traces, with a fresh draw of their noise added to what was recorded."""
-        return self._completed(self._recorded + self._std * random.standard_normal(self._std.shape))
+    def noisier(self, white: np.ndarray) -> np.ndarray:
+        """The traces, with a draw of ``white`` noise, scaled to their own, added to what was recorded."""
+        return self._completed(self._recorded + self.recorded_std * white)
 
     @functools.cached_property
     def _useful_for_g(self) -> int:
