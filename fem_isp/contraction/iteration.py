@@ -19,6 +19,8 @@ _NEARLY_THERE = 3e-3  # Once the relative change is below this, slow convergence
 # Linear solves that stop at a fixed number of steps leave slowly falling relative changes of up to this size.
 # They are no reason to raise λ, which would make them worse.
 _CAPPED_TAIL = 2e-2
+# If F jumps with u, a Gauss point on the jump may switch to and fro for ever, with relative changes below this.
+_CHATTER = 1e-2
 _ROUNDING = 1e-7  # Relative changes below this are the linear solver's rounding.
 FIRST_REDUCTION = 1e-3  #: The factor by which a linear solve that starts from zero reduces its residual.
 _LOOSE_REDUCTION = 0.1  # The residual's reduction in a solve from the last iterate; the next one corrects it.
@@ -69,6 +71,11 @@ class History:
         sizes = [step.size for step in self.steps]
         recent, earlier = sizes[-_WINDOW:], sizes[-2 * _WINDOW : -_WINDOW]
         return len(sizes) >= 3 * _WINDOW and max(recent) > _STALLED_RATIO * max(earlier)
+
+    @property
+    def chatters(self) -> bool:
+        """Whether the iterates have stalled, but close together."""
+        return self.has_stalled and max(step.change for step in self.steps[-_WINDOW:]) < _CHATTER
 
     @property
     def is_slow(self) -> bool:
@@ -136,6 +143,8 @@ def iterate(
             # The changes grew. Solve more accurately, so that the solver's error is not taken for divergence.
             reduction = max(reduction / 2, _TIGHT_REDUCTION)
         if history.has_stalled and relaxation == 1:
+            if history.chatters:
+                break
             raise NoContractionError(f"the changes had stopped falling after {len(history.steps)} iterations")
     return history
 

@@ -206,7 +206,7 @@ class ContractionStage:
                 raise
             failure = error
         # On an open array the changes waver, so a last few that grow say nothing.
-        is_growing = (latest.ratio or 0) >= 1 and not self.plan.layout.enclosure
+        is_growing = (latest.ratio or 0) >= 1 and not (self.plan.layout.enclosure or latest.chatters)
         if self._handover:
             self._handover.finish(system, u, failure, can_raise=can_raise)
         elif not latest.converged and (settings.iterations is None or is_growing):

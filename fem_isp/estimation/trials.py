@@ -50,7 +50,7 @@ class Trials:
         except DivergenceError as error:
             self.failure = str(error)
             return None
-        if not (is_rough or contracted.history.converged or self._search.is_open):
+        if not (is_rough or contracted.history.converged or contracted.history.chatters or self._search.is_open):
             self.failure = "the iteration did not settle"
             return None
         pressure = self._search.recording.pressure[:, self._search.contraction.layout.window]
