@@ -33,7 +33,7 @@ def stairs(effect: Callable[[float], np.ndarray], share: float, span: float, slo
     """Check a ``slope`` that was taken over ``span``, and mend it if the constant acts in steps.
 
     A constant in a comparison does so: nothing changes until the edge passes a node of the grid. A line is
-    then fitted over a width that holds several steps, and what it misses shows how coarse they are.
+    then fitted over a width that holds three steps or more, and what it misses shows how coarse they are.
 
     Args:
         effect: The change in the traces from a shift in the constant, which is not finite if the wave blows up.
@@ -51,8 +51,8 @@ def stairs(effect: Callable[[float], np.ndarray], share: float, span: float, slo
         shifts -= shifts.mean()
         if (slope := shifts @ effects / (shifts @ shifts)).any():
             found = Stairs(slope, width, float(np.std(effects @ slope / (slope @ slope) - shifts, ddof=2)))
-        # n steps within the two widths leave an error of 0.58 / n of one, so this asks for three.
-        if found.error < width / 5:
+        rises = np.linalg.norm(np.diff(effects, axis=0), axis=1)
+        if np.count_nonzero(rises > rises.max() / 10) >= 3:
             break
     return found
 
