@@ -19,7 +19,8 @@ _NEARLY_THERE = 3e-3  # Once the relative change is below this, slow convergence
 # Linear solves that stop at a fixed number of steps leave slowly falling relative changes of up to this size.
 # They are no reason to raise λ, which would make them worse.
 _CAPPED_TAIL = 2e-2
-# If F jumps with u, a Gauss point on the jump may switch to and fro for ever, with relative changes below this.
+# If F jumps with u, a Gauss point on the jump may switch to and fro for ever. The relative changes that this
+# causes stay below this size.
 _CHATTER = 1e-2
 _ROUNDING = 1e-7  # Relative changes below this are the linear solver's rounding.
 FIRST_REDUCTION = 1e-3  #: The factor by which a linear solve that starts from zero reduces its residual.

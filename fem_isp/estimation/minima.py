@@ -24,7 +24,6 @@ _MOST_STEPS = 10  # The most Gauss–Newton steps in one descent.
 _STEP_FRACTIONS = (1.0, 0.4, 0.1)  # The fractions of a Gauss–Newton step tried until the misfit falls.
 _FIRST_SPAN = 0.01  # The first finite-difference step, as a fraction of the constant's range.
 _SPAN_BOUNDS = (1e-6, 0.1)  # Bounds on a rescaled finite-difference step, as fractions of the range.
-_MOST_SPANS = 6  # A finite difference is taken with at most this many steps, until one has the right size.
 _MOST_CHANGE = 0.1  # A finite difference that changes the relative residual by more is no longer linear.
 BLUR = 0.01  #: The relative error of finite-difference slopes. A weaker combination of constants is unseen.
 
@@ -72,7 +71,7 @@ class Minimiser:
         # A large misfit is often noisy too, since the march's grid changes with the guess: step further.
         change, columns = np.clip(np.linalg.norm(residual) / 3, self._change, _MOST_CHANGE), []
         for k in range(point.size):
-            for _ in range(_MOST_SPANS):
+            while True:
                 span, longest = self._spans[k], _SPAN_BOUNDS[1]
                 column = self._difference(point, residual, k, central=central)
                 wanted = change / max(np.linalg.norm(column), 1e-300)
@@ -94,8 +93,8 @@ class Minimiser:
 
         columns = self.slopes(point, residual, central=True).T
         each = zip(np.eye(point.size), point, self._spans, columns, strict=True)
-        slopes, _, errors = zip(*(stairs(partial(effect, along), *rest) for along, *rest in each), strict=True)
-        return np.transpose(slopes), np.array(errors)
+        found = [stairs(partial(effect, along), *rest) for along, *rest in each]
+        return np.transpose([one.slope for one in found]), np.array([one.error for one in found])
 
     def _difference(self, point: np.ndarray, residual: np.ndarray, k: int, *, central: bool) -> np.ndarray:
         span, shifts, changes = self._spans[k], [], []

@@ -50,7 +50,8 @@ class Trials:
         except DivergenceError as error:
             self.failure = str(error)
             return None
-        if not (is_rough or contracted.history.converged or contracted.history.chatters or self._search.is_open):
+        history = contracted.history
+        if not (is_rough or history.converged or history.chatters or self._search.is_open):
             self.failure = "the iteration did not settle"
             return None
         pressure = self._search.recording.pressure[:, self._search.contraction.layout.window]

@@ -66,3 +66,17 @@ def test_the_slopes_show_which_constants_stand_in_for_each_other(point):
     assert inverse[2] @ (model(point + np.array([0, 0, 1e-6, 0])) - model(point)) == pytest.approx(
         1e-6, rel=0.02
     )
+
+
+@pytest.mark.parametrize("tread", [0.004, 0.02, 0.07, 0.2])
+def test_a_constant_that_acts_in_steps_has_a_slope_and_an_error_of_about_a_step(tread):
+    for offset in np.random.default_rng(0).random(6):
+
+        def model(point, offset=offset):
+            return np.cos(3 * tread * (np.round(point[0] / tread + offset) - offset) + 5 * T) / 10
+
+        data = np.cos(3 * 0.4 + 5 * T) / 10
+        (best, *_), minimiser = search(model, data, 1)
+        jacobian, (error,) = minimiser.last_slopes(best.point, model(best.point) - data)
+        assert np.linalg.norm(jacobian) == pytest.approx(3, rel=0.4)
+        assert abs(best.point[0] - 0.4) < max(tread, 0.01) and tread / 10 < error < max(tread, 0.01)

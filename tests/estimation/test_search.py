@@ -13,6 +13,7 @@ from mpi4py import MPI
 import fem_isp
 from fem_isp import Contraction, WaveEquation, reconstruct
 from fem_isp.cli import main
+from fem_isp.contraction.iteration import iterate
 from fem_isp.contraction.linear.direct import DirectSolver
 from fem_isp.estimation import stage, trials
 from fem_isp.estimation.minima import Minimiser
@@ -24,16 +25,15 @@ def source(x):
     return 3 * np.exp(-10 * (x - 0.1) ** 2)
 
 
-def record(speed=1.0):
-    """Of F = −20 sin u, with 3% noise."""
+def record(speed=1.0, force=lambda x, u: -20 * np.sin(u), noise=0.03):
     x, t, ends = np.linspace(-3, 3, 601), np.linspace(0, 2, 401), np.array([[-1.0], [1.0]])
     u = [source(x)]
     for n in range(t.size - 1):
-        push = (speed * t[1]) ** 2 * (np.convolve(u[n], [1, -2, 1], "same") / 0.01**2 - 20 * np.sin(u[n]))
+        push = (speed * t[1]) ** 2 * (np.convolve(u[n], [1, -2, 1], "same") / 0.01**2 + force(x, u[n]))
         u.append(2 * u[n] - u[n - 1] + push if n else u[0] + push / 2)
     u = np.array(u[::4]).T
     traces = np.array([u[[200, 400]], ends * np.gradient(u, 0.01, axis=0)[[200, 400]]])
-    f, g = traces * (1 + 0.03 * np.random.default_rng(0).uniform(-1, 1, traces.shape))
+    f, g = traces * (1 + noise * np.random.default_rng(0).uniform(-1, 1, traces.shape))
     return fem_isp.Recording(sensors=ends, normals=ends, t=t[::4], pressure=f, normal_derivative=g)
 
 
@@ -57,8 +57,8 @@ def test_the_command_finds_a_constant_with_one_factor(shared_path, capsys, monke
     )
     result = fem_isp.Result.load(shared_path / "out")
     found = result.report["unknowns"]["a"]
-    assert found["value"] == pytest.approx(20, abs=3 * found["standard_error"] + found["leeway"])
-    assert found["value"] == pytest.approx(20, rel=0.01) and 0.02 < found["standard_error"] < 0.1
+    assert found["value"] == pytest.approx(20, abs=3 * found["standard_error"])
+    assert found["value"] == pytest.approx(20, rel=0.01) and 0.02 < found["standard_error"] < 0.15
     assert distance(result.image.values, source(result.image.axes[0])) < 0.02
     assert len(factors) == 1 and result.warnings == []
     if is_root:
@@ -68,7 +68,7 @@ def test_the_command_finds_a_constant_with_one_factor(shared_path, capsys, monke
 
 def test_the_joint_fit_finds_the_speed_and_a_constant_from_pressure_alone(monkeypatch):
     monkeypatch.setattr(stage, "GUESSES", 4)
-    monkeypatch.setattr(stage, "DRAWS", 3)
+    monkeypatch.setattr(trials, "DRAWS", 3)
     wave = WaveEquation(
         lambda x, t, u, u_t, grad_u, a: -a * ufl.sin(u),
         sound_speed=lambda x, s: s * np.ones_like(x[0]),
@@ -84,10 +84,45 @@ def test_the_joint_fit_finds_the_speed_and_a_constant_from_pressure_alone(monkey
     assert a["correlations"]["s"] == pytest.approx(s["correlations"]["a"]) and result.warnings == []
 
 
+def test_the_draws_give_the_true_scatter_though_the_survey_halves_the_noise(monkeypatch):
+    wave, exact = WaveEquation("-a*sin(u)", unknowns={"a": (10, 30)}), record(noise=0)
+    clean = np.array([exact.pressure, exact.normal_derivative])
+
+    def compare(search):
+        search._progress, point, each = lambda done, total: None, np.array([0.5]), search._trials
+        data = search._plan.contraction.data
+        data.recorded_std = 0.03 / np.sqrt(3) * np.abs(clean) / 2
+        slopes = search._minimiser.slopes(point, each.residual(point, False))
+        stated = np.linalg.norm(each.noise_effects(point, slopes, lambda: None) @ slopes)
+        pulls, last = [], each._last
+        for gains in 1 + 0.03 * np.random.default_rng(1).uniform(-1, 1, (60, *clean.shape)):
+            iterate(last.system, gains * clean, u := last.u.copy(), 1e-3, 20)
+            pulls.append(each._replay.residual(last.system.source(u), (gains * clean)[0]).ravel() @ slopes)
+        raise StopIteration(stated / np.std(pulls))
+
+    monkeypatch.setattr(stage.SearchStage, "run", compare)
+    with pytest.raises(StopIteration) as ratio:
+        reconstruct(RECORDING, wave, contraction=CELLS)
+    assert 0.75 < ratio.value.value < 1.33
+
+
+def test_the_edge_of_a_potential_is_found_to_within_its_error_by_both_stages(monkeypatch):
+    monkeypatch.setattr(stage, "GUESSES", 2)
+    monkeypatch.setattr(trials, "DRAWS", 3)
+    recording = record(force=lambda x, u: -6 * (x > -0.205) * u)
+    wave = WaveEquation("-6*(x > b)*u", unknowns={"b": (-0.7, 0.5)})
+    for fit in (None, fem_isp.Refinement(resolution=0.06, prior=lambda p: (0.0, 0 * p.values), iterations=8)):
+        result = reconstruct(recording, wave, contraction=CELLS, refinement=fit, find_causes=False)
+        found = result.report["unknowns"]["b"]
+        assert found["from"] == ("refinement" if fit else "search")
+        assert abs(found["value"] + 0.205) < 3 * found["standard_error"] < 0.1
+        assert "unknowns-undetermined" not in codes(result)
+
+
 @pytest.fixture
 def found_with(monkeypatch):
     """Runs all but the guesses' solves. F is −a sin u, and the traces' misfit is a formula of a and b."""
-    shapes = np.linalg.qr(np.random.default_rng(0).normal(size=(50, 3)))[0]
+    shapes = np.linalg.qr(np.random.default_rng(0).normal(size=(202, 3)))[0]
 
     def run(effects, *, noise=1e-3):
         def residual(self, point, is_rough):
@@ -97,10 +132,13 @@ def found_with(monkeypatch):
             self.failure = "it diverged" if parts is None else self.failure
             return None if parts is None else shapes @ parts
 
+        def noise_effects(*arguments):
+            if noise is None:
+                raise fem_isp.DivergenceError("it diverged")
+            return noise * np.eye(len(shapes))
+
         monkeypatch.setattr(trials.Trials, "residual", residual)
-        monkeypatch.setattr(
-            trials.Trials, "noisier", lambda _, random: noise and noise * random.normal(size=50)
-        )
+        monkeypatch.setattr(trials.Trials, "noise_effects", noise_effects)
         wave = WaveEquation(
             lambda x, t, u, u_t, g, a, b: -a * ufl.sin(u), unknowns={"a": (0, 50), "b": (-1, 1)}
         )
@@ -109,13 +147,12 @@ def found_with(monkeypatch):
     return run
 
 
-def test_standard_errors_and_correlations_are_those_of_least_squares(found_with, monkeypatch):
-    monkeypatch.setattr(stage, "DRAWS", 2000)
+def test_standard_errors_and_correlations_are_those_of_least_squares(found_with):
     slopes = np.array([[0.02, 0.3], [0.0, 0.2], [0.0, 0.0]])
     result = found_with(lambda a, b, _: slopes @ [a - 20, b - 0.5])
     (a, b), covariance = result.report["unknowns"].values(), 1e-6 * np.linalg.inv(slopes.T @ slopes)
     errors = np.sqrt(np.diag(covariance))
-    assert [a["standard_error"], b["standard_error"]] == pytest.approx(errors, rel=0.05)
+    assert [a["standard_error"], b["standard_error"]] == pytest.approx(errors, rel=0.01)
     assert a["correlations"]["b"] == pytest.approx(covariance[0, 1] / errors.prod(), abs=0.03)
     assert (a["value"], b["value"], codes(result)) == (pytest.approx(20), pytest.approx(0.5), [])
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import fem_isp
 from fem_isp.geometry.boundary import infer_boundary
 from fem_isp.marching.constants import Bounded
+from fem_isp.refinement.optimiser.covariance import widened
 from fem_isp.refinement.plan import plan_refinement
 from fem_isp.refinement.stage import RefinementStage
 from fem_isp.traces.noise import Noise
@@ -70,3 +71,18 @@ def test_bounds_hold_and_a_constant_that_does_nothing_is_undetermined(recording)
     refined = fitted(recording, wave(A, 1.1), [(2, 7), (0, 1)], iterations=20)
     assert refined.constants == pytest.approx([7, 0.5])
     assert np.isfinite(refined.constants_covariance[0, 0]) and refined.constants_covariance[1, 1] == np.inf
+
+
+def test_errors_are_widened_for_a_model_that_is_wrong_and_hardly_for_noise():
+    t, random = np.linspace(0, 1, 200), np.random.default_rng(0)
+    influence = np.linalg.pinv(np.sin(3 * t)[:, None])
+    noise = influence @ influence.T
+
+    def gain(residual):
+        return np.sqrt(widened(noise, influence[:, None], residual[None], np.zeros(1)) / noise).item()
+
+    gains = [gain(random.standard_normal(t.size)) for _ in range(300)]
+    assert min(gains) == 1 and np.mean(gains) < 1.08 and np.quantile(gains, 0.95) < 1.5
+    # An effect that grows as t², where the model's does not, biases the constant.
+    wrong = 5 * t**2 * np.sin(3 * t)
+    assert 0.3 < gain(wrong) * np.sqrt(noise.item()) / (influence @ wrong).item() < 1

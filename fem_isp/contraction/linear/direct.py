@@ -139,7 +139,8 @@ class DirectSolver(KrylovSolver):
 
     def make_exact(self) -> bool:
         """Replace the fast factor by an exact one. Returns whether there was one to replace."""
-        if self.options.get("pc_precision") != "single" and not int(self.options.get("mat_mumps_icntl_35", 0)):
+        is_compressed = int(self.options.get("mat_mumps_icntl_35", 0))
+        if not (is_compressed or self.options.get("pc_precision") == "single"):
             return False
         logger.info("The fast factor is too rough; factoring exactly instead")
         self._before_double()

@@ -56,7 +56,7 @@ class Data:
         if layout.wave.loss is not None:
             shortest = tuning.CELLS_PER_WAVELENGTH * 2 * layout.scaling.length / cells
             self.level = self.level._replace(nepers=nepers(layout.wave, layout.box, shortest, layout.comm))
-        noise_size, size = (rms(each[leading] * self.fading) for each in (self.recorded_std, traces))
+        noise_size, size = (rms(each[leading] * self.fading) for each in (std, traces))
         self.relative_noise = noise_size / max(size, 1e-300)
         useful = self._useful_cells(traces[leading])
         # Leave f unsmoothed if its signal needs a mesh so fine that ε already damps the noise.

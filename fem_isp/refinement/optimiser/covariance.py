@@ -17,12 +17,14 @@ _MIN_GAIN = 0.02  # p stops adjusting to a constant once three steps gain under 
 # A combination of constants is undetermined if its eigenvalue in the Hessian, scaled to a unit diagonal, is
 # below this. The finite differences of traces that give the Hessian are no more accurate.
 _MIN_EIGENVALUE = 1e-7
+# The widths that ``stairs`` tries in turn, as shares of a constant's range.
+_WIDTHS = (0.01, 0.03, 0.1, 0.3, 1.0)
 # Where ``stairs`` samples a constant, in widths from its value. They are uneven, lest they keep in step.
 _SAMPLES = (-1.0, -0.71, -0.27, 0.0, 0.38, 0.59, 1.0)
 
 
 class Stairs(NamedTuple):
-    """The ``slope`` of a constant's effect within ``width`` of its value, and the ``error`` that steps cause."""
+    """A constant's ``slope`` within ``width`` of its value, and the ``error`` that its steps cause."""
 
     slope: np.ndarray
     width: float
@@ -36,14 +38,14 @@ def stairs(effect: Callable[[float], np.ndarray], share: float, span: float, slo
     then fitted over a width that holds three steps or more, and what it misses shows how coarse they are.
 
     Args:
-        effect: The change in the traces from a shift in the constant, which is not finite if the wave blows up.
+        effect: The change in the traces from a shift in the constant; not finite if the wave blows up.
         share: The constant's value. Like all shifts, it is a share of its range.
     """
     near = effect(shift := np.copysign(span / 10, 0.5 - share))
     if not np.isfinite(near).all() or np.linalg.norm(near / shift - slope) < np.linalg.norm(slope) / 2:
         return Stairs(slope, span, 0.0)
-    found = Stairs(slope, max(span, 0.01), np.inf)
-    for width in found.width * 3.0 ** np.arange(-np.log(found.width) / np.log(3)):
+    found = Stairs(slope, span, np.inf)
+    for width in _WIDTHS[np.searchsorted(_WIDTHS, span) :]:
         shifts = np.unique(np.clip(width * np.array(_SAMPLES), -share, 1 - share))
         effects = np.array([effect(shift) if shift else 0 * slope for shift in shifts])
         if not np.isfinite(effects).all():
@@ -51,13 +53,16 @@ def stairs(effect: Callable[[float], np.ndarray], share: float, span: float, slo
         shifts -= shifts.mean()
         if (slope := shifts @ effects / (shifts @ shifts)).any():
             found = Stairs(slope, width, float(np.std(effects @ slope / (slope @ slope) - shifts, ddof=2)))
+        # A step is a rise between two samples that is at least a tenth of the largest.
         rises = np.linalg.norm(np.diff(effects, axis=0), axis=1)
         if np.count_nonzero(rises > rises.max() / 10) >= 3:
             break
     return found
 
 
-def widened(covariance: np.ndarray, influence: np.ndarray, residual: np.ndarray, more: np.ndarray) -> np.ndarray:
+def widened(
+    covariance: np.ndarray, influence: np.ndarray, residual: np.ndarray, more: np.ndarray
+) -> np.ndarray:
     """A covariance from noise, widened for the model's own error and by ``more`` variance.
 
     Each time of the record pulls a constant by its ``influence`` (constant, trace, time) times the
