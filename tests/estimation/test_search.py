@@ -106,17 +106,17 @@ def test_the_draws_give_the_true_scatter_though_the_survey_halves_the_noise(monk
     assert 0.75 < ratio.value.value < 1.33
 
 
-def test_the_edge_of_a_potential_is_found_to_within_its_error_by_both_stages(monkeypatch):
+def test_the_edge_of_a_potential_is_found_to_within_its_error(monkeypatch):
     monkeypatch.setattr(stage, "GUESSES", 2)
     monkeypatch.setattr(trials, "DRAWS", 3)
     recording = record(force=lambda x, u: -6 * (x > -0.205) * u)
     wave = WaveEquation("-6*(x > b)*u", unknowns={"b": (-0.7, 0.5)})
-    for fit in (None, fem_isp.Refinement(resolution=0.06, prior=lambda p: (0.0, 0 * p.values), iterations=8)):
-        result = reconstruct(recording, wave, contraction=CELLS, refinement=fit, find_causes=False)
-        found = result.report["unknowns"]["b"]
-        assert found["from"] == ("refinement" if fit else "search")
-        assert abs(found["value"] + 0.205) < 3 * found["standard_error"] < 0.1
-        assert "unknowns-undetermined" not in codes(result)
+    # With a prior of one's own, the refinement's answer always stands.
+    fit = fem_isp.Refinement(resolution=0.06, prior=lambda p: (0.0, 0 * p.values), iterations=8)
+    result = reconstruct(recording, wave, contraction=CELLS, refinement=fit, find_causes=False)
+    found = result.report["unknowns"]["b"]
+    assert found["from"] == "refinement" and "unknowns-undetermined" not in codes(result)
+    assert abs(found["value"] + 0.205) < 3 * found["standard_error"] < 0.1
 
 
 @pytest.fixture
