@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from fem_isp.contraction.linear.modal import StallError
 from fem_isp.contraction.misfits import BLURRED_REPLAY, NOISY_REPLAY, Replay, equation_misfit
 from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.stage import Contracted
@@ -173,7 +172,7 @@ def _refit(contracted: Contracted, noise: float, replay: Replay | None, as_given
                 if not (right := system.load(fixed, u)).norm() < np.inf:
                     return failure
                 system.solve(right, u, _REDUCTION)
-        except (DivergenceError, StallError):
+        except DivergenceError:
             return failure
         return (
             replay.residual(system.source(u), mended[0]) if replay else np.array([equation_misfit(system, u)])
