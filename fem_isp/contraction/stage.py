@@ -16,7 +16,6 @@ from fem_isp.contraction.iteration import History, NoContractionError, SlowContr
 from fem_isp.contraction.linear.krylov import StallError
 from fem_isp.contraction.misfits import Misfits, equation_misfit
 from fem_isp.contraction.planning.plan import ContractionPlan
-from fem_isp.contraction.planning.solvers import BY_STRENGTH
 from fem_isp.contraction.solution import Solution
 from fem_isp.contraction.start import interpolate_guess
 from fem_isp.contraction.system import System
@@ -113,7 +112,7 @@ class ContractionStage:
             except StallError as error:
                 system.release()
                 if not spares:
-                    stronger = BY_STRENGTH[: BY_STRENGTH.index(solver)]
+                    stronger = plan.solvers.possible[: plan.solvers.possible.index(solver)]
                     other = f", or try `linear_solver='{stronger[-1]}'`" if stronger else ""
                     raise DivergenceError(
                         f"{error}. The matrix may be too ill-conditioned: lower `lambda_` or `cells`, raise "

@@ -180,3 +180,10 @@ def test_zero_terms_leave_the_plain_equation():
 def test_what_cannot_work_is_refused(settings, cause):
     with pytest.raises(fem_isp.InputError, match=cause):
         fem_isp.reconstruct(recorded(TISSUE), TISSUE, contraction=Contraction(**settings))
+
+
+def test_a_stall_does_not_suggest_a_solver_that_would_be_refused():
+    settings = Contraction(cells=8, petsc_options={"ksp_max_it": 1})
+    with pytest.raises(fem_isp.DivergenceError, match="stalled") as caught:
+        fem_isp.reconstruct(recorded(TISSUE), TISSUE, contraction=settings)
+    assert "direct" not in str(caught.value)

@@ -9,7 +9,6 @@ from fem_isp.contraction.linear.krylov import need_a_matrix, users_options
 from fem_isp.contraction.planning.tuning import EPSILON_PLATEAU
 from fem_isp.contraction.planning.unit_domain import UnitDomain
 from fem_isp.contraction.settings import Contraction
-from fem_isp.equation.wave import is_acoustic
 from fem_isp.geometry.boundary import is_on_a_box
 from fem_isp.runtime import memory
 from fem_isp.runtime.errors import InputError
@@ -35,6 +34,7 @@ class LinearSolvers:
     Attributes:
         on_mesh: Whether the matrix is assembled on the space-time mesh.
         on_a_box: Whether the sensors stand on the faces of the grid, and nowhere else.
+        possible: The solvers that the equation allows, the strongest first.
         reason: Why the first of ``in_turn`` runs.
     """
 
@@ -70,8 +70,10 @@ class LinearSolvers:
         elif self.on_a_box and layout.dimension == 3:
             # In 2D the factors are cheap, and save more steps than they cost.
             self.names.append("tensor")
-        if layout.wave.westervelt is not None or (is_acoustic(layout.wave) and layout.wave.loss_order < 1):
-            self.names = [name for name in self.names if name != "direct"]
+        wave = layout.wave
+        has_matrix = wave.westervelt is None and (wave.loss is None or wave.loss_order == 1)
+        self.possible = BY_STRENGTH if has_matrix else BY_STRENGTH[1:]
+        self.names = [name for name in self.names if name in self.possible]
         if not self.names:
             raise InputError(
                 "with `westervelt`, or a `loss` of an order below 1, the matrix is never formed. That rules "
