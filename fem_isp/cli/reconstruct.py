@@ -9,7 +9,7 @@ from fem_isp.cli.inputs import COMM, recording_from
 from fem_isp.cli.keywords import with_flags
 from fem_isp.cli.solving import distinct_names, run_batch
 from fem_isp.estimation.estimate import summary as of_unknowns
-from fem_isp.io.checkpoints import checkpoints_in, remove_checkpoints
+from fem_isp.io.checkpoints import checkpoints_removed
 from fem_isp.io.results import check_result_folder
 from fem_isp.runtime.parallel import on_root
 from fem_isp.workflow.report import headline
@@ -31,13 +31,12 @@ def _reconstruct(solver: Solver, path: Path, folder: Path, arguments: Namespace)
     logger.info("%s: %d sensors in %dD, %d samples", path, *recording.sensors.shape, recording.t.size)
     for note in recording.notes:
         logger.info("  note: %s", note)
-    earlier = on_root(COMM, lambda: checkpoints_in(folder))
-    result = solver.solve(recording, checkpoint=folder)
-    result.report["data"] = str(path)
-    for name in ("warnings", "notes", "findings", "plan"):
-        result.report[name] = _with_flags(result.report[name])
-    result.save(folder, plot=not arguments.no_plot, movie=arguments.movie)
-    on_root(COMM, lambda: remove_checkpoints(folder, earlier))
+    with checkpoints_removed():
+        result = solver.solve(recording, checkpoint=folder)
+        result.report["data"] = str(path)
+        for name in ("warnings", "notes", "findings", "plan"):
+            result.report[name] = _with_flags(result.report[name])
+        result.save(folder, plot=not arguments.no_plot, movie=arguments.movie)
     print(f"{folder}: {_summary(result.report)}", flush=True)
 
 

@@ -5,7 +5,8 @@ import logging
 import os
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -22,27 +23,19 @@ FORMAT_VERSION = 2
 # Version 1 had two more numbers in its job, at these places, which depended on the fit's start.
 _ONLY_IN_VERSION_1 = [33, 34]
 _ROUNDING = 1e-5  # The relative difference allowed in one job's numbers, between machines or counts of ranks.
-_NAME = re.compile(r"checkpoint(?P<variant>-\w+)?(\.fem_isp-\d+)?\.npz")
 
 type Arrays = dict[str, np.ndarray]
 
-
-def checkpoints_in(folder: Path) -> dict[Path, tuple[int, int]]:
-    """The plainest name first, each with its inode and time, which tell one saving from the next.
-
-    Ours are never half written, so a damaged one is someone else's.
-    """
-    paths = [
-        path for path in sorted(folder.glob("checkpoint*.npz"), reverse=True) if _NAME.fullmatch(path.name)
-    ]
-    ours = [path for path in paths if {"format_version", "job", "held_out"} <= array_names(path)]
-    return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in ours}
+_saved: set[Path] = set()  # The checkpoints that this process has saved, if it is the root.
 
 
-def remove_checkpoints(folder: Path, earlier: dict[Path, tuple[int, int]]) -> None:
-    """Those that were saved since ``checkpoints_in`` gave the ``earlier`` ones."""
-    for path, _ in checkpoints_in(folder).items() - earlier.items():
-        path.unlink()
+@contextmanager
+def checkpoints_removed() -> Iterator[None]:
+    """If the block succeeds, the checkpoints that it saved are removed."""
+    _saved.clear()
+    yield
+    for path in _saved:
+        path.unlink(missing_ok=True)
 
 
 class Checkpoint:
@@ -59,20 +52,26 @@ class Checkpoint:
             self._path = self._path or self._free_name()
             with atomic_file(self._path) as temporary, temporary.open("wb") as file:
                 np.savez(file, format_version=FORMAT_VERSION, job=job, **arrays)  # type: ignore[arg-type]
+            _saved.add(self._path)
 
         on_root(self._comm, write)
 
     def load(self, job: np.ndarray, suits: Callable[[Arrays], bool]) -> Arrays | None:
         """The first arrays saved for this job that suit it, if there are any. ``suits`` is collective."""
-        for path in on_root(self._comm, lambda: checkpoints_in(self._folder)):
-            if (name := _NAME.fullmatch(path.name)) and (name["variant"] or "") == self._variant:
-                arrays = on_root(self._comm, partial(self._read, path, job))
-                if arrays is not None and suits(arrays):
-                    self._path = path
-                    self.save(job, arrays)  # It is this run's from now on, even if no step is left to take.
-                    return arrays
-                logger.info("%s is of another job, or is beyond this one's limit; it is left alone", path)
+        for path in on_root(self._comm, self._stored):
+            arrays = on_root(self._comm, partial(self._read, path, job))
+            if arrays is not None and suits(arrays):
+                self._path = path
+                self.save(job, arrays)  # It is this run's from now on, even if no step is left to take.
+                return arrays
+            logger.info("%s is of another job, or is beyond this one's limit; it is left alone", path)
         return None
+
+    def _stored(self) -> list[Path]:
+        """The plainest name first. Ours are never half written, so a damaged one is someone else's."""
+        name = re.compile(rf"checkpoint{self._variant}(\.fem_isp-\d+)?\.npz")
+        paths = sorted(filter(lambda path: name.fullmatch(path.name), self._folder.glob("*")), reverse=True)
+        return [path for path in paths if {"format_version", "job", "held_out"} <= array_names(path)]
 
     def _free_name(self) -> Path:
         marks = itertools.chain([""], (f".fem_isp-{number}" for number in itertools.count(2)))

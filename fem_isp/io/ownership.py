@@ -7,6 +7,7 @@ moved in, is theirs. Nothing here is collective.
 import fcntl
 import hashlib
 import json
+import logging
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,8 @@ from pathlib import Path
 
 from fem_isp.runtime.atomic import atomic_file, atomic_folder, check_writable, files_in
 from fem_isp.runtime.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 LEDGER = ".fem_isp.json"
 FORMAT_VERSION = 1  #: The version of the ledger's format.
@@ -25,19 +28,17 @@ class Ledger:
     """One kind of output in a folder. ``older`` names those from a release that kept no ledger."""
 
     def __init__(self, folder: Path, kind: str, older: Iterable[str] = ()) -> None:
-        self._folder, self._kind, self._older = folder, kind, set(older)
+        self._folder, self._kind = folder, kind
+        self._older = {name: [_digest(folder / name)] for name in older}
 
     def entries(self) -> _Entries:
         """The digest of each file, by name. While a file is being replaced, it has the old and the new."""
         return (self._read() or {}).get(self._kind, {})
 
     def ours(self, names: Iterable[str]) -> list[str]:
-        entries = self.entries()
-
-        def is_ours(name: str) -> bool:
-            return name in self._older or (name in entries and _digest(self._folder / name) in entries[name])
-
-        return [name for name in names if not (self._folder / name).is_symlink() and is_ours(name)]
+        entries = self.entries() | self._older
+        listed = (name for name in names if name in entries and not (self._folder / name).is_symlink())
+        return [name for name in listed if _digest(self._folder / name) in entries[name]]
 
     def check(self, names: Collection[str]) -> None:
         """Refuse unless files of these names can be written, and would replace nothing but ours."""
@@ -55,7 +56,7 @@ class Ledger:
                 )
 
     @contextmanager
-    def writing(self, outdated: Iterable[str] = ()) -> Iterator[Path]:
+    def writing(self, outdated: Collection[str] = ()) -> Iterator[Path]:
         """Yield a hidden folder. If the block succeeds, its files come in, and the ``outdated`` ones go."""
         removed: list[str] = []
         with atomic_folder(self._folder, replaces=removed) as staging:
@@ -63,9 +64,14 @@ class Ledger:
             new = {str(name): [_digest(staging / name)] for name in files_in(staging)}
             self.check(new)
             removed += self.ours(outdated)
+            for name in sorted(self.entries().keys() & set(outdated) - set(removed)):
+                if (self._folder / name).exists():
+                    logger.warning(
+                        "%s shows an earlier result, but was changed, so it stays", self._folder / name
+                    )
             # Files are entered before they move, so a run that is killed between two moves disowns none.
             with self._editing() as entries:
-                entries |= {name: [_digest(self._folder / name)] for name in self._older}
+                entries |= self._older
                 entries |= {name: entries.get(name, []) + digests for name, digests in new.items()}
         self._older.clear()
         with self._editing() as entries:
@@ -93,8 +99,10 @@ class Ledger:
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
             kinds = self._read() or {}
             yield kinds.setdefault(self._kind, {})
-            with atomic_file(self._folder / LEDGER) as path:
-                path.write_text(json.dumps({"format_version": FORMAT_VERSION, "sha256": kinds}, indent=1))
+            text = json.dumps({"format_version": FORMAT_VERSION, "sha256": kinds}, indent=1)
+            # In a folder such as /tmp it may be another user's. The output is then written, but not entered.
+            with suppress(InputError), atomic_file(self._folder / LEDGER) as path:
+                path.write_text(text)
         finally:
             os.close(descriptor)
 

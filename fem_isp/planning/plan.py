@@ -29,9 +29,9 @@ from fem_isp.runtime.errors import InputError, MemoryLimitError
 # A contraction that is expected to take under this many seconds on one core runs alone, whatever a fit costs.
 _QUICK = 12.0
 # Any run takes about this many seconds to start, survey the traces, check its answer and write it.
-_OVERHEAD = 3.0
+_OVERHEAD = 4.0
 # The time falls as this power of the number of ranks, as measured on one and on two.
-_SPEED_UP = 0.8
+_SPEED_UP = 0.7
 _UNSETTLED = "the contraction alone did not settle"
 _LOST = "the loss takes shorter waves below the noise, on their way from the centre"
 _WALLS = "f and g carry no energy out. Where either was not measured, give NaN rather than zeros"

@@ -13,7 +13,7 @@ from saving import save_hdf5
 
 import fem_isp
 from fem_isp.cli import main
-from fem_isp.io.ownership import LEDGER
+from fem_isp.io.ownership import LEDGER, OutputFile
 from fem_isp.io.paraview import write_images
 
 RELEASED = ROOT / "tests/released"
@@ -248,3 +248,31 @@ def test_the_commands_refuse_before_they_solve_and_spare_the_recording(
     for words in (["reconstruct", "--no-plot"], ["inspect"]) * 2:
         assert main([*words, "source.h5", *flags]) == 0
     assert files(tmp_path)["source.h5"] == before["source.h5"]
+
+
+def test_a_changed_picture_of_an_earlier_result_is_kept_and_named(plain, full, tmp_path, caplog):
+    shutil.copytree(full[1], tmp_path, dirs_exist_ok=True)
+    put(tmp_path / "source.png")
+    plain.save(tmp_path, plot=False)
+    assert files(tmp_path)["source.png"] == b"mine" and "source.png shows an earlier result" in caplog.text
+
+
+def test_an_older_output_that_is_changed_during_the_run_is_the_users(tmp_path):
+    put(path := tmp_path / "data.npz", b"ours")
+    out = OutputFile(path, "simulation", is_older=True)
+    put(path)
+    with pytest.raises(fem_isp.InputError, match="is in the way"):
+        out.write(put)
+
+
+def test_a_ledger_that_cannot_be_replaced_does_not_cost_the_output(tmp_path, monkeypatch):
+    replace = Path.replace
+
+    def as_in_a_sticky_folder(source, target):
+        if target.name == LEDGER:
+            raise PermissionError("Operation not permitted")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", as_in_a_sticky_folder)
+    OutputFile(tmp_path / "data.npz", "simulation", is_older=False).write(put)
+    assert files(tmp_path) == {"data.npz": b"mine"}
