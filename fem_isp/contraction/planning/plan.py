@@ -197,8 +197,7 @@ def plan_contraction(
     cost = solvers.cost(first.solvers[0], cells, first.weights.epsilon)
     shape = shape._replace(strength=first.weights.strength)
     seconds = cost.seconds(recordings) + assembly_seconds(layout.size(cells), first.solvers[0])
-    # Each term of acoustics adds about as much again to a run, in dearer CG steps and more of them.
-    seconds *= 1 + (wave.westervelt is not None) + (wave.loss is not None)
+    seconds *= 1 if wave.loss is None else 2  # A loss makes the CG steps dearer, and more.
     return ContractionPlan(
         settings=settings,
         layout=layout,
