@@ -52,12 +52,13 @@ def grey_scale(values: np.ndarray) -> ColourScale:
 
 
 def signed_projection(values: np.ndarray, axis: int) -> np.ndarray:
-    """The maximum along an axis; or the minimum, where that is the larger by over the usual maximum.
+    """The maximum along an axis. It fades to the minimum where that is the larger by over the usual maximum.
 
-    The margin keeps a background of noise from flickering between its two extremes.
+    The margin keeps a background of noise from flickering between its extremes, and fading avoids edges.
     """
     highest, lowest = np.fmax.reduce(values, axis=axis), np.fmin.reduce(values, axis=axis)
-    return np.where(-lowest > highest + abs(np.nanmedian(highest)), lowest, highest)
+    excess = np.maximum(-lowest - highest - abs(np.nanmedian(highest)), 0)
+    return np.maximum(highest - 2 * excess, lowest)
 
 
 def half_heights(values: np.ndarray, scale: ColourScale) -> list[float]:

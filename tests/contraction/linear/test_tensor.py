@@ -79,7 +79,7 @@ def test_the_answer_is_the_direct_solvers(name):
 
 @pytest.mark.parallel(3)
 def test_one_rank_and_three_agree_even_with_more_ranks_than_cells():
-    for name, settings in (("hooks", {"cells": 4}), ("3D", {}), ("gaps", {"cells": 2})):
+    for name, settings in (("hooks", {"cells": 4}), ("3D", {"cells": 3}), ("gaps", {"cells": 2})):
         one, three = (solved(name, comm, **settings) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD))
         assert distance(three.image.values, one.image.values) < 1e-6
 
