@@ -20,26 +20,21 @@ CANDIDATES := python3.12 python3.13 python3.14 python3 python \
 	"$${PYENV_ROOT:-$$(pyenv root 2>/dev/null || echo "$$HOME/.pyenv")}"/versions/*/bin/python3
 endif
 
-.PHONY: setup test test-one-rank test-several-ranks lint docs demo bench verify
+.PHONY: setup test lint docs demo bench verify
 
 setup: $(INSTALLED)
 
-# The serial tests share the cores with those on several ranks, which spend much of their time waiting.
+# The serial tests share the cores. Then each number of ranks starts once, for all the tests that want it.
+# Ranks stop at their first failure, after which they might be out of step.
+ON_RANKS := $(BIN)/pytest -x -m "parallel[match]"
 # Bytecode is kept between the tests' many processes, and MPICH's waiting ranks leave the cores to the others.
 test: export PYTHONDONTWRITEBYTECODE :=
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 test: export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 30
 test: setup
-	@$(MAKE) --no-print-directory --jobs 2 test-one-rank test-several-ranks
-
-test-one-rank:
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m "parallel[1]"
-
-# Each number of ranks starts once. They stop at their first failure, after which they might be out of step.
-ON_RANKS := $(BIN)/pytest -q -x -m "parallel[match]"
-test-several-ranks:
-	$(BIN)/mpiexec -n 1 $(ON_RANKS) : -n 1 $(ON_RANKS) -q
-	$(BIN)/mpiexec -n 1 $(ON_RANKS) : -n 2 $(ON_RANKS) -q
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "parallel[1]"
+	$(BIN)/mpiexec -n 1 $(ON_RANKS) : -n 1 $(ON_RANKS) -qq
+	$(BIN)/mpiexec -n 1 $(ON_RANKS) : -n 2 $(ON_RANKS) -qq
 
 lint: setup
 	.venv/bin/ruff check .

@@ -74,7 +74,9 @@ def test_a_region_reaches_through_the_gap_but_not_behind_the_sensors():
 
 def seen(sensors, point, travel=10.0):
     axes = tuple(np.linspace(x - 0.01, x + 0.01, 3) for x in point)
-    return visibility(infer_boundary(sensors), np.ones(len(sensors), bool), travel, axes)[(1,) * len(point)]
+    return visibility(infer_boundary(sensors), np.ones(len(sensors), bool), travel, axes, both_ways=False)[
+        (1,) * len(point)
+    ]
 
 
 @pytest.mark.parametrize(

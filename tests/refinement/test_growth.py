@@ -150,7 +150,7 @@ def test_where_no_start_explains_the_data_both_are_tried_and_a_warning_says_so(u
     result = reconstruct(recorded(spikes(0)), WaveEquation("-100*sin(u) - 40*u"), find_causes=False)
     assert "from the other start" in caplog.text
     assert {"misfit", "refinement-gave-up"} & {finding["code"] for finding in result.report["findings"]}
-    assert any("`refinement=False`" in warning for warning in result.warnings)
+    assert any("may echo" in warning for warning in result.warnings)
 
 
 @pytest.mark.filterwarnings("error")
