@@ -25,7 +25,7 @@ _CHATTER = 1e-2
 _ROUNDING = 1e-7  # Relative changes below this are the linear solver's rounding.
 FIRST_REDUCTION = 1e-3  #: The factor by which a linear solve that starts from zero reduces its residual.
 _LOOSE_REDUCTION = 0.1  # The residual's reduction in a solve from the last iterate; the next one corrects it.
-_TIGHT_REDUCTION = 0.03  # The strongest reduction of the residual asked for once the changes start to grow.
+TIGHT_REDUCTION = 0.03  #: A residual's reduction that leaves no error to mistake for divergence or misfit.
 _LINEAR_MARGIN = 0.25  # A linear F gets one solve, which must settle to this fraction of the tolerance.
 
 
@@ -142,7 +142,7 @@ def iterate(
             raise NoContractionError(f"the iterates grew without bound in {len(history.steps)} iterations")
         if len(history.steps) > _WINDOW and step.size > history.steps[-2].size:
             # The changes grew. Solve more accurately, so that the solver's error is not taken for divergence.
-            reduction = max(reduction / 2, _TIGHT_REDUCTION)
+            reduction = max(reduction / 2, TIGHT_REDUCTION)
         if history.has_stalled and relaxation == 1:
             if history.chatters:
                 break

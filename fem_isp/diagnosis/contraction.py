@@ -6,11 +6,11 @@ equation's residual; and if that is large, a fresh march tells a wrong equation 
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from fem_isp.contraction.iteration import TIGHT_REDUCTION
 from fem_isp.contraction.misfits import BLURRED_REPLAY, NOISY_REPLAY, Replay, equation_misfit
 from fem_isp.contraction.planning import tuning
 from fem_isp.contraction.stage import Contracted
@@ -32,8 +32,6 @@ _EXACT_REPLAY = 0.04
 _FEWEST_CELLS_PER_WAVELENGTH = 1.5
 # Smoothing over a cell divides the variance of white noise by about this many times the cell's samples.
 _SMOOTHING = 3.5
-# The solves that judge a misfit need only be rough, so they lower their residual by this factor.
-_REDUCTION = 0.03
 # Solving again for corrected traces takes half as many iterations as the first solve, within these bounds.
 _REFIT_ITERATIONS = (3, 12)
 
@@ -48,7 +46,7 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
     if misfit.equation < MESH_ERROR or not contracted.history.converged:
         return Symptom(misfit=None, is_large=False, is_rough=is_rough), {}
     measured = {"equation_noise": (floor := _equation_noise(contracted))}
-    is_odd, replay = is_above(misfit.equation, floor, MESH_ERROR), None
+    is_odd, replay, replayed = is_above(misfit.equation, floor, MESH_ERROR), None, None
     residual = np.array([misfit.equation])
     if is_odd and survey.can_march:
         # Do without the march if it does not fit in memory, or if c is undefined outside the sensors.
@@ -68,15 +66,15 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
     # A free velocity fits traces that are shifted, stretched or reversed as well as any.
     is_refitted = is_odd and is_modelled and not (_ignores_band(survey) or survey.lacks_velocity)
     refit = partial(_refit, contracted, floor, replay, residual) if is_refitted else None
-    of = " of a fresh march from the contraction's source"
-    found = Symptom(misfit=measured.get("replayed", misfit.replayed), is_large=is_large, is_rough=is_rough)
-    # The weight fades before most echoes arrive, so walls may leave no more misfit than a coarse mesh.
-    # In 1D any f suits hard walls as well as it does free space, until the first echo.
+    # A g that was computed assumes free space. In 1D any f suits hard walls as well, until the first echo.
     is_assumed = not (contracted.plan.data.has_derivative or contracted.plan.layout.enclosure)
-    is_sign = is_modelled and survey.recording.dimension > 1
-    is_sign &= is_large or (found.misfit or 0) > NOISY_REPLAY
-    walls = partial(_hard_walls, contracted, measured["equation_noise"]) if is_assumed and is_sign else None
-    return replace(found, refit=refit, walls=walls, of=of), measured
+    may_be_walls = is_assumed and is_modelled and survey.recording.dimension > 1
+    # The weight fades before most echoes arrive, so walls may leave no more misfit than a coarse mesh.
+    may_be_walls &= is_large or (replayed or 0) > NOISY_REPLAY
+    walls = partial(_hard_walls, contracted, measured["equation_noise"]) if may_be_walls else None
+    of = " of a fresh march from the contraction's source"
+    found = Symptom(misfit=replayed, is_large=is_large, is_rough=is_rough, refit=refit, walls=walls, of=of)
+    return found, measured
 
 
 def holds_equation(contracted: Contracted) -> bool:
@@ -146,38 +144,34 @@ def _equation_noise(contracted: Contracted) -> float:
     """The residual that noise causes: what a second draw of it adds."""
     system, data, noisier = contracted.system, contracted.plan.data, contracted.u.copy()
     traces = data.traces + data.std * np.random.default_rng(0).standard_normal(data.traces.shape)
-    system.solve(system.load(system.fixed_load(traces), contracted.u), noisier, _REDUCTION)
+    system.solve(system.load(system.fixed_load(traces), contracted.u), noisier, TIGHT_REDUCTION)
     return float(np.sqrt(abs(equation_misfit(system, noisier) ** 2 - contracted.misfits.equation**2)))
 
 
 def _hard_walls(contracted: Contracted, noise: float) -> Cause:
     """How much of the equation's residual goes, if g = 0 stands in for the g of free space."""
-    refit = _refit(contracted, noise, None, before := np.array([contracted.misfits.equation]))
-    after = refit.residual(refit.traces * [[[1]], [[0]]])[0]
-    explains = (before[0] ** 2 - after**2) / max(before[0] ** 2 - noise**2, 1e-300)
+    before, f = contracted.misfits.equation, contracted.plan.data.traces[0]
+    (after,) = _residual(contracted, None, np.array([f, np.zeros_like(f)]))
+    explains = (before**2 - after**2) / max(before**2 - noise**2, 1e-300)
     return Cause("walls", 0.0, float(explains), not is_above(after, noise, _IN_EQUATION))
 
 
 def _refit(contracted: Contracted, noise: float, replay: Replay | None, as_given: np.ndarray) -> Refit:
-    """A few more iterations, with the factors in hand."""
-    layout, system, data = contracted.plan.layout, contracted.system, contracted.plan.data
-    count, u = int(np.clip(len(contracted.history.steps) / 2, *_REFIT_ITERATIONS)), contracted.u.copy()
+    layout, data = contracted.plan.layout, contracted.plan.data
+    t, residual = layout.times * layout.scaling.duration, partial(_residual, contracted, replay)
+    return Refit(data.traces, t, residual, noise, data.has_derivative, as_given)
 
-    def residual(mended: np.ndarray) -> np.ndarray:
-        contracted.u.copy(u)
-        failure = np.full(mended[0].shape if replay else 1, np.inf)
-        try:
-            fixed = system.fixed_load(mended)
-            for _ in range(count if system.problem.depends_on_iterate else 1):
-                if not (right := system.load(fixed, u)).norm() < np.inf:
-                    return failure
-                system.solve(right, u, _REDUCTION)
-        except DivergenceError:
-            return failure
-        return (
-            replay.residual(system.source(u), mended[0]) if replay else np.array([equation_misfit(system, u)])
-        )
 
-    return Refit(
-        data.traces, layout.times * layout.scaling.duration, residual, noise, data.has_derivative, as_given
-    )
+def _residual(contracted: Contracted, replay: Replay | None, mended: np.ndarray) -> np.ndarray:
+    """That of the march, or else of the equation, after a few more iterations on the ``mended`` traces."""
+    system, u = contracted.system, contracted.u.copy()
+    count = int(np.clip(len(contracted.history.steps) / 2, *_REFIT_ITERATIONS))
+    failure, fixed = np.full(mended[0].shape if replay else 1, np.inf), system.fixed_load(mended)
+    try:
+        for _ in range(count if system.problem.depends_on_iterate else 1):
+            if not (right := system.load(fixed, u)).norm() < np.inf:
+                return failure
+            system.solve(right, u, TIGHT_REDUCTION)
+    except DivergenceError:
+        return failure
+    return replay.residual(system.source(u), mended[0]) if replay else np.array([equation_misfit(system, u)])

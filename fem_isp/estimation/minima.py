@@ -93,8 +93,8 @@ class Minimiser:
 
         columns = self.slopes(point, residual, central=True).T
         each = zip(np.eye(point.size), point, self._spans, columns, strict=True)
-        found = [stairs(partial(effect, along), *rest) for along, *rest in each]
-        return np.transpose([one.slope for one in found]), np.array([one.error for one in found])
+        slopes, _, errors = zip(*(stairs(partial(effect, way), *rest) for way, *rest in each), strict=True)
+        return np.transpose(slopes), np.array(errors)
 
     def _difference(self, point: np.ndarray, residual: np.ndarray, k: int, *, central: bool) -> np.ndarray:
         span, shifts, changes = self._spans[k], [], []

@@ -21,9 +21,7 @@ def silent_stretches(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
     No wave leaves both f and g zero along a wall. So one of them was not measured there.
     """
     spans = np.array([spans_of(part) for part in recorded(recording).values()])
-    if len(spans) == 1:
-        return np.zeros(spans.shape, bool), np.zeros(spans.shape, bool)
-    spans[1] *= np.ptp(recording.sensors, axis=0).max() / 2
+    spans[1:] *= np.ptp(recording.sensors, axis=0).max() / 2
     is_loud = spans > SILENT_RATIO * np.nanmax(spans)
     # The tail of a wave that has yet to arrive is faint in f and g alike, so zero is far below loud.
     is_zero = spans <= SILENT_RATIO**2 * np.nanmax(spans)
@@ -37,9 +35,11 @@ def silent_stretches(recording: Recording) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _along_a_wall(sensors: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Those in stretches, with their corners, whose nearest sensors are another wall's. In 1D, all."""
+    """The ``members`` in or near a stretch of them, as a wall's corners are. In 1D, each end is a wall."""
+    if sensors.shape[1] == 1 or not members.any():
+        return members
     near = KDTree(sensors).query(sensors, range(1, min(4 * sensors.shape[1], len(sensors)) + 1))[1]
-    return members & (in_stretches(sensors, members)[near].any(axis=1) | (sensors.shape[1] == 1))
+    return members & in_stretches(sensors, members)[near].any(axis=1)
 
 
 def keeps_energy_in(recording: Recording) -> bool:
@@ -48,6 +48,6 @@ def keeps_energy_in(recording: Recording) -> bool:
     if recording.normal_derivative is None or not both.any():
         return False
     f, g = (bridged(part[both], t, t) for part in recorded(recording).values())
-    band = (0, max(bandwidth(part, t, 1e-2) for part in (f, g)))
+    band = (0, max(bandwidth(part, t) for part in (f, g)))
     rate, g = np.gradient(bandpass(f, t, band), t, axis=1), bandpass(g, t, band)
     return bool(abs(np.mean(rate * g)) < _LEAST_FLUX * rms(rate) * rms(g))

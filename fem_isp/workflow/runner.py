@@ -54,11 +54,7 @@ class Runner:
         elif contracted:
             start = Start(contracted.source, contracted.fitted[0], contracted.misfits.replayed)
         refined, failure = _refine(plan, start, timings, checkpoint)
-        if (
-            plan.if_echoes
-            and refined
-            and (outcome := self._without_free_space(plan.if_echoes, refined, timings))
-        ):
+        if refined and (outcome := self._without_free_space(plan.if_echoes, refined, timings)):
             return outcome
         if start and refined and not refined.has_start:
             no_start = "its source was a worse start than zero"
@@ -113,14 +109,13 @@ class Runner:
                 raise
             return plan, None, str(error)
 
-    def _without_free_space(self, plan: Plan, refined: Refined, timings: Timings) -> Outcome | None:
+    def _without_free_space(self, plan: Plan | None, refined: Refined, timings: Timings) -> Outcome | None:
         """That of the contraction alone, if it explains the data and the fit does not."""
-        if not (refined.gave_up or refinement.symptom(refined).is_large):
+        if not (plan and plan.contraction and (refined.gave_up or refinement.symptom(refined).is_large)):
             return None
         logger.info("Free space does not explain the data; trying the contraction on its full mesh")
         stage = ContractionStage()
         with suppress(DivergenceError, MemoryLimitError):
-            assert plan.contraction is not None
             stage.prepare(plan.contraction, timings)
             if holds_equation(contracted := stage.run(timings)):
                 self.close()

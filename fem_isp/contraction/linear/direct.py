@@ -29,8 +29,7 @@ _EXACT_FACTOR = {"pc_precision": "double", "mat_mumps_icntl_35": 0, "ksp_max_it"
 _MIXED_PRECISION = (3, 25)  # The first version of PETSc in which MUMPS's precision can be chosen.
 _NEEDS_ROOM = (-8, -9, -11, -12, -14, -15, -17, -20)  # MUMPS's INFOG(1) if it guessed too small a workspace.
 _NO_MEMORY = (-5, -7, -13, -19)  # MUMPS's INFOG(1) if memory ran out.
-_DEFAULT_MARGIN = 20  # MUMPS's own margin on its estimate of the workspace, ICNTL(14), in percent.
-_RETRY_MARGIN = 100  # The least margin on MUMPS's workspace, in percent, after it has fallen short.
+_RETRY_MARGIN = 100  # The least margin on MUMPS's workspace, ICNTL(14), in percent, once it has fallen short.
 _MOST_MARGIN = 1600  # The margin on MUMPS's workspace, in percent, beyond which no retry is made.
 
 
@@ -105,9 +104,7 @@ class DirectSolver(KrylovSolver):
             self._before_double()
             del self.options["pc_precision"]
             self.factor()
-        if self._lacks_room():
-            margin = int(self.options.get("mat_mumps_icntl_14", _DEFAULT_MARGIN))
-            self._refactor({"mat_mumps_icntl_14": max(_RETRY_MARGIN, 4 * margin)})
+        self._retry_if_short()
 
     def solve(self, right: PETSc.Vec, solution: PETSc.Vec, reduction: float, progress: Progress) -> None:
         """A solve costs so little that it always goes to the KSP's own tolerance."""
@@ -155,15 +152,16 @@ class DirectSolver(KrylovSolver):
         residual.destroy()
         return helps
 
-    def _lacks_room(self) -> bool:
+    def _retry_if_short(self) -> None:
         """MUMPS guesses its workspace, and on small parallel jobs the guess can fall short."""
         if not factors_globally(self.options) or self.options["pc_factor_mat_solver_type"] != "mumps":
-            return False
+            return
         status = self.ksp.getPC().getFactorMatrix().getMumpsInfog(1)
-        is_last_try = int(self.options.get("mat_mumps_icntl_14", _DEFAULT_MARGIN)) >= _MOST_MARGIN
-        if status in _NO_MEMORY or (status in _NEEDS_ROOM and is_last_try):
+        margin = int(self.options.get("mat_mumps_icntl_14", 0))
+        if status in _NO_MEMORY or (status in _NEEDS_ROOM and margin >= _MOST_MARGIN):
             raise MemoryLimitError("the factorisation ran out of memory: lower `cells`")
-        return status in _NEEDS_ROOM
+        if status in _NEEDS_ROOM:
+            self._refactor({"mat_mumps_icntl_14": max(_RETRY_MARGIN, 4 * margin)})
 
     def _refactor(self, options: Mapping[str, Any]) -> None:
         self.ksp.destroy()

@@ -5,7 +5,6 @@ The search uses ``stairs`` and ``widened`` as well.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,23 +18,18 @@ _MIN_GAIN = 0.02  # p stops adjusting to a constant once three steps gain under 
 _MIN_EIGENVALUE = 1e-7
 # The widths that ``stairs`` tries in turn, as shares of a constant's range.
 _WIDTHS = (0.01, 0.03, 0.1, 0.3, 1.0)
-# Where ``stairs`` samples a constant, in widths from its value. They are uneven, lest they keep in step.
+# Where ``stairs`` samples a constant, in widths from its value. Even ones could miss a grid's steps.
 _SAMPLES = (-1.0, -0.71, -0.27, 0.0, 0.38, 0.59, 1.0)
 
 
-class Stairs(NamedTuple):
-    """A constant's ``slope`` within ``width`` of its value, and the ``error`` that its steps cause."""
-
-    slope: np.ndarray
-    width: float
-    error: float
-
-
-def stairs(effect: Callable[[float], np.ndarray], share: float, span: float, slope: np.ndarray) -> Stairs:
+def stairs(
+    effect: Callable[[float], np.ndarray], share: float, span: float, slope: np.ndarray
+) -> tuple[np.ndarray, float, float]:
     """Check a ``slope`` that was taken over ``span``, and mend it if the constant acts in steps.
 
     A constant in a comparison does so: nothing changes until the edge passes a node of the grid. A line is
     then fitted over a width that holds three steps or more, and what it misses shows how coarse they are.
+    Returns the slope, the width over which it was taken, and the error in the constant that its steps cause.
 
     Args:
         effect: The change in the traces from a shift in the constant; not finite if the wave blows up.
@@ -43,8 +37,8 @@ def stairs(effect: Callable[[float], np.ndarray], share: float, span: float, slo
     """
     near = effect(shift := np.copysign(span / 10, 0.5 - share))
     if not np.isfinite(near).all() or np.linalg.norm(near / shift - slope) < np.linalg.norm(slope) / 2:
-        return Stairs(slope, span, 0.0)
-    found = Stairs(slope, span, np.inf)
+        return slope, span, 0.0
+    found = slope, span, np.inf
     for width in _WIDTHS[np.searchsorted(_WIDTHS, span) :]:
         shifts = np.unique(np.clip(width * np.array(_SAMPLES), -share, 1 - share))
         effects = np.array([effect(shift) if shift else 0 * slope for shift in shifts])
@@ -52,7 +46,7 @@ def stairs(effect: Callable[[float], np.ndarray], share: float, span: float, slo
             break
         shifts -= shifts.mean()
         if (slope := shifts @ effects / (shifts @ shifts)).any():
-            found = Stairs(slope, width, float(np.std(effects @ slope / (slope @ slope) - shifts, ddof=2)))
+            found = slope, width, float(np.std(effects @ slope / (slope @ slope) - shifts, ddof=2))
         # A step is a rise between two samples that is at least a tenth of the largest.
         rises = np.linalg.norm(np.diff(effects, axis=0), axis=1)
         if np.count_nonzero(rises > rises.max() / 10) >= 3:
