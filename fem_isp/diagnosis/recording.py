@@ -63,8 +63,8 @@ def missed_waves(survey: Survey, duration: float | None) -> Iterator[Finding]:
     if not survey.boundary.closed:
         return
     recording = survey.recording
-    counts = np.isfinite(recording.pressure).sum(axis=0)
-    first, last = recording.t[counts > counts.max() / 2][[0, -1]]
+    counts = np.isfinite(survey.signals).all(axis=0).sum(axis=0)
+    first, last = recording.t[(counts > counts.max() / 2) | ~counts.any()][[0, -1]]
     last = min(last, duration or last)
     # Every edge of the source must send a wave to a sensor. From the centre, that takes half a crossing.
     distance = _half_diameter(recording.sensors)

@@ -54,6 +54,11 @@ class TraceFacts:
         return np.isfinite([*recorded(self.recording).values()]).any(axis=2)
 
     @property
+    def signals(self) -> list[np.ndarray]:
+        """The traces that show when a wave is heard: f, and on walls g too, since f may be held to zero."""
+        return [*recorded(self.recording).values()][: 1 + self.has_walls]
+
+    @property
     def live(self) -> np.ndarray:
         """Which of the sensors have f."""
         return self.present[0]
@@ -130,8 +135,9 @@ class Survey(TraceFacts):
         """Whether the sensors hear the wave at this time, against the noise and against what follows."""
         recording = self.recording
         after = (recording.t - time) * self.speed / (np.ptp(recording.sensors, axis=0).max() or 1.0)
-        now, soon = (recording.pressure[:, (after >= 0) & (after <= span)] for span in (0.01, 0.5))
-        return rms(now) > _LOUD * rms(soon) + 2 * self.noise[0].additive
+        now, soon = ((after >= 0) & (after <= span) for span in (0.01, 0.5))
+        parts = zip(self.signals, self.noise, strict=False)
+        return any(rms(u[:, now]) > _LOUD * rms(u[:, soon]) + 2 * noise.additive for u, noise in parts)
 
 
 def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFacts:

@@ -12,6 +12,7 @@ from fem_isp.planning import plan
 from fem_isp.planning.survey import trace_facts
 from fem_isp.traces.conditioning import screen
 from fem_isp.traces.faults import faults
+from fem_isp.traces.noise import recorded
 
 T, CENTRE, WIDTH = np.linspace(0, 3, 91), (0.2, -0.1, 0.0), 0.25
 COARSE, ENDS = Contraction(cells=8), np.array([[-1.0], [1.0]])
@@ -86,6 +87,14 @@ def test_a_wall_with_neither_f_nor_g_is_not_taken_for_free_space():
 def test_too_few_walls_or_too_short_a_record_are_named():
     assert "walls-unheard" in codes(reconstruct(heard("ssss", [1, 2, 3]), contraction=COARSE))
     assert "record-too-short" in codes(reconstruct(heard("hh", [1], t=T / 2)))
+
+
+@pytest.mark.parametrize("walls", ["ss", "hh", "hs"])
+@pytest.mark.parametrize(("lost", "code"), [(T > 0.7, "record-too-short"), (T < 0.9, "record-starts-late")])
+def test_a_walls_zeros_do_not_count_as_a_record(walls, lost, code):
+    whole = heard(walls)
+    parts = {name: np.where(lost & (part != 0), np.nan, part) for name, part in recorded(whole).items()}
+    assert code in codes(reconstruct(replace(whole, **parts), contraction=COARSE, find_causes=False))
 
 
 def test_walls_that_do_not_close_are_named():
