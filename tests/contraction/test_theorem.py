@@ -33,6 +33,12 @@ def test_the_hypotheses_that_fail_are_named(wave, settings, unmet):
     assert {name for name, met in found.items() if met is False} == unmet | {"papers_functional"}
 
 
+def test_a_gap_in_a_closed_array_is_reported_and_not_refused():
+    domain = layout({}, settings := Contraction(theorem=True))
+    found = theorem.hypotheses(domain, theorem.weight_shape(domain, settings), settings, 0.0, is_partial=True)
+    assert found["data_on_whole_boundary"] is False
+
+
 @pytest.mark.parametrize(
     ("wave", "is_bounded"),
     [

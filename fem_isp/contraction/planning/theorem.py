@@ -23,7 +23,7 @@ _EXTREME_POWERS = ((-50, -40), (40, 50))  # Ranges of log₁₀ |u| in which F's
 _SLOPE_GROWTH = 3.0  # F's slopes count as bounded if extreme u steepens them by at most this factor.
 
 _BROKEN = {
-    "data_on_whole_boundary": "it does not cover partial data, with a gap in f or g",
+    "data_on_whole_boundary": "it does not cover partial data, from an open array",
     "x0_outside_domain": "`x0` lies inside the domain",
     "lambda_above_one": "`lambda_` is not above 1",
     "c_nondecreasing_away_from_x0": "c falls somewhere along a ray from x₀, where (x − x₀)·∇c ≥ 0 is needed",
@@ -79,7 +79,9 @@ def hypotheses(
         "unchecked": _UNCHECKED,
         **({"note_on_data": "the theorem does not cover partial data"} if is_partial else {}),
     }
-    if settings.theorem and (broken := [why for name, why in _BROKEN.items() if found[name] is False]):
+    # Like noise, a gap in an array that closes is reported, but stops no run.
+    needed = found | {"data_on_whole_boundary": layout.enclosure is None}
+    if settings.theorem and (broken := [why for name, why in _BROKEN.items() if needed[name] is False]):
         raise InputError(f"the `theorem` cannot apply: {'; '.join(broken)}")
     return found
 
