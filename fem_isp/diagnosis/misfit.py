@@ -65,7 +65,8 @@ def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | N
         headline, causes = replace(symptom, is_large=True).headline, [walls]
     elif symptom.refit and budget.allows_another():
         # Reversal would move a gap's zeros to working sensors, and less signal passes for a better fit.
-        backwards = None if survey.is_partial else np.argsort(survey.order)[::-1][survey.order]
+        has_gap = survey.boundary.has_gap(survey.present.all(axis=0))
+        backwards = None if has_gap else np.argsort(survey.order)[::-1][survey.order]
         causes = likely_causes(symptom.refit(), backwards, budget)
     rivals = [each for each in causes if each.explains > causes[0].explains - _RIVAL]
     # A wave that is late or early is one with another initial velocity, so a velocity explains all that a

@@ -2,19 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from fem_isp.geometry.boundary import GAP_SPACINGS
-from fem_isp.geometry.box import longest_side
 from fem_isp.geometry.enclosure import Enclosure, enclose
 from fem_isp.planning.job import Job
 from fem_isp.planning.stages import given_settings
-from fem_isp.planning.survey import Survey
+from fem_isp.planning.survey import Survey, has_wide_gap
 from fem_isp.refinement.region import source_region
 from fem_isp.refinement.settings import Refinement
-
-# Under a nonlinear F, an array that nearly closes is open if a gap is this share of its width: 23° of a ring.
-_WIDE_GAP = 0.2
 
 
 def assumed_enclosure(survey: Survey, job: Job) -> Enclosure | None:
@@ -32,7 +25,4 @@ def assumed_enclosure(survey: Survey, job: Job) -> Enclosure | None:
         given = source_region(recording, boundary, job.refinement)  # type: ignore[assignment]
     faced = source_region(replace(recording, field_of_view=None), boundary, Refinement())
     enclosure = enclose(boundary, survey.live, faced, given)
-    is_wide = enclosure.gap > np.maximum(
-        _WIDE_GAP * longest_side(enclosure.box), GAP_SPACINGS * boundary.spacing
-    )
-    return enclosure if is_wide or not surrounds else None
+    return enclosure if has_wide_gap(enclosure) or not surrounds else None

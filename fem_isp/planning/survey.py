@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,8 +13,9 @@ from fem_isp.equation.acoustics import nepers
 from fem_isp.equation.local import is_local
 from fem_isp.equation.nodal import NodalForcing
 from fem_isp.equation.wave import WaveEquation, guessed
-from fem_isp.geometry.boundary import Boundary, infer_boundary
+from fem_isp.geometry.boundary import GAP_SPACINGS, Boundary, infer_boundary
 from fem_isp.geometry.box import bounding_box, longest_side
+from fem_isp.geometry.enclosure import Enclosure, enclose
 from fem_isp.planning import checks
 from fem_isp.planning.job import Job
 from fem_isp.runtime.errors import InputError
@@ -27,6 +29,8 @@ _LOUD = 0.15
 # Sensors are sorted by their positions, rounded to this many steps across so that the units cannot matter.
 # It is not whole, or regular layouts would sit on the ties. Stored checkpoints depend on the order.
 _SORTING_STEPS = 9973.1
+# An array that nearly closes has an opening if a gap is this share of its width: 23° of a ring.
+_WIDE_GAP = 0.2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,10 +72,13 @@ class TraceFacts:
         """Whether the working sensors close round a domain. Between walls, a gap opens on no free space."""
         return self.boundary.closed if self.has_walls else self.boundary.covered_by(self.live)
 
-    @property
+    @cached_property
     def is_partial(self) -> bool:
-        """Whether a stretch of the sensors lacks f, or lacks a g that others have."""
-        return self.boundary.has_gap(self.present.all(axis=0))
+        """Whether a stretch of the boundary has no sensors, lacks f, or lacks a g that others have."""
+        boundary, hears = self.boundary, self.present.all(axis=0)
+        if (has_gap := boundary.has_gap(hears)) or not boundary.closed or self.recording.dimension == 1:
+            return has_gap
+        return has_wide_gap(enclose(boundary, hears, bounding_box(boundary.points), None))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,7 +131,7 @@ class Survey(TraceFacts):
     @property
     def needs_echoes(self) -> bool:
         """Whether waves that meet a stretch without f or g can be heard only as they come back from it."""
-        return self.is_partial and self.surrounds and not self.is_free_space
+        return not self.is_free_space and self.surrounds and self.is_partial
 
     @property
     def can_march(self) -> bool:
@@ -138,6 +145,11 @@ class Survey(TraceFacts):
         now, soon = ((after >= 0) & (after <= span) for span in (0.01, 0.5))
         parts = zip(self.signals, self.noise, strict=False)
         return any(rms(u[:, now]) > _LOUD * rms(u[:, soon]) + 2 * noise.additive for u, noise in parts)
+
+
+def has_wide_gap(shape: Enclosure) -> bool:
+    """Whether the sensors leave an opening in the shape on which they stand, and are not merely uneven."""
+    return shape.gap > max(_WIDE_GAP * longest_side(shape.box), GAP_SPACINGS * shape.spacing)
 
 
 def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFacts:

@@ -78,6 +78,23 @@ def test_free_space_shows_no_walls_however_little_of_it_has_g(seed):
     assert [(each.has_walls, each.is_partial) for each in facts] == [(False, False), (False, True)]
 
 
+@pytest.mark.parametrize(
+    ("layout", "is_partial"),
+    [
+        (fem_isp.ring_sensors(64, degrees=310), True),
+        (fem_isp.ring_sensors(200, degrees=350), False),
+        (fem_isp.ring_sensors(8), False),
+        (fem_isp.box_sensors([-2, -1], [2, 1], 6), False),
+        (fem_isp.box_sensors([-1] * 3, [1] * 3, 4), False),
+        (fem_isp.sphere_sensors(60), False),
+        ([each[fem_isp.sphere_sensors(600)[0][:, 2] < 0.85] for each in fem_isp.sphere_sensors(600)], True),
+    ],
+)
+def test_sensors_that_close_but_leave_an_opening_give_partial_data(layout, is_partial):
+    facts = trace_facts(fem_isp.Recording(sensors=layout[0], t=T[:4], pressure=np.ones((len(layout[0]), 4))))
+    assert facts.surrounds and facts.is_partial == is_partial
+
+
 def test_a_wall_with_neither_f_nor_g_is_not_taken_for_free_space():
     recording = heard("hhhh", [3])
     blank = replace(recording, normal_derivative=0 * recording.pressure)
