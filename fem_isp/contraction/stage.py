@@ -188,7 +188,7 @@ class ContractionStage:
             latest = history
             number, change = len(history.steps), history.steps[-1].change
             ratio = f", ratio {history.ratios[-1]:.2g}" if history.ratios else ""
-            logger.info("  iteration %d: change %.2e%s", number, change, ratio)
+            logger.info("  iteration %d: relative change %.2e%s", number, change, ratio)
             if monitor:
                 monitor(number, change, system.source(u))
             if can_raise and self.plan.is_impatient and history.is_slow:
@@ -206,9 +206,10 @@ class ContractionStage:
             failure = error
         # On an open array the changes waver, so a last few that grow say nothing.
         is_growing = (latest.ratio or 0) >= 1 and not (self.plan.layout.enclosure or latest.chatters)
+        is_stuck = is_growing or (can_raise and latest.chatters)
         if self._handover:
             self._handover.finish(system, u, failure, can_raise=can_raise)
-        elif not latest.converged and (settings.iterations is None or is_growing):
+        elif not latest.converged and (settings.iterations is None or is_stuck):
             raise NoContractionError(f"the changes were not dying out after {len(latest.steps)} iterations")
         return latest
 

@@ -34,7 +34,7 @@ _OVERHEAD = 4.0
 _SPEED_UP = 0.7
 _UNSETTLED = "the contraction alone did not settle"
 _LOST = "the loss takes shorter waves below the noise, on their way from the centre"
-_WALLS = "f and g carry no energy out. Where either was not measured, give NaN rather than zeros"
+_WALLS = "f and g show a boundary that reflects. Where either was not measured, give NaN rather than zeros"
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,7 +86,7 @@ class ContractionPlan:
     def choices_at(self, weights: Weights) -> Choices:
         """In the user's units where a setting has any."""
         settings, scaling, is_ours = self.settings, self.layout.scaling, self.settings.weight is None
-        from_noise = f"from the noise, {self.data.level.pressure:.2g} of the signal"
+        from_noise = f"from the noise, {self.data.level.pressure:.2g} of the signal over a patch of samples"
         is_first = weights == self.attempts[0].weights
         first = "the paper's value" + ", raised for F or an open array" * (weights.strength > tuning.STRENGTH)
         first = "lowered, so that the echoes from walls count" if self.layout.stretch > 1 else first
