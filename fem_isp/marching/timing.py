@@ -48,6 +48,13 @@ def steps_needed(
     def largest(values: np.ndarray) -> float:
         return comm.allreduce(np.abs(values).max(initial=1e-300), op=MPI.MAX)
 
+    def strongest(part: str) -> float:
+        if getattr(wave, part) is None:
+            return 0.0
+        # A fit keeps this step as it changes an unknown β or b, so leave room for twice their first values.
+        room = 2 if forcing.constants and unknowns_in(wave, part) else 1
+        return room * largest(medium_at(wave, part, forcing.points, comm))
+
     highest = math.sqrt(sum(line.highest_eigenvalue for line in lines) * largest(speed_squared))
     leapfrog = _COURANT * 2 / highest
     longest = leapfrog * math.sqrt(3 if lines[0].degree > 1 and not is_acoustic(wave) else 1)
@@ -55,12 +62,7 @@ def steps_needed(
         rates = forcing.rates(duration / 2, amplitude.likely, amplitude.likely * highest / 10, speed_squared)
         for_forcing = min(_SPRING / math.sqrt(largest(rates[0])), _DAMPING / largest(rates[1]))
         longest = float(np.clip(for_forcing, longest / _STIFFEST, longest))
-    # A fit keeps this step as it changes an unknown β or b, so leave room for twice their first values.
-    beta, b = (
-        largest(medium_at(wave, part, forcing.points, comm))
-        * (2 if forcing.constants and unknowns_in(wave, part) else 1)
-        for part in ("westervelt", "loss")
-    )
+    beta, b = strongest("westervelt"), strongest("loss")
     inertia = max(1 - 2 * beta * amplitude.most, 2 * LEAST_INERTIA)
     relaxation = Relaxation(np.empty(0), np.empty(0))
     while True:

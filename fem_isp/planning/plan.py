@@ -25,7 +25,6 @@ from fem_isp.planning.survey import Survey
 from fem_isp.refinement.plan import RefinementPlan, plan_refinement
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.runtime.errors import InputError, MemoryLimitError
-from fem_isp.traces.walls import silent_stretches
 
 # A contraction that is expected to take under this many seconds on one core runs alone, whatever a fit costs.
 _QUICK = 12.0
@@ -74,9 +73,7 @@ class Plan:
         elif survey.wave.coefficient is not None:
             origin = "1/√c, for the given `coefficient`"
         # A source at the sensors can stop the outflow of energy too, so then only zeros prove a wall.
-        has_walls = (
-            silent_stretches(survey.recording)[0].any() if survey.reaches_boundary else survey.has_walls
-        )
+        has_walls = survey.has_silent_wall if survey.reaches_boundary else survey.has_walls
         is_known = self.search is None or not unknowns_in(self.job.wave, "coefficient", "sound_speed")
         return {
             "stages": Choice(list(self.parts), self.stages.reason),

@@ -43,6 +43,7 @@ class TraceFacts:
             whatever order they came in.
         noise: In f, and in g if that was recorded.
         has_walls: Whether f and g show that the boundary reflects, or a stretch of it.
+        has_silent_wall: Whether they show it by a stretch of zeros.
     """
 
     given: Recording
@@ -51,11 +52,12 @@ class TraceFacts:
     boundary: Boundary
     noise: Sequence[Noise]
     has_walls: bool
+    has_silent_wall: bool
 
     @property
     def present(self) -> np.ndarray:
         """Which sensors have f, and which have g if that was recorded, as (1 or 2, sensors)."""
-        return np.isfinite([*recorded(self.recording).values()]).any(axis=2)
+        return np.array([np.isfinite(part).any(axis=1) for part in recorded(self.recording).values()])
 
     @property
     def signals(self) -> list[np.ndarray]:
@@ -174,9 +176,14 @@ def trace_facts(given: Recording, earlier: TraceFacts | None = None) -> TraceFac
     )
     boundary = earlier.boundary if earlier else infer_boundary(recording.sensors, recording.normals)
     is_wall = silent_stretches(recording)[0]
-    noise, has_walls = recording_noise(recording, is_wall), bool(is_wall.any()) or keeps_energy_in(recording)
     return TraceFacts(
-        given=given, recording=recording, order=order, boundary=boundary, noise=noise, has_walls=has_walls
+        given=given,
+        recording=recording,
+        order=order,
+        boundary=boundary,
+        noise=recording_noise(recording, is_wall),
+        has_walls=bool(is_wall.any()) or keeps_energy_in(recording),
+        has_silent_wall=bool(is_wall.any()),
     )
 
 

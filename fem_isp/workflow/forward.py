@@ -72,7 +72,7 @@ class ForwardModel(SharesInternals):
         spreading: str | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        wave, self._comm, self._t = wave or WaveEquation(), comm, recording.t.copy()
+        wave, self._comm = wave or WaveEquation(), comm
         given = {"resolution": resolution, "region": region, "spreading": spreading}
         require_same(
             comm, {"the recording": recording, "`wave`": wave} | {f"`{k}`": v for k, v in given.items()}
@@ -163,8 +163,8 @@ class ForwardModel(SharesInternals):
     def _check_acoustics(self, stepper: Stepper, f: np.ndarray) -> None:
         if words := degeneracy(stepper.least_inertia()):
             raise DivergenceError(f"in this source's wave, {words}")
-        spacing = stepper.nodes.lines[0].width / 4
-        if words := shock(stepper.wave, box_of(self.axes), f, self._t, spacing, self._comm):
+        t, spacing = self._arguments[0].t, stepper.nodes.lines[0].width / 4
+        if words := shock(stepper.wave, box_of(self.axes), f, t, spacing, self._comm):
             logger.warning("The traces are not to be trusted: %s, which the grid cannot hold", words)
 
     def _coefficients(self, source: ArrayLike, name: str) -> np.ndarray:
