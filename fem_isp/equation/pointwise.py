@@ -11,6 +11,8 @@ import scipy.special
 import ufl
 import ufl.classes as nodes
 from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms.analysis import has_type
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_isp.runtime.errors import InputError
@@ -155,9 +157,13 @@ class Pointwise:
         return _OPERATIONS[type(node)], [self._slot(operand) for operand in node.ufl_operands]
 
 
+def lowered(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """``expand_derivatives``, which is slow to find that there are none."""
+    has_derivative = has_type(expression, nodes.Derivative)
+    return (expand_derivatives if has_derivative else apply_algebra_lowering)(expression)
+
+
 def _in_scalars(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    """Without derivatives or tensor algebra. UFL is slow to find that there are none, so we look first."""
+    """Without derivatives, tensor algebra or free indices."""
     kinds = {type(node) for node in unique_pre_traversal(expression) if not node._ufl_is_terminal_}
-    if kinds <= {*_OPERATIONS, nodes.Indexed}:
-        return expression
-    return expand_indices(expand_derivatives(expression))
+    return expression if kinds <= {*_OPERATIONS, nodes.Indexed} else expand_indices(lowered(expression))

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from mpi4py import MPI
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_indices
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_isp.contraction.discretisation.axes import BoxRule, Orders, TimeRule
 from fem_isp.contraction.terms.probe import Lookup, Product
 from fem_isp.contraction.terms.symbols import Symbols
-from fem_isp.equation.pointwise import Pointwise
+from fem_isp.equation.pointwise import Pointwise, lowered
 
 
 class Sampling(NamedTuple):
@@ -115,7 +115,7 @@ def _held(expressions: Sequence[Expr], jet: Expr, symbols: Symbols) -> dict[Orde
     used = {
         int(node.ufl_operands[1][0])
         for expression in expressions
-        for node in unique_pre_traversal(expand_indices(expand_derivatives(expression)))
+        for node in unique_pre_traversal(expand_indices(lowered(expression)))
         if isinstance(node, ufl.classes.Indexed) and node.ufl_operands[0] is jet
     }
     axes = np.eye(symbols.dimension, dtype=int)

@@ -48,9 +48,12 @@ class ProductSpace:
         self._global_vertices = self.space.vertex_map.local_to_global(local_vertices)
         #: Gives Gauss's rule of a degree in space. Collective.
         self.box_rule = functools.cache(functools.partial(BoxRule, self.space))
+        self._time_rules: dict[tuple[int | None, float | None], TimeRule] = {}
 
     def time_rule(self, degree: int | None, loss_order: float | None = None) -> TimeRule:
         """Gauss's rule of this degree; for None, the value at t = 0."""
+        if rule := self._time_rules.get((degree, loss_order)):
+            return rule
         time, times, weights = self.time, np.zeros(1), np.ones(1)
         if degree is not None:
             points, weights = basix.make_quadrature(basix.CellType.interval, degree)
@@ -59,7 +62,7 @@ class ProductSpace:
         basis = [time.tabulate(times[:, None], derivative=(k,)).toarray() for k in range(3)]
         if loss_order:
             basis.append(basis[1] if loss_order == 1 else self._caputo(times, loss_order))
-        return TimeRule(times, weights, basis)
+        return self._time_rules.setdefault((degree, loss_order), TimeRule(times, weights, basis))
 
     def _caputo(self, times: np.ndarray, order: float) -> np.ndarray:
         """D^α of each function of time. A jump at s in its k-th derivative adds that of (t − s)^k / k!."""

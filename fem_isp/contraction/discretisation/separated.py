@@ -13,6 +13,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
+from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from fem_isp.contraction.discretisation.axes import TimeRule
@@ -96,10 +97,15 @@ class SeparatedForms:
         return load
 
     def equation_residual(self, vector: PETSc.Vec) -> float:
-        """The W-weighted L² norm of c u_tt − Δu − F(u)."""
-        rule = self._rule(self._problem.terms[0])
-        squares = [fem.assemble_scalar(self._squared_residual) for _ in self._through_time(rule, vector)]
-        return float(np.sqrt(self._product.comm.allreduce(rule.weights @ squares)))
+        """The W-weighted L² norm of c u_tt − Δu − F(u). It is compiled only where NumPy cannot give it."""
+        problem, product = self._problem, self._product
+        square, at = (problem.weight * problem.residual) ** 2, self._sampling(problem.terms[0])
+        if problem.symbols.has_timed_function(square) or has_type(square, ufl.classes.Grad):
+            form = self._compile(square, COLLOCATION_DEGREE)
+            total = at.time.weights @ [fem.assemble_scalar(form) for _ in self._through_time(at.time, vector)]
+        else:
+            total = sum(each.sum() for _, (each,) in AtGaussPoints([square], at)(product.table(vector, "F")))
+        return float(np.sqrt(product.comm.allreduce(total)))
 
     def _load(self, term: Term, iterate: PETSc.Vec | None) -> np.ndarray:
         space = self._product.space
@@ -113,11 +119,6 @@ class SeparatedForms:
         tests = (rule.weights[:, None] * rule.basis[k] for k in orders)
         load = sum(part.T @ test for part, test in zip(parts, tests, strict=True))
         return load[space.dofs.ravel()]
-
-    @functools.cached_property
-    def _squared_residual(self) -> fem.Form:
-        problem = self._problem
-        return self._compile((problem.weight * problem.residual) ** 2, COLLOCATION_DEGREE)
 
     def _load_form(self, term: Term) -> tuple[fem.Form, list[int]]:
         """One form for all the orders of v in time, so that F is compiled once; and those that occur."""
@@ -166,12 +167,6 @@ class AxisForms(SeparatedForms):
 
     This is for 3D, where a compiled kernel pairs each of a cell's 64 functions with each of its points.
     """
-
-    def equation_residual(self, vector: PETSc.Vec) -> float:
-        problem = self._problem
-        squares = AtGaussPoints([(problem.weight * problem.residual) ** 2], self._sampling(problem.terms[0]))
-        total = sum(values.sum() for _, (values,) in squares(self._product.table(vector, "F")))
-        return float(np.sqrt(self._product.comm.allreduce(total)))
 
     def _load(self, term: Term, iterate: PETSc.Vec | None) -> np.ndarray:
         if term not in self._loads:

@@ -24,6 +24,7 @@ from fem_isp.contraction.terms.symbols import Symbols
 from fem_isp.contraction.terms.weights import Support, Weights
 from fem_isp.equation.local import HIGHER_DERIVATIVES
 from fem_isp.equation.mistakes import advice
+from fem_isp.equation.pointwise import lowered
 from fem_isp.equation.wave import WaveEquation, coefficient_at, forcing, initial_velocity_at, medium_at
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import together
@@ -89,7 +90,7 @@ class Problem:
         u_n, length = symbols.jet(symbols.previous), symbols.length
         state = u_n.value, u_n.t / symbols.duration, u_n.grad / length
         force = length**2 * forcing(wave, symbols.user_x, symbols.user_t, *state)
-        force = symbols.by_user_x(symbols.adopted(force))
+        force = symbols.without_literals(symbols.by_user_x(symbols.adopted(force)))
         if symbols.dimension == 3 and ufl.grad(symbols.previous) in set(unique_pre_traversal(force)):
             raise InputError(f"in 3D the equation cannot hold {HIGHER_DERIVATIVES}")
         self.on_iterate: Callable[[fem.Function], object] | None = None if elliptic else wave.on_iterate
@@ -106,7 +107,7 @@ class Problem:
             c, steepening = functional.westervelt(u_n, c, beta)
             force += steepening
         self.residual = functional.wave_operator(u_n, c, iterates_loss) - force
-        self.depends_on_iterate = holds(expand_derivatives(force), symbols.previous) and not elliptic
+        self.depends_on_iterate = holds(lowered(force), symbols.previous) and not elliptic
         if elliptic:
             c, force, losses = 0.0, 0.0, [0, 0]
 
@@ -186,7 +187,7 @@ class Problem:
             weight = ufl.as_ufl(hook(symbols.x, symbols.t, *strength))
             if isinstance(weight, ufl.Form) or weight.ufl_shape != ():
                 raise InputError(f"it must return a scalar, not {getattr(weight, 'ufl_shape', 'a form')}")
-            weight = symbols.adopted(expand_derivatives(weight))
+            weight = symbols.adopted(lowered(weight))
             if symbols.has_timed_function(weight):
                 raise InputError("it may hold Functions of space, but must vary in time through t alone")
             return weight
@@ -213,13 +214,14 @@ class Problem:
             if is_users and all(map(is_zero, integrands.values())):
                 self.empty.append(name)
             for (degree, at_start), integrand in integrands.items():
-                integrand = symbols.number(factor) * symbols.adopted(expand_derivatives(integrand))
+                integrand = symbols.number(factor) * symbols.adopted(lowered(integrand))
                 if is_users and has_type(integrand, ufl.classes.Grad):
                     raise InputError(
                         "it differentiates u, v or a Function itself: use u.grad, u.t and the like"
                     )
-                bilinear = expand_derivatives(ufl.derivative(integrand, u, u))
-                linear = -ufl.replace(integrand, {u: ufl.zero(*u.ufl_shape)})
+                bilinear, linear = integrand, -ufl.replace(integrand, {u: ufl.zero(*u.ufl_shape)})
+                if is_users or not is_zero(linear):
+                    bilinear = expand_derivatives(ufl.derivative(integrand, u, u))
                 at_rest, varying = bilinear, ufl.zero()
                 if holds(bilinear, symbols.previous):
                     bilinear = expand_indices(bilinear)

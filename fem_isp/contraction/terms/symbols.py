@@ -70,9 +70,8 @@ class Symbols:
             return expression
 
         def scaled(node: Expr, *operands: Expr) -> Expr:
-            is_derivative = isinstance(node, ufl.classes.CompoundDerivative)
-            node = node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
-            return node / self.length if is_derivative else node
+            rebuilt = _rebuilt(node, operands)
+            return rebuilt / self.length if isinstance(node, ufl.classes.CompoundDerivative) else rebuilt
 
         # In scalars, since a gradient has one more entry on the mesh of space and time.
         scalars = expand_indices(expand_derivatives(map_expr_dag(scaled, expression)))
@@ -90,6 +89,19 @@ class Symbols:
                 beyond = [self.user_t if self.is_timed(terminal) else 0, 0]
                 ours[terminal] = ufl.as_vector([*self.user_x, *beyond][: terminal.ufl_shape[0]])
         return ufl.replace(expression, ours)
+
+    def without_literals(self, expression: Expr) -> Expr:
+        """With a symbol for each number that it adds, multiplies or divides by. Exponents stay."""
+
+        def abstracted(node: Expr, *operands: Expr) -> Expr:
+            if isinstance(node, ufl.classes.Sum | ufl.classes.Product | ufl.classes.Division):
+                operands = tuple(
+                    self.number(float(each)) if isinstance(each, ufl.classes.RealValue) else each
+                    for each in operands
+                )
+            return _rebuilt(node, operands)
+
+        return map_expr_dag(abstracted, expression)
 
     def reread(self) -> None:
         """Take the present values of the user's Constants."""
@@ -126,3 +138,7 @@ class Symbols:
         at_start = np.pad(points, ((0, 0), (0, 1)))
         (table,) = Pointwise([expression], [self.t], lambda each: self.values(each, at_start))(times[:, None])
         return np.broadcast_to(table, (times.size, len(points)))
+
+
+def _rebuilt(node: Expr, operands: tuple[Expr, ...]) -> Expr:
+    return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)

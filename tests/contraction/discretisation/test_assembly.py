@@ -18,7 +18,7 @@ T = np.linspace(0, 1.5, 12)
 # Sensors and cells, by dimension.
 LAYOUTS = {
     1: (fem_isp.box_sensors([0], [3], 1), 5),
-    2: (fem_isp.ring_sensors(24, 0.8), 6),
+    2: (fem_isp.ring_sensors(24, 0.8), 5),
     3: (fem_isp.box_sensors([-1, -0.7, 0], [1, 0.7, 1], 4), 3),
 }
 
@@ -76,11 +76,17 @@ def test_every_assembly_gives_the_space_time_matrix_and_load(dimension, terms, e
     for operator in operators(system):
         assert products_of(operator, probes) == pytest.approx(products[0], rel=1e-9)
 
-    compiled, system.separated = system.separated, AxisForms(system.product, system.problem)
+    system.separated = AxisForms(system.product, system.problem)
     load = system.load(system.fixed_load(traces), probes[0])
     assert [load.dot(probe) for probe in probes] == pytest.approx(loads[0], rel=1e-9)
-    residuals = [forms.equation_residual(probes[0]) for forms in (compiled, system.separated)]
-    assert residuals[1] == pytest.approx(residuals[0], rel=1e-9)
+
+
+def test_the_residual_is_the_same_by_numpy_and_compiled(monkeypatch):
+    system, _, define = defined(1)
+    define(False)
+    by_numpy = system.separated.equation_residual(vector := random_vector(system, 0))
+    monkeypatch.setattr(system.problem.symbols, "has_timed_function", lambda expression: True)
+    assert system.separated.equation_residual(vector) == pytest.approx(by_numpy, rel=1e-9)
 
 
 @pytest.mark.parametrize(("dimension", "assembly"), [(1, "space-time"), (3, "separated")])
