@@ -32,9 +32,11 @@ def errors(text):
     return [float(found) for found in re.findall(r"error ([\d.]+)%", text)]
 
 
-@pytest.mark.parametrize(("number", "published"), [(1, 5.4), (3, 34.5), (4, 36.0)])
-def test_paper_tests_beat_the_papers_errors(demo, shared_path, number, published):
-    assert errors(demo("paper_tests", number))[0] < published
+@pytest.mark.parametrize(
+    ("number", "flags", "published"), [(1, [], 5.4), (3, ["--cells", 11], 34.5), (4, ["--cells", 13], 36.0)]
+)
+def test_paper_tests_beat_the_papers_errors(demo, shared_path, number, flags, published):
+    assert errors(demo("paper_tests", number, *flags))[0] < published
     assert (shared_path / f"test{number}/panels.png").exists()
 
 
@@ -55,7 +57,6 @@ def test_the_second_paper_test_on_two_ranks(demo, shared_path):
     assert (shared_path / "test2/panels.png").exists()
 
 
-@pytest.mark.parallel(2)
 def test_carleman_weight(demo):
     text = demo("carleman_weight", "--cells", 8)
     counts = [int(count) for count in re.findall(r"(\d+) iterations", text)]
@@ -63,7 +64,6 @@ def test_carleman_weight(demo):
     assert counts[0] > counts[1] > counts[2]
 
 
-@pytest.mark.parallel(2)
 def test_own_equation(demo):
     assert errors(demo("own_equation", "--cells", 10))[0] < 4
 

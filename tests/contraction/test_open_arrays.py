@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from types import SimpleNamespace
 
 import basix.ufl
@@ -16,6 +17,7 @@ import fem_isp
 from fem_isp import Contraction, Refinement, WaveEquation, reconstruct
 from fem_isp.contraction.functional import outgoing
 from fem_isp.contraction.stage import ContractionStage
+from fem_isp.runtime.compiling import compile_form
 
 T, CENTRE, WIDTH = np.linspace(0, 2.2, 67), (0.1, -0.1), 0.25
 ONE_STEP = Refinement(iterations=1, resolution=0.15)
@@ -40,6 +42,13 @@ def contracted(recording, wave=None, comm=MPI.COMM_WORLD, **settings):
     return reconstruct(
         recording, wave, contraction=settings, refinement=ONE_STEP, comm=comm, find_causes=False
     )
+
+
+def at_one(forms):
+    """a(1, 1)."""
+    one = fem.Function(forms.iterate.function_space)
+    one.interpolate(lambda x: np.ones(x.shape[1]))
+    return one.x.array @ (fem.assemble_matrix(compile_form(forms.a)).to_scipy() @ one.x.array)
 
 
 def with_dead_run():
@@ -116,10 +125,7 @@ def test_the_support_term_holds_p_to_zero_wherever_the_region_ends():
         solver = fem_isp.Solver(
             contraction=Contraction(cells=4, lambda_=0), refinement=Refinement(region=region)
         )
-        forms = solver.linear_problem(arc())
-        one = fem.Function(forms.iterate.function_space)
-        one.interpolate(lambda x: np.ones(x.shape[1]))
-        return fem.assemble_scalar(fem.form(ufl.action(ufl.action(forms.a, one), one)))
+        return at_one(solver.linear_problem(arc()))
 
     # The unit disk gives way to a square of area 1.
     assert cost_of_one((-0.5, 0.5, -0.5, 0.5)) - cost_of_one(None) == pytest.approx(
@@ -164,10 +170,7 @@ def test_hooks_forms_and_error_bars_work_there():
     assert np.nanmax(np.abs(pinned.image.values)) < 0.1
     forms = fem_isp.Solver(contraction=Contraction(cells=4)).linear_problem(arc())
     # v = 1 makes all but the regulariser and the two new terms vanish, and only one of those is at t = 0.
-    one = fem.Function(forms.iterate.function_space)
-    one.interpolate(lambda x: np.ones(x.shape[1]))
-    ring_of_zeros = fem.assemble_scalar(fem.form(ufl.action(ufl.action(forms.a, one), one)))
-    assert ring_of_zeros > 1e4 * np.exp(2 * 3.4) * np.pi * (1.4**2 - 1)
+    assert at_one(forms) > 1e4 * np.exp(2 * 3.4) * np.pi * (1.4**2 - 1)
     with pytest.raises(fem_isp.InputError, match="partial data"):
         fem_isp.Solver(contraction=Contraction(theorem=True)).linear_problem(arc())
 
@@ -218,9 +221,10 @@ def test_a_source_beyond_the_assumed_region_is_named_and_one_within_is_not(seed)
         assert ("source-outside-region" in codes) == is_beyond
 
 
-@pytest.mark.parametrize("noise", [0, 0.02])
-@pytest.mark.parametrize("wall", ["soft", "hard"])
-@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize(
+    ("dimension", "wall", "noise"),
+    [*itertools.product([1], ["soft", "hard"], [0, 0.02]), (2, "soft", 0), (2, "hard", 0.02)],
+)
 def test_standing_waves_between_walls_get_no_warning(dimension, wall, noise):
     sensors, normals = fem_isp.box_sensors([-1] * dimension, [1] * dimension, 24)
     t, k, random = np.linspace(0, 2.5, 101), np.pi, np.random.default_rng(0)

@@ -44,8 +44,9 @@ def codes(result):
     return [finding["code"] for finding in result.report["findings"]]
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_the_command_finds_a_constant_with_one_factor(shared_path, capsys, monkeypatch):
+    monkeypatch.setattr(stage, "GUESSES", 4)
     factors, factor, is_root = [], DirectSolver.factor, MPI.COMM_WORLD.rank == 0
     monkeypatch.setattr(DirectSolver, "factor", lambda solver: factors.append(factor(solver)))
     if is_root:
@@ -203,7 +204,7 @@ def test_the_search_shows_its_progress(found_with, caplog):
     assert shares == sorted(shares) and 0.7 < shares[-2] < shares[-1] == 1
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_what_cannot_work_is_refused_before_any_solve(monkeypatch):
     monkeypatch.setattr(Minimiser, "misfit", None)
     in_f = WaveEquation("-a*u", unknowns={"a": (0, 1)})

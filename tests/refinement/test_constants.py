@@ -48,7 +48,7 @@ def fitted(recording, equation, ranges, **settings):
     return RefinementStage(plan, None).run(None)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_they_are_found_with_the_source_and_their_covariance_is_the_dense_ones(recording):
     refined = fitted(
         recording, wave(A, B), [(2, 10), (0.9, 1.2)], prior=lambda p: (np.sum(p.values**2) / 2, p.values)

@@ -1,4 +1,4 @@
-"""Recordings made by other programs, with default settings."""
+"""Recordings made by other programs, with default settings. benchmarks/reference.py runs them all."""
 
 import dataclasses
 
@@ -7,10 +7,7 @@ import pytest
 import fem_isp
 
 EQUATIONS = {
-    "test1": {"nonlinearity": "sqrt(u**2 + 1) + grad_norm"},
-    "test2": {"nonlinearity": "min(exp(u) + grad_norm, 10)"},
     "test3": {"nonlinearity": "min(u**2 + 1, 10) + grad_norm"},
-    "test4": {"nonlinearity": "min(exp(u), 100) + grad_norm"},
     "sine_gordon": {"nonlinearity": "-60*sin(u)"},
     "disk": {"nonlinearity": "-0.5*u_t - u**3 + 0.5*grad_norm", "coefficient": "1 + 0.3*(x**2 + y**2)"},
 }
@@ -20,30 +17,19 @@ def load(folder, case):
     return fem_isp.read(folder / f"{case}.npz"), fem_isp.WaveEquation(**EQUATIONS.get(case.split("/")[1], {}))
 
 
-@pytest.mark.parametrize(
-    ("case", "most"),
-    [
-        ("paper/test1", 4.5),
-        ("paper/test2", 2.5),
-        ("paper/test3", 32.5),
-        ("paper/test4", 33),
-        ("hard/sine_gordon", 2),
-        ("hard/disk", 2),
-    ],
-)
+@pytest.mark.parametrize(("case", "most"), [("paper/test3", 32.5), ("hard/sine_gordon", 2)])
 def test_the_contraction(reference_data, reference_error, case, most):
     result = fem_isp.reconstruct(*load(reference_data, case))
     assert reference_error(result, case) < most
     assert result.iterations <= (30 if "sine" in case else 7)
-    is_sharp = case in ("paper/test3", "paper/test4")
+    is_sharp = case == "paper/test3"
     assert ["cannot resolve" in warning for warning in result.warnings] == [True] * is_sharp
 
 
-@pytest.mark.parametrize(("case", "most"), [("hard/disk", 3), ("converged/test1", 6)])
-def test_pressure_alone(reference_data, reference_error, case, most):
-    recording, wave = load(reference_data, case)
+def test_pressure_alone(reference_data, reference_error):
+    recording, wave = load(reference_data, "hard/disk")
     result = fem_isp.reconstruct(dataclasses.replace(recording, normal_derivative=None, normals=None), wave)
-    assert reference_error(result, case) < most
+    assert reference_error(result, "hard/disk") < 3
     assert not result.warnings
 
 

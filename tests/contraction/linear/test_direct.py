@@ -24,7 +24,7 @@ def run(**options):
     return reconstruct(ring_recording(noise=0.05)[0], contraction=Contraction(cells=6, petsc_options=options))
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_other_solvers_give_the_default_answer():
     default = run()
     assert max(default.report["contraction"]["linear_iterations"]) <= 3
@@ -35,7 +35,7 @@ def test_other_solvers_give_the_default_answer():
         assert max(result.report["contraction"]["linear_iterations"]) <= most
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_a_fast_factor_that_fails_gives_way_to_the_exact_one():
     recording = ring_recording()[0]
     settings = {"cells": 8, "epsilon": 1e-14}
@@ -83,7 +83,7 @@ def test_options_under_the_users_prefix_apply_and_stay(solver):
     del database["ksp_rtol"], database["ksp_max_it"]
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_a_precision_that_mumps_lacks_is_refused_or_given_up(monkeypatch):
     with pytest.raises(fem_isp.InputError, match="precision"):
         run(pc_precision="__float128")

@@ -58,13 +58,17 @@ def case(name):
         recording = dataclasses.replace(recording, pressure=pressure)
     hooks = {"weight": tilted_weight, "terms": [level_corner]} if name == "hooks" else {}
     hooks = {"terms": [drift]} if name == "drift" else hooks
-    return recording, problem.wave, {"cells": 3 if name in ("disk", "drift") else 5, **hooks}
+    return recording, problem.wave, {"cells": 3 if name in ("disk", "drift") else 4, **hooks}
 
 
 def solved(name, comm=MPI.COMM_WORLD, **more):
     recording, wave, settings = case(name)
     settings = Contraction(**{"linear_solver": "tensor"} | settings | more)
     return reconstruct(recording, wave, contraction=settings, comm=comm, find_causes=False)
+
+
+def method(result):
+    return result.report["settings"]["petsc_options"]["ksp_type"]
 
 
 @pytest.mark.parametrize("name", ["gaps", "uneven sensors", "hooks", "drift", "disk", "3D", "uneven 3D"])
@@ -75,11 +79,13 @@ def test_the_answer_is_the_direct_solvers(name):
         tensor = solved(name, tolerance=tolerance)
         assert (tensor.report["settings"]["linear_solver"], tensor.converged) == ("tensor", True)
         assert distance(tensor.image.values, direct.image.values) < allowed
+    # Conjugate residuals need full rows of sensors, and no hook.
+    assert method(tensor) == ("cr" if name == "3D" else "cg")
 
 
 @pytest.mark.parallel(3)
 def test_one_rank_and_three_agree_even_with_more_ranks_than_cells():
-    for name, settings in (("hooks", {"cells": 4}), ("3D", {"cells": 3}), ("gaps", {"cells": 2})):
+    for name, settings in (("hooks", {"cells": 3}), ("3D", {"cells": 3}), ("gaps", {"cells": 2})):
         one, three = (solved(name, comm, **settings) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD))
         assert distance(three.image.values, one.image.values) < 1e-6
 
@@ -94,8 +100,8 @@ def test_ranks_share_the_vectors_and_the_diagonal():
         assert len(modes._diagonals[0]) == pytest.approx(len(modes.modes) / 2, abs=0.5)
 
 
-def first_steps(recording, cells, reduction):
-    options = {"ksp_rtol": reduction}
+def first_steps(recording, cells, reduction, **more):
+    options = {"ksp_rtol": reduction, **more}
     settings = Contraction(cells=cells, linear_solver="tensor", petsc_options=options, tolerance=10)
     with fem_isp.Solver(contraction=settings, find_causes=False) as solver:
         return solver.solve(recording).report["contraction"]["linear_iterations"][0]
@@ -105,17 +111,13 @@ def test_few_steps_are_needed_and_the_unseen_modes_save_many_where_sensors_are_s
     assert first_steps(cube(10), 3, 1e-4) <= 35
     steps = first_steps(cube(5), 3, 2e-4)
     monkeypatch.setattr(tensor_modes, "_UNSEEN", -1.0)
-    assert steps < 0.7 * first_steps(cube(5), 3, 2e-4)
+    with pytest.raises(fem_isp.DivergenceError, match="stalled"):
+        first_steps(cube(5), 3, 2e-4, ksp_max_it=round(steps / 0.7))
 
 
-def test_conjugate_residuals_serve_only_full_rows_of_sensors_under_the_papers_weight():
-    def method(name, **settings):
-        return solved(name, iterations=1, tolerance=10, **settings).report["settings"]["petsc_options"][
-            "ksp_type"
-        ]
-
-    assert method("rows") == method("3D") == "cr"
-    assert method("gaps") == method("uneven 3D") == method("hooks") == method("rows", lambda_=3) == "cg"
+def test_conjugate_residuals_serve_only_under_the_papers_weight():
+    settings = {"cells": 3, "iterations": 1, "tolerance": 10}
+    assert [method(solved("rows", **settings, **more)) for more in ({}, {"lambda_": 3})] == ["cr", "cg"]
 
 
 def profile(r):

@@ -147,7 +147,7 @@ def test_derivatives_in_the_users_units():
     assert found == pytest.approx(expected, rel=1e-12, abs=0)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_an_unknown_initial_velocity_is_recovered():
     """A pulse that runs one way, at a speed of 3."""
 
@@ -219,7 +219,7 @@ def test_a_rank_without_sensors_takes_part_in_the_space_time_assembly():
         assert solver.forms.data_matrix.norm() > 0
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_a_bad_hook_is_named_on_all_ranks():
     def term(integrand):
         return {"terms": [lambda u, v, on: integrand(u, v, on) * on.dx]}
