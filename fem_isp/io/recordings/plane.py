@@ -13,6 +13,9 @@ _NEIGHBOURS = 7  # A sensor and its nearest neighbours, this many in all, show w
 _LEAST_ASPECT = 0.5  # Within an area of sensors, a neighbourhood's width / length is at least this.
 _INNER_SHARE = 0.6  # Sensors cover an area if this fraction have neighbours all round; the rest are its rim.
 _FEWEST_IN_AN_AREA = 16  # Fewer sensors than this are never taken to cover an area.
+_LARGEST_HOLE = (
+    0.1  # Sensors fill an area if all points among them are within this share of its width of one.
+)
 _HOLLOW = 0.4  # An array is hollow if no sensor is within this fraction of its radius from its middle.
 _ASKEW = 0.1  # A direction leaves a plane or a line when the sine of its angle to it exceeds this.
 
@@ -103,9 +106,9 @@ def _across_line_array(line: np.ndarray, tilt: float, contents: Contents) -> np.
 
 
 def _covers_an_area(points: np.ndarray, fewest_rows: int) -> bool:
-    """Whether a sensor's neighbours typically surround it, where on a curve they would line up.
+    """Whether the sensors leave no hole, stand in rows as a swept probe's do, or have neighbours all round.
 
-    They line up too in rows that stand far apart, as a swept probe's do. Those leave no hole, or are few.
+    On a curve, a sensor's neighbours line up.
     """
     if len(points) < _FEWEST_IN_AN_AREA:
         return False
@@ -114,7 +117,7 @@ def _covers_an_area(points: np.ndarray, fewest_rows: int) -> bool:
     tree, centred = KDTree(points), points - points.mean(axis=0)
     across, along = (centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:]).T
     pairs = np.random.default_rng(0).choice(points, (2, 4096))
-    has_hole = tree.query(pairs.mean(axis=0))[0].max() >= _HOLLOW * np.ptp(across) / 2
+    has_hole = tree.query(pairs.mean(axis=0))[0].max() >= _LARGEST_HOLE * np.ptp(across)
     if not has_hole or max(_count_rows(along, across), _count_rows(across, along)) >= fewest_rows:
         return True
     patches = points[tree.query(points, _NEIGHBOURS)[1]]
@@ -128,7 +131,8 @@ def _count_rows(along: np.ndarray, across: np.ndarray) -> int:
     gaps = np.diff(across[order])
     rows = np.split(order, 1 + np.flatnonzero(gaps > gaps.max() / 2))
     lengths, widths = np.transpose([(np.ptp(along[row]), np.ptp(across[row])) for row in rows])
-    is_apart = gaps.max() > lengths.sum() / len(along)
+    # Each row is held to its own pitch: two sensors on opposite sides of a box are no row.
+    is_apart = (lengths < gaps.max() * np.array([len(row) - 1 for row in rows])).all()
     return len(rows) * bool(is_apart and widths.max() < gaps.max() / 2 and lengths.min() > np.ptp(along) / 2)
 
 

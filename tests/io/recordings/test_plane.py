@@ -12,7 +12,7 @@ from saving import (
     notes_of,
 )
 
-from fem_isp.geometry.sensors import ring_sensors
+from fem_isp.geometry.sensors import box_sensors, ring_sensors
 
 
 def test_a_tilted_plane_keeps_its_distances_and_normals(load):
@@ -50,3 +50,31 @@ def test_stacked_rings_stay_3d(load):
     ring = ring_sensors(256, 0.04)[0]
     sensors = np.concatenate([np.insert(ring, 2, z, axis=1) for z in (0, 1e-3, 2e-3)])
     assert load({"sensors": sensors, "t": T, "pressure": np.ones((768, 20))}).dimension == 3
+
+
+def lobed(count, depth):
+    angles = np.linspace(0, 2 * np.pi, 200, endpoint=False)
+    return ring_sensors(200)[0] * (1 + depth * np.cos(count * angles))[:, None]
+
+
+def rows(count, gap):
+    return np.array([(x, k * gap) for k in range(count) for x in np.linspace(-1, 1, 64)])
+
+
+def dimensions(load, sensors):
+    """Of the recording, if the positions come with two coordinates and with three."""
+    traces = {"t": np.arange(21), "pressure": np.ones((len(sensors), 21))}
+    return {load(traces | {"sensors": np.pad(sensors, ((0, 0), (0, more)))}).dimension for more in (0, 1)}
+
+
+def test_a_closed_curve_is_no_area_however_thin_or_lobed(load):
+    curves = [box_sensors([-1, -half], [1, half], count)[0] for count, half in ((8, 0.3), (64, 0.05))]
+    curves += [np.vstack([rows(2, 0.6), [(x, y) for x in (-1, 1) for y in (0.15, 0.3, 0.45)]])]
+    curves += [lobed(5, 0.5), lobed(3, 0.6), np.vstack([ring_sensors(200)[0], ring_sensors(50, 0.35)[0]])]
+    assert [dimensions(load, curve) for curve in curves] == [{2}] * len(curves)
+
+
+def test_a_probe_that_is_swept_or_turned_covers_an_area(load):
+    turned = [rows(1, 0)[:, :1] * direction for direction in ring_sensors(32)[0][:16]]
+    areas = [np.delete(rows(4, 0.12), [5, 6, 70], 0), rows(8, 0.15) @ [[1, 0], [0.5, 1]], np.vstack(turned)]
+    assert [dimensions(load, area) for area in areas] == [{3}] * len(areas)
