@@ -53,8 +53,7 @@ class StoredResult:
     def draw(self, folder: Path | None) -> "Figure":
         from fem_isp.io.pictures.result import draw_result
 
-        std, *maps = map(self.companions.get, ("p_std", "visibility", "sound_speed"))
-        return draw_result(folder, self.stages, std, self.report, self.sensors, self.axis_names, *maps)
+        return draw_result(folder, self.stages, self.companions, self.report, self.sensors, self.axis_names)
 
 
 def check_result_folder(

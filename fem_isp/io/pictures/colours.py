@@ -43,18 +43,19 @@ def choose_scale(values: np.ndarray) -> ColourScale:
 
 
 def grey_scale(values: np.ndarray) -> ColourScale:
-    """As imaging shows a scan: black a little below zero. If it is mainly negative, zero is mid-grey."""
+    """As imaging shows a scan: black a little below zero; or zero mid-grey, if negative values dominate."""
     lowest, darkest, bulk, peak = np.nanquantile(values, [0, _GREY_TAIL, 1 - _GREY_TAIL, 1]).tolist()
     above, below = max(bulk, _LEAST_WHITE * peak, 0), max(-darkest, -_LEAST_WHITE * lowest, 0)
-    if above < _DARKEST * below:
+    if above < below:
         return ColourScale("gray", -below, below, "both")
     return ColourScale("gray", -min(below, _DARKEST * above), above or 1.0, "both")
 
 
 def signed_projection(values: np.ndarray, axis: int) -> np.ndarray:
-    """The maximum along an axis. It fades to the minimum where that is the larger by over the usual maximum.
+    """The maximum along an axis, or the minimum where |minimum| is clearly the larger.
 
-    The margin keeps a background of noise from flickering between its extremes, and fading avoids edges.
+    It must lead by the median of the maxima, which keeps a background of noise from flickering between its
+    extremes. Beyond that lead, the maximum fades into the minimum, so that no false edge appears.
     """
     highest, lowest = np.fmax.reduce(values, axis=axis), np.fmin.reduce(values, axis=axis)
     excess = np.maximum(-lowest - highest - abs(np.nanmedian(highest)), 0)

@@ -88,6 +88,8 @@ def label_space(panel: Axes, axis_names: Sequence[str], *, intervals: int = 5) -
     for letter, name in zip("xyz", axis_names, strict=False):
         label(getattr(panel, f"{letter}axis"), name, intervals=intervals)
     panel.set_aspect("equal")
+    if len(axis_names) == 3:  # The layout leaves no room for the labels of a 3D panel.
+        panel.set_box_aspect(panel.get_box_aspect(), zoom=0.85)  # type: ignore[call-arg]
 
 
 def _cell_edges(centres: np.ndarray) -> np.ndarray:

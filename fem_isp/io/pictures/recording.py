@@ -20,8 +20,7 @@ from fem_isp.io.pictures.units import Units
 
 _CURVE_COLOURS = ("tab:blue", "tab:green", "tab:purple", "tab:brown")
 _MOST_ARROWS = 48  # The most normals that are drawn, so that they do not crowd.
-_MOST_SENSORS = 1024  # The most traces in the image of all traces: a few times its height in pixels.
-_MOST_SAMPLES = 4096  # The most samples in the image of all traces: a few times its width in pixels.
+_MOST_SHOWN = 2048  # The most sensors, and samples, in the image of all traces: a few times its pixels.
 
 
 @dataclass(frozen=True, match_args=False)
@@ -111,12 +110,11 @@ def _draw_layout(
         panel.plot(*sensors[[sensor]].T, "o", color=colour, label=f"sensor {sensor}")
     if dimension == 1:
         panel.set_yticks([])
-    if dimension == 3:
-        panel.set_box_aspect((1, 1, 1), zoom=0.85)  # type: ignore[arg-type, call-arg]
     # Widening the limits, not squeezing the panel, keeps a straight line of sensors visible.
     panel.set_aspect("equal", adjustable="datalim")
     panel.set_title(f"{len(sensors):,} sensor{'s' if len(sensors) > 1 else ''}")
-    panel.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3, frameon=False, fontsize="small")
+    below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4}
+    panel.legend(ncols=3, frameon=False, fontsize="small", **below)
 
 
 def _draw_normals(panel: Axes, sensors: np.ndarray, normals: np.ndarray) -> None:
@@ -128,7 +126,7 @@ def _draw_normals(panel: Axes, sensors: np.ndarray, normals: np.ndarray) -> None
 
 
 def _draw_traces(panel: Axes, name: str, t: np.ndarray, traces: np.ndarray) -> None:
-    sensor_step, time_step = math.ceil(len(traces) / _MOST_SENSORS), math.ceil(len(t) / _MOST_SAMPLES)
+    sensor_step, time_step = (math.ceil(count / _MOST_SHOWN) for count in traces.shape)
     shown = traces[::sensor_step, ::time_step]
     medians = np.ma.median(np.ma.masked_invalid(shown), axis=1, keepdims=True).filled(0)
     known = np.isfinite(shown)

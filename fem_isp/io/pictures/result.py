@@ -20,28 +20,27 @@ logger = logging.getLogger(__name__)
 def draw_result(
     folder: Path | None,
     stages: Mapping[str, Image],
-    std: Image | None,
+    companions: Mapping[str, Image],
     report: dict[str, Any],
     sensors: np.ndarray,
     axis_names: Sequence[str],
-    visibility: Image | None = None,
-    speeds: Image | None = None,
 ) -> Figure:
-    """``source.png``; ``source_std.png`` if there is a ``std``; and ``source_3d.png`` for a volume.
+    """``source.png``; and where they apply, ``source_std.png``, ``unknowns.png`` and ``source_3d.png``.
 
     It returns the first, and without a ``folder`` draws no other.
     """
     source, scan, refinement = report["source"], report.get("scan") or {}, report["refinement"] or {}
-    units = Units.at_speed(scan.get("sound_speed") or report["settings"]["sound_speed"])
-    image, sensors, names = units.image(stages[source]), units.lengths(sensors), units.names(axis_names)
+    # The settings hold no number for a map or a coefficient, and the first releases' reports hold no plan.
+    speed = report["plan"]["sound_speed"]["value"] if "plan" in report else report["settings"]["sound_speed"]
+    units = Units.at_speed(scan.get("sound_speed") or speed)
+    images = {name: units.image(image) for name, image in {**stages, **companions}.items()}
+    image, sensors, names = images.pop(source), units.lengths(sensors), units.names(axis_names)
     title = f"Source, from the {source}" + ("" if report["converged"] else " (not converged)")
     if source == "backprojection":
         title = "Backprojection only: the fit failed"
     in_3d = len(image.axes) == 2 and (refinement or scan).get("spreading") == "3d"
-    beside = stages.get("backprojection") if source != "backprojection" else None
     misfit = "misfit" if scan.get("calibrated") else "held-out misfit"
     changes = (report["contraction"] or {}).get("changes", [])
-    visibility = visibility and units.image(visibility)
     if in_3d:
         title += "\nThe waves spread in 3D, so p is integrated through the slab's thickness"
     figure = draw_source(
@@ -55,21 +54,21 @@ def draw_result(
         },
         title=title,
         quantity=units.quantity(in_3d=in_3d),
-        backprojection=beside and units.image(beside),
+        backprojection=images.get("backprojection"),
         scan=scan,
-        visibility=visibility,
-        speeds=speeds and units.image(speeds),
+        visibility=(seen := images.get("visibility")),
+        speeds=images.get("sound_speed"),
     )
     if folder is None:
         return figure
     if report.get("search"):
         draw_unknowns(folder / "unknowns.png", report["unknowns"], report["search"])
-    if std is not None:
+    if std := images.get("p_std"):
         path, title = folder / "source_std.png", "Standard deviation that noise causes in the contraction's p"
-        draw_source(path, units.image(std), sensors=sensors, axis_names=names, title=title, quantity="")
+        draw_source(path, std, sensors=sensors, axis_names=names, title=title, quantity="")
     # A scanner's sensors stand so far off that the volume would be a speck among them.
     near, path = sensors[:0] if scan.get("calibrated") else sensors, folder / "source_3d.png"
-    if len(image.axes) == 3 and not draw_volume(path, image, sensors=near, axis_names=names, seen=visibility):
+    if len(image.axes) == 3 and not draw_volume(path, image, sensors=near, axis_names=names, seen=seen):
         logger.warning(
             "Nothing here can render in 3D, so source_3d.png is left out; source.png has flat views."
         )

@@ -49,5 +49,5 @@ def draw_projections(
     for panel, (across, up, _), projection in zip(faces, FACES, projections, strict=True):
         panels.draw_map(panel, image.axes[across], image.axes[up], projection, scale)
         panels.label_space(panel, (axis_names[across], axis_names[up]), intervals=4)
-    faces[0].set_title(f"{name}: maximum projections")
+    faces[0].set_title(f"{name}: maximum projections".removeprefix(": "))
     panels.add_colour_bar(faces[-1], scale, quantity)

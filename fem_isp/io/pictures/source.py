@@ -24,9 +24,7 @@ from fem_isp.io.pictures.units import Units
 
 _WIDEST_VIEW = 1.5  # Sensors that would widen the view by more than this factor get a panel of their own.
 _SIDE_WIDTH = 3.6  # The width of the column of small panels, in inches.
-_PROBE_DEPTH = (
-    0.25  # Sensors may be a probe, with depth downward, only if their height / width is below this.
-)
+_PROBE_DEPTH = 0.25  # Only sensors whose height / width is below this may be a probe, with depth downward.
 WELL_SEEN = 0.9  #: A point is well seen if the sensors hear this fraction of an edge's possible directions.
 
 
@@ -57,10 +55,10 @@ def draw_source(
     (width, height), columns = _image_size(image), 1 if dimension == 3 else len(images) + has_envelope
     widths = [width] * columns + ([_SIDE_WIDTH] if sides else [])
     # A volume has a row for each image of a scan, or else for the peak of each sign.
-    rows = [(name, shown, peak_index(shown)) for name, shown in images.items()]
+    rows = [(name, shown, peak_index(shown.values)) for name, shown in images.items()]
     if dimension == 3 and not scan:
         levels = half_heights(image.values, choose_scale(image.values))
-        rows = [("", image, peak_index(Image(image.axes, np.fmax(image.values * h, 0)))) for h in levels]
+        rows = [("", image, peak_index(np.fmax(image.values * level, 0))) for level in levels]
     height *= len(rows) if dimension == 3 else 1
     figure = panels.new_figure(sum(widths), max(height, 2.1 * sides), title)
     grid = figure.add_gridspec(max(sides, 1), len(widths), width_ratios=widths, wspace=0.04)
@@ -69,7 +67,7 @@ def draw_source(
         for row, (name, shown, peak) in enumerate(rows):
             trio = [figure.add_subplot(faces[row, column]) for column in range(3)]
             if scan:
-                draw_projections(trio, shown, axis_names, quantity, name or "backprojection")
+                draw_projections(trio, shown, axis_names, quantity, name)
             else:
                 _draw_slices(trio, shown, peak, axis_names, quantity)
             if visibility is not None and not (scan and row):
@@ -104,9 +102,9 @@ def draw_source(
     return panels.save(figure, path)
 
 
-def peak_index(image: Image) -> tuple[int, ...]:
+def peak_index(values: np.ndarray) -> tuple[int, ...]:
     """Where the magnitude is largest, or the middle if the image is blank."""
-    magnitudes = np.nan_to_num(np.abs(image.values), posinf=0)
+    magnitudes = np.nan_to_num(np.abs(values), posinf=0)
     if not magnitudes.any():
         return tuple(length // 2 for length in magnitudes.shape)
     # On a plateau the first maximum is at its rim, where a slice would only graze it.
@@ -114,13 +112,9 @@ def peak_index(image: Image) -> tuple[int, ...]:
     return tuple(peaks[np.argmin(((peaks - peaks.mean(axis=0)) ** 2).sum(axis=1))])
 
 
-def _corners(image: Image) -> np.ndarray:
-    return box_of(image.axes).T
-
-
 def _image_size(image: Image) -> tuple[float, float]:
     if len(image.axes) == 2:
-        across, up = np.ptp(_corners(image), axis=0)
+        across, up = np.ptp(box_of(image.axes), axis=1)
         return float(np.clip(5 * across / up, 2.5, 8)) + 2.0, 6.0
     return (7, 4.4) if len(image.axes) == 1 else (12, 4.2)
 
@@ -128,7 +122,7 @@ def _image_size(image: Image) -> tuple[float, float]:
 def _needs_overview(image: Image, sensors: np.ndarray) -> bool:
     if len(image.axes) == 1 or not len(sensors):
         return False
-    corners = _corners(image)
+    corners = box_of(image.axes).T
     view = np.ptp(np.vstack([corners, sensors]), axis=0)
     # Hardly any sensor lies on a slice, so 3D always needs one.
     return len(image.axes) == 3 or bool((view > _WIDEST_VIEW * np.ptp(corners, axis=0)).any())
@@ -236,18 +230,18 @@ def _draw_overview(
 ) -> None:
     panel = figure.add_subplot(place, projection="3d" if len(image.axes) == 3 else None)
     panel.set_title("sensors and the region shown", fontsize="medium")
-    if len(image.axes) == 3:
-        for start, end in combinations(product(*_corners(image).T), 2):
+    panels.mark_sensors(panel, sensors)
+    if len(box := box_of(image.axes)) == 3:
+        for start, end in combinations(product(*box), 2):
             if np.count_nonzero(np.subtract(start, end)) == 1:
                 panel.plot(*zip(start, end, strict=True), color="0.3", linewidth=0.8)
         panel.tick_params(labelsize="x-small", pad=-2)
         for letter in "xyz":
             getattr(panel, f"{letter}axis").labelpad = -8
     else:
-        low, high = _corners(image)
+        low, high = box.T
         panel.tick_params(labelsize="x-small")
         panel.add_patch(Rectangle(low, *(high - low), facecolor="0.75", edgecolor="0.2"))
-    panels.mark_sensors(panel, sensors)
     panels.label_space(panel, axis_names, intervals=3)
     orient(panel, image, sensors)
 

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -34,14 +33,13 @@ def draw_volume(
     """
     scale = choose_scale(image.values)
     with tempfile.TemporaryDirectory() as folder:
-        scene, picture = Path(folder, "scene.npz"), Path(folder, "volume.png")
         np.savez(
-            scene,
+            scene := Path(folder, "scene.npz"),
             x=image.axes[0],
             y=image.axes[1],
             z=image.axes[2],
             values=image.values,
-            peak=peak_index(image),
+            peak=peak_index(image.values),
             sensors=sensors,
             axis_names=list(axis_names),
             colour_map=scale.colour_map,
@@ -50,10 +48,9 @@ def draw_volume(
             unseen=WELL_SEEN - seen.values if seen else np.zeros(1),
             colours=[SENSOR_COLOUR, OUTLINE_COLOUR],
         )
-        if not _render(scene, picture):
-            return False
-        shutil.copyfile(picture, path)
-    return True
+        if is_drawn := _render(scene, picture := Path(folder, "volume.png")):
+            path.write_bytes(picture.read_bytes())
+    return is_drawn
 
 
 def _render(scene: Path, picture: Path) -> bool:

@@ -1,3 +1,5 @@
+import functools
+
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.image import imread
@@ -20,9 +22,10 @@ def figures(monkeypatch):
 @pytest.fixture
 def colour_at():
     """The colour (red, green, blue) of the saved pixel at a point in a panel's own coordinates."""
+    pixels = functools.cache(imread)
 
     def look(path, panel, point):
         column, row = panel.transData.transform(point).astype(int)
-        return tuple(imread(path)[-1 - row, column, :3])
+        return tuple(pixels(path)[-1 - row, column, :3])
 
     return look

@@ -36,6 +36,12 @@ def test_a_negative_source_stands_out_of_a_scans_noise(width):
     assert scale.low == -scale.high < -0.25
 
 
+@pytest.mark.parametrize("weaker", [0.3, 0.5, 0.9])
+def test_a_negative_source_is_not_saturated_for_the_sake_of_a_weaker_one(weaker):
+    scale = grey_scale(weaker * bump(0.5, 0.2) - bump(-0.5, 0.2))
+    assert scale.low == -scale.high < -0.9
+
+
 @pytest.mark.parametrize(
     ("other", "levels"), [(0, [-0.5]), (0.1, [-0.5]), (0.4, [-0.5, 0.2]), (2, [1, -0.5])]
 )

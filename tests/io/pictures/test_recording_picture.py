@@ -8,12 +8,12 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_dead_channels_are_marked_and_not_drawn_as_curves(tmp_path, figures, dimension):
+def test_dead_channels_are_marked_and_not_drawn_as_curves(tmp_path, dimension):
     sensors = np.random.default_rng(0).normal(size=(3, dimension))
     pressure = np.array([[np.nan] * 3, [0, 1, 0], [0, -1, 0]])
     recording = Recording(sensors=sensors, t=np.arange(3), pressure=pressure)
-    draw_recording(tmp_path / "recording.png", recording, normals=np.sign(sensors))
-    layout, _, curves = figures[0].axes
+    path = None if dimension == 2 else tmp_path / "recording.png"  # The next test renders a plane.
+    layout, _, curves = draw_recording(path, recording, normals=np.sign(sensors)).axes
     marks = {line.get_label(): line for line in layout.lines}
     dead = marks["1 dead"].get_data_3d() if dimension == 3 else marks["1 dead"].get_data()
     np.testing.assert_array_equal(np.ravel(dead)[:dimension], sensors[0])
@@ -36,10 +36,9 @@ def test_traces_stand_at_their_uneven_times(tmp_path, figures, colour_at):
     assert colour_at(path, traces, (6, 1)) == pytest.approx([0.35] * 3, abs=0.02)
 
 
-def test_a_digitisers_offset_does_not_hide_the_signal(tmp_path, figures):
+def test_a_digitisers_offset_does_not_hide_the_signal():
     t = np.linspace(0, 1, 50)
     recording = Recording(sensors=np.zeros((1, 2)), t=t, pressure=30_000 + np.sin(2 * np.pi * t)[None])
-    draw_recording(tmp_path / "recording.png", recording)
-    traces = figures[0].axes[1]
+    traces = draw_recording(None, recording).axes[1]
     assert "median" in traces.get_title()
     assert traces.images[0].get_clim() == pytest.approx((-1, 1), abs=0.01)

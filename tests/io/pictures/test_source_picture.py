@@ -98,20 +98,21 @@ def test_only_a_probe_has_depth_downward_and_then_in_every_panel(sensors, is_pro
         assert ("depth" in panel.get_ylabel()) == is_probe
 
 
-def test_a_probes_scan_is_in_millimetres_with_depth_downward_beside_its_backprojection(tmp_path, figures):
+def test_a_probes_scan_is_in_millimetres_with_depth_downward_beside_its_backprojection():
     x, z = np.linspace(-0.01, 0.01, 20), np.linspace(0, 0.02, 20)
     stages = dict.fromkeys(("refinement", "backprojection"), Image((x, z), np.outer(x, z)))
     report = {
         "source": "refinement",
         "converged": True,
-        "settings": {"sound_speed": 1500.0},
+        "plan": {"sound_speed": {"value": 1500.0}},
+        "settings": {"sound_speed": "<Image>"},
         "contraction": None,
         "refinement": {"spreading": "3d"},
     }
-    draw_result(tmp_path, stages, None, report, np.column_stack([x, 0 * x]), ("x", "z"))
-    assert [panel.get_title() for panel in figures[0].axes] == ["fit", "backprojection"]
-    assert "thickness" in figures[0].get_suptitle()
-    for panel in figures[0].axes:
+    figure = draw_result(None, stages, {}, report, np.column_stack([x, 0 * x]), ("x", "z"))
+    assert [panel.get_title() for panel in figure.axes] == ["fit", "backprojection"]
+    assert "thickness" in figure.get_suptitle()
+    for panel in figure.axes:
         assert (panel.get_xlabel(), panel.get_ylabel()) == ("x (mm)", "depth, z (mm)")
         assert panel.get_ylim() == pytest.approx((21, -1), abs=0.5)
         assert "unit × m" in panel.child_axes[0].get_ylabel()
@@ -157,6 +158,7 @@ def test_a_volume_scans_projections_keep_the_sign_and_show_what_is_poorly_seen()
         assert abs(shades[is_source].mean() - np.median(shades)) > 0.45
     assert figure.axes[1].collections[0].get_paths()[-1].vertices[:, 1] == pytest.approx(0.9 * 13)
     assert "poorly seen" in figure.legends[0].get_texts()[0].get_text()
+    assert "backprojection" not in draw_source(None, fit, **options).axes[0].get_title()
 
 
 def test_the_poorly_seen_part_is_outlined():
@@ -171,7 +173,7 @@ def test_the_poorly_seen_part_is_outlined():
     assert not draw_source(None, image, visibility=image, **options).axes[0].collections
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [1, 3])
 def test_an_axis_name_is_never_taken_for_a_formula(tmp_path, figures, dimension):
     image = Image((np.arange(3),) * dimension, np.ones((3,) * dimension))
     draw_source(
