@@ -16,8 +16,6 @@ from xml.etree import ElementTree
 
 import basix.ufl
 import dolfinx
-import h5py
-import meshio
 import numpy as np
 import ufl
 from mpi4py import MPI
@@ -91,6 +89,8 @@ def _read_msh(path: Path) -> _Cells:
 
 
 def _parse_msh(content: bytes) -> _Cells:
+    import meshio  # It is slow to import, and most runs need no mesh.
+
     header = re.search(rb"^\$MeshFormat\s+(\S+)", content, re.MULTILINE)
     version = header[1].decode() if header else "1" if content.startswith(b"$NOD") else None
     if version is None:
@@ -148,6 +148,8 @@ def _data_item(item: ElementTree.Element, folder: Path) -> np.ndarray:
     name, dataset = text.rsplit(":", 1)
     if not (folder / name).is_file():
         raise InputError(f"its arrays are in {folder / name}, which is missing")
+    import h5py  # It is slow to import.
+
     with h5py.File(folder / name, "r") as file:
         return file[dataset][()].reshape(rows, -1)
 
