@@ -1,6 +1,7 @@
 """From flags to the library's objects."""
 
 import inspect
+import os
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -10,6 +11,7 @@ from mpi4py import MPI
 
 from fem_isp.equation.unknowns import checked_ranges
 from fem_isp.geometry.image import Image
+from fem_isp.io.containers.formats import BINARY_SUFFIXES
 from fem_isp.io.maps import read_image
 from fem_isp.io.models import read_model
 from fem_isp.io.recordings.read import read
@@ -42,7 +44,7 @@ def recording_from(path: Path, arguments: Namespace) -> Recording:
 def equation_from(arguments: Namespace) -> dict[str, Any]:
     """``WaveEquation``'s arguments and any ``source``: the model file's, overridden by the flags."""
     flags = given(arguments, ("nonlinearity", "coefficient", "initial_velocity", "cutoff"))
-    model = together(COMM, lambda: read_model(arguments.model)) if getattr(arguments, "model", None) else {}
+    model = together(COMM, lambda: read_model(arguments.model)) if arguments.model else {}
     if ranges := _ranges(getattr(arguments, "unknown", [])):
         flags["unknowns"] = checked_ranges(model.get("unknowns", {})) | ranges
     if arguments.sound_speed is not None:
@@ -61,7 +63,7 @@ def equation_from(arguments: Namespace) -> dict[str, Any]:
 
 def formula_or_map(text: str, name: str = "p") -> str | Image:
     """A formula as it stands, or the array of this name in a map file."""
-    if Path(text).suffix.lower() not in (".npz", ".mat"):
+    if not text.lower().endswith(BINARY_SUFFIXES):
         return text
     return together(COMM, lambda: read_image(text, name))
 
@@ -81,13 +83,10 @@ def _ranges(triples: list[list[str]]) -> dict[str, list[str]]:
 
 
 def _sound_speed(text: str, has_unknowns: bool) -> float | str | Image:
-    if text == "auto":
-        return text
-    try:
-        return float(text)
-    except ValueError:
-        if has_unknowns and Path(text).suffix.lower() not in (".npz", ".mat"):
-            return text
-        if not Path(text).is_file():
-            raise InputError(f"--sound-speed {text!r} is not a number, a file or auto") from None
+    """It is a formula only in unknowns. Any other text names a map file, whatever its suffix."""
+    speed = _field(text, "sound_speed")
+    if not isinstance(speed, str) or speed == "auto" or has_unknowns:
+        return speed
+    if not os.path.isfile(text):
+        raise InputError(f"--sound-speed {text!r} is not a number, a file or auto")
     return together(COMM, lambda: read_image(text, "sound_speed"))

@@ -51,7 +51,8 @@ def _inspect(solver: Solver, path: Path, picture: Path, arguments: Namespace) ->
         _print("plan", [*plan.choices.items(), ("cost", f"{cost}, unless a fallback is needed")])
         for name, part in plan.parts.items():
             _print(name, part.choices.items())
-        print(*(f"fallback: {each}\n" for each in plan.fallbacks), sep="", end="")
+        for fallback in plan.fallbacks:
+            print(f"fallback: {fallback}")
     for warning in warnings:
         print(with_flags(f"warning: {warning}"))
     if not arguments.no_plot:
@@ -62,18 +63,16 @@ def _inspect(solver: Solver, path: Path, picture: Path, arguments: Namespace) ->
 def _print(title: str, lines: Iterable[tuple[str, object]]) -> None:
     print(title)
     for name, text in lines:
-        print(f"  {name.replace('_', ' ') + ':':<19}{with_flags(str(text))}")
+        print(f"  {name.replace('_', ' ') + ':':<18} {with_flags(str(text))}")
 
 
 def _draw(out: OutputFile, facts: TraceFacts, route: Route | None, plan: Plan | None) -> None:
     from fem_isp.io.pictures.recording import draw_recording
 
-    picture, report = None, route.report if route else None
+    shown: dict[str, Any] = {"units": Units.at_speed(plan.survey.speed if plan else facts.given.sound_speed)}
     if plan and route and (source := route.pictures.get("backprojection")):
-        picture = Canvases(None, COMM).of_plan(plan).image(source)
-    units = Units.at_speed(plan.survey.speed if plan else None)
+        shown |= {"backprojection": Canvases(None, COMM).of_plan(plan).image(source), "scan": route.report}
     normals = facts.boundary.normals[np.argsort(facts.order)]
-    shown: dict[str, Any] = {"units": units, "backprojection": picture, "scan": report}
     on_root(COMM, lambda: out.write(lambda path: draw_recording(path, facts.given, normals, **shown)))
 
 

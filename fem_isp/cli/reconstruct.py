@@ -49,10 +49,9 @@ def _with_flags(entry: Any) -> Any:
 
 
 def _summary(report: dict[str, Any]) -> str:
-    source = report["source"]
     text = f"source {headline(report)}, solved in {report['timings']['total']:.1f} s"
     text += of_unknowns(report["unknowns"])
-    model = report["scan"] if source == "backprojection" else report[source]
+    model = report.get(report["source"]) or report["scan"]  # A backprojection has no entry of its own.
     if report["scan"] and len(report["scan"]["region"]) == 4 and model.get("spreading") == "3d":
         text += "\n  The waves spread in 3D: p is integrated through the slab's thickness, "
         text += "in the traces' unit times the unit of length."

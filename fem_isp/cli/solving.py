@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import re
 import shlex
+import traceback
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -42,7 +43,8 @@ def run_batch(arguments: Namespace, outputs: list[Path], task: Callable[..., Non
             if len(outputs) == 1:
                 raise
             # One bad file should not cost the user the rest of the batch.
-            logger.error("%s: %s", path, str(error).removeprefix(f"{path}: "))
+            text = traceback.format_exc() if arguments.debug else str(error).removeprefix(f"{path}: ")
+            logger.error("%s: %s", path, text)
             failures += 1
     # Not in a `with` block: closing is collective, and an unexpected error may strike one rank alone.
     solver.close()
@@ -69,10 +71,9 @@ def _contraction(arguments: Namespace) -> Contraction:
 
 
 def _refinement(arguments: Namespace) -> Refinement | Literal[False] | None:
-    names = ("prior", "nonnegative", "resolution", "region", "spreading", "phase", "prior_weight", "delays")
-    settings = given(arguments, names)
-    for name, value in given(arguments, ("refine_iterations", "refine_start")).items():
-        settings[name.removeprefix("refine_")] = value
+    names = {field.name for field in dataclasses.fields(Refinement)} - {"iterations", "start"}
+    flags = given(arguments, [*names, "refine_iterations", "refine_start"])
+    settings = {name.removeprefix("refine_"): value for name, value in flags.items()}
     if not (settings or arguments.refine):
         return False if arguments.no_refine else None
     if arguments.no_refine:
@@ -91,9 +92,7 @@ def _petsc_options(text: str) -> dict[str, Any]:
         if re.match(r"-[A-Za-z]", word):
             options[name := word[1:]] = None
         elif name is None:
-            raise InputError(
-                f"--petsc takes options such as '-pc_type asm', but {word!r} follows no option's name"
-            )
+            raise InputError(f"--petsc takes options such as '-pc_type asm', but {word!r} follows no option")
         else:
             options[name], name = word, None
     return options

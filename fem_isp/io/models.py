@@ -24,7 +24,7 @@ def read_model(path: str | PathLike[str]) -> dict[str, Any]:
         raise InputError(f"the model {path} is not a .py file that exists")
     try:
         names = runpy.run_path(str(path))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         lines = [at.lineno for at in traceback.extract_tb(error.__traceback__) if at.filename == str(path)]
         where = f", line {lines[-1]}" if lines else ""
         raise InputError(f"the model {path}{where} failed with {type(error).__name__}: {error}") from error
@@ -32,7 +32,7 @@ def read_model(path: str | PathLike[str]) -> dict[str, Any]:
     nodes = ast.walk(ast.parse(path.read_bytes()))
     is_read = any(isinstance(n, ast.Name) and n.id == "loss" and isinstance(n.ctx, ast.Load) for n in nodes)
     if is_read and "loss_order" not in names and names.pop("loss", None) is not None:
-        logger.warning("The model uses `loss` itself, so that is not taken for b unless `loss_order` is set")
+        logger.warning("The model reads its own variable loss, so that is b only if it sets loss_order too")
     if not (found := {name: names[name] for name in _NAMES if name in names}):
         raise InputError(f"the model {path} defines none of: {', '.join(_NAMES)}")
     return found

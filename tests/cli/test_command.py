@@ -8,16 +8,23 @@ import numpy as np
 import pytest
 from commands import ROOT, run
 from exact import distance, ring_recording
+from mpi4py import MPI
+from saving import save_hdf5
 
 import fem_isp
 from fem_isp.cli import main
 from fem_isp.cli.arguments import parse
+from fem_isp.cli.inputs import equation_from
+from fem_isp.runtime.parallel import on_root
+
+WORLD = MPI.COMM_WORLD
+INTERVAL = ROOT / "tests/released/ff8c1f5/recording.npz"
 
 
-@pytest.fixture
-def data(tmp_path):
-    ring_recording(noise=0.05)[0].save(tmp_path / "data.npz")
-    return tmp_path / "data.npz"
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    ring_recording(noise=0.05)[0].save(path := tmp_path_factory.mktemp("ring") / "data.npz")
+    return path
 
 
 def command(*words):
@@ -32,38 +39,30 @@ def report(folder):
     return json.loads((folder / "report.json").read_text())
 
 
-def test_simulate_then_reconstruct_on_a_mesh_under_mpirun(tmp_path):
-    equation, domain = ("--model", ROOT / "forms/damping.py"), tmp_path / "square.msh"
-    domain.write_text(
+@pytest.mark.parallel(2)
+def test_simulate_then_reconstruct_on_a_mesh(shared_path, monkeypatch, capsys):
+    monkeypatch.chdir(shared_path)
+    square = (
         "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
         "$Nodes\n4\n1 -1 -1 0\n2 1 -1 0\n3 1 1 0\n4 -1 1 0\n$EndNodes\n"
         "$Elements\n2\n1 2 2 1 1 1 2 3\n2 2 2 1 1 1 3 4\n$EndElements\n"
     )
-    where = ("--domain", domain, "--out", tmp_path / "d.npz", "--truth", tmp_path / "truth.npz")
-    assert command("simulate", *equation, *where, "--resolution", 0.04, "--noise", 0.02) == 0
-    done = run(
-        "fem-isp",
-        "reconstruct",
-        tmp_path / "d.npz",
-        "--out",
-        tmp_path / "r",
-        "--domain",
-        domain,
-        "--cells",
-        10,
-        *equation,
-        ranks=2,
-    )
-    assert done.returncode == 0, done.stderr
-    assert done.stderr.count("iteration 1:") == done.stdout.count("converged") == 1
-    assert distance(image(tmp_path / "r/source.npz"), image(tmp_path / "truth.npz")) < 0.03
-    assert report(tmp_path / "r")["settings"]["ranks"] == 2
-    assert {"source.png", "source.xdmf", "source.vti"} < {path.name for path in (tmp_path / "r").iterdir()}
+    on_root(WORLD, lambda: Path("square.msh").write_text(square))
+    both = ("--model", ROOT / "forms/damping.py", "--domain", "square.msh")
+    record = "--out d.npz --truth truth.npz --resolution 0.04 --noise 0.02 --count 96 --samples 61"
+    assert command("simulate", *both, *record.split()) == 0
+    assert command("reconstruct", "d.npz", "--out", "r", "--cells", 10, "--no-find-causes", *both) == 0
+    out, err = capsys.readouterr()
+    assert err.count("iteration 1:") == out.count("converged") == (WORLD.rank == 0)
+    assert distance(image("r/source.npz"), image("truth.npz")) < 0.03
+    assert report(Path("r"))["settings"]["ranks"] == 2
+    assert {"source.png", "source.xdmf", "source.vti"} < {path.name for path in Path("r").iterdir()}
 
 
 def test_flags_reach_the_solver_even_with_a_minus_sign(data, tmp_path):
     flags = "--cells 6 --lambda 1.5 --eta 0.4 --x0 -1e-1 0 --epsilon 1e-3 --start -x --nonlinearity -sin(u)/9"
-    assert command("reconstruct", data, "--out", tmp_path, *flags.split(), "--petsc", "-ksp_rtol 1e-9") == 0
+    more = ("--petsc", "-ksp_rtol 1e-9", "--no-plot", "--no-find-causes")
+    assert command("reconstruct", data, "--out", tmp_path, *flags.split(), *more) == 0
     expected = {
         "cells": 6,
         "lambda": 1.5,
@@ -84,6 +83,7 @@ def test_flags_reach_the_solver_even_with_a_minus_sign(data, tmp_path):
         ("--ring 4e-2 270", "ring", [0.04, 270]),
         ("--region -1 1 -2e-1 .5", "region", [-1, 1, -0.2, 0.5]),
         ("--x0 -1 0 --ring 1", "x0", [-1, 0]),
+        ("--loss b.npz 0.5", "loss", ["b.npz", "0.5"]),
         ("--movie", "movie", True),
         ("--movie 5", "movie", 5),
     ],
@@ -112,7 +112,7 @@ def test_a_batch_shares_a_factorisation_and_survives_a_bad_file(data, tmp_path, 
     dataclasses.replace(recording, **twice).save(tmp_path / "twice.npz")
     (tmp_path / "bad.npz").write_bytes(data.read_bytes()[:999])
     files, out = (data, tmp_path / "bad.npz", tmp_path / "twice.npz"), tmp_path / "r"
-    assert command("reconstruct", *files, "--out", out, "--cells", 6, "--no-plot") == 1
+    assert command("reconstruct", *files, "--out", out, "--cells", 4, "--no-plot") == 1
     assert "bad.npz" in capsys.readouterr().err.split("error:")[1]
     assert report(out / "twice")["contraction"]["factorisation_reused"]
     assert distance(image(out / "twice/source.npz"), 2 * image(out / "data/source.npz")) < 1e-6
@@ -123,42 +123,42 @@ def test_a_batch_shares_a_factorisation_and_survives_a_bad_file(data, tmp_path, 
     [
         ("--nonlinearity sin(v)", r"sin\(v\)\n +\^"),
         ("--nonlinearity u_z", "u_z"),
-        ("--nonlinearity log(u)", "not finite"),
+        ("--nonlinearity log(u) --lambda 2", "not finite"),
         ("--coefficient x", "must be positive"),
         ("--sound-speed -3", "must be positive"),
         ("--sound-speed fast", "not a number, a file or auto"),
+        pytest.param(f"--sound-speed {'1+' * 200}1", "not a number", id="too long for a file's name"),
         ("--model missing.py", "missing.py"),
-        ("--cells 5000", "largest that fits is --cells"),
-        ("--resolution 1e-6", "raise --resolution"),
+        ("--model leaves.py", r"leaves\.py, line 1 failed with SystemExit"),
+        ("--cells 900000", "largest that fits is --cells"),
+        ("--resolution 1e-12", "raise --resolution"),
         ("--petsc asm", "no option"),
     ],
 )
-def test_a_fault_gives_one_message_and_keeps_the_earlier_result(data, tmp_path, capsys, flags, message):
+def test_a_fault_gives_one_message_and_keeps_the_result(tmp_path, monkeypatch, capsys, flags, message):
+    monkeypatch.chdir(tmp_path)
+    Path("leaves.py").write_text("raise SystemExit")
     shutil.copytree(ROOT / "tests/released/ff8c1f5/result", tmp_path, dirs_exist_ok=True)
     earlier = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    assert command("reconstruct", data, "--out", tmp_path, "--cells", 4, "--quiet", *flags.split()) == 1
+    assert command("reconstruct", INTERVAL, "--out", tmp_path, "--cells", 4, "--quiet", *flags.split()) == 1
     text = capsys.readouterr().err
     assert re.search(message, text)
     assert text.count("error:") == 1
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == earlier
 
 
-@pytest.mark.parametrize(
-    "flags", [("--out", "data.npz/below"), ("--out", "r", "--coefficient", "where(x > 0.9, -1, 1)")]
-)
-def test_under_mpirun_every_rank_fails_and_one_speaks(data, flags):
-    done = run(
-        "sh", "-c", 'fem-isp reconstruct data.npz "$@"; echo status $?', "-", *flags, ranks=2, cwd=data.parent
-    )
-    assert done.stdout.split() == ["status", "1"] * 2
-    assert len(done.stderr.splitlines()) <= 2
-    assert done.stderr.count("error:") == 1
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("flags", [("--out", INTERVAL / "below"), ("--coefficient", "where(x > 0.9, -1, 1)")])
+def test_every_rank_fails_and_one_speaks(shared_path, capsys, flags):
+    assert command("reconstruct", INTERVAL, "--out", shared_path, "--quiet", *flags) == 1
+    out, err = capsys.readouterr()
+    assert not out and len(err.splitlines()) == err.count("error:") == (WORLD.rank == 0)
 
 
-def test_a_ulimit_is_respected_and_the_advised_mesh_fits_under_it(data):
+def test_a_ulimit_is_respected_and_the_advised_mesh_fits_under_it(data, tmp_path):
     def attempt(cells):
-        line = f"ulimit -v 1350000; fem-isp reconstruct data.npz --out r --cells {cells} --no-plot"
-        return run("sh", "-c", line, cwd=data.parent, OPENBLAS_NUM_THREADS="1")
+        line = f"ulimit -v 1100000; fem-isp reconstruct {data} --out r --cells {cells} --no-plot"
+        return run("sh", "-c", line, cwd=tmp_path, OPENBLAS_NUM_THREADS="1")
 
     largest = int(re.search(r"fits is --cells (\d+)", attempt(36).stderr)[1])
     assert largest > 10
@@ -180,11 +180,21 @@ def test_inspect_says_what_it_understood(tmp_path, capsys):
 
 def test_inspect_goes_on_after_a_bad_file_and_says_what_a_speed_is(tmp_path, capsys):
     (tmp_path / "cut.npz").write_bytes(b"PK")
-    files = tmp_path / "cut.npz", ROOT / "tests/released/ff8c1f5/recording.npz"
+    files = tmp_path / "cut.npz", INTERVAL
     assert command("inspect", *files, "--no-plot", "--coefficient", "1 + exp(-9*x**2)") == 1
     out, err = capsys.readouterr()
     assert err.count("cut.npz") == 1 and "recording.npz" in out
     assert re.search("sound speed: .* at the sensors; .* may vary", out)
+    assert command("inspect", files[0], files[0], "--no-plot", "--debug") == 1
+    assert capsys.readouterr().err.count("error: " + f"{files[0]}: Traceback") == 2
+
+
+def test_each_map_may_be_in_hdf5(tmp_path):
+    names = ("sound_speed", "westervelt", "loss")
+    save_hdf5(path := tmp_path / "maps.h5", {"x": [0, 1]} | {name: [1, len(name)] for name in names})
+    flags = [f"--{name.replace('_', '-')}={path}" for name in names]
+    equation = equation_from(parse(["inspect", "scan.mat", *flags]))
+    assert [equation[name].values[1] for name in names] == list(map(len, names))
 
 
 def test_help_imports_no_dolfinx():

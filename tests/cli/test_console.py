@@ -15,6 +15,18 @@ from fem_isp.cli import main
 from fem_isp.cli.console import Console
 
 SIMULATE = ["simulate", "--source", "exp(-20*x**2)", "--shape", "interval", "--out"]
+# The command, with a task that needs no DOLFINx, since starting that takes seconds on each rank.
+MARCH = """if True:
+    from fem_isp import cli
+
+    def march(*_):
+        cli.logger.info("Marching 2 steps")
+        for done in range(3):
+            cli.logger.debug("", extra={"progress": ("marching", done, 2)})
+
+    cli._run = march
+    cli.main()
+"""
 
 
 def screen_after(text):
@@ -44,7 +56,7 @@ def test_a_terminal_gets_a_bar_that_leaves_no_trace(tmp_path, launcher):
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (12, 70))
     options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": theirs, "cwd": tmp_path}
-    command = [*launcher, "fem-isp", *SIMULATE, "d.npz"]
+    command = [*launcher, "python", "-c", MARCH, *SIMULATE, "d.npz"]
     process = subprocess.Popen(command, env=environment(TERM="xterm"), **options)
     os.close(theirs)
     shown = b""
@@ -53,13 +65,15 @@ def test_a_terminal_gets_a_bar_that_leaves_no_trace(tmp_path, launcher):
             shown += chunk
     assert process.wait() == 0
     assert re.search(r"Marching +\d+% \|.* left", shown.decode())
-    (line,) = screen_after(shown.decode())
-    assert re.fullmatch(r"Marching \d+ steps on \d+ nodes", line)
+    assert screen_after(shown.decode()) == ["Marching 2 steps"]
 
 
-def test_there_is_no_bar_in_a_file_or_with_quiet(tmp_path, capfd, monkeypatch):
+def test_a_march_shows_a_bar_but_not_in_a_file_or_with_quiet(tmp_path, capfd, monkeypatch):
     assert main([*SIMULATE, str(tmp_path / "d.npz")]) == 0
     assert re.fullmatch(r"Marching \d+ steps on \d+ nodes\n", capfd.readouterr().err)
-    monkeypatch.setattr("fem_isp.cli.bar_width", lambda: 80)
+    monkeypatch.setattr("fem_isp.cli.bar_width", lambda: 69)
+    assert main([*SIMULATE, str(tmp_path / "d.npz")]) == 0
+    assert re.search(r"Marching +\d+% \|.* left", shown := capfd.readouterr().err)
+    assert len(screen_after(shown)) == 1
     assert main([*SIMULATE, str(tmp_path / "d.npz"), "--quiet"]) == 0
     assert not capfd.readouterr().err

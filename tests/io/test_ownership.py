@@ -245,6 +245,7 @@ def test_the_commands_refuse_before_they_solve_and_spare_the_recording(
     for name in ("refinement.npz", "source.inspect.png"):
         (tmp_path / name).unlink()
     Figure((10.8, 6.4), dpi=130).savefig("source.inspect.png")  # As the first releases drew it.
+    monkeypatch.setattr("fem_isp.io.pictures.recording.draw_recording", lambda path, *_, **__: put(path))
     for words in (["reconstruct", "--no-plot"], ["inspect"]) * 2:
         assert main([*words, "source.h5", *flags]) == 0
     assert files(tmp_path)["source.h5"] == before["source.h5"]

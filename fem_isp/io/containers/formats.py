@@ -11,7 +11,7 @@ from fem_isp.io.failures import decoding
 from fem_isp.runtime.errors import InputError
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_BINARY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
+BINARY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
 _FOREIGN: dict[bytes | tuple[bytes, ...], str] = {
     b"\x89PNG": "a PNG picture",
     b"\xff\xd8\xff": "a JPEG picture",
@@ -57,7 +57,7 @@ def container_of(path: Path) -> str | None:
     for signature, description in _FOREIGN.items():
         if start.startswith(signature, 128 if signature == b"DICM" else 0):
             raise InputError(f"it is {description}; {SUPPORTED}")
-    if path.suffix.lower() in _BINARY_SUFFIXES and (b"\0" in start or start.count(b"\n") < 2):
+    if path.suffix.lower() in BINARY_SUFFIXES and (b"\0" in start or start.count(b"\n") < 2):
         raise InputError(f"it is truncated, or is not a {path.suffix} file at all; {SUPPORTED}")
     return None
 

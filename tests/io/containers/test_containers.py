@@ -95,9 +95,9 @@ def test_matlab_v4_is_read(load):
 def test_an_oversized_field_is_refused_without_being_held(load, tmp_path, monkeypatch):
     save_v7(
         tmp_path / "big.mat",
-        {"scan": {"pressure": np.zeros((8, 2**22), "u1"), "fs": 1e6}, "sensors": SENSORS},
+        {"scan": {"pressure": np.zeros((8, 2**21), "u1"), "fs": 1e6}, "sensors": SENSORS},
     )
-    monkeypatch.setattr("fem_isp.traces.recording.MAX_VALUES", 2**24)
+    monkeypatch.setattr("fem_isp.traces.recording.MAX_VALUES", 2**23)
     tracemalloc.start()
     with pytest.raises(InputError, match=r"scan\.pressure has shape .* beyond the limit"):
         read(tmp_path / "big.mat")
