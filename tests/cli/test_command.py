@@ -42,6 +42,8 @@ def report(folder):
 @pytest.mark.parallel(2)
 def test_simulate_then_reconstruct_on_a_mesh(shared_path, monkeypatch, capsys):
     monkeypatch.chdir(shared_path)
+    # The demos draw real pictures on two ranks.
+    monkeypatch.setattr("fem_isp.io.results.StoredResult.draw", lambda _, to: (to / "source.png").touch())
     square = (
         "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
         "$Nodes\n4\n1 -1 -1 0\n2 1 -1 0\n3 1 1 0\n4 -1 1 0\n$EndNodes\n"
