@@ -32,7 +32,7 @@ struct layout {
   const float *points, *positions, *facing, *detours, *shares;
   const int *nodes;
   float *pulls;
-  float first;
+  double *rows, *values, first;
 };
 
 INLINE void interpolate(const struct layout *all, ptrdiff_t run, int n, ptrdiff_t sensor, int group,
@@ -70,9 +70,9 @@ INLINE void locate(enum task task, const struct layout *all, ptrdiff_t run, int 
   }
 }
 
-INLINE void pass(enum task task, const struct layout *all, ptrdiff_t run, ptrdiff_t sensor, int group,
-                 double *rows, double *values)
+INLINE void pass(enum task task, const struct layout *all, ptrdiff_t run, ptrdiff_t sensor, int group)
 {
+  double *const rows = all->rows, *const values = all->values;
   const int n = all->count - run < RUN ? all->count - run : RUN;
   int bin[GROUP][RUN];
   double weight[GROUP][RUN], *row[GROUP];
@@ -117,20 +117,20 @@ INLINE void pass(enum task task, const struct layout *all, ptrdiff_t run, ptrdif
   }
 }
 
-INLINE void sweep(enum task task, const struct layout *all, double *rows, double *values)
+INLINE void sweep(enum task task, const struct layout *all)
 {
   for (ptrdiff_t tile = 0; tile < all->count; tile += TILE)
     for (ptrdiff_t sensor = 0, group; sensor < all->sensors; sensor += group) {
       group = all->sensors - sensor < GROUP ? 1 : GROUP;
       for (ptrdiff_t run = tile; run < all->count && run < tile + TILE; run += RUN)
         if (group == GROUP)
-          pass(task, all, run, sensor, GROUP, rows, values);
+          pass(task, all, run, sensor, GROUP);
         else
-          pass(task, all, run, sensor, 1, rows, values);
+          pass(task, all, run, sensor, 1);
     }
 }
 
-void spread(const struct layout *all, double *rows, double *values) { sweep(SPREAD, all, rows, values); }
-void collect(const struct layout *all, double *rows, double *values) { sweep(COLLECT, all, rows, values); }
-void backproject(const struct layout *all, double *rows, double *sums) { sweep(BACKPROJECT, all, rows, sums); }
-void pull(const struct layout *all, double *rows, double *weights) { sweep(PULL, all, rows, weights); }
+void spread(const struct layout *all) { sweep(SPREAD, all); }
+void collect(const struct layout *all) { sweep(COLLECT, all); }
+void backproject(const struct layout *all) { sweep(BACKPROJECT, all); }
+void pull(const struct layout *all) { sweep(PULL, all); }

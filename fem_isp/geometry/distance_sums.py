@@ -1,6 +1,5 @@
 """Sums over all pairs of a point and a sensor, by their distance, in a compiled loop that stores none."""
 
-import ctypes
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -8,18 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.geometry.box import gap_to_box
-from fem_isp.runtime.native import load_once, load_together
+from fem_isp.runtime.native import Struct, load_once, load_together
 
 _CODE = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
-
-
-class _Layout(ctypes.Structure):
-    _fields_ = (
-        *((name, ctypes.c_ssize_t) for name in ("count", "sensors", "bins", "corners")),
-        *((name, ctypes.c_void_p) for name in ("points", "positions", "facing", "detours", "shares")),
-        *((name, ctypes.c_void_p) for name in ("nodes", "pulls")),
-        ("first", ctypes.c_float),
-    )
 
 
 def load_loops(comm: MPI.Comm) -> None:
@@ -117,12 +107,12 @@ class DistanceSums:
             # A non-negative source is zero in most places.
             kept = np.flatnonzero(values)
             points, shares, nodes, values = points.take(kept, 1), shares[kept], nodes[kept], values[kept]
+        # The loop rounds down, so half an entry less makes ``backproject`` and ``pull`` take the nearest.
         first, facing = (self._first, self._sensors) if facing is None else (self._first - 0.5, facing)
-        arrays = (points, self._sensors, facing, self._detours, shares, nodes, self._pulls)
+        arrays = (points, self._sensors, facing, self._detours, shares, nodes, self._pulls, rows, values)
         sizes = (points.shape[1], *self._shape, nodes.shape[1])
-        layout = _Layout(*sizes, *(array.ctypes.data for array in arrays), first)
-        addresses = (ctypes.c_void_p(array.ctypes.data) for array in (rows, values))
-        getattr(load_once("distance_sums", _CODE, ()), task)(ctypes.byref(layout), *addresses)
+        layout = Struct(*sizes, *(array.ctypes.data for array in arrays), float(first))
+        getattr(load_once("distance_sums", _CODE, ()), task)(layout.pointer)
 
 
 def _in_3d(vectors: np.ndarray) -> np.ndarray:

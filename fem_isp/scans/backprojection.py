@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.distance_sums import Delays, DistanceSums, load_loops
 from fem_isp.geometry.image import grid_points
+from fem_isp.scans.spectra import Spectrometer
 from fem_isp.traces.filters import Gain, band_gain, mirrored_spectrum
 from fem_isp.traces.noise import evenly_sampled
 from fem_isp.traces.recording import Recording
@@ -69,6 +70,10 @@ class Sinogram:
         return np.arange(self.comm.rank, len(self.sensors), self.comm.size)
 
     @cached_property
+    def spectrometer(self) -> Spectrometer:
+        return Spectrometer(self.traces, self.t)
+
+    @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         return mirrored_spectrum(self.traces[self.mine], self.t)
 
@@ -79,8 +84,9 @@ class Sinogram:
         kept = frequencies[:size]
         weights = -1j * gain(kept) * band_gain(kept, band) * np.where(kept > 0, size, size / 2) / self.t.size
         values = np.zeros((len(spectrum), size // 2 + 2), dtype=complex)
-        for row, own in zip(values, spectrum, strict=True):
-            row[1:-1] = scipy.fft.ifft(own[:size] * weights, size)[: size // 2]
+        # A few rows at a time are transformed twice as fast as one, and need no copy of them all.
+        for rows in (slice(first, first + 8) for first in range(0, len(values), 8)):
+            values[rows, 1:-1] = scipy.fft.ifft(spectrum[rows, :size] * weights, size)[:, : size // 2]
         return Signals(self.t[0] + np.arange(-1, size // 2 + 1) / (size * frequencies[1]), values)
 
     def summed(self, signals: Signals, axes: Sequence[np.ndarray], speed: float) -> np.ndarray:

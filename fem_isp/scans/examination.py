@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.box import longest_side, union
+from fem_isp.geometry.box import bounding_box, longest_side, union
 from fem_isp.refinement.region import NEGLECTED, resolves, source_region
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import DivergenceError
@@ -29,8 +29,6 @@ from fem_isp.traces.recording import Recording
 #: An array that spans over this many wavelengths can be calibrated by its focus alone, and resolves more
 #: detail than a quick contraction does.
 FINE_DETAIL = 12
-# The shortest wavelength of a signal is the one beyond which this share of its energy lies.
-_MINOR = 1e-2
 # A band-pass filter passes next to nothing beyond this many times its high edge.
 _SKIRT = 1.4
 # A turn of the sensors' phase is believed once opposite views agree on this share of the broad features.
@@ -64,7 +62,8 @@ class Examination:
         response = None if impulse is None else (impulse, sinogram.t[1] - sinogram.t[0])
         known = Sensors(in_3d=not self._is_volume, is_volume=self._is_volume, impulse=response)
         given, is_confined = self._whole if self._is_bounded else None, bool(settings.resolution)
-        self._reading = Reading(sinogram, known, recording.band, boundary.closed, given, is_confined)
+        enclosed = bounding_box(recording.sensors) if boundary.closed else None
+        self._reading = Reading(sinogram, known, recording.band, enclosed, given, is_confined)
         self._found: Found | None = None
         # Signs of a transducer, whatever the traces can be made to fit. Offsets only show a digitiser.
         self._is_recorded = impulse is not None or bool(np.isnan(recording.pressure[:, 0]).all())
@@ -86,10 +85,12 @@ class Examination:
         found, sinogram, spread = self._focused(), self._reading.sinogram, self._speeds.spread
         sensors = calibrate(found.reading.view(found.window, found.speed), found.focus, self._settings)
         speed = found.one_speed.speed_at(np.radians(sensors.turn)) if found.guess else self._speeds.mean
-        better = found.focus.speed if not spread and found.focus.beats(found.speed) else None
-        may_fit = self._may_be_plain and not (
-            self._is_volume or spread or found.reading.delay or found.delays
+        better = (
+            found.focus.speed if (found.delays or not spread) and found.focus.beats(found.speed) else None
         )
+        # Only a calibrated scan's fit knows of a late firing, or of travel times that were found.
+        may_be_plain = self._may_be_plain and not (found.reading.delay or (found.medium and found.delays))
+        may_fit = may_be_plain and not (self._is_volume or spread)
         if may_fit and (scan := self._if_plain(found, sensors, speed, better)):
             return scan
         if not holds_signal(sinogram.traces, sinogram.sensors):
@@ -97,12 +98,12 @@ class Examination:
                 "no source explains the data: the traces hold only noise, as loud at one time as at any other"
             )
         is_turned = sensors.phase % 180 and found.focus.agreement > _CONVINCING and not better
-        if self._is_recorded or not self._may_be_plain or is_turned or self._needs_calibration(speed):
+        if self._is_recorded or not may_be_plain or is_turned or self._needs_calibration(speed):
             return self._measured(found, sensors, speed, better)
         return self._unexplained(speed, better)
 
     def _needs_calibration(self, speed: float) -> bool:
-        """For its fine detail. Under a map no plain fit can tell a simulation, so offsets must."""
+        """Whether its detail is fine. With a map no plain fit is tried, so it must have had offsets too."""
         return self.wavelengths(speed) > FINE_DETAIL and (self._is_digitised or not self._speeds.spread)
 
     @property
@@ -112,14 +113,13 @@ class Examination:
 
     @cached_property
     def _highest(self) -> float:
-        return bandwidth(self._reading.sinogram.traces, self._reading.sinogram.t, _MINOR)
+        return bandwidth(self._reading.sinogram.traces, self._reading.sinogram.t)
 
     def _focused(self) -> Found:
         """Search, and from now on read the traces as it found best."""
         at, mean, spread, is_given, others = self._speeds
-        found = search(
-            self._reading, mean, others, self._recording.spike_time, is_given=is_given and not spread
-        )
+        is_known = is_given and not spread  # A map's mean is only a guess at the one speed that focuses best.
+        found = search(self._reading, mean, others, self._recording.spike_time, is_given=is_known)
         reading = found.reading
         self._recording = replace(self._recording, t=self._recording.t - reading.delay)
         if not self._is_bounded:
@@ -189,9 +189,9 @@ class Examination:
         highest = max(bandwidth(sinogram.traces, sinogram.t, NEGLECTED[0]), 4 * speed / side)
         spacings = np.clip(3 * side * highest / speed, 32, 64 if self._is_volume else 320)
         sensors = replace(sensors, phase=float((phase or 0) % 360))
-        scan = self._scan(speed, better, sensors, region, settings.resolution or side / spacings, highest)
+        scan = self._scan(speed, sensors, region, settings.resolution or side / spacings, highest)
         usual = source_region(self._recording, self._boundary, settings)
-        return replace(scan, region_is_found=not np.array_equal(region, usual))
+        return replace(scan, better_speed=better, region_is_found=not np.array_equal(region, usual))
 
     def _measured(self, found: Found, sensors: Sensors, speed: float, better: float | None) -> Scan:
         recording, reading, region, focus = self._recording, found.reading, found.region, found.focus
@@ -204,7 +204,7 @@ class Examination:
             highest = skirt
         spacing = self._settings.resolution or affordable_spacing(region, sinogram.sensors, speed / highest)
         shown = self._whole if self._is_bounded else region
-        scan = self._scan(speed, better, sensors, shown, spacing, highest)
+        scan = self._scan(speed, sensors, shown, spacing, highest)
         # The user's band has been applied already, and decides the lower edge.
         band = (0.0 if recording.band else min(lowest, scan.band[1] / 4), scan.band[1])
         # From one side the phase is too unsure to restore low frequencies by, which are mostly clutter.
@@ -214,16 +214,8 @@ class Examination:
             restoring = sensors.restoring(spectra.frequencies)
             sensors = replace(sensors, level=spectra.mean(restoring**2, band) ** -0.5)
         instrument, noise = prepare(recording, sinogram, spectra, band, sensors, region, speed, scan.spread)
-        return replace(scan, sensors=sensors, instrument=instrument, noise=noise)
+        return replace(scan, better_speed=better, sensors=sensors, instrument=instrument, noise=noise)
 
-    def _scan(
-        self,
-        speed: float,
-        better: float | None,
-        sensors: Sensors,
-        box: np.ndarray,
-        spacing: float,
-        top: float,
-    ) -> Scan:
+    def _scan(self, speed: float, sensors: Sensors, box: np.ndarray, spacing: float, top: float) -> Scan:
         known = self._speeds.spread, self.wavelengths(speed), not self._is_bounded
-        return Scan(self._reading, self._found, speed, better, sensors, *known, box, float(spacing), top)
+        return Scan(self._reading, self._found, speed, sensors, *known, box, float(spacing), top)

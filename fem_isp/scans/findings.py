@@ -45,19 +45,16 @@ def of_outcome(scan: Scan, outcome: Outcome, *, is_explained: bool) -> Iterator[
     if refined and is_inner and scan.reading.given is None and not is_explained:
         yield from _left_out(scan, refined)
     if outcome.chosen == "contraction" and (scan.sensors.in_3d or scan.sensors.phase % 180):
-        yield Finding(
-            "response-not-modelled",
-            "The contraction allows neither for the sensors' phase nor for waves that spread in 3D, "
-            "and these traces show one or the other",
-            "add `refinement`.",
-        )
+        evidence = "The contraction allows neither for the sensors' phase nor for waves that spread in 3D, "
+        evidence += "and these traces show one or the other"
+        yield Finding("response-not-modelled", evidence, "add `refinement`.")
     if outcome.failure:
         evidence = f"The source is only a backprojection, since the fit failed: {outcome.failure}."
         yield Finding("fit-failed", evidence, "Mend what that names.", is_brief=True)
 
 
 def _left_out(scan: Scan, refined: Refined) -> Iterator[Finding]:
-    """Collective."""
+    """A warning if the fit's residual, once backprojected, shows a source outside the region. Collective."""
     recording, live = refined.plan.problem.recording, scan.sinogram.live
     t = np.linspace(recording.t[0], recording.t[-1], recording.t.size)
     both = recording.pressure[live], (recording.pressure - refined.traces)[live]
@@ -76,7 +73,7 @@ def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
     if (found := scan.found) is None:
         return
     focus, speed, remedy = found.focus, scan.speed, f"check {_SUSPECTS}"
-    if focus.is_absent and scan.is_measured and not scan.spread:
+    if focus.is_absent and scan.is_measured and (found.delays or not scan.spread):
         is_sparse = len(scan.sinogram.sensors) <= FEW_SENSORS / 2
         weaker = " (a good scan with so few sensors can fail too)" if is_sparse else ""
         weaker = weaker if focus.is_opposed else " (from one side, that is weaker evidence)"
@@ -92,9 +89,9 @@ def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
         evidence += f"only {focus.height_at(speed):.1f}. Sizes and depths may be wrong"
         yield Finding("unsure-speed", evidence, "give `sound_speed`.")
     elif (better := scan.better_speed) and not is_explained:
-        evidence = (
-            f"A sound speed of {better:g} focuses the data clearly better than {speed:g}, which was kept"
-        )
+        rival = f"The map times {better / speed:.3f}" if scan.spread else f"A sound speed of {better:g}"
+        kept = "the map itself" if scan.spread else f"{speed:g}"
+        evidence = f"{rival} focuses the data clearly better than {kept}, which was kept"
         yield Finding("better-speed", evidence, f"try `sound_speed='auto'`, or {remedy}.")
     if doubt := found.doubt:
         evidence = f"The laser was taken to fire at t = {found.reading.delay:.3g}, with a sound speed of "
@@ -103,18 +100,13 @@ def of_focus(scan: Scan, *, is_explained: bool) -> Iterator[Finding]:
         yield Finding("unsure-firing", evidence, "give `sound_speed`, or `time_offset`.")
     numbers = found.medium.numbers if found.medium else {}
     if numbers and abs(miss := numbers["beyond_water"]) > numbers["uncertainty"]:
-        evidence = (
-            f"The speed found for the water, {numbers['water_speed']:g}, is {abs(miss):.1%} beyond any "
-        )
-        evidence += "that water has. Unless the bath is another liquid, the picture's scale is as far off"
-        yield Finding(
-            "unusual-water", evidence, "check the ring's radius, `sampling_rate` and `time_offset`."
-        )
+        evidence = f"The speed found for the water, {numbers['water_speed']:g}, is {abs(miss):.1%} beyond "
+        evidence += "any that water has. Unless the bath is another liquid, the picture's scale is as far off"
+        remedy = "check the ring's radius, `sampling_rate` and `time_offset`."
+        yield Finding("unusual-water", evidence, remedy)
     if scan.is_measured and found.delays and 2 * scan.spread > _UNUSUAL:
-        evidence = (
-            f"The map's speeds differ by {2 * scan.spread:.0%}, which bends the rays that are taken as "
-        )
-        evidence += "straight, and may blur the picture"
+        evidence = f"The map's speeds differ by {2 * scan.spread:.0%}, which bends the rays that are taken "
+        evidence += "as straight, and may blur the picture"
         yield Finding("bent-rays", evidence, "`delays=False` marches the wave, which takes far longer.")
 
 

@@ -64,7 +64,9 @@ class PlainFit:
         if 1 - present[sinogram.live].mean() > _MAX_BRIDGED:
             # Clipping takes the peaks, so the model must lose the same samples before both are smoothed.
             self._t, self._known = sinogram.t, present
-            self._smoothing = bandpass(np.eye(self._t.size), self._t, self._band)[:, ::every]
+            # The filter's matrix is symmetric, so these rows of it are the columns that are kept.
+            samples = np.arange(self._t.size)
+            self._smoothing = bandpass(1.0 * (samples[::every, None] == samples), self._t, self._band).T
         self._traces = bandpass(traces * self._known, sinogram.t, self._band)[:, ::every]
         white = rms(estimate_noise(sinogram.traces, sinogram.t).std(sinogram.traces, sinogram.t))
         self._noise = white * np.sqrt(self._band[1] / nyquist) / max(rms(self._traces), 1e-300)

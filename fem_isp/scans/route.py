@@ -10,7 +10,7 @@ from fem_isp.diagnosis.finding import Finding
 from fem_isp.diagnosis.misfit import Diagnosis
 from fem_isp.equation.wave import WaveEquation, asks_for_speed, coefficient_at, speeds
 from fem_isp.geometry.boundary import Boundary
-from fem_isp.geometry.box import bounding_box, gap_to_box, points_over
+from fem_isp.geometry.box import bounding_box, gap_to_box, points_over, union
 from fem_isp.geometry.image import Image
 from fem_isp.geometry.spline import Spline
 from fem_isp.planning import checks
@@ -81,7 +81,7 @@ def scan_route(facts: TraceFacts, job: Job) -> ScanRoute | None:
         stand_in="backprojection",
     )
     wave = replace(job.wave, sound_speed=scan.speed) if scan.guess else job.wave
-    found = scan.medium.speeds if scan.medium else None
+    found = scan.found.medium.speeds if scan.found and scan.found.medium else None
     return ScanRoute(facts, replace(job, wave=wave, brief=brief), scan, summary.scan_report(scan), found)
 
 
@@ -114,9 +114,7 @@ def examine(
         wave = replace(wave, sound_speed=likely_speed(recording))
     checks.plausible_speed(recording, wave, comm, is_given=not is_sought)
     region = source_region(recording, boundary, settings)
-    slowest, fastest = speeds(
-        wave, points_over(bounding_box(np.concatenate([region.T, recording.sensors]))), comm
-    )
+    slowest, fastest = speeds(wave, points_over(union(region, bounding_box(recording.sensors))), comm)
     if gap_to_box(recording.sensors, region) >= fastest * recording.t[-1]:
         return None
     # Water's speed in millimetres a microsecond is the one common speed beside which 1 is not absurd.

@@ -10,16 +10,17 @@ from fem_isp.geometry.spline import Spline
 from fem_isp.refinement.models.lattice import Lattice
 from fem_isp.refinement.policy import Instrument
 from fem_isp.refinement.settings import Refinement
+from fem_isp.runtime import memory
 from fem_isp.scans.backprojection import Signals, Sinogram
 from fem_isp.scans.focusing.found import Found
 from fem_isp.scans.focusing.location import FEW_SENSORS
-from fem_isp.scans.focusing.medium import Medium
 from fem_isp.scans.focusing.reading import Reading
 from fem_isp.scans.preparation import SPACINGS_A_WAVELENGTH, overscanned
 from fem_isp.scans.sensors import Sensors
 
 # Total variation keeps at least this share of its usual weight, which the noise alone calls for.
 _LEAST_PRIOR = 0.4
+_BYTES_A_POINT = 80  # Each rank needs about this much memory for each point of a backprojection.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +30,20 @@ class Scan:
     Attributes:
         found: What focusing found; None where plain pressure explained the traces at once.
         speed: The one sound speed, which was found by focusing if there was only a ``guess``.
-        better_speed: One that focuses clearly better than the given one.
         sensors: Their response, and how the waves spread.
         spread: The share by which a given map departs from that speed; 0 without one.
         wavelengths: How many of the signal's shortest wavelengths the array spans.
         region: The box to show.
         resolution: The spacing of the backprojection's grid, and of a measured scan's fit.
         highest: The frequency at which the signal ends.
-        is_speed_fitted: Whether plain pressure fits at that speed alone, where the focus could not tell.
+        better_speed: One that focuses clearly better than the given one, or than a map's mean.
+        is_speed_fitted: Whether plain pressure fits at ``speed`` alone, where the focus could not tell.
         instrument: What to fit, with the raw ``noise``; None where plain pressure explains the traces.
     """
 
     reading: Reading
     found: Found | None
     speed: float
-    better_speed: float | None
     sensors: Sensors
     spread: float
     wavelengths: float
@@ -51,6 +51,7 @@ class Scan:
     region: np.ndarray
     resolution: float
     highest: float
+    better_speed: float | None = None
     is_speed_fitted: bool = False
     instrument: Instrument | None = None
     noise: float | None = None
@@ -62,10 +63,6 @@ class Scan:
     @property
     def guess(self) -> float | None:
         return self.found.guess if self.found else None
-
-    @property
-    def medium(self) -> Medium | None:
-        return self.found.medium if self.found else None
 
     @property
     def band(self) -> tuple[float, float]:
@@ -95,8 +92,10 @@ class Scan:
     @cached_property
     def backprojection(self) -> Spline:
         """The filtered delay-and-sum, in the units of p. Collective."""
-        lattice = Lattice(self.region, self.resolution, lambda points: np.ones(len(points), dtype=bool))
         sinogram, sensors = self.sinogram, self.sensors
+        needed = _BYTES_A_POINT * np.prod(np.ptp(self.region, axis=1) / self.resolution) * sinogram.comm.size
+        memory.require(needed, sinogram.comm, "the backprojection", "raise `resolution` or narrow `region`")
+        lattice = Lattice(self.region, self.resolution, lambda points: np.ones(len(points), dtype=bool))
         speed = sinogram.delays.speed if sinogram.delays else self.speed
         # Against a slab's, waves in the plane need half a derivative, and a volume's a whole one.
         order = 0 if sensors.in_3d else 1 if sensors.is_volume else 0.5

@@ -37,23 +37,6 @@ class Spectra:
     signal: np.ndarray
     noise: np.ndarray
 
-    @classmethod
-    def of(cls, traces: np.ndarray, t: np.ndarray, first: float = -np.inf, last: float = np.inf) -> "Spectra":
-        """For evenly sampled traces, whose waves arrive from the time ``first`` to ``last``."""
-        traces = traces[:: 1 + len(traces) // _MAX_TRACES]
-        quiet, loud = traces[:, t < first], traces[:, (t >= first) & (t <= last)]
-        if quiet.shape[1] < t.size // _STRETCHES:
-            quiet = min(np.array_split(traces, _STRETCHES, axis=1), key=_roughness)
-        if loud.shape[1] < t.size // _STRETCHES:
-            loud = traces
-        step = t[1] - t[0]
-        frequencies = np.geomspace(1 / np.ptp(t), 0.5 / step, _FREQUENCIES)
-        noise, both = (_power(part, step, frequencies) for part in (quiet, loud))
-        stretches = np.array_split(traces, _STRETCHES, axis=1)
-        quietest = np.min([_power(stretch, step, frequencies) for stretch in stretches], axis=0)
-        noise = np.minimum(noise, _OVER_QUIETEST * quietest)
-        return cls(frequencies, np.maximum(both - noise, 1e-3 * both), noise + 1e-9 * both.max())
-
     def before(self, band: tuple[float, float] | None) -> "Spectra":
         """The spectra as they were before this band's filter, so that whitening does not undo that filter."""
         if band is None:
@@ -111,6 +94,45 @@ class Spectra:
         return np.interp(frequencies, self.frequencies, gain)
 
 
+class Spectrometer:
+    """Measures the ``Spectra`` of evenly sampled traces."""
+
+    def __init__(self, traces: np.ndarray, t: np.ndarray) -> None:
+        self._traces, self._t = traces[:: 1 + len(traces) // _MAX_TRACES], t
+        self._frequencies = np.geomspace(1 / np.ptp(t), 0.5 / (t[1] - t[0]), _FREQUENCIES)
+        stretches = np.array_split(self._traces, _STRETCHES, axis=1)
+        self._smoothest = min(stretches, key=lambda stretch: np.diff(stretch).std(axis=1).mean())
+        self._most_noise = _OVER_QUIETEST * np.min([*map(self._power, stretches)], axis=0)
+
+    def spectra(self, first: float = -np.inf, last: float = np.inf) -> Spectra:
+        """For waves that arrive from the time ``first`` to ``last``."""
+        traces, t, fewest = self._traces, self._t, self._t.size // _STRETCHES
+        quiet, loud = traces[:, t < first], traces[:, (t >= first) & (t <= last)]
+        both = self._power(traces if loud.shape[1] < fewest else loud)
+        noise = self._power(self._smoothest if quiet.shape[1] < fewest else quiet)
+        noise = np.minimum(noise, self._most_noise)
+        return Spectra(self._frequencies, np.maximum(both - noise, 1e-3 * both), noise + 1e-9 * both.max())
+
+    def _power(self, traces: np.ndarray) -> np.ndarray:
+        # Differences flatten a drift, whose power would otherwise leak into the whole band.
+        changes = np.diff(traces)
+        size = changes.shape[1]
+        position = (np.arange(size) + 0.5) / size
+        taper = np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / _TAPER, 1)) ** 2
+        centred = changes - changes.mean(axis=1, keepdims=True)
+        power = np.mean(np.abs(scipy.fft.rfft(centred * taper)) ** 2, axis=0)[1:] / np.sum(taper**2)
+        power /= 4 * np.sin(np.pi * scipy.fft.rfftfreq(size)[1:]) ** 2
+        # Averaging, through the running sum, keeps a narrow line that sampling would miss.
+        edges = np.sqrt(self._frequencies[:-1] * self._frequencies[1:]) * size * (self._t[1] - self._t[0])
+        edges = np.clip([0, *(edges - 0.5), power.size], 0, power.size)
+        lower = np.minimum(edges[:-1], power.size - 1e-3)
+        upper = np.maximum(edges[1:], lower + 1e-3)
+        beyond = np.append(np.cumsum(power[::-1])[::-1], 0)
+        above_lower, above_upper = (np.interp(e, np.arange(beyond.size), beyond) for e in (lower, upper))
+        means = np.maximum((above_lower - above_upper) / (upper - lower), 1e-300)
+        return np.exp(gaussian_filter1d(np.log(means), _SMOOTHING, mode="nearest"))
+
+
 def holds_signal(traces: np.ndarray, sensors: np.ndarray) -> bool:
     """Whether neighbours correlate, or some stretch of the record is clearly the loudest in some octave."""
     centred = traces - traces.mean(axis=1, keepdims=True)
@@ -128,27 +150,3 @@ def holds_signal(traces: np.ndarray, sensors: np.ndarray) -> bool:
         if loud > quiet * max(_MIN_POWER_RATIO, np.exp(_SIGMAS * spread)):
             return True
     return False
-
-
-def _roughness(traces: np.ndarray) -> float:
-    return float(np.diff(traces).std(axis=1).mean())
-
-
-def _power(traces: np.ndarray, step: float, frequencies: np.ndarray) -> np.ndarray:
-    # Differences flatten a drift, whose power would otherwise leak into the whole band.
-    changes = np.diff(traces)
-    size = changes.shape[1]
-    position = (np.arange(size) + 0.5) / size
-    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(position, 1 - position) / _TAPER, 1)) ** 2
-    centred = changes - changes.mean(axis=1, keepdims=True)
-    power = np.mean(np.abs(scipy.fft.rfft(centred * taper)) ** 2, axis=0)[1:] / np.sum(taper**2)
-    power /= 4 * np.sin(np.pi * scipy.fft.rfftfreq(size)[1:]) ** 2
-    # Averaging, through the running sum, keeps a narrow line that sampling would miss.
-    edges = np.geomspace(frequencies[0], frequencies[-1], 2 * frequencies.size - 1)[1::2] * size * step - 0.5
-    edges = np.clip([0, *edges, power.size], 0, power.size)
-    lower = np.minimum(edges[:-1], power.size - 1e-3)
-    upper = np.maximum(edges[1:], lower + 1e-3)
-    beyond = np.append(np.cumsum(power[::-1])[::-1], 0)
-    above_lower, above_upper = (np.interp(e, np.arange(beyond.size), beyond) for e in (lower, upper))
-    means = np.maximum((above_lower - above_upper) / (upper - lower), 1e-300)
-    return np.exp(gaussian_filter1d(np.log(means), _SMOOTHING, mode="nearest"))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_isp.geometry.boundary import is_convex, is_flat, is_shallow
+from fem_isp.geometry.boundary import is_convex, is_flat
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.scans.focusing.focus import SIGNIFICANT
 from fem_isp.scans.focusing.found import Found
@@ -87,9 +87,7 @@ def _of_focus(scan: Scan, found: Found) -> Choices:
     if delays := _delays_report(scan):
         reason = _SOUGHT if found.medium else "along straight rays through it (`delays=False` marches)"
         made["delays"] = Choice(delays["kept"], reason.format(**delays.get("agreement", {})))
-        doubt = (
-            "; water from 10 to 45 °C has no such speed, so they may not be, or the bath is another liquid"
-        )
+        doubt = "; water from 10 to 45 °C has no such speed: one of them is wrong, or it is another liquid"
         for key in filter(delays.get, _FOUND):
             reason = _FOUND[key].format(**delays, doubt=doubt * bool(delays["beyond_water"]))
             made[key.replace("_", " ")] = Choice(delays[key], reason)
@@ -116,7 +114,7 @@ def _unit(scan: Scan) -> Choice:
 
 def _looks(scan: Scan, digits: int) -> list[float] | None:
     """The direction in which a probe was taken to look, unless a region said so."""
-    if not is_shallow(scan.sinogram.normals) or scan.reading.given is not None:
+    if not scan.reading.is_probe or scan.reading.given is not None:
         return None
     side = -scan.sinogram.normals.mean(axis=0)
     return (np.round(side / np.linalg.norm(side), digits) + 0.0).tolist()
@@ -135,7 +133,7 @@ def scan_report(scan: Scan) -> dict[str, Any]:
         "band": list(scan.band),
         "noise": scan.noise,
         "region": scan.region.ravel().tolist(),
-        "probe": is_shallow(scan.sinogram.normals),
+        "probe": scan.reading.is_probe,
         "side": _looks(scan, 6),
         "time_of_firing": scan.reading.delay,
         "focus": _focus_report(scan, scan.found) if scan.found and (scan.is_measured or scan.guess) else None,
@@ -145,7 +143,7 @@ def scan_report(scan: Scan) -> dict[str, Any]:
 
 def _delays_report(scan: Scan) -> dict[str, Any] | None:
     """None unless travel times were sought, or taken from a map."""
-    if not (scan.found and (medium := scan.medium)):
+    if not (scan.found and (medium := scan.found.medium)):
         return {"kept": "map"} if scan.instrument and scan.instrument.delays else None
     kept = "body" if medium.speeds else "ring" if medium.delays else "none"
     before = {"agreement": medium.agreement, "resolution_at_one_speed": scan.found.one_speed.resolution}
@@ -153,7 +151,7 @@ def _delays_report(scan: Scan) -> dict[str, Any] | None:
 
 
 def _focus_report(scan: Scan, found: Found) -> dict[str, Any]:
-    """That at one speed, but with the picture's own resolution."""
+    """The focus without delays, but the resolution with them."""
     focus = found.one_speed
     return {
         "height": round(focus.height, 1),

@@ -5,6 +5,8 @@ their distance from each sensor, and multiplies by a table of that wave. A mediu
 delays that wave, which a detour added to each distance stands for.
 """
 
+import functools
+
 import numpy as np
 import scipy.special
 from mpi4py import MPI
@@ -96,10 +98,15 @@ def _wave_in_plane(radii: np.ndarray, travelled: np.ndarray, farthest: float) ->
     return np.hstack([rings @ np.cos(np.outer(k, chunk)) for chunk in chunks])
 
 
-def _wave_in_space(radii: np.ndarray, travelled: np.ndarray, dimension: int) -> np.ndarray:
-    """(G(r − ct) + G(r + ct)) / r, for an odd pulse G."""
+@functools.cache
+def _pulse(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets, and at each the odd pulse G that a B-spline sends into space."""
     k, spectrum = _spectrum(_PULSE_REACH, dimension)
     offsets = np.arange(-_PULSE_REACH, _PULSE_REACH + _PULSE_STEP, _PULSE_STEP)
-    pulse = np.sin(np.outer(offsets, k)) @ (spectrum * k / (4 * np.pi**2))
+    return offsets, np.sin(np.outer(offsets, k)) @ (spectrum * k / (4 * np.pi**2))
+
+
+def _wave_in_space(radii: np.ndarray, travelled: np.ndarray, dimension: int) -> np.ndarray:
+    """(G(r − ct) + G(r + ct)) / r."""
     r = np.maximum(radii, _PULSE_STEP)[:, None]
-    return sum(np.interp(r + sign * travelled, offsets, pulse, 0, 0) for sign in (-1, 1)) / r
+    return sum(np.interp(r + sign * travelled, *_pulse(dimension), 0, 0) for sign in (-1, 1)) / r

@@ -167,13 +167,13 @@ def with_resolution(focus: Focus, view: View) -> Focus:
     """Compare opposite sensors, or from one side alternate ones, which reveal noise but not blur."""
     rings = _Rings(view)
     if focus.is_opposed:
-        products = rings.opposite_products(view.picture(focus.speed))
-        agreements = np.real(rings.against_chance(products) * np.exp(-2j * focus.phase_at(focus.speed)))
+        products = rings.opposite_products(view.picture(view.speed))
+        agreements = np.real(rings.against_chance(products) * np.exp(-2j * focus.phase_at(view.speed)))
     else:
         order, spectra = KDTree(view.sinogram.sensors, leafsize=2).indices, []
         for half in map(view.sinogram.of_sensors, (order[::2], order[1::2])):
             signals = replace(view, sinogram=half).signals(view.spectra.equalising, view.band[1])
-            spectra.append(rings.spectrum(half.summed(signals, view.axes, focus.speed)))
+            spectra.append(rings.spectrum(half.summed(signals, view.axes, view.speed)))
         agreements = rings.against_chance(spectra[0] * spectra[1].conj()).real
     # The resolution is the ring up to which the agreement adds up to the most above chance.
     gains = np.cumsum(agreements - np.sqrt(0.5))

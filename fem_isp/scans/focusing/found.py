@@ -21,7 +21,7 @@ class Found:
     """The reading that focuses best, and the box to fit at the ``speed`` in use. Collective.
 
     Attributes:
-        focus: With the reading's delays, which that at ``one_speed`` is without.
+        focus: Measured with the reading's delays, if it has any; ``one_speed`` is measured without.
         guess: The speed about which one was sought; None if it was given.
         has_echoes: Whether bright patches were left out of the ``region`` as echoes.
         doubt: Another time of firing that may be the true one, and the speed at which that focuses as well.
@@ -48,8 +48,10 @@ class Found:
 
     def delayed(self, delays: Delays) -> "Found":
         reading = replace(self.reading, sinogram=replace(self.reading.sinogram, delays=delays))
-        focus = replace(measure_focus(reading.view(self.window, delays.speed)), speed=delays.speed)
-        return replace(self, reading=reading, focus=reading.resolved(focus, self.window), speed=delays.speed)
+        focus = measure_focus(reading.view(self.window, speed := delays.speed))
+        # With delays, another speed stands for a medium that is faster or slower throughout.
+        focus = focus if focus.beats(speed) else replace(focus, speed=speed)
+        return replace(self, reading=reading, focus=reading.resolved(focus, self.window, speed), speed=speed)
 
     def with_medium(self) -> "Found":
         """With travel times found from the scan, if it is a ring's and they clearly beat one speed."""
@@ -86,9 +88,9 @@ def search(
     pairs = [pair for pair in pairs if CLEARLY * pair[1].merit(guess) >= best] or pairs
     misses = [abs(focus.speed / guess - 1 if is_given else beyond_water(focus.speed)) for _, focus in pairs]
     reading, focus = pairs.pop(int(np.argmin(misses)))
-    # No doubt is left only if the spike and the water's speed both speak against t = 0.
+    # A second time leaves a doubt, unless the spike's gives a speed that water can have, and t = 0 does not.
     is_doubtful = pairs and not is_given and not misses[0] == 0 < misses[1]
     doubt = (pairs[0][0].delay, pairs[0][1].speed) if is_doubtful else None
     region, has_echoes = reading.source_region(focus, speed := guess if is_given else focus.speed)
-    focus = reading.resolved(focus, region)
+    focus = reading.resolved(focus, region, speed)
     return Found(reading, focus, focus, speed, None if is_given else guess, region, has_echoes, doubt)

@@ -31,14 +31,12 @@ _BANDS = _WAVES * np.array([(1 / 3, 1), (1 / 3, 2), (1 / 3, 4), (2 / 3, 3)])
 # A usual size for each kind of unknown: the water's slowness, the ovalness as a share of the radius, the
 # body's slowness, and a bump's.
 _USUAL = {"water": 0.02, "oval": 0.005, "body": 0.06, "bump": 0.01}
-_COST = (
-    7e-4  # An unknown of its usual size costs the fit this much agreement, and a smaller gain ends the fit.
-)
+_COST = 7e-4  # An unknown of its usual size costs this much agreement, and a smaller gain ends the fit.
 _MOST_FITTERS = 256  # At most this many sensors fit the unknowns, since more would add only time and memory.
 _LINES = 16  # The lines from this many sensors through each node suffice to precondition the fit.
 # Delays must raise the agreement A of n judging sensors by this share of A + 1/√n (benchmarks/delays.py).
 _LEAST_GAIN = 0.12
-# The relative error of the speeds and the scale, as a polynomial in the contrast (benchmarks/delays.py).
+# The speeds' and the scale's relative error is a × the body's contrast + b: (a, b) (benchmarks/delays.py).
 _DOUBT = (0.2, 0.008)
 _WATER_SPEEDS = (1447, 1536)  # Water carries sound at these speeds, in m/s, at 10 °C and at 45 °C.
 

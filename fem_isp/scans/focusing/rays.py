@@ -35,12 +35,13 @@ class Rays:
         ways, size, reach = (ends - self.nodes).T, self.axes[0].size, np.ones(len(self.nodes))
         for start, way, axis in zip(self.nodes.T, ways, self.axes, strict=True):
             room = np.where(way > 0, axis[-1] - start, start - axis[0])
-            reach = np.minimum(reach, room / np.maximum(np.abs(way), room + 1e-300))
+            leaves = np.abs(way) > room
+            reach[leaves] = np.minimum(reach[leaves], room[leaves] / np.abs(way[leaves]))
         along, cells = (np.arange(size // 4) + 0.5) / (size // 4), np.zeros(1, np.int32)
         for start, way, axis in zip(self.nodes.T, ways * reach, self.axes, strict=True):
             place = ((start - axis[0])[:, None] + np.outer(way, along)) / (axis[1] - axis[0])
             cells = size * cells + (place + 0.5).astype(np.int32)
-        steps = np.repeat(reach * np.hypot.reduce(ways.copy()) / along.size, along.size).astype(np.float32)
+        steps = np.repeat(reach * np.linalg.norm(ways, axis=0) / along.size, along.size).astype(np.float32)
         rows = np.arange(0, cells.size + 1, along.size, dtype=np.int32)
         return csr_array((steps, cells.ravel(), rows), (len(cells), len(self.points)))
 

@@ -32,7 +32,7 @@ class Reading:
     Attributes:
         sensors: What is known of them beforehand.
         band: The filter that the traces have passed through.
-        is_closed: Whether the sensors surround the source.
+        enclosed: The box of the whole array, dead sensors included, if that surrounds the source.
         given: The box that the user or the file chose, if either did.
         is_confined: Whether nothing outside that box is to be looked for.
         delay: The time of firing, which has been taken off the sinogram's times.
@@ -42,7 +42,7 @@ class Reading:
     sinogram: Sinogram
     sensors: Sensors
     band: tuple[float, float] | None
-    is_closed: bool
+    enclosed: np.ndarray | None
     given: np.ndarray | None
     is_confined: bool
     delay: float = 0.0
@@ -50,19 +50,26 @@ class Reading:
 
     @property
     def faced(self) -> np.ndarray:
-        sensors = self.sinogram.sensors
-        return bounding_box(sensors) if self.is_closed else faced_box(sensors, self.sinogram.normals)
+        sinogram = self.sinogram
+        return faced_box(sinogram.sensors, sinogram.normals) if self.enclosed is None else self.enclosed
+
+    @property
+    def is_probe(self) -> bool:
+        """Whether the array is so shallow that it could look either way."""
+        return self.enclosed is None and is_shallow(self.sinogram.normals)
 
     def spectra(self, speed: float, region: np.ndarray | None = None) -> Spectra:
         sinogram = self.sinogram
         arrivals = () if region is None else np.array(distance_range(sinogram.sensors, region)) / speed
-        return Spectra.of(sinogram.traces, sinogram.t, *arrivals).before(self.band)
+        return sinogram.spectrometer.spectra(*arrivals).before(self.band)
 
     def view(self, region: np.ndarray, speed: float) -> View:
         return View(self.sinogram, self.spectra(speed, region), self.sensors, region, speed)
 
-    def resolved(self, focus: Focus, region: np.ndarray) -> Focus:
-        return with_resolution(focus, replace(self.view(region, focus.speed), effort=_EFFORT))
+    def resolved(self, focus: Focus, region: np.ndarray, speed: float) -> Focus:
+        """With the resolution at its best speed; or at the ``speed`` in use, if that is clearly worse."""
+        view = self.view(region, speed if focus.beats(speed) else focus.speed)
+        return with_resolution(focus, replace(view, effort=_EFFORT))
 
     @property
     def distance(self) -> float:
@@ -88,7 +95,7 @@ class Reading:
     def facing_the_source(self, speed: float) -> "Reading":
         """A shallow curve may be concave or convex. Its wrong side blurs the source, unless it is flat."""
         sinogram = self.sinogram
-        if self.given is not None or is_flat(sinogram.normals) or not is_shallow(sinogram.normals):
+        if self.given is not None or is_flat(sinogram.normals) or not self.is_probe:
             return self
         turned = replace(self, sinogram=replace(sinogram, normals=-sinogram.normals), is_turned=True)
         own, other = (reading.brightness(speed) for reading in (self, turned))
@@ -137,8 +144,7 @@ class Reading:
         return views
 
     def _confines(self, speed: float) -> np.ndarray | None:
-        """A given box may hold only a part of the source, and the rest would count as noise if it were not
-        fitted too. But only views from all round can bound the rest."""
+        """The given box, if nothing beyond is sought. Opposite views can locate the rest, to fit it too."""
         is_open = self.given is None or (not self.is_confined and self.view(self.given, speed).is_opposed)
         return None if is_open else self.given
 
