@@ -5,6 +5,7 @@ that bend. No code of fem_isp makes them.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -125,13 +126,17 @@ class Body:
     tissue: float
     ovalness: float
 
-    def likeness(self, image):
-        """The correlation of a picture's detail with that of the balls, seen through their thickness."""
+    @cached_property
+    def _truth(self):
         axes, truth = self.speeds.axes, 0
         for x, y, radius, height in self.balls:
             squares = np.add.outer((axes[0] - x) ** 2, (axes[1] - y) ** 2)
             truth = truth + height * np.sqrt(np.maximum(radius**2 - squares, 0))
-        both = np.nan_to_num(fem_isp.sample(image, axes).values), truth
+        return truth
+
+    def likeness(self, image):
+        """The correlation of a picture's detail with that of the balls, seen through their thickness."""
+        both = np.nan_to_num(fem_isp.sample(image, self.speeds.axes).values), self._truth
         return np.corrcoef([(p - gaussian_filter(p, 0.03 * len(p))).ravel() for p in both])[0, 1]
 
 

@@ -13,6 +13,7 @@ import fem_isp
 from fem_isp import Refinement
 from fem_isp.geometry.image import grid_points
 from fem_isp.scans import summary
+from fem_isp.scans.findings import large_misfit
 from fem_isp.scans.focusing.rays import Rays
 
 QUICK = Refinement(iterations=4, resolution=1.5e-4)
@@ -35,6 +36,8 @@ def test_rays_integrate_a_linear_field_exactly_and_stop_at_its_edge(dimension):
     assert rays.integrals(end) @ (2 + rays.points[:, 1]) == pytest.approx(expected, rel=0.01)
     beyond = rays.integrals(rays.nodes + 9 * end).sum(axis=1)
     assert beyond == pytest.approx(1 - rays.nodes[:, 0], rel=1e-5)
+    along_an_edge = Rays(box, box, 1).integrals(box[:, 0] + 2 * end).sum(axis=1)[0]
+    assert along_an_edge == pytest.approx(2)
 
 
 def test_a_body_in_an_oval_ring_is_found_drawn_and_saved(tmp_path):
@@ -63,6 +66,17 @@ def test_a_given_map_goes_through_the_same_rays():
         truth.recording, fem_isp.WaveEquation(sound_speed=truth.speeds), refinement=QUICK
     )
     assert result.report["scan"]["delays"] == {"kept": "map"} and truth.likeness(result.image) > 0.75
+    assert result.report["scan"]["better_sound_speed"] is None
+
+
+def test_a_map_that_does_not_focus_the_scan_is_warned_of(scan):
+    recording = scan(24, phase=90)
+    fast = fem_isp.Image((np.array([-0.015, 0.015]),) * 2, [[1560, 1560], [1560, 1561]])
+    found, codes = judged(recording, fast, delays=True)
+    assert codes == ["better-speed"] and found.better_speed == pytest.approx(1480, abs=5)
+    assert large_misfit(found, 0.5, "").code == "scan-misfit"
+    shuffled = replace(recording, pressure=np.random.default_rng(0).permutation(recording.pressure))
+    assert judged(shuffled, fast, delays=True)[1] == ["no-focus"]
 
 
 @pytest.mark.parametrize(("offset", "fastest", "warns"), [(0, 1, False), (1, 1, False), (1, 1.2, True)])

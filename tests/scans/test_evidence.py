@@ -66,11 +66,21 @@ def test_a_late_spike_does_not_make_water_faster_than_it_can_be(scan, unit, spee
     assert codes == ["unsure-firing"] * warns
 
 
-def test_the_region_is_found_at_a_given_speed_and_not_at_a_better_one(scan, monkeypatch):
+def test_a_late_firing_reaches_the_fit_even_if_nothing_else_shows_an_instrument(scan):
+    recording = scan(24, speed=1500, spike=False)
+    since = np.maximum(recording.t - 1.5e-6, 0)
+    spike = 4 * np.ptp(recording.pressure) * np.sin(2e7 * since) * np.exp(-since / 1.5e-7)
+    late = replace(recording, pressure=np.roll(recording.pressure, 30, axis=1) + spike)
+    found = judged(fem_isp.condition(late, mute=0, band=(0, 4e5)), 1500)[0]
+    assert found.reading.delay == pytest.approx(1.5e-6, abs=6e-8) and found.is_measured
+
+
+def test_the_region_and_the_resolution_are_those_of_a_given_speed_and_not_of_a_better_one(scan, monkeypatch):
     speeds, find = [], Reading.source_region
     monkeypatch.setattr(Reading, "source_region", lambda *given: speeds.append(given[2]) or find(*given))
     found = judged(scan(32, phase=90), 1400)[0]
     assert speeds == [1400] and found.better_speed == pytest.approx(1480, abs=5)
+    assert (found.found.focus.resolution or np.inf) > 1.5e-3
 
 
 def test_an_impulse_response_leaves_waves_in_the_plane_flat():

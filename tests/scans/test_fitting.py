@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 from exact import distance, error, ring_recording
+from scipy.ndimage import gaussian_filter
 
 import fem_isp
 from fem_isp import Refinement, cli
@@ -26,8 +27,8 @@ def test_a_sparse_ring_full_of_echoes_beats_its_backprojection(scan, likeness):
 def test_the_command_and_python_take_a_bare_sinogram_alike(scan, likeness, tmp_path, capsys):
     volts = scan(32, phase=90).pressure
     scipy.io.savemat(path := tmp_path / "ring.mat", {"sinogram": (volts / volts.max() * 3e4).astype("i2")})
-    geometry = [str(path), "--ring", "0.015", "--sampling-rate", "2e7", "--out", str(tmp_path)]
-    assert cli.main(["inspect", "--no-plot", *geometry]) == 0
+    geometry = [str(path), "--ring", "0.015", "--sampling-rate", "2e7", "--no-plot", "--out", str(tmp_path)]
+    assert cli.main(["inspect", *geometry]) == 0
     inspected = capsys.readouterr().out
     assert cli.main(["reconstruct", "--refine-iterations", "15", "--resolution", "1.5e-4", *geometry]) == 0
     printed = capsys.readouterr()
@@ -52,9 +53,9 @@ def test_the_command_and_python_take_a_bare_sinogram_alike(scan, likeness, tmp_p
 
 def test_each_scan_of_a_batch_gets_its_own_calibration(scan):
     first, second = scan(24, speed=1450, phase=90), scan(24, speed=1530)
-    solver = fem_isp.Solver(refinement=QUICK)
+    solver = fem_isp.Solver(refinement=(settings := replace(QUICK, iterations=3)))
     solver.solve(first)
-    together, alone = solver.solve(second), fem_isp.reconstruct(second, refinement=QUICK)
+    together, alone = solver.solve(second), fem_isp.reconstruct(second, refinement=settings)
     assert together.report["settings"]["sound_speed"] == pytest.approx(1530, abs=3)
     assert distance(together.image.values, alone.image.values) < 1e-9
 
@@ -85,7 +86,7 @@ def test_a_fit_that_fails_leaves_the_backprojection(scan, likeness, monkeypatch,
         raise fem_isp.DivergenceError("it blew up")
 
     monkeypatch.setattr(RefinementStage, "run", fail)
-    result = fem_isp.reconstruct(scan(phase=90))
+    result = fem_isp.reconstruct(scan(phase=90), refinement=Refinement(delays=False))
     assert result.report["source"] == "backprojection" and not result.converged
     assert any("only a backprojection" in warning and "it blew up" in warning for warning in result.warnings)
     result.save(tmp_path)
@@ -106,13 +107,13 @@ def test_fine_detail_goes_to_the_refinement_and_the_contraction_waits_until_it_i
     assert error(result.stages["contraction"], asked.image) < 0.02
 
 
-@pytest.mark.parametrize(("case", "least"), [("ring", 0.92), ("sparse", 0.88)])
-def test_a_scanner_made_by_another_program(reference_data, case, least):
-    from scipy.ndimage import gaussian_filter
-
-    result = fem_isp.reconstruct(
-        fem_isp.read(reference_data / f"scanner/{case}.mat", ring=0.04, sampling_rate=4e7)
-    )
+@pytest.mark.parametrize(
+    ("case", "every", "resolution", "least"), [("ring", 2, 1.5e-4, 0.95), ("sparse", 1, None, 0.88)]
+)
+def test_a_scanner_made_by_another_program(reference_data, case, every, resolution, least):
+    ring = fem_isp.read(reference_data / f"scanner/{case}.mat", ring=0.04, sampling_rate=4e7)
+    ring = replace(ring, sensors=ring.sensors[::every], normals=None, pressure=ring.pressure[::every])
+    result = fem_isp.reconstruct(ring, refinement=Refinement(resolution=resolution))
     truth = fem_isp.read_image(reference_data / f"scanner/{case}.truth.npz", "p")
     both = (fem_isp.sample(result.image, truth.axes).values, truth.values)
     assert np.corrcoef(*((p - gaussian_filter(p, 0.03 * len(p))).ravel() for p in both))[0, 1] > least

@@ -62,7 +62,7 @@ def test_a_line_finds_a_source_beyond_its_end():
     assert_shown(judged(heard(LINE, centres := [(0.75, 0.8)]))[0], centres)
 
 
-@pytest.mark.parametrize("normals", [None, CONVEX_NORMALS, -CONVEX_NORMALS], ids=["none", "right", "wrong"])
+@pytest.mark.parametrize("normals", [None, CONVEX_NORMALS], ids=["concave by default", "convex normals"])
 @pytest.mark.parametrize("way", [1, -1], ids=["convex", "concave"])
 def test_a_curved_probe_looks_to_the_side_that_focuses(normals, way):
     centres = [(0.08, 0.5 * way), (-0.15, 0.75 * way)]
@@ -83,7 +83,16 @@ def test_a_sparse_ring_does_not_take_points_off_its_middle_for_echoes(count):
     assert_shown(judged(fem_isp.condition(recording, mute=0.05), phase=0.5)[0], centres)
 
 
-def test_a_volume_is_backprojected_in_the_units_of_p():
+@pytest.mark.parametrize("dead", [24, 33])
+def test_a_ring_with_a_long_dead_stretch_still_looks_at_its_whole_inside(scan, dead):
+    recording = scan(48, phase=90)
+    recording.pressure[:dead] = np.nan
+    found = judged(recording, 1480)[0]
+    assert (found.region * [-1, 1] > 2e-3).all() and not scan_report(found)["probe"]
+
+
+def test_a_volume_is_backprojected_in_the_units_of_p(monkeypatch):
+    monkeypatch.setattr("fem_isp.scans.focusing.view._POINTS", 16**3)
     sphere = fem_isp.sphere_sensors(400)[0]
     for sensors in (sphere, sphere[:200]):
         image = fem_isp.backproject(

@@ -43,7 +43,7 @@ def test_a_ring_gives_up_its_speed_phase_and_region(scan, sensors, speed, rate, 
     assert (reach > 2.4e-3).all() and (reach < (11e-3 if sensors <= 32 else 10e-3)).all()
 
 
-def test_a_probe_is_focused_from_one_side(scan, likeness):
+def test_a_probe_is_focused_from_one_side(scan):
     probe = np.column_stack([np.linspace(-0.012, 0.012, 96), np.full(96, -0.007)])
     found = survey(scan(probe, speed=1540, phase=180))
     assert found.speed == pytest.approx(1540, rel=0.02)
@@ -64,7 +64,7 @@ def test_an_impulse_response_is_undone(scan, likeness):
     response[[20, 36]] = -1, 0.85
     echoed = np.array([np.convolve(row - np.median(row), response, "same") for row in plain.pressure])
     aware, unaware = (
-        backproject(replace(plain, pressure=echoed, impulse_response=given), sound_speed=1480)
+        backproject(replace(plain, pressure=echoed, impulse_response=given), sound_speed=1480, delays=False)
         for given in (response, None)
     )
     assert 1 - likeness(aware) < 0.7 * (1 - likeness(unaware))
@@ -78,10 +78,10 @@ def test_a_resonant_response_does_not_change_the_scale(scan):
     response[19:22] = -1.25, 3.5, -1.25
     rung = np.array([np.convolve(row - np.median(row), response, "same") for row in plain.pressure])
     aware, unaware = (
-        np.nanmax(backproject(replace(plain, pressure=rung, impulse_response=given), sound_speed=1480).values)
+        backproject(replace(plain, pressure=rung, impulse_response=given), sound_speed=1480, delays=False)
         for given in (response, None)
     )
-    assert aware == pytest.approx(unaware, rel=0.15)
+    assert np.nanmax(aware.values) == pytest.approx(np.nanmax(unaware.values), rel=0.15)
 
 
 @pytest.mark.parametrize(("size", "peak", "zero"), [(2030, 1014, 1015), (2030, 40, 40), (41, 18, 18)])
@@ -150,8 +150,8 @@ def test_a_peak_is_backprojected_to_the_share_of_its_edges_that_is_heard(sensors
 
 
 def test_the_backprojection_is_in_the_units_of_p(scan, truth):
-    assert error(backproject(blob(count=128, noise=0)), gaussian((0.2, -0.1), 0.08)) < 0.25
-    image = backproject(scan(128, noise=0.001))
+    assert error(backproject(blob(noise=0)), gaussian((0.2, -0.1), 0.08)) < 0.1
+    image = backproject(scan(128, noise=0.001), sound_speed=1480, delays=False)
     assert np.nanmax(image.values) - np.nanmin(image.values) == pytest.approx(
         truth(image.axes).max(), rel=0.25
     )
@@ -167,6 +167,11 @@ def test_a_broad_wave_in_coarse_counts_is_not_taken_for_noise():
     line = np.column_stack([np.linspace(-1, 1, 13), np.full(13, -0.7)])
     broad = gaussian_recording(line, line, np.linspace(0, 2, 400), (0.1, 0.1), 0.4)
     assert holds_signal(np.rint(20 * broad.pressure / broad.pressure.max()), line)
+
+
+def test_a_backprojection_beyond_the_memory_is_refused():
+    with pytest.raises(fem_isp.FemIspError, match="raise `resolution`"):
+        backproject(blob(count=16), resolution=1e-6)
 
 
 def test_what_is_no_scan_is_refused():

@@ -18,7 +18,7 @@ def thinned(reference_data):
 
 def inspected(recording, folder, capsys, *flags):
     recording.save(folder / "scan.npz")
-    assert main(["inspect", str(folder / "scan.npz"), "--no-plot", *flags]) == 0
+    assert main(["inspect", str(folder / "scan.npz"), "--no-plot", "--no-delays", *flags]) == 0
     return capsys.readouterr().out
 
 
@@ -38,7 +38,7 @@ def test_a_spike_that_is_kept_is_warned_of(thinned, tmp_path, capsys):
 
 
 def test_the_region_holds_the_vessels_that_few_sensors_see(thinned):
-    x, y = fem_isp.backproject(thinned).axes
+    x, y = fem_isp.backproject(thinned, delays=False).axes
     assert max(x[0], y[0]) < -6.25e-3 and min(x[-1], y[-1]) > 6.25e-3
 
 
