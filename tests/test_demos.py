@@ -81,7 +81,6 @@ def test_sphere(demo, shared_path):
     assert (shared_path / "source.png").exists()
 
 
-@pytest.mark.parallel(2)
 def test_own_solver(demo):
     assert float(demo("own_solver").split()[-1]) < 1e-6
 

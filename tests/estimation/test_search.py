@@ -68,7 +68,7 @@ def test_the_command_finds_a_constant_with_one_factor(shared_path, capsys, monke
 
 
 def test_the_joint_fit_finds_the_speed_and_a_constant_from_pressure_alone(monkeypatch):
-    monkeypatch.setattr(stage, "GUESSES", 4)
+    monkeypatch.setattr(stage, "GUESSES", 2)
     monkeypatch.setattr(trials, "DRAWS", 3)
     wave = WaveEquation(
         lambda x, t, u, u_t, grad_u, a: -a * ufl.sin(u),

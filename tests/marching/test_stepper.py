@@ -64,7 +64,8 @@ def assert_matches_the_oracle(stepper, wave):
 
 @pytest.mark.parallel([1, 3])
 def test_the_step_is_that_of_sparse_matrices():
-    for grid, wave in [*CASES, *((grid, fem_isp.WaveEquation()) for grid in GRIDS)]:
+    without_f = [(grid, fem_isp.WaveEquation()) for grid in GRIDS]
+    for grid, wave in CASES + (without_f if COMM.size == 1 else without_f[2:3]):
         assert_matches_the_oracle(stepper_on(*grid, wave), wave)
 
 

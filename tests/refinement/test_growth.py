@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from exact import distance, error
-from mpi4py import MPI
+from exact import error
+from ranks import largest_difference
 
 import fem_isp
 from fem_isp import Contraction, Refinement, WaveEquation, cli, reconstruct
@@ -113,12 +113,13 @@ def test_ranks_agree():
         "4*exp(-12*x**2 - 20*y**2)", wave, sensors=sensors, t=T[:161:4], resolution=0.06
     )
     settings = Refinement(start="zero", resolution=0.15, iterations=15)
-    serial, parallel = (
-        reconstruct(recording, wave, refinement=settings, find_causes=False, comm=comm)
-        for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)
-    )
-    assert parallel.report["refinement"]["growth_iterations"] >= 6
-    assert distance(parallel.image.values, serial.image.values) < 1e-6
+
+    def solve(recording, comm):
+        result = reconstruct(recording, wave, refinement=settings, find_causes=False, comm=comm)
+        assert result.report["refinement"]["growth_iterations"] >= 6
+        return result
+
+    assert largest_difference(solve, [recording]) < 1e-6
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ import pickle
 
 import numpy as np
 import pytest
-from exact import Manufactured, distance, error, gaussian, gaussian_recording, ring_recording
-from mpi4py import MPI
+from exact import Manufactured, error, gaussian, gaussian_recording, ring_recording
+from ranks import largest_difference
 
 import fem_isp
 from fem_isp import Contraction, Refinement, WaveEquation, reconstruct
@@ -160,13 +160,15 @@ def test_ranks_agree():
         "contraction": COARSE,
         "refinement": Refinement(resolution=0.14, iterations=7, nonnegative=True),
     }
-    for options, wave in (({}, WaveEquation(nonlinearity="0.01*grad_norm")), ({"pressure_only": True}, None)):
-        recording = ring_recording(noise=0.05, **options)[0]
-        serial, parallel = (
-            reconstruct(recording, wave, comm=c, **settings) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
-        )
-        assert parallel.report["source"] == "refinement"
-        assert distance(parallel.image.values, serial.image.values) < 1e-5
+
+    def solve(pressure_only, comm):
+        recording = ring_recording(noise=0.05, pressure_only=pressure_only)[0]
+        wave = None if pressure_only else WaveEquation(nonlinearity="0.01*grad_norm")
+        result = reconstruct(recording, wave, comm=comm, **settings)
+        assert result.report["source"] == "refinement"
+        return result
+
+    assert largest_difference(solve, [False, True]) < 1e-5
 
 
 def test_between_walls_it_is_judged_by_g():

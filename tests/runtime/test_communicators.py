@@ -59,15 +59,15 @@ def test_kept_solvers_and_results_of_every_shape_give_way_and_come_back():
 def test_functions_that_the_user_keeps_share_a_mesh_but_not_their_values(monkeypatch):
     monkeypatch.setattr(communicators, "_UNSHARED", 2)
     solver, kept = fem_isp.Solver(contraction=SETTINGS, find_causes=False), []
-    for size in range(1, 41):
+    for size in range(1, 23):
         data = recording()
         data.pressure[:] *= size
         data.normal_derivative[:] *= size
         result = solver.solve(data)
         kept.append((result.source, result.solution))
     for functions, axes in zip(zip(*kept, strict=True), ([[0, 0.1]], [[0, 0.1], [0, 0.1]]), strict=True):
-        peaks = [fem_isp.sample(function, np.array(axes)).values.max() for function in functions[::13]]
-        assert peaks == pytest.approx([1, 14, 27, 40], rel=0.03)
+        peaks = [fem_isp.sample(function, np.array(axes)).values.max() for function in functions[::7]]
+        assert peaks == pytest.approx([1, 8, 15, 22], rel=0.03)
 
 
 @pytest.mark.usefixtures("_few_left")

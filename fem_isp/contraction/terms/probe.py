@@ -72,7 +72,7 @@ def _as_product(
     table: np.ndarray, orders: tuple[int, int], times: np.ndarray, comm: MPI.Comm
 ) -> Product | None:
     """A table (times, points) as a product, if it is one. It has one row if it does not vary in time."""
-    sizes = np.abs(table).max(axis=0)
+    sizes = np.nan_to_num(np.abs(table)).max(axis=0)
     mine = (sizes.max(), table[:, sizes.argmax()]) if sizes.size else (0.0, None)
     largest, column = max(comm.allgather(mine), key=lambda pair: pair[0])
     peak = np.abs(column).argmax()

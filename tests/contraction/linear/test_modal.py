@@ -8,6 +8,7 @@ from exact import Manufactured, distance, error, gaussian_recording, ring_record
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
+from ranks import largest_difference
 
 import fem_isp
 from fem_isp import Contraction, reconstruct
@@ -56,11 +57,10 @@ def test_the_answer_is_the_direct_solvers_to_the_tolerance(name):
 
 @pytest.mark.parallel(3)
 def test_one_rank_and_three_agree_even_with_more_ranks_than_cells():
-    for name, settings in (("disk with gaps", {"cells": 5}), ("3D", {}), ("1D", {"cells": 2})):
-        one, three = (
-            solved(name, comm, linear_solver="modal", **settings) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)
-        )
-        assert distance(three.image.values, one.image.values) < 1e-7
+    def solve(each, comm):
+        return solved(each[0], comm, linear_solver="modal", cells=each[1])
+
+    assert largest_difference(solve, [("disk with gaps", 5), ("3D", 2), ("1D", 2)]) < 1e-7
 
 
 @pytest.mark.parallel(2)

@@ -8,6 +8,7 @@ import ufl
 from exact import Manufactured, distance, error, gaussian_recording
 from mpi4py import MPI
 from radial import radial_recording, radial_source, radial_traces
+from ranks import largest_difference
 
 import fem_isp
 from fem_isp import Contraction, reconstruct
@@ -85,9 +86,8 @@ def test_the_answer_is_the_direct_solvers(name):
 
 @pytest.mark.parallel(3)
 def test_one_rank_and_three_agree_even_with_more_ranks_than_cells():
-    for name, settings in (("hooks", {"cells": 3}), ("3D", {"cells": 3}), ("gaps", {"cells": 2})):
-        one, three = (solved(name, comm, **settings) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD))
-        assert distance(three.image.values, one.image.values) < 1e-6
+    cases = [("hooks", 3), ("3D", 3), ("gaps", 2)]
+    assert largest_difference(lambda each, comm: solved(each[0], comm, cells=each[1]), cases) < 1e-6
 
 
 @pytest.mark.parallel(2)

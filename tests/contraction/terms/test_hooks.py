@@ -220,6 +220,7 @@ def test_a_rank_without_sensors_takes_part_in_the_space_time_assembly():
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_bad_hook_is_named_on_all_ranks():
     def term(integrand):
         return {"terms": [lambda u, v, on: integrand(u, v, on) * on.dx]}
