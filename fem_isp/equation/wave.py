@@ -182,10 +182,7 @@ def forcing(wave: WaveEquation, x: Any, t: Any, u: Any, u_t: Any, grad_u: Any) -
 def coefficient_at(wave: WaveEquation, points: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """c at this rank's points. Collective: where it is not positive, all ranks fail."""
     if asks_for_speed(wave):
-        raise InputError(
-            "`sound_speed='auto'` needs a recording of pressure alone, from sensors in a plane, "
-            "and no F, `westervelt`, `loss` or initial velocity"
-        )
+        raise InputError("`sound_speed='auto'` needs a scan to reconstruct: here, give the speed itself")
     if wave.sound_speed is not None:
         return medium_at(wave, "sound_speed", points, comm) ** -2.0
     return medium_at(wave, "coefficient", points, comm)

@@ -33,6 +33,12 @@ def check_kind(name: str, value: object, kind: type) -> None:
         raise InputError(f"{name} must be a fem_isp.{kind.__name__}, not a {type(value).__name__}")
 
 
+def or_default[T](name: str, value: T | None, kind: type[T]) -> T:
+    """Only None asks for the default, so that False is not taken to switch something off."""
+    check_kind(name, value := kind() if value is None else value, kind)
+    return value
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

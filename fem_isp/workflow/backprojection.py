@@ -11,6 +11,7 @@ from fem_isp.geometry.image import Image
 from fem_isp.planning import checks
 from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.errors import InputError
+from fem_isp.runtime.parallel import require_same
 from fem_isp.runtime.validation import check_kind
 from fem_isp.scans.route import examine
 from fem_isp.traces.conditioning import condition, screen
@@ -46,9 +47,11 @@ def backproject(
         An estimate of p, in the units that ``reconstruct`` would give it.
 
     Raises:
-        InputError: If the recording is not such a scan, or a setting does not suit it.
+        InputError: If the recording is not such a scan, a setting does not suit it, or ranks differ.
         DivergenceError: If the traces hold only noise.
     """
+    require_same(comm, {"the recording": recording, "`sound_speed`": sound_speed, "`region`": region})
+    require_same(comm, {"`resolution`": resolution, "`phase`": phase, "`delays`": delays})
     check_kind("the recording", recording, Recording)
     recording = screen(condition(replace(recording, normal_derivative=None)))
     boundary = infer_boundary(recording.sensors, recording.normals)

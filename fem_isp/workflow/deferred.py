@@ -19,7 +19,10 @@ _CELLS = 24
 
 
 class DeferredContraction:
-    """Runs on the solver's own ``stage`` until that moves on. A result keeps this, so it keeps no factors."""
+    """Runs on the solver's own ``stage``, or on a new one once the solver has gone on to other work.
+
+    The stage is held weakly, so that a result which is kept does not keep its factors in memory.
+    """
 
     def __init__(self, plan: Plan, stage: ContractionStage) -> None:
         self._survey, self._stage = plan.survey, weakref.WeakSet([stage])

@@ -25,7 +25,7 @@ from fem_isp.refinement.settings import Refinement
 from fem_isp.runtime.communicators import make_room
 from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.runtime.parallel import require_same
-from fem_isp.runtime.validation import check_kind
+from fem_isp.runtime.validation import check_kind, or_default
 from fem_isp.traces.recording import Recording, real_array
 from fem_isp.workflow.copies import SharesInternals
 from fem_isp.workflow.simulation import require_same_equation
@@ -72,13 +72,12 @@ class ForwardModel(SharesInternals):
         spreading: str | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        wave, self._comm = wave or WaveEquation(), comm
         given = {"resolution": resolution, "region": region, "spreading": spreading}
         require_same(
             comm, {"the recording": recording, "`wave`": wave} | {f"`{k}`": v for k, v in given.items()}
         )
         check_kind("the recording", recording, Recording)
-        check_kind("wave", wave, WaveEquation)
+        wave, self._comm = or_default("wave", wave, WaveEquation), comm
         require_same_equation(wave, recording.sensors, comm)
         make_room(comm)
         self._arguments = replace(recording), replace(wave), Refinement(**given)  # type: ignore[arg-type]

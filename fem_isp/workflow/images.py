@@ -23,7 +23,7 @@ from fem_isp.workflow.simulation import sample
 
 
 class Canvases:
-    """Gives the last one again where it serves, since finding what a canvas shows takes time."""
+    """Makes canvases. The last is used again where it serves, since finding what it shows takes time."""
 
     def __init__(self, domain: Domain | None, comm: MPI.Comm) -> None:
         self._domain, self._comm = domain, comm
@@ -34,7 +34,7 @@ class Canvases:
         return self._of(layout.box, layout.scaling.length / plan.cells, layout.boundary, unknowns=2)
 
     def of_plan(self, plan: Plan) -> Canvas:
-        """That of the last stage."""
+        """The canvas of the plan's last stage."""
         if plan.refinement is None:
             assert plan.contraction is not None
             return self.of_mesh(plan.contraction)

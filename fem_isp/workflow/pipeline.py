@@ -4,8 +4,6 @@ import logging
 import time
 from dataclasses import replace
 
-import numpy as np
-
 from fem_isp.contraction.forms import Forms
 from fem_isp.diagnosis.diagnose import diagnose, with_known_faults
 from fem_isp.planning.job import Job
@@ -23,14 +21,14 @@ logger = logging.getLogger(__name__)
 
 
 class Pipeline:
-    """Runs a job on recordings with the sensors and times of ``first``, and keeps what they can share.
+    """Runs a job on recordings of one geometry, and keeps what they can share. Collective.
 
-    Collective.
+    Attributes:
+        geometry: The fingerprint of their sensors, normals and times.
     """
 
-    def __init__(self, job: Job, first: Recording) -> None:
-        # A copy, since the user may change their own in place.
-        self._job, self._first = job, replace(first)
+    def __init__(self, job: Job, geometry: bytes) -> None:
+        self._job, self.geometry = job, geometry
         # Measured once, since factors that are kept must not count against the next recording.
         self._free_memory = memory.available(job.comm)
         self._canvases = Canvases(job.domain, job.comm)
@@ -57,12 +55,8 @@ class Pipeline:
     def linear_problem(self, recording: Recording) -> Forms:
         """Define the contraction's problem, as ``run`` would, without solving it."""
         route = self._route(recording)
-        self.runner.prepare(plan_linear_problem(survey(route.facts, route.job), route.job, self._free_memory))
-        return self.runner.forms()
-
-    def accepts(self, recording: Recording) -> bool:
-        names = ("sensors", "normals", "t")
-        return all(np.array_equal(getattr(recording, name), getattr(self._first, name)) for name in names)
+        plan = plan_linear_problem(survey(route.facts, route.job), route.job, self._free_memory)
+        return self.runner.linear_problem(plan)
 
     def _route(self, recording: Recording) -> Route:
         self._facts = trace_facts(recording, self._facts)

@@ -52,7 +52,7 @@ def headline(report: dict[str, Any]) -> str:
     if source == "refinement":
         return f"{text} (noise alone would give {stage['misfit']['pressure_noise']:.1%})"
     replayed = stage["misfit"].get("replayed")
-    fresh = "" if replayed is None else f"; a fresh march from the source misses {replayed:.0%}"
+    fresh = "" if replayed is None else f"; a fresh march from the source misses {replayed:.1%}"
     return f"{text} (for its u, which is held to the data{fresh})"
 
 

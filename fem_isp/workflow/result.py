@@ -1,5 +1,6 @@
 """What a reconstruction returns."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -77,11 +78,10 @@ class Result(SharesInternals):
         self._solution, self._absence = solution, "the contraction did not run"
         # No reference leads back to the result, so it and its meshes are freed as soon as it is dropped.
         self._deferred = functools.partial(equation.if_unchanged, deferred) if equation and deferred else None
-        stages = _Stages({name: canvas.image(source) for name, source in sources.items()})
+        self.stages: dict[str, Image] = {name: canvas.image(source) for name, source in sources.items()}
         if contract := self._deferred:
-            stages.contraction = lambda: canvas.image(contract()[1])
-        self.stages: dict[str, Image] = stages
-        self.image: Image = stages[self._chosen]
+            self.stages = _Stages(self.stages, lambda: canvas.image(contract()[1]))
+        self.image: Image = self.stages[self._chosen]
         self.std, self.visibility, self.initial_velocity, self.sound_speed = (
             None if each is None else canvas.masked(each)
             for each in (std, visibility, initial_velocity, sound_speed)
@@ -97,7 +97,7 @@ class Result(SharesInternals):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name not in _FUNCTIONS}
-        state |= {"stages": dict(self.stages), "_deferred": None}
+        state["_deferred"] = None
         if self._solution and self._canvas.comm.size == 1:
             state["_solution"] = replace(self._solution, comm=MPI.COMM_SELF)
         elif self._solution or self._deferred:
@@ -239,7 +239,7 @@ class Result(SharesInternals):
         return self._solution
 
     def _kept(self, make: Callable[[], fem.Function]) -> fem.Function:
-        """A Function that costs few communicators to keep."""
+        """Make a Function. Once many are kept, it shares the mesh of an equal one, to save communicators."""
         comm, mesh = self._canvas.comm, self._canvas.mesh
         communicators.make_room(comm)
         function = make()
@@ -279,11 +279,19 @@ class _Equation:
 
 
 class _Stages(dict[str, Image]):
-    """The stages' images. That of a contraction which was passed over is made when it is asked for."""
+    """The images of a run that passed over the contraction, which runs if its image is asked for."""
 
-    contraction: Callable[[], Image] | None = None
+    def __init__(self, images: dict[str, Image], contract: Callable[[], Image]) -> None:
+        super().__init__(images)
+        self._contract = contract
 
     def __missing__(self, name: str) -> Image:
-        if name != "contraction" or self.contraction is None:
+        if name != "contraction":
             raise KeyError(name)
-        return self.setdefault(name, self.contraction())
+        return self.setdefault(name, self._contract())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Stages":
+        return _Stages(copy.deepcopy(dict(self), memo), self._contract)

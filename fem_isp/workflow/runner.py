@@ -66,12 +66,15 @@ class Runner:
         estimate = Estimate.of(plan.survey.wave, searched, refined) if plan.survey.wave.unknowns else None
         return Outcome(plan, contracted, refined, chosen, converged, failure, no_start, estimate)
 
-    def prepare(self, plan: ContractionPlan) -> None:
+    def linear_problem(self, plan: ContractionPlan) -> Forms:
         self._leave_deferred()
         self.contraction.prepare(plan, Timings())
+        forms = self.forms()
+        forms.iterate.x.array[:] = 0.0
+        return forms
 
     def has_contracted(self) -> bool:
-        """A deferred contraction runs now."""
+        """Whether there is a linear solver to show. A deferred contraction is run first."""
         if self.deferred:
             self.deferred()
         return self.contraction.ksp is not None
@@ -110,7 +113,7 @@ class Runner:
             return plan, None, str(error)
 
     def _without_free_space(self, plan: Plan | None, refined: Refined, timings: Timings) -> Outcome | None:
-        """That of the contraction alone, if it explains the data and the fit does not."""
+        """The outcome of the contraction alone, if it explains the data and the fit does not."""
         if not (plan and plan.contraction and (refined.gave_up or refinement.symptom(refined).is_large)):
             return None
         logger.info("Free space does not explain the data; trying the contraction on its full mesh")
@@ -133,7 +136,7 @@ class Runner:
 def _refine(
     plan: Plan, start: Start | None, timings: Timings, checkpoint: Folder | None
 ) -> tuple[Refined | None, str | None]:
-    """Its outcome; or why it failed, if the plan has a picture to stand in."""
+    """The fit's outcome; or why it failed, if the plan has a picture to stand in."""
     if plan.refinement is None:
         return None, None
     store_for = None if checkpoint is None else partial(Checkpoint, checkpoint, comm=plan.job.comm)

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from mpi4py import MPI
@@ -27,16 +27,18 @@ from fem_isp.marching.stepper import Stepper
 from fem_isp.runtime.communicators import make_room
 from fem_isp.runtime.errors import DivergenceError, InputError
 from fem_isp.runtime.parallel import require_same
-from fem_isp.runtime.validation import check_kind, check_number
-from fem_isp.traces.recording import Recording
+from fem_isp.runtime.validation import check_number, or_default
+from fem_isp.traces.recording import Recording, real_array
 from fem_isp.workflow.canvas import Canvas
 
 logger = logging.getLogger(__name__)
 
 # The default number of nodes across the sensors' longest side, by dimension.
 _NODES_ACROSS = {1: 800, 2: 160, 3: 40}
-# The source is sought at this many points in reach of the sensors. Below this share of its peak, it is zero.
-_SEARCH_POINTS, _NEGLIGIBLE = 150_000, 1e-5
+# The source is sought at this many points in reach of the sensors.
+_SEARCH_POINTS = 150_000
+# The grid need not reach where the source is below this share of its peak.
+_NEGLIGIBLE = 1e-5
 # Ranks compare F, c, q and the source at this many points.
 _TRIAL_POINTS = 256
 # A refined source falls to zero within this many of its spacings outside its region.
@@ -55,7 +57,7 @@ def simulate(
     domain: DomainLike | None = None,
     pressure_only: bool = False,
     noise: float = 0.0,
-    seed: int = 0,
+    seed: int | None = 0,
     resolution: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Recording:
@@ -72,7 +74,7 @@ def simulate(
         domain: A DOLFINx mesh, or a Gmsh or XDMF file. The wave passes freely through its boundary.
         pressure_only: Leave out the normal derivative.
         noise: δ. Each sample is multiplied by 1 + δU, with U uniform on [−1, 1].
-        seed: Seeds the noise.
+        seed: Seeds the noise; None draws it afresh.
         resolution: The mean distance between nodes; a wavelength needs about five.
         comm: The ranks that share the work.
 
@@ -84,24 +86,22 @@ def simulate(
         DivergenceError: If the wave blows up, 1 − 2βu nears zero, or a shock forms.
         MemoryLimitError: If the grid would not fit.
     """
-    wave = wave or WaveEquation()
     given = {"source": source, "wave": wave, "sensors": sensors, "t": t, "normals": normals, "noise": noise}
     given |= {"domain": domain is None, "pressure_only": pressure_only, "resolution": resolution}
     require_same(comm, {f"`{name}`": value for name, value in given.items()} | {"`seed`": noise and seed})
     make_room(comm)
-    check_number("`noise`", noise, least=0)
+    check_number("`noise`", noise, least=0, optional=False)
     check_number("`seed`", seed, least=0, whole=True)
     check_number("`resolution`", resolution, above=0)
-    check_kind("wave", wave, WaveEquation)
+    wave = or_default("wave", wave, WaveEquation)
     if (domain is None) == isinstance(sensors, Integral):
         raise InputError("give either the sensors' positions, or a domain and the number of sensors")
     if domain is not None:
         sensors, normals = open_domain(domain, comm).sensors(cast(int, sensors))
     if isinstance(source, Image):
         source = padded(source)
-    zeros = np.broadcast_to(0.0, (len(np.atleast_1d(sensors)), np.size(t)))
-    layout: dict[str, Any] = {"sensors": sensors, "t": t, "normals": normals}
-    blank = Recording(pressure=zeros, **layout)
+    zeros = np.broadcast_to(0.0, (len(np.atleast_1d(real_array("sensors", sensors))), np.size(t)))
+    blank = Recording(pressure=zeros, sensors=sensors, t=t, normals=normals)  # type: ignore[arg-type]
     sensors, t, duration = blank.sensors, blank.t, float(blank.t[-1])
     check_number("the last sample time", duration, above=0)
 
@@ -121,7 +121,8 @@ def simulate(
     if words := shock(wave, box, traces[: len(sensors)], stepper.times, nodes.lines[0].width / 4, comm):
         raise DivergenceError(f"{words}, which the grid cannot hold: add a `loss`, or lower `resolution`")
     traces = (traces @ resampling(stepper.times, t).T).reshape(-1, len(sensors), t.size)
-    traces *= 1 + noise * np.random.default_rng(seed).uniform(-1, 1, traces.shape)
+    random = np.random.default_rng(comm.bcast(np.random.SeedSequence(seed)))
+    traces *= 1 + noise * random.uniform(-1, 1, traces.shape)
     is_given = wave.sound_speed is not None or wave.coefficient is not None
     return replace(
         blank,
@@ -145,8 +146,11 @@ def sample(field: Field, axes: Sequence[np.ndarray]) -> Image:
     Raises:
         InputError: If the field is not a scalar that has a value at each point, or the axes do not increase.
     """
-    values = fields.sample(field, grid_points(tuple(axes)), "the field")
-    return Image(tuple(axes), values.reshape([len(axis) for axis in axes]))
+    axes = tuple(axes) if np.iterable(axes) else ()
+    if {np.ndim(axis) for axis in axes} != {1}:
+        raise InputError("the axes must be one vector for each dimension, as in (x,) or (x, y)")
+    values = fields.sample(field, grid_points(axes), "the field")
+    return Image(axes, values.reshape([len(axis) for axis in axes]))
 
 
 def require_same_equation(wave: WaveEquation, sensors: np.ndarray, comm: MPI.Comm, **more: Field) -> None:
@@ -213,7 +217,7 @@ def _source_box(
 
 
 def _with_progress(stepper: Stepper, state: np.ndarray, parts: int) -> Iterator[tuple[int, int]]:
-    """The first and last step of each part of a march. The caller takes ``state`` through it."""
+    """The first and last step of each part of a march. The caller advances ``state``, which is checked."""
     nodes, steps = stepper.nodes, stepper.steps
     logger.info("Marching %d steps on %s nodes", steps, " × ".join(map(str, nodes.shape)))
     for first, last in itertools.pairwise(steps * k // parts for k in range(parts + 1)):

@@ -21,7 +21,7 @@ from fem_isp.runtime import communicators, memory
 from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import fingerprint, require_same
 from fem_isp.runtime.timing import Timings
-from fem_isp.runtime.validation import check_kind, check_number
+from fem_isp.runtime.validation import check_kind, check_number, or_default
 from fem_isp.traces.conditioning import condition, screen
 from fem_isp.traces.recording import Recording
 from fem_isp.workflow.copies import SharesInternals
@@ -43,8 +43,8 @@ class Solver(SharesInternals):
     Making one and every method are collective, and all ranks must pass the same arguments. Lengths and times
     are in the units of the recordings. In a ``with`` block, it is closed at the end.
 
-    A copy has the same settings, and no factorisation yet. So has a pickled one, which belongs to the one
-    process that unpickles it, and keeps the region of a ``domain`` without its mesh.
+    A copy or a pickle has the same settings, and no factorisation yet. A pickle belongs to the one process
+    that unpickles it, and keeps the region of a ``domain`` without its mesh.
 
     Args:
         wave: The equation; u_tt = Δu at the recording's sound speed by default. Its Constants and Functions
@@ -72,15 +72,11 @@ class Solver(SharesInternals):
         find_causes: bool = True,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        wave, contraction = wave or WaveEquation(), contraction or Contraction()
         draws = _DRAWS if uncertainty is True else uncertainty
         is_file = isinstance(domain, str | PathLike)
         require_same(comm, {"`wave`": wave, "`contraction`": contraction, "`Refinement`": refinement})
         require_same(comm, {"`domain`": (domain is None, is_file), "`uncertainty`": draws})
         require_same(comm, {"`find_causes`": bool(find_causes)})
-        check_kind("wave", wave, WaveEquation)
-        check_kind("contraction", contraction, Contraction)
-        check_kind("refinement", refinement or Refinement(), Refinement)
         check_number("the number of noise draws", draws or None, least=2, whole=True)
         opened = None
         if domain is not None:
@@ -88,9 +84,9 @@ class Solver(SharesInternals):
             opened = open_domain(domain, comm)
             opened = communicators.shared(comm, opened, _layout) if is_file else opened
         self._job = Job(
-            wave=wave,
-            contraction=contraction,
-            refinement=refinement or Refinement(),
+            wave=or_default("wave", wave, WaveEquation),
+            contraction=or_default("contraction", contraction, Contraction),
+            refinement=or_default("refinement", None if refinement is False else refinement, Refinement),
             asks_for_refinement=bool(refinement),
             may_refine=refinement is not False,
             domain=opened,
@@ -129,7 +125,10 @@ class Solver(SharesInternals):
             DivergenceError: If the iteration fails, or no source explains the data.
             MemoryLimitError: If the job would not fit.
         """
-        require_same(self._job.comm, {"`checkpoint`": checkpoint is None})
+        is_folder = isinstance(checkpoint, str | PathLike)
+        require_same(self._job.comm, {"`checkpoint`": (checkpoint is None, is_folder)})
+        if not (is_folder or checkpoint is None):
+            raise InputError(f"`checkpoint` must be the name of a folder, not {checkpoint!r}")
         timings = Timings()
         with timings.of("total"):
             pipeline, recording = self._ready_for(recording)
@@ -154,9 +153,7 @@ class Solver(SharesInternals):
             MemoryLimitError: If the job would not fit.
         """
         pipeline, recording = self._ready_for(recording)
-        forms = pipeline.linear_problem(recording)
-        forms.iterate.x.array[:] = 0.0
-        return forms
+        return pipeline.linear_problem(recording)
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -193,9 +190,10 @@ class Solver(SharesInternals):
         communicators.release_if_short(job.comm, self.close)
         communicators.make_room(job.comm)
         recording = screen(condition(recording))
-        if self._pipeline is None or not self._pipeline.accepts(recording):
+        geometry = fingerprint([recording.sensors, recording.normals, recording.t])
+        if self._pipeline is None or self._pipeline.geometry != geometry:
             self.close()
-            self._pipeline = Pipeline(job, recording)
+            self._pipeline = Pipeline(job, geometry)
         return self._pipeline, recording
 
     def _solved(self) -> Runner:
