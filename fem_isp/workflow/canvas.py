@@ -56,7 +56,7 @@ class Canvas:
 
     @property
     def mesh(self) -> Mesh | None:
-        """The user's, if they gave one and it has not been pickled."""
+        """The user's mesh, if they gave one and it has not been pickled."""
         return self.domain.mesh if self.domain else None
 
     def image(self, source: Spline) -> Image:
@@ -125,19 +125,15 @@ class Canvas:
         # With a `domain`, allow a whole spacing more, since its mesh then trims the picture exactly.
         return min(spacing / 4, side / 200) + (0.0 if self.domain is None else spacing)
 
-    def _within(self, points: np.ndarray, reach: float) -> np.ndarray:
-        boundary, margin = self._boundary, reach + self._margin()
-        within = ((points >= self.box[:, 0] - margin) & (points <= self.box[:, 1] + margin)).all(axis=1)
-        return within & (boundary.signed_distance(points) <= margin) if boundary.closed else within
-
     def _cells(self, source: Spline) -> Grid:
         axes = []
         for knots, (lower, upper) in zip(source.knots, self.box, strict=True):
             edges, slack = np.unique(knots), 1e-6 * (upper - lower)
             axes.append(np.array([lower, *edges[(edges > lower + slack) & (edges < upper - slack)], upper]))
-        reach = np.linalg.norm([np.diff(axis).max() for axis in axes]) / 2
-        midpoints = grid_points(tuple((axis[1:] + axis[:-1]) / 2 for axis in axes))
-        return Grid(tuple(axes), self._within(midpoints, reach).reshape([axis.size - 1 for axis in axes]))
+        if not self._boundary.closed:
+            return Grid.whole(*axes)
+        reach = np.linalg.norm([np.diff(axis).max() for axis in axes]) / 2 + self._margin()
+        return _cells_where(tuple(axes), lambda points: self._boundary.signed_distance(points) <= reach)
 
 
 class StoredCanvas(Canvas):
@@ -157,8 +153,12 @@ class StoredCanvas(Canvas):
         """About one cubic cell to three of the image's."""
         axes = tuple(np.linspace(a[0], a[-1], -(-(a.size - 1) // _CUTS) + 1) for a in self.axes)
         near = Image(self.axes, scipy.ndimage.maximum_filter(self._shown, _CUTS))
-        midpoints = grid_points(tuple((axis[1:] + axis[:-1]) / 2 for axis in axes))
-        return Grid(axes, near.at(midpoints).reshape([axis.size - 1 for axis in axes]) > 0)
+        return _cells_where(axes, lambda points: near.at(points) > 0)
+
+
+def _cells_where(axes: tuple[np.ndarray, ...], is_kept: Callable[[np.ndarray], np.ndarray]) -> Grid:
+    midpoints = grid_points(tuple((axis[1:] + axis[:-1]) / 2 for axis in axes))
+    return Grid(axes, is_kept(midpoints).reshape([axis.size - 1 for axis in axes]))
 
 
 def _cut(grid: Grid) -> Grid:

@@ -3,7 +3,6 @@
 Programs written for the first release count on ``Result.solution`` and ``Solver.ksp`` for such scans.
 """
 
-import weakref
 from dataclasses import replace
 
 from fem_isp.contraction.planning import tuning
@@ -19,28 +18,23 @@ _CELLS = 24
 
 
 class DeferredContraction:
-    """Runs on the solver's own ``stage``, or on a new one once the solver has gone on to other work.
+    """A result keeps this, so it holds no stage and no factors. Running it is collective."""
 
-    The stage is held weakly, so that a result which is kept does not keep its factors in memory.
-    """
-
-    def __init__(self, plan: Plan, stage: ContractionStage) -> None:
-        self._survey, self._stage = plan.survey, weakref.WeakSet([stage])
+    def __init__(self, plan: Plan) -> None:
+        self._survey = plan.survey
         cells = min(_CELLS, tuning.CELLS[plan.survey.recording.dimension][1])
         self._job = replace(plan.job, contraction=replace(plan.job.contraction, cells=cells))
         self._answer: tuple[Solution, Spline] | None = None
 
     def __call__(self) -> tuple[Solution, Spline]:
-        """Collective."""
         if self._answer is None:
-            stage = next(iter(self._stage), None) or ContractionStage()
-            plan = contraction_for(self._survey, self._job, None, memory.available(self._job.comm))
-            stage.prepare(plan, Timings())
-            contracted = stage.run(Timings())
-            self._answer = contracted.solution, contracted.source
-            if not self._stage:
-                stage.release()
+            self._answer = self.run_on(stage := ContractionStage())
+            stage.release()
         return self._answer
 
-    def leave_solver(self) -> None:
-        self._stage.clear()
+    def run_on(self, stage: ContractionStage) -> tuple[Solution, Spline]:
+        plan = contraction_for(self._survey, self._job, None, memory.available(self._job.comm))
+        stage.prepare(plan, Timings())
+        contracted = stage.run(Timings())
+        self._answer = contracted.solution, contracted.source
+        return self._answer

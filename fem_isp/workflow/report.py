@@ -31,7 +31,7 @@ _MEASURES = {
     "contraction.unknowns": "the size of its linear system",
     "refinement.misfit.pressure": "the traces of its source less those fitted, over those fitted: f, or g on "
     "a soft wall. A measured scan's are filtered to scan.band",
-    "refinement.misfit.pressure_noise": "the misfit.pressure that noise alone would give",
+    "refinement.misfit.pressure_noise": "the same for noise alone. A fit to few sensors may end below it",
     "refinement.held_out_misfit": "the mean of (residual / noise)², so 1 is noise alone. It is over the "
     "samples that were held out, or over all if none were",
     "refinement.history": "held_out_misfit at the start, and after each step",
@@ -52,7 +52,7 @@ def headline(report: dict[str, Any]) -> str:
     if source == "refinement":
         return f"{text} (noise alone would give {stage['misfit']['pressure_noise']:.1%})"
     replayed = stage["misfit"].get("replayed")
-    fresh = "" if replayed is None else f"; a fresh march from the source misses {replayed:.1%}"
+    fresh = "" if replayed is None else f"; a fresh march misses {replayed:.1%} of the smoothed signal"
     return f"{text} (for its u, which is held to the data{fresh})"
 
 

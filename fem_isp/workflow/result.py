@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from fem_isp.contraction.solution import Solution
 from fem_isp.equation.wave import WaveEquation
+from fem_isp.estimation.estimate import summary
 from fem_isp.geometry.image import Image, padded
 from fem_isp.geometry.spline import Spline
 from fem_isp.io.results import COMPANIONS, StoredResult, read_result, write_result
@@ -89,10 +90,8 @@ class Result(SharesInternals):
         self.report = report
 
     def __repr__(self) -> str:
-        lines = [f"<Result: {headline(self.report)}"]
+        lines = [f"<Result: {headline(self.report)}{summary(self.report.get('unknowns') or {})}"]
         lines += [f"image: {repr(self.image).removeprefix('<Image: ')[:-1]}"]
-        unknowns = self.report.get("unknowns") or {}
-        lines += [f"{name} = {found['value']:.4g}" for name, found in unknowns.items()]
         return "\n  ".join([*lines, *(f"warning: {warning}" for warning in self.warnings)]) + ">"
 
     def __getstate__(self) -> dict[str, Any]:

@@ -40,8 +40,7 @@ class Runner:
         self.deferred: DeferredContraction | None = None
 
     def run(self, plan: Plan, timings: Timings, checkpoint: Folder | None) -> Outcome:
-        self._leave_deferred()
-        searched = None
+        self.deferred, searched = None, None
         if plan.search:
             with timings.of("search"):
                 searched = SearchStage(plan.search, self.contraction).run()
@@ -67,7 +66,7 @@ class Runner:
         return Outcome(plan, contracted, refined, chosen, converged, failure, no_start, estimate)
 
     def linear_problem(self, plan: ContractionPlan) -> Forms:
-        self._leave_deferred()
+        self.deferred = None
         self.contraction.prepare(plan, Timings())
         forms = self.forms()
         forms.iterate.x.array[:] = 0.0
@@ -76,21 +75,18 @@ class Runner:
     def has_contracted(self) -> bool:
         """Whether there is a linear solver to show. A deferred contraction is run first."""
         if self.deferred:
-            self.deferred()
+            self.deferred.run_on(self.contraction)
+            self.deferred = None
         return self.contraction.ksp is not None
 
     def forms(self) -> Forms:
         return self.contraction.forms(self._canvases.of_mesh(self.contraction.plan).image)
 
-    def close(self) -> None:
-        self._leave_deferred()
-        self.contraction.release()
-
     def _contract(self, plan: Plan, timings: Timings) -> tuple[Plan, Contracted | None, str | None]:
         """The plan that was followed, which may be this one's fallback; and its outcome, or why it failed."""
         if (part := plan.contraction) is None:
             self.contraction.release()
-            self.deferred = DeferredContraction(plan, self.contraction) if plan.stages.defers else None
+            self.deferred = DeferredContraction(plan) if plan.stages.defers else None
             return plan, None, None
 
         def monitor(number: int, change: float, source: Spline) -> None:
@@ -121,16 +117,11 @@ class Runner:
         with suppress(DivergenceError, MemoryLimitError):
             stage.prepare(plan.contraction, timings)
             if holds_equation(contracted := stage.run(timings)):
-                self.close()
-                self.contraction = stage
+                self.contraction.release()
+                self.contraction, self.deferred = stage, None
                 return Outcome(plan, contracted, None, "contraction", True, None, None, None)
         stage.release()
         return None
-
-    def _leave_deferred(self) -> None:
-        if self.deferred:
-            self.deferred.leave_solver()
-        self.deferred = None
 
 
 def _refine(

@@ -179,7 +179,7 @@ class Solver(SharesInternals):
     def close(self) -> None:
         """Free the factorisation. Results stay usable, and so does the solver. Collective; raises nothing."""
         if self._pipeline is not None:
-            self._pipeline.runner.close()
+            self._pipeline.runner.contraction.release()
         self._pipeline = None
 
     def _ready_for(self, recording: Recording) -> tuple[Pipeline, Recording]:
