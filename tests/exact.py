@@ -1,11 +1,15 @@
 """Waves known in closed form, so that tests need none of the package's own discretisations."""
 
+import functools
+
 import numpy as np
 import scipy.special
 import ufl
 
 import fem_isp
 from fem_isp.geometry.image import grid_points
+
+_gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 
 
 def gaussian(centre, width):
@@ -25,7 +29,7 @@ def gaussian_recording(sensors, normals, t, centre, width, *, noise=0.0, seed=0,
             return (bump(r - t) + bump(r + t)) / 2
         if sensors.shape[1] == 3:
             return ((r - t) * bump(r - t) + (r + t) * bump(r + t)) / (2 * r)
-        k, weights = np.polynomial.legendre.leggauss(400)
+        k, weights = _gauss_rule(400)
         k, weights = (k + 1) * 4 / width, weights * 4 / width
         return (scipy.special.j0(k * r) * weights * width**2 * k * bump(k * width**2)) @ np.cos(
             np.outer(k, t)

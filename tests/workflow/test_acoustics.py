@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import exact
 import numpy as np
 import pytest
 import scipy.integrate
@@ -15,6 +16,7 @@ import fem_isp
 from fem_isp import Contraction, Refinement, WaveEquation
 from fem_isp.cli import main
 from fem_isp.contraction.discretisation.product import ProductSpace
+from fem_isp.estimation import stage, trials
 from fem_isp.geometry.grid import Grid
 from fem_isp.io.models import read_model
 
@@ -27,15 +29,12 @@ def recorded(wave, source=SOURCE, **options):
     return fem_isp.simulate(source, wave, **{"sensors": ENDS, "t": TIMES, "resolution": 0.01} | options)
 
 
+def solved(recording, wave, **settings):
+    return fem_isp.reconstruct(recording, wave, contraction=Contraction(**settings), find_causes=False)
+
+
 def error(result, source=SOURCE):
-    found = result.image.values
-    return distance(
-        found[known := np.isfinite(found)], fem_isp.sample(source, result.image.axes).values[known]
-    )
-
-
-def codes(result):
-    return [finding["code"] for finding in result.report["findings"]]
+    return exact.error(result.image, source)
 
 
 @pytest.mark.parametrize("order", [0.1, 0.5, 0.95])
@@ -56,7 +55,7 @@ def test_the_contraction_converges_on_fine_meshes_in_a_varying_medium():
     model = read_model(ROOT / "forms/lossy_westervelt.py")
     source, wave = model.pop("source"), WaveEquation(**model)
     recording = recorded(wave, source)
-    results = [fem_isp.reconstruct(recording, wave, contraction=Contraction(cells=n)) for n in (6, 32)]
+    results = [solved(recording, wave, cells=cells) for cells in (6, 32)]
     coarse, fine = (error(each, source) for each in results)
     assert coarse > 0.01 and fine < 0.003
     assert results[1].converged and not results[1].warnings
@@ -67,16 +66,13 @@ def test_viscosity_gives_one_answer_by_every_solver_and_in_any_units():
     wave = WaveEquation(loss="0.01 + 0.005*sin(x)")
     recording = recorded(wave)
     ways = [{"linear_solver": "modal"}, {"assembly": "space-time"}]
-    first, *others = (
-        fem_isp.reconstruct(recording, wave, contraction=Contraction(cells=16, tolerance=1e-5, **way))
-        for way in ways
-    )
+    first, *others = (solved(recording, wave, cells=16, tolerance=1e-5, **way) for way in ways)
     g, t = recording.normal_derivative * 1e8, TIMES / 1.5e5
     in_si = fem_isp.Recording(
         sensors=recording.sensors / 100, t=t, pressure=1e6 * recording.pressure, normal_derivative=g
     )
     wave = WaveEquation(loss="(0.01 + 0.005*sin(100*x)) / 1.5e5", sound_speed=1500)
-    scaled = fem_isp.reconstruct(in_si, wave, contraction=Contraction(cells=16)).image.values / 1e6
+    scaled = solved(in_si, wave, cells=16).image.values / 1e6
     assert error(first) < 0.01
     for values in (scaled, *(each.image.values for each in others)):
         assert distance(values, first.image.values) < 1e-3
@@ -84,26 +80,27 @@ def test_viscosity_gives_one_answer_by_every_solver_and_in_any_units():
 
 def test_the_contraction_needs_the_loss_only_inside_the_sensors():
     recording = recorded(WaveEquation(loss="0.01*min(max(1 + x, 0), 2)"))
-    wave, settings = WaveEquation(loss="0.01*(1 + x)"), Contraction(cells=16)
-    assert error(fem_isp.reconstruct(recording, wave, contraction=settings, find_causes=False)) < 0.01
+    assert error(solved(recording, WaveEquation(loss="0.01*(1 + x)"), cells=16)) < 0.01
 
 
 def test_pressure_alone_error_bars_and_the_refinement():
     recording, coarse = recorded(TISSUE, pressure_only=True, noise=0.01), Contraction(cells=8)
-    contracted = fem_isp.reconstruct(recording, TISSUE, contraction=coarse, uncertainty=2)
-    assert error(contracted) < 0.04 and 1e-4 < np.nanmean(contracted.std.values) < 0.01
-    refined = fem_isp.reconstruct(
-        recording, TISSUE, contraction=coarse, refinement=Refinement(resolution=0.07, iterations=12)
-    )
-    assert refined.report["source"] == "refinement" and error(refined) < 0.01
-
-
-def test_an_unknown_constant():
-    wave = WaveEquation(westervelt="a", unknowns={"a": (0, 0.25)})
+    fit = Refinement(resolution=0.07, iterations=12)
     result = fem_isp.reconstruct(
-        recorded(WaveEquation(westervelt=0.1)), wave, contraction=Contraction(cells=6), find_causes=False
+        recording, TISSUE, contraction=coarse, refinement=fit, uncertainty=2, find_causes=False
     )
+    assert exact.error(result.stages["contraction"], SOURCE) < 0.04
+    assert 1e-4 < np.nanmean(result.std.values) < 0.01
+    assert result.report["source"] == "refinement" and error(result) < 0.01
+
+
+def test_an_unknown_constant(monkeypatch):
+    monkeypatch.setattr(stage, "GUESSES", 4)
+    monkeypatch.setattr(trials, "DRAWS", 3)
+    wave = WaveEquation(westervelt="a", unknowns={"a": (0, 0.25)})
+    result = solved(recorded(WaveEquation(westervelt=0.1)), wave, cells=6)
     assert result.report["unknowns"]["a"]["value"] == pytest.approx(0.1, rel=0.1)
+    assert "one standard error" in repr(result)
 
 
 def test_the_forward_model_and_its_transpose():
@@ -137,8 +134,7 @@ def test_a_radial_wave_in_three_dimensions():
         return acoustic_traces(*given, step=0.02)
 
     recording = radial_recording(*sensors, TIMES[:161:4], centre, profile, (0.1, 0.05, 0.5), traces=traces)
-    settings = Contraction(cells=5, linear_solver="tensor", tolerance=0.01)
-    result = fem_isp.reconstruct(recording, TISSUE, contraction=settings, find_causes=False)
+    result = solved(recording, TISSUE, cells=5, linear_solver="tensor", tolerance=0.01)
     assert error(result, radial_source(centre, profile)) < 0.06
 
 

@@ -28,11 +28,11 @@ def miss(result, gain=1.0):
 
 
 def test_a_buffers_zeros_change_nothing():
-    recording, settings = heard(), fem_isp.Contraction(cells=8)
+    recording, solver = heard(), fem_isp.Solver(contraction=fem_isp.Contraction(cells=8), find_causes=False)
     padded = replace(
         recording, t=np.arange(256) * 0.02, pressure=np.pad(recording.pressure, ((0, 0), (0, 145)))
     )
-    plain, result = (fem_isp.reconstruct(each, contraction=settings) for each in (recording, padded))
+    plain, result = map(solver.solve, (recording, padded))
     np.testing.assert_allclose(result.image.values, plain.image.values, atol=1e-6)
     assert (codes(plain), codes(result)) == ([], ["missing-samples"])
     assert f"{64 * 145} missing" in result.warnings[0]

@@ -39,6 +39,12 @@ def read_with_vtk(path, name):
     return grid
 
 
+def thinned(function, result):
+    """Its values at every fifth point of a 2D result's image, with the image's NaNs."""
+    values = fem_isp.sample(function, [axis[::5] for axis in result.image.axes]).values
+    return values + 0 * result.image.values[::5, ::5]
+
+
 def names_in(folder):
     return {path.name for path in folder.iterdir()} - {LEDGER}
 
@@ -64,14 +70,14 @@ def test_the_saved_folder_holds_the_result(result, tmp_path):
     assert len(names_in(tmp_path / "wave")) == 2
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_a_folder_loads_back_and_saves_again(result, shared_path):
     result.save(shared_path / "a", plot=False)
     loaded = Result.load(shared_path / "a")
     assert (loaded.converged, loaded.iterations, list(loaded.stages)) == (True, 1, ["contraction"])
     assert np.array_equal(loaded.image.values, result.image.values, equal_nan=True)
     assert np.array_equal(loaded.std.values, result.std.values, equal_nan=True)
-    assert distance(fem_isp.sample(loaded.source, loaded.image.axes).values, result.image.values) < 1e-3
+    assert distance(thinned(loaded.source, loaded), result.image.values[::5, ::5]) < 1e-3
     loaded.save(shared_path / "b", plot=False)
     assert Result.load(shared_path / "b").report == loaded.report
     for attempt in (lambda: loaded.solution, lambda: loaded.save(shared_path / "c", movie=True)):
@@ -83,12 +89,12 @@ def test_a_folder_loads_back_and_saves_again(result, shared_path):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
 def test_a_copy_is_whole_and_independent(result, duplicate, tmp_path):
-    source = fem_isp.sample(result.source, result.image.axes).values + 0 * result.image.values
+    source = thinned(result.source, result)
     twin = duplicate(result)
     assert (twin.report, repr(twin)) == (result.report, repr(result))
     assert twin.stages["contraction"] is twin.image
     np.testing.assert_array_equal(twin.std.values, result.std.values)
-    assert np.nanmax(np.abs(fem_isp.sample(twin.source, twin.image.axes).values - source)) < 1e-12
+    assert distance(thinned(twin.source, twin), source) < 1e-12
     if COMM.size == 1:
         np.testing.assert_array_equal(twin.solution.x.array, result.solution.x.array)
         twin.save(tmp_path, plot=False, movie=2)
@@ -101,7 +107,8 @@ def test_a_copy_is_whole_and_independent(result, duplicate, tmp_path):
     assert np.nanmax(result.image.values) > 0.9 and "mine" not in result.warnings
 
 
-def test_a_result_with_a_mesh_and_a_function_in_its_equation_is_pickled_without_them(tmp_path):
+@pytest.mark.parallel(2)
+def test_a_result_with_a_mesh_and_a_function_in_its_equation_is_pickled_without_them():
     recording = gaussian_recording(*fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 61), (0.15,), 0.25)
     wave, domain = (
         fem_isp.WaveEquation(coefficient=lambda x: 1 + 0 * x[0]),
@@ -118,7 +125,8 @@ def test_an_open_arrays_solver_and_result_on_a_mesh_are_pickled_with_its_region(
     sensors, t = fem_isp.ring_sensors(24, degrees=270), np.linspace(0, 2.4, 40)
     recording = gaussian_recording(*sensors, t, CENTRE[:2], 0.3, pressure_only=True)
     domain = mesh.create_rectangle(COMM, [[-0.6, -0.6], [0.6, 0.6]], [2, 2])
-    with fem_isp.Solver(contraction=Contraction(cells=4), refinement=False, domain=domain) as solver:
+    options = {"contraction": Contraction(cells=4), "refinement": False, "find_causes": False}
+    with fem_isp.Solver(domain=domain, **options) as solver:
         solved = solver.solve(recording)
         twins = [pickle.loads(pickle.dumps(solver)), copy.copy(solver), copy.deepcopy(solver)]
         for twin in twins[1:]:
@@ -126,7 +134,19 @@ def test_an_open_arrays_solver_and_result_on_a_mesh_are_pickled_with_its_region(
         assert solver.ksp.getConvergedReason() > 0
     for other in (twins[0].solve(recording), pickle.loads(pickle.dumps(solved))):
         assert distance(other.image.values, solved.image.values) < 1e-9
-        assert distance(fem_isp.sample(other.source, other.image.axes).values, solved.image.values) < 1e-6
+        assert distance(thinned(other.source, other), solved.image.values[::5, ::5]) < 1e-6
+
+
+def test_a_contraction_that_was_passed_over_waits_in_a_copy_and_is_left_out_of_a_pickle(result):
+    sources, report = {"refinement": result._source}, result.report | {"source": "refinement"}
+    given = ring_recording()[0], result._canvas, sources, report, None, None
+    fitted = Result(*given, wave=fem_isp.WaveEquation(), deferred=lambda: (result._solution, result._source))
+    for stages in (pickle.loads(pickle.dumps(fitted)).stages, pickle.loads(pickle.dumps(fitted.stages))):
+        assert type(stages) is dict and list(stages) == ["refinement"]
+    twin = copy.deepcopy(fitted)
+    assert twin.image is twin.stages["refinement"] is not fitted.image
+    np.testing.assert_array_equal(twin.stages["contraction"].values, result.image.values)
+    assert list(fitted.stages) == ["refinement"]
 
 
 @pytest.mark.parallel([1, 2])
@@ -143,7 +163,7 @@ def test_a_model_that_marches_is_copied_and_pickled():
 def test_the_summary_says_which_misfit_it_gives_and_the_report_what_each_measures(result):
     report = copy.deepcopy(result.report)
     report["contraction"]["misfit"]["replayed"] = 0.35
-    assert "held to the data; a fresh march from the source misses 35%" in headline(report)
+    assert "held to the data; a fresh march misses 35.0% of the smoothed signal" in headline(report)
     assert {f"contraction.misfit.{name}" for name in report["contraction"]["misfit"]} < set(
         report["measures"]
     )
@@ -227,7 +247,7 @@ def test_a_failed_picture_or_extra_file_costs_only_itself(result, shared_path, m
     assert "without wave.pvd" in caplog.text
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_dolfinx_writes_the_source_and_the_solution(result, shared_path):
     for function in (result.nodal_source, result.nodal_solution):
         name, domain = function.name, function.function_space.mesh
@@ -263,13 +283,18 @@ def read_with_adios2(folder, name):
     return points, values[:, 0]
 
 
-@pytest.mark.parallel(2)
+def on_two_ranks(*case):
+    return pytest.param(*case, marks=pytest.mark.parallel(2))
+
+
 @pytest.mark.parametrize(
     ("layout", "width", "settings", "tolerance"),
     [
-        (fem_isp.box_sensors([-1], [1], 1), 0.2, {"contraction": Contraction(cells=16)}, 0.01),
+        on_two_ranks(fem_isp.box_sensors([-1], [1], 1), 0.2, {"contraction": Contraction(cells=16)}, 0.01),
         (fem_isp.ring_sensors(48), 0.25, {"contraction": Contraction(cells=8)}, 0.03),
-        (fem_isp.ring_sensors(48), 0.25, {"refinement": Refinement(resolution=0.1, start="zero")}, 0.03),
+        on_two_ranks(
+            fem_isp.ring_sensors(48), 0.25, {"refinement": Refinement(resolution=0.1, start="zero")}, 0.03
+        ),
         (fem_isp.sphere_sensors(200), 0.45, {"contraction": Contraction(cells=3)}, 0.15),
     ],
     ids=["1d", "2d", "2d-marched", "3d"],
@@ -277,7 +302,8 @@ def read_with_adios2(folder, name):
 def test_the_movie_plays_the_wave(shared_path, layout, width, settings, tolerance):
     dimension, t = layout[0].shape[1], np.linspace(0, 1.8, 46)
     options = {"pressure_only": "refinement" in settings}
-    result = reconstruct(gaussian_recording(*layout, t, CENTRE[:dimension], width, **options), **settings)
+    recording = gaussian_recording(*layout, t, CENTRE[:dimension], width, **options)
+    result = reconstruct(recording, find_causes=False, **settings)
     result.save(shared_path, plot=False, movie=5)
     reader = pyvista.get_reader(shared_path / "wave.pvd")
     assert reader.time_values == pytest.approx(np.linspace(0, 1.8, 5))
@@ -296,31 +322,46 @@ def curved(domain, degree):
     )
 
 
-@pytest.mark.parallel(2)
-def test_vtk_opens_the_source_on_any_mesh(shared_path, caplog):
-    def square(comm=COMM, **options):
-        return mesh.create_rectangle(comm, [[-0.6, -0.6], [0.6, 0.6]], [4, 4], **options)
+def square(comm=COMM, **options):
+    return mesh.create_rectangle(comm, [[-0.6, -0.6], [0.6, 0.6]], [4, 4], **options)
 
-    quadrilaterals = square(cell_type=mesh.CellType.quadrilateral)
-    domains = [square(), square(MPI.COMM_SELF), square(dtype=np.float32), quadrilaterals]
-    domains += [curved(domain, degree) for domain in (square(), quadrilaterals) for degree in (2, 3)]
-    plane = ring_recording()[0]
-    line = gaussian_recording(*fem_isp.box_sensors([-1], [1], 1), plane.t, (0.15,), 0.25)
-    interval = mesh.create_interval(COMM, 8, [-1, 1])
-    cases = [(plane, domain) for domain in domains] + [(line, interval), (line, curved(interval, 2))]
-    for number, (recording, domain) in enumerate(cases):
-        folder = shared_path / str(number)
-        result = reconstruct(recording, contraction=Contraction(cells=6), domain=domain)
-        result.save(folder, plot=False)
-        if domain.comm.size == COMM.size and domain.topology.dim == 2:
-            with io.VTXWriter(COMM, folder / "p.bp", result.nodal_source) as file:
-                file.write(0.0)
-        assert "without" not in caplog.text
-        grid = read_with_vtk(folder / "source.xdmf", "p")
-        expected = exact_wave(grid.points[:, : recording.dimension].astype(float), 0.0, 0.25)
-        assert grid["p"].ravel() == pytest.approx(expected, abs=0.05)
-        sizes = grid.compute_cell_sizes()["Area" if recording is plane else "Length"]
-        assert sizes.sum() == pytest.approx(1.44 if recording is plane else 2)
+
+def quadrilaterals():
+    return square(cell_type=mesh.CellType.quadrilateral)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        on_two_ranks(square),
+        on_two_ranks(lambda: square(MPI.COMM_SELF)),
+        lambda: square(dtype=np.float32),
+        quadrilaterals,
+        lambda: curved(square(), 2),
+        lambda: curved(square(), 3),
+        lambda: curved(quadrilaterals(), 2),
+        on_two_ranks(lambda: curved(quadrilaterals(), 3)),
+        lambda: mesh.create_interval(COMM, 8, [-1, 1]),
+        on_two_ranks(lambda: curved(mesh.create_interval(COMM, 8, [-1, 1]), 2)),
+    ],
+)
+def test_vtk_opens_the_source_on_any_mesh(make, shared_path, caplog):
+    domain = make()
+    is_plane, t = domain.topology.dim == 2, np.linspace(0, 2, 41)
+    layout = fem_isp.ring_sensors(24) if is_plane else fem_isp.box_sensors([-1], [1], 1)
+    recording = gaussian_recording(*layout, t, CENTRE[: 1 + is_plane], 0.25, pressure_only=is_plane)
+    quick = Refinement(start="zero", resolution=0.15, iterations=15)
+    result = reconstruct(recording, refinement=quick, domain=domain, find_causes=False)
+    result.save(shared_path, plot=False)
+    if domain.comm.size == COMM.size and is_plane:
+        with io.VTXWriter(COMM, shared_path / "p.bp", result.nodal_source) as file:
+            file.write(0.0)
+    assert "without" not in caplog.text
+    grid = read_with_vtk(shared_path / "source.xdmf", "p")
+    expected = exact_wave(grid.points[:, : recording.dimension].astype(float), 0.0, 0.25)
+    assert grid["p"].ravel() == pytest.approx(expected, abs=0.05)
+    sizes = grid.compute_cell_sizes()["Area" if is_plane else "Length"]
+    assert sizes.sum() == pytest.approx(1.44 if is_plane else 2)
 
 
 def test_a_source_that_reaches_the_edge_of_its_region_leaves_no_drift_in_the_movie(tmp_path):

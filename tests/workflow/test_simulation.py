@@ -5,6 +5,7 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import WaveEquation, simulate
+from fem_isp.runtime.parallel import on_root
 
 INTERVAL = fem_isp.box_sensors([-1], [1], 1)
 
@@ -73,10 +74,11 @@ def test_ranks_agree_and_fail_together():
         "resolution": 0.1,
         "noise": 0.1,
     }
-    serial, parallel = (
-        simulate("exp(-9*(x*x + y*y))", wave, comm=c, **options) for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
-    )
-    assert distance(parallel.normal_derivative, serial.normal_derivative) < 1e-10
+    source, comm = "exp(-9*(x*x + y*y))", MPI.COMM_WORLD
+    serial = on_root(comm, lambda: simulate(source, wave, comm=MPI.COMM_SELF, **options))
+    assert distance(simulate(source, wave, **options).normal_derivative, serial.normal_derivative) < 1e-10
+    unseeded = simulate("x", sensors=INTERVAL[0], t=[0, 0.2], resolution=0.1, noise=0.1, seed=None).pressure
+    assert np.array_equal(unseeded, comm.bcast(unseeded))
     with pytest.raises(fem_isp.DivergenceError, match="blew up"):
         simulate("9*exp(-9*(x*x + y*y))", WaveEquation(nonlinearity="u**3"), **options)
     with pytest.raises(fem_isp.InputError, match="must be positive"):

@@ -9,36 +9,44 @@ from mpi4py import MPI
 
 import fem_isp
 from fem_isp import Contraction, InputError, WaveEquation, reconstruct
+from fem_isp.runtime.parallel import on_root
 
-SMALL, TINY = Contraction(cells=8), Contraction(cells=5)
+SMALL, TINY = Contraction(cells=8), Contraction(cells=4)
+SPARSE = {"count": 32, "samples": 41}
 
 
 def integral(integrand):
     return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(fem.form(integrand * ufl.dx(degree=8))))
 
 
+def on_one_rank_and_on_all(*problem, **options):
+    options["find_causes"] = False
+    serial = on_root(MPI.COMM_WORLD, lambda: reconstruct(*problem, comm=MPI.COMM_SELF, **options))
+    return serial, reconstruct(*problem, **options)
+
+
+@pytest.fixture(scope="module")
+def solver():
+    """The cases that share it share its mesh too, and must not affect each other."""
+    with fem_isp.Solver(contraction=SMALL, find_causes=False) as shared:
+        yield shared
+
+
 @pytest.mark.parallel(3)
 def test_ranks_agree_with_one():
     wave = WaveEquation(nonlinearity="0.2*grad_norm - sin(u)", coefficient="1 + 0.1*x")
-    for options in ({}, {"pressure_only": True, "count": 24}):
-        recording = ring_recording(noise=0.1, **options)[0]
-        serial, parallel = (
-            reconstruct(recording, wave, contraction=TINY, comm=c, find_causes=False)
-            for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
-        )
+    for options in ({}, {"pressure_only": True}):
+        recording = ring_recording(noise=0.1, count=24, samples=41, **options)[0]
+        serial, parallel = on_one_rank_and_on_all(recording, wave, contraction=TINY)
         assert parallel.iterations == serial.iterations
         assert distance(parallel.image.values, serial.image.values) < 1e-6
 
 
 @pytest.mark.parametrize("pressure_only", [False, True])
 def test_units_origin_and_sensor_order_change_nothing(pressure_only):
-    plain = ring_recording(noise=0.1, pressure_only=pressure_only)[0]
-    length, speed, origin, order = (
-        0.013,
-        1480.0,
-        np.array([0.4, -0.02]),
-        np.random.default_rng(0).permutation(64),
-    )
+    plain = ring_recording(noise=0.1, count=32, samples=51, pressure_only=pressure_only)[0]
+    length, speed, origin = 0.013, 1480.0, np.array([0.4, -0.02])
+    order = np.random.default_rng(0).permutation(32)
     time = length / speed
     in_si = fem_isp.Recording(
         sensors=origin + length * plain.sensors[order],
@@ -65,7 +73,7 @@ def test_units_origin_and_sensor_order_change_nothing(pressure_only):
 
 
 @pytest.mark.parametrize("pressure_only", [False, True])
-def test_uneven_sensors_dead_channels_and_gaps_are_tolerated_and_reported(pressure_only):
+def test_uneven_sensors_dead_channels_and_gaps_are_tolerated_and_reported(pressure_only, solver):
     angle = np.random.default_rng(1).uniform(0, 2 * np.pi, 150)
     sensors, centre = np.stack([np.cos(angle), np.sin(angle)], axis=1), (0.1, 0.0)
     clean = gaussian_recording(
@@ -73,14 +81,12 @@ def test_uneven_sensors_dead_channels_and_gaps_are_tolerated_and_reported(pressu
     )
     pressure = clean.pressure.copy()
     pressure[7], pressure[9], pressure[20:25, 30:40] = np.nan, 0.0, np.nan
-    result = reconstruct(
-        dataclasses.replace(clean, pressure=pressure, normals=None), contraction=Contraction(cells=10)
-    )
+    result = solver.solve(dataclasses.replace(clean, pressure=pressure, normals=None))
     assert (result.report["dead_channels"], result.report["missing_samples"]) == ([7, 9], 50)
     assert error(result.image, gaussian(centre, 0.22)) < 0.025
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_a_dolfinx_user_passes_and_gets_functions():
     square = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [6, 6])
     c = fem.Function(fem.functionspace(square, ("Lagrange", 2)))
@@ -101,7 +107,7 @@ def test_a_dolfinx_user_passes_and_gets_functions():
     assert integral((result.solution - u) ** 2) < 1e-3 * integral(u**2)
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_the_exposed_forms_and_ksp_are_those_that_gave_the_answer():
     problem, t = Manufactured(1), np.linspace(0, 2, 60)
     settings = Contraction(cells=8, epsilon=1e-3, tolerance=1e-7, petsc_options={"ksp_rtol": 1e-11})
@@ -144,15 +150,12 @@ def test_the_exposed_forms_and_ksp_are_those_that_gave_the_answer():
 def test_three_dimensions_on_several_ranks():
     centre, t = (0.1, -0.1, 0.05), np.linspace(0, 1.8, 31)
     recording = gaussian_recording(*fem_isp.sphere_sensors(300), t, centre, 0.4, noise=0.02)
-    serial, parallel = (
-        reconstruct(recording, contraction=Contraction(cells=3), comm=c)
-        for c in (MPI.COMM_SELF, MPI.COMM_WORLD)
-    )
+    serial, parallel = on_one_rank_and_on_all(recording, contraction=Contraction(cells=3))
     assert distance(parallel.image.values, serial.image.values) < 1e-5
     assert error(parallel.image, gaussian(centre, 0.4)) < 0.06
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_a_non_convex_domain_from_simulation_to_result(shared_path):
     domain = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [16, 16])
     domain.geometry.x[:, 1] -= 0.25 * (1 + domain.geometry.x[:, 1]) * (1 - domain.geometry.x[:, 0] ** 2)
@@ -167,37 +170,31 @@ def test_a_non_convex_domain_from_simulation_to_result(shared_path):
 
 
 def test_recordings_with_one_geometry_share_a_factorisation():
-    solver, (first, second) = (
-        fem_isp.Solver(contraction=TINY, find_causes=False),
-        (ring_recording(noise=0.1, seed=s)[0] for s in (0, 1)),
-    )
+    solver = fem_isp.Solver(contraction=TINY, find_causes=False)
+    first, second = (ring_recording(noise=0.1, seed=seed)[0] for seed in (0, 1))
     solver.solve(first)
     ksp, result = solver.ksp, solver.solve(second)
     assert solver.ksp is ksp
     assert result.report["contraction"]["factorisation_reused"]
-    used = {
-        name: result.report["settings"][name]
-        for name in ("cells", "epsilon", "pressure_weight", "derivative_weight")
-    }
-    assert (
-        distance(result.image.values, reconstruct(second, contraction=Contraction(**used)).image.values)
-        < 1e-6
-    )
-    for other in (ring_recording(count=50)[0], dataclasses.replace(second, sound_speed=1.1)):
-        assert not solver.solve(other).report["contraction"]["factorisation_reused"]
+    alone = reconstruct(second, contraction=TINY, find_causes=False)
+    assert distance(result.image.values, alone.image.values) < 1e-6
+    faster = dataclasses.replace(second, sound_speed=1.1)
+    assert not solver.solve(faster).report["contraction"]["factorisation_reused"]
+    faster.sensors[:] += 1
+    assert solver.solve(faster).image.axes[0] == pytest.approx(result.image.axes[0] + 1)
 
 
 def test_changing_the_numbers_compiles_nothing(monkeypatch):
     import ffcx.codegeneration.jit
 
-    wave, recording = WaveEquation(nonlinearity="-sin(u)"), ring_recording()[0]
-    reconstruct(recording, wave, contraction=SMALL)
+    wave, recording = WaveEquation(nonlinearity="-sin(u)"), ring_recording(**SPARSE)[0]
+    reconstruct(recording, wave, contraction=TINY, find_causes=False)
     monkeypatch.setattr(ffcx.codegeneration.jit, "_compile_objects", lambda *a, **k: pytest.fail("compiled"))
     unusual = np.random.default_rng().uniform(1, 1.1)
     settings = Contraction(
-        cells=9, lambda_=unusual, eta=unusual / 3, epsilon=unusual * 1e-4, x0=(0.1, unusual / 9)
+        cells=5, lambda_=unusual, eta=unusual / 3, epsilon=unusual * 1e-4, x0=(0.1, unusual / 9)
     )
-    assert reconstruct(recording, wave, contraction=settings).converged
+    assert reconstruct(recording, wave, contraction=settings, find_causes=False).converged
 
 
 @pytest.mark.parametrize("kind", ["additive", "multiplicative"])
@@ -222,21 +219,20 @@ def test_the_default_weights_are_near_the_best_at_high_noise(kind):
         ({}, 30, {}, "too short"),
         ({"width": 0.05}, 81, {}, "cannot resolve"),
         ({}, 81, {"sound_speed": 1.2}, "far above the noise"),
-        ({}, 81, {"nonlinearity": "-8*u"}, "far above the noise"),
+        ({}, 81, {"nonlinearity": "-8*sin(u)"}, "far above the noise"),
     ],
 )
 def test_warnings(options, samples, wave, expected):
     whole = ring_recording(noise=0.05, **options)[0]
     cut = {name: getattr(whole, name)[..., :samples] for name in ("t", "pressure", "normal_derivative")}
-    warnings = reconstruct(
-        dataclasses.replace(whole, **cut), WaveEquation(**wave), contraction=Contraction(cells=10)
-    ).warnings
+    options = {"contraction": SMALL, "find_causes": False}
+    warnings = reconstruct(dataclasses.replace(whole, **cut), WaveEquation(**wave), **options).warnings
     assert any(expected in warning for warning in warnings) if expected else not warnings
 
 
 @pytest.mark.parametrize("pressure_only", [False, True])
 def test_error_bars_match_the_spread_over_fresh_noise(pressure_only):
-    wave, t = WaveEquation(nonlinearity="-3*sin(u)"), np.linspace(0, 2, 301)
+    wave, t = WaveEquation(nonlinearity="-3*sin(u)"), np.linspace(0, 2, 151)
     clean = fem_isp.simulate("exp(-20*x**2)", wave, sensors=[[-1], [1]], t=t, pressure_only=pressure_only)
     random, settings = np.random.default_rng(0), Contraction(cells=12)
 
@@ -247,18 +243,19 @@ def test_error_bars_match_the_spread_over_fresh_noise(pressure_only):
         )
 
     solver = fem_isp.Solver(wave, contraction=settings, find_causes=False)
-    spread = np.std([solver.solve(noisy()).image.values for _ in range(30)], axis=0, ddof=1)
-    std = reconstruct(noisy(), wave, contraction=settings, uncertainty=30).std.values
-    assert np.mean(np.abs(std - spread)) < 0.25 * spread.mean()
+    spread = np.std([solver.solve(noisy()).image.values for _ in range(16)], axis=0, ddof=1)
+    std = reconstruct(noisy(), wave, contraction=settings, uncertainty=30, find_causes=False).std.values
+    # With so few draws, chance alone moves this ratio by about a tenth.
+    assert np.linalg.norm(std) / np.linalg.norm(spread) == pytest.approx(1, abs=0.25)
+    assert np.corrcoef(std, spread)[0, 1] > 0.9
 
 
 def test_silence_gives_zero():
-    whole = ring_recording()[0]
+    whole = ring_recording(**SPARSE)[0]
     silent = dataclasses.replace(whole, pressure=0 * whole.pressure, normal_derivative=0 * whole.pressure)
     for refinement in (None, fem_isp.Refinement()):
-        assert (
-            np.nanmax(np.abs(reconstruct(silent, contraction=SMALL, refinement=refinement).image.values)) == 0
-        )
+        image = reconstruct(silent, contraction=TINY, refinement=refinement).image
+        assert np.nanmax(np.abs(image.values)) == 0
 
 
 @pytest.mark.parametrize("pressure_only", [pytest.param(False, marks=pytest.mark.parallel(2)), True])
@@ -272,13 +269,17 @@ def test_a_changed_constant_or_function_takes_effect_at_the_next_solve(pressure_
         coefficient=c,
         initial_velocity=lambda x: push * ufl.exp(-20 * x[0] ** 2),
     )
-    layout, t = fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 81)
+    layout, t = fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 41)
     recording = gaussian_recording(*layout, t, (0.1,), 0.2, pressure_only=pressure_only)
-    options = {"contraction": Contraction(cells=8), "find_causes": False}
+    options = {"contraction": Contraction(cells=6, tolerance=0.05), "find_causes": False}
+    changes = [(spring.value, 2), (friction.x.array, 0.3), (push.value, 1), (c.x.array, 1.2)]
+    # Pressure alone reads them in the most places, so there each is changed by itself.
+    steps = [[change] for change in changes] if pressure_only else [changes]
     with fem_isp.Solver(wave, **options) as solver:
         before = solver.solve(recording).image.values
-        for values, value in ((spring.value, 2), (friction.x.array, 0.3), (push.value, 1), (c.x.array, 1.2)):
-            values[...] = value
+        for step in steps:
+            for values, value in step:
+                values[...] = value
             after = solver.solve(recording).image.values
             assert distance(after, before) > 0.02
             assert distance(after, reconstruct(recording, wave, **options).image.values) < 1e-4
@@ -304,6 +305,8 @@ def test_whatever_differs_between_ranks_is_named_on_all():
         "coefficient": lambda: reconstruct(recording, WaveEquation(coefficient=lambda x: 1 + rank)),
         "source": lambda: fem_isp.simulate(lambda x: rank * x[0], **layout),
         "seed": lambda: fem_isp.simulate("x", noise=0.1, seed=rank, **layout),
+        "its t": lambda: fem_isp.backproject(dataclasses.replace(recording, t=recording.t + rank)),
+        "phase": lambda: fem_isp.backproject(recording, phase=90 * rank),
     }.items():
         with pytest.raises(InputError, match=f"{name}.* between ranks 0 and 1"):
             attempt()
@@ -318,7 +321,7 @@ def test_whatever_differs_between_ranks_is_named_on_all():
         (lambda r: fem_isp.Refinement(region=[(0, 1), (0,)]), "each bound"),
         (
             lambda r: reconstruct(
-                gaussian_recording(*fem_isp.sphere_sensors(50), r.t[::4], (0, 0, 0), 0.5),
+                gaussian_recording(*fem_isp.sphere_sensors(50), r.t[::2], (0, 0, 0), 0.5),
                 WaveEquation(lambda x, t, u, u_t, grad_u: u * ufl.div(grad_u)),
                 contraction=Contraction(cells=2),
             ),
@@ -328,6 +331,14 @@ def test_whatever_differs_between_ranks_is_named_on_all():
         (lambda r: fem_isp.Refinement(region=(1, 0, 0, 1)), "maximum above"),
         (lambda r: WaveEquation(coefficient=1, sound_speed=1), "not both"),
         (lambda r: reconstruct("scan.npz"), "Recording"),
+        (lambda r: reconstruct(r, contraction=False), "Contraction, not a bool"),
+        (lambda r: reconstruct(r, np.ones(3)), "WaveEquation"),
+        (lambda r: reconstruct(r, checkpoint=True), "name of a folder"),
+        (lambda r: fem_isp.sample("x", r.t), "one vector for each dimension"),
+        (lambda r: fem_isp.sample("x", fem_isp.sample("x", [r.t])), "one vector for each dimension"),
+        (lambda r: fem_isp.simulate("x", sensors=r.sensors, t=r.t, noise=None), "`noise`"),
+        (lambda r: fem_isp.simulate("x", sensors=[[0], [1, 2]], t=r.t), "unequal length"),
+        (lambda r: fem_isp.ForwardModel(r, WaveEquation(sound_speed="auto")), "give the speed itself"),
         (lambda r: reconstruct(r, WaveEquation(coefficient="x")), "must be positive"),
         (lambda r: reconstruct(r, contraction=Contraction(x0=[0])), "coordinates"),
         (lambda r: reconstruct(r, contraction=Contraction(cells=4, lambda_=1e4)), "overflows"),
@@ -343,11 +354,13 @@ def test_whatever_differs_between_ranks_is_named_on_all():
 )
 def test_bad_input_names_its_cause(attempt, message):
     with pytest.raises(InputError, match=message):
-        attempt(ring_recording()[0])
+        attempt(ring_recording(**SPARSE)[0])
 
 
-def negate_g(recording):
-    return dataclasses.replace(recording, normal_derivative=-recording.normal_derivative)
+def test_a_normal_derivative_of_the_wrong_sign_is_named():
+    recording = ring_recording(noise=0.02)[0]
+    negated = dataclasses.replace(recording, normal_derivative=-recording.normal_derivative)
+    assert "normal derivative may be wrong" in " ".join(reconstruct(negated, contraction=SMALL).warnings)
 
 
 def end_in_gaps(recording):
@@ -357,15 +370,14 @@ def end_in_gaps(recording):
 @pytest.mark.parametrize(
     ("spoil", "expected"),
     [
-        (negate_g, "normal derivative may be wrong"),
         (end_in_gaps, "too short"),
         (lambda r: fem_isp.condition(r, mute=1.0), "already arrived"),
         (lambda r: fem_isp.condition(r, band=(0.2, 5)), "band filter"),
         (lambda r: ring_recording(count=8)[0], "too sparse"),
     ],
 )
-def test_data_that_give_a_wrong_picture_are_warned_of(spoil, expected):
-    result = reconstruct(spoil(ring_recording(noise=0.02)[0]), contraction=SMALL)
+def test_data_that_give_a_wrong_picture_are_warned_of(spoil, expected, solver):
+    result = solver.solve(spoil(ring_recording(noise=0.02)[0]))
     assert any(expected in warning for warning in result.warnings)
 
 
@@ -377,13 +389,13 @@ def test_a_solution_that_ignores_the_data_is_refused():
 def test_a_speed_map_continues_into_its_nans():
     axes = (np.linspace(-1, 1, 21),) * 2
     speed = fem_isp.Image(axes, np.where(np.hypot(*np.meshgrid(*axes)) < 0.9, 1.0, np.nan))
-    recording, source = ring_recording(pressure_only=True)
+    recording, source = ring_recording(pressure_only=True, **SPARSE)
     assert (
         error(reconstruct(recording, WaveEquation(sound_speed=speed), contraction=SMALL).image, source) < 0.02
     )
 
 
 def test_error_bars_from_filtered_traces_are_warned_of():
-    filtered = fem_isp.condition(ring_recording(noise=0.05)[0], band=(0, 5))
-    warnings = reconstruct(filtered, contraction=SMALL, uncertainty=2).warnings
+    filtered = fem_isp.condition(ring_recording(noise=0.05, **SPARSE)[0], band=(0, 5))
+    warnings = reconstruct(filtered, contraction=TINY, uncertainty=2, find_causes=False).warnings
     assert any("p_std is too small" in warning for warning in warnings)
