@@ -16,6 +16,7 @@ import fem_isp
 from fem_isp.cli import main
 from fem_isp.contraction.planning import tuning
 from fem_isp.estimation import stage, trials
+from fem_isp.io.results import StoredResult
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -43,26 +44,27 @@ def write_a_users_files(folder):
 
 def write_a_patato_scan(path):
     """A few balls in an arc, as counts in PATATO's layout. They stand in for the tutorial's mouse."""
-    sensors, t = fem_isp.ring_sensors(64, radius=0.012, degrees=270)[0], np.arange(200) / 1e7
+    sensors, t = fem_isp.ring_sensors(128, radius=0.012, degrees=270)[0], np.arange(200) / 1e7
     random = np.random.default_rng(0)
-    counts = random.normal(2048, 30, (64, 1)) + random.normal(0, 8, (64, 200))
+    counts = random.normal(2048, 30, (128, 1)) + random.normal(0, 8, (128, 200))
     for centre in [(0.003, 0.001), (-0.002, -0.004), (-0.001, 0.004)]:
         ahead = (np.linalg.norm(sensors - centre, axis=1, keepdims=True) - 1510 * t) / 4e-4
         counts += 800 * ahead * np.exp(-(ahead**2) / 2)
     counts[:, 2:5] += (1500, -1200, 500)
     with h5py.File(path, "w") as file:
-        file["raw_data"] = np.broadcast_to(counts.round().astype("u2"), (1, 2, 64, 200))
-        file["GEOMETRY"], file["wavelengths"] = np.c_[sensors, np.zeros(64)], [700.0, 730.0]
+        file["raw_data"] = np.broadcast_to(counts.round().astype("u2"), (1, 2, 128, 200))
+        file["GEOMETRY"], file["wavelengths"] = np.c_[sensors, np.zeros(128)], [700.0, 730.0]
         file.attrs.update(fs=1e7, speedofsound=1500.0)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # The text is on trial here. Other tests hold these defaults to their accuracy, at their full cost.
+    # The text is on trial here. Other tests pay for the full defaults, and for drawing results.
     monkeypatch.setitem(tuning.CELLS, 2, (8, 8))
     monkeypatch.setattr(stage, "GUESSES", 4)
     monkeypatch.setattr(trials, "DRAWS", 3)
+    monkeypatch.setattr(StoredResult, "draw", lambda *_: None)
     (tmp_path / "forms").symlink_to(ROOT / "forms")
     write_a_users_files(tmp_path)
     write_a_patato_scan(tmp_path / "patato.hdf5")

@@ -35,10 +35,11 @@ def solver():
 @pytest.mark.parallel(3)
 def test_ranks_agree_with_one():
     wave = WaveEquation(nonlinearity="0.2*grad_norm - sin(u)", coefficient="1 + 0.1*x")
+    settings = Contraction(cells=4, tolerance=0.02)
     for options in ({}, {"pressure_only": True}):
         recording = ring_recording(noise=0.1, count=24, samples=41, **options)[0]
-        serial, parallel = on_one_rank_and_on_all(recording, wave, contraction=TINY)
-        assert parallel.iterations == serial.iterations
+        serial, parallel = on_one_rank_and_on_all(recording, wave, contraction=settings)
+        assert parallel.iterations == serial.iterations > 1
         assert distance(parallel.image.values, serial.image.values) < 1e-6
 
 
@@ -262,8 +263,10 @@ def test_silence_gives_zero():
 def test_a_changed_constant_or_function_takes_effect_at_the_next_solve(pressure_only):
     line = mesh.create_interval(MPI.COMM_WORLD, 8, [-3, 3])
     spring, push = fem.Constant(line, 0.0), fem.Constant(line, 0.0)
-    friction, c = (fem.Function(fem.functionspace(line, ("Lagrange", 1))) for _ in range(2))
-    c.x.array[:] = 1
+    friction, medium = (fem.Function(fem.functionspace(line, ("Lagrange", 1))) for _ in range(2))
+    medium.x.array[:] = 1
+    c = fem.Constant(line, 1.0) if pressure_only else medium
+    of_c = c.value if pressure_only else medium.x.array
     wave = WaveEquation(
         nonlinearity=lambda x, t, u, u_t, grad_u: -spring * ufl.sin(u) - friction * u_t,
         coefficient=c,
@@ -272,7 +275,7 @@ def test_a_changed_constant_or_function_takes_effect_at_the_next_solve(pressure_
     layout, t = fem_isp.box_sensors([-1], [1], 1), np.linspace(0, 2, 41)
     recording = gaussian_recording(*layout, t, (0.1,), 0.2, pressure_only=pressure_only)
     options = {"contraction": Contraction(cells=6, tolerance=0.05), "find_causes": False}
-    changes = [(spring.value, 2), (friction.x.array, 0.3), (push.value, 1), (c.x.array, 1.2)]
+    changes = [(spring.value, 2), (friction.x.array, 0.3), (push.value, 1), (of_c, 1.2)]
     # Pressure alone reads them in the most places, so there each is changed by itself.
     steps = [[change] for change in changes] if pressure_only else [changes]
     with fem_isp.Solver(wave, **options) as solver:
