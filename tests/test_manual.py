@@ -14,6 +14,9 @@ from exact import ring_recording
 
 import fem_isp
 from fem_isp.cli import main
+from fem_isp.contraction.planning import tuning
+from fem_isp.estimation import stage, trials
+from fem_isp.io.results import StoredResult
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -57,6 +60,11 @@ def write_a_patato_scan(path):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # The text is on trial here. Other tests pay for the full defaults, and for drawing results.
+    monkeypatch.setitem(tuning.CELLS, 2, (8, 8))
+    monkeypatch.setattr(stage, "GUESSES", 4)
+    monkeypatch.setattr(trials, "DRAWS", 3)
+    monkeypatch.setattr(StoredResult, "draw", lambda *_: None)
     (tmp_path / "forms").symlink_to(ROOT / "forms")
     write_a_users_files(tmp_path)
     write_a_patato_scan(tmp_path / "patato.hdf5")

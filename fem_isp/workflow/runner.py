@@ -40,8 +40,7 @@ class Runner:
         self.deferred: DeferredContraction | None = None
 
     def run(self, plan: Plan, timings: Timings, checkpoint: Folder | None) -> Outcome:
-        self._leave_deferred()
-        searched = None
+        self.deferred, searched = None, None
         if plan.search:
             with timings.of("search"):
                 searched = SearchStage(plan.search, self.contraction).run()
@@ -66,28 +65,28 @@ class Runner:
         estimate = Estimate.of(plan.survey.wave, searched, refined) if plan.survey.wave.unknowns else None
         return Outcome(plan, contracted, refined, chosen, converged, failure, no_start, estimate)
 
-    def prepare(self, plan: ContractionPlan) -> None:
-        self._leave_deferred()
+    def linear_problem(self, plan: ContractionPlan) -> Forms:
+        self.deferred = None
         self.contraction.prepare(plan, Timings())
+        forms = self.forms()
+        forms.iterate.x.array[:] = 0.0
+        return forms
 
     def has_contracted(self) -> bool:
-        """A deferred contraction runs now."""
+        """Whether there is a linear solver to show. A deferred contraction is run first."""
         if self.deferred:
-            self.deferred()
+            self.deferred.run_on(self.contraction)
+            self.deferred = None
         return self.contraction.ksp is not None
 
     def forms(self) -> Forms:
         return self.contraction.forms(self._canvases.of_mesh(self.contraction.plan).image)
 
-    def close(self) -> None:
-        self._leave_deferred()
-        self.contraction.release()
-
     def _contract(self, plan: Plan, timings: Timings) -> tuple[Plan, Contracted | None, str | None]:
         """The plan that was followed, which may be this one's fallback; and its outcome, or why it failed."""
         if (part := plan.contraction) is None:
             self.contraction.release()
-            self.deferred = DeferredContraction(plan, self.contraction) if plan.stages.defers else None
+            self.deferred = DeferredContraction(plan) if plan.stages.defers else None
             return plan, None, None
 
         def monitor(number: int, change: float, source: Spline) -> None:
@@ -110,7 +109,7 @@ class Runner:
             return plan, None, str(error)
 
     def _without_free_space(self, plan: Plan | None, refined: Refined, timings: Timings) -> Outcome | None:
-        """That of the contraction alone, if it explains the data and the fit does not."""
+        """The outcome of the contraction alone, if it explains the data and the fit does not."""
         if not (plan and plan.contraction and (refined.gave_up or refinement.symptom(refined).is_large)):
             return None
         logger.info("Free space does not explain the data; trying the contraction on its full mesh")
@@ -118,22 +117,17 @@ class Runner:
         with suppress(DivergenceError, MemoryLimitError):
             stage.prepare(plan.contraction, timings)
             if holds_equation(contracted := stage.run(timings)):
-                self.close()
-                self.contraction = stage
+                self.contraction.release()
+                self.contraction, self.deferred = stage, None
                 return Outcome(plan, contracted, None, "contraction", True, None, None, None)
         stage.release()
         return None
-
-    def _leave_deferred(self) -> None:
-        if self.deferred:
-            self.deferred.leave_solver()
-        self.deferred = None
 
 
 def _refine(
     plan: Plan, start: Start | None, timings: Timings, checkpoint: Folder | None
 ) -> tuple[Refined | None, str | None]:
-    """Its outcome; or why it failed, if the plan has a picture to stand in."""
+    """The fit's outcome; or why it failed, if the plan has a picture to stand in."""
     if plan.refinement is None:
         return None, None
     store_for = None if checkpoint is None else partial(Checkpoint, checkpoint, comm=plan.job.comm)
