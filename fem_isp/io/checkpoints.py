@@ -15,6 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_isp.runtime.atomic import array_names, atomic_file
+from fem_isp.runtime.errors import InputError
 from fem_isp.runtime.parallel import on_root
 
 logger = logging.getLogger(__name__)
@@ -42,6 +43,8 @@ class Checkpoint:
     """A file of named arrays, tied to one job by a vector of numbers that only that job gives. Collective."""
 
     def __init__(self, folder: str | PathLike[str], variant: str, comm: MPI.Comm) -> None:
+        if not isinstance(folder, str | PathLike):
+            raise InputError(f"`checkpoint` must be the name of a folder, not {folder!r}")
         self._folder, self._variant, self._comm = Path(folder), variant, comm
         self._path: Path | None = None
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
 
 from fem_isp.runtime.errors import InputError
 
@@ -33,9 +34,9 @@ def check_kind(name: str, value: object, kind: type) -> None:
         raise InputError(f"{name} must be a fem_isp.{kind.__name__}, not a {type(value).__name__}")
 
 
-def or_default[T](name: str, value: T | None, kind: type[T]) -> T:
-    """Only None asks for the default, so that False is not taken to switch something off."""
-    check_kind(name, value := kind() if value is None else value, kind)
+def or_default[T](name: str, value: Any, kind: type[T]) -> T:
+    """Released programs may pass False or 0 for the default, as in ``is_wanted and Contraction(...)``."""
+    check_kind(name, value := value if getattr(value, "ndim", 0) else value or kind(), kind)
     return value
 
 

@@ -86,7 +86,7 @@ class Solver(SharesInternals):
         self._job = Job(
             wave=or_default("wave", wave, WaveEquation),
             contraction=or_default("contraction", contraction, Contraction),
-            refinement=or_default("refinement", None if refinement is False else refinement, Refinement),
+            refinement=or_default("refinement", refinement, Refinement),
             asks_for_refinement=bool(refinement),
             may_refine=refinement is not False,
             domain=opened,
@@ -125,10 +125,7 @@ class Solver(SharesInternals):
             DivergenceError: If the iteration fails, or no source explains the data.
             MemoryLimitError: If the job would not fit.
         """
-        is_folder = isinstance(checkpoint, str | PathLike)
-        require_same(self._job.comm, {"`checkpoint`": (checkpoint is None, is_folder)})
-        if not (is_folder or checkpoint is None):
-            raise InputError(f"`checkpoint` must be the name of a folder, not {checkpoint!r}")
+        require_same(self._job.comm, {"`checkpoint`": checkpoint is None})
         timings = Timings()
         with timings.of("total"):
             pipeline, recording = self._ready_for(recording)

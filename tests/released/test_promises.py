@@ -126,3 +126,8 @@ def test_a_program_gets_its_functions_and_solver():
         assert error(fem_isp.sample(result.source, [x]), STORE["SOURCE"]) < 0.02
         at_start = fem_isp.sample(result.solution, [x, np.array([0, 1.0])]).values[:, 0]
         assert error(fem_isp.Image([x], at_start), STORE["SOURCE"]) < 0.02
+
+
+def test_anything_false_still_asks_for_the_default_settings():
+    recording = fem_isp.simulate("exp(-9*x**2)", False, sensors=[[-1], [1]], t=np.linspace(0, 2, 41))
+    assert fem_isp.reconstruct(recording, False, contraction=False, checkpoint=False).converged
