@@ -5,11 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import nnls
 
 from fem_isp.traces.recording import Recording
 
 _DIFFERENCE_ORDER = 6  # Differences in time of this order leave only the highest frequencies, mostly noise.
 _BINS = 12  # Samples are sorted by magnitude into this many groups, each of which gives one noise variance.
+# A standard deviation that is found from n overlapping differences may be off, by chance, by a factor of
+# exp(this / √n). That is about two standard errors.
+_CHANCE = 3.0
 _MAX_DIFFERENCES = 200_000  # The noise is estimated from about this many differences; more would not help.
 _FADE_IN = 0.15  # The fraction of the record tapered at its start, lest the cut add high frequencies.
 _FADE_OUT = 0.4  # The fraction of the record tapered at its end, lest the cut add high frequencies.
@@ -61,23 +65,25 @@ def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
     rough = np.abs(np.einsum("stk,tk->st", windows, stencils))
     size = np.abs(np.einsum("stk,tk->st", windows, np.abs(stencils) / np.abs(stencils).sum(1, keepdims=True)))
     rough, size = rough[np.isfinite(rough)], size[np.isfinite(rough)]
-    if rough.size < 4 * _BINS or not rough.any():
+    if rough.size < 4 * _BINS:
         return Noise(0.0, 0.0)
     groups = np.array_split(np.argsort(size, kind="stable"), _BINS)
     # Medians pass over the sharp fronts of the signal itself.
     variances = np.array([(np.median(rough[g]) / 0.6745) ** 2 for g in groups])
     squares = np.array([np.median(size[g]) ** 2 for g in groups])
-    scale = variances + 0.01 * variances.mean()
-    if not scale.all():
+    if not variances.any():
         return Noise(0.0, 0.0)
-    design = np.stack([1 / scale, squares / scale], axis=1)
-    norms = np.linalg.norm(design, axis=0) + 1e-300
-    fit = np.linalg.lstsq(design / norms, variances / scale)[0]
-    if fit.min() < 0:
-        fit = np.where(fit > 0, (design / norms).T @ (variances / scale), 0.0)
-    additive, relative = np.sqrt(fit / norms)
+    design, expected = np.stack([np.ones(_BINS), squares], axis=1), variances
+    chance = np.exp(2 * _CHANCE / np.sqrt(len(groups[0])))
+    # Weighted by their own variances, the groups that are quiet by chance would pull the fit down. So a
+    # second pass weights them by the fitted ones, as far as chance accounts for the difference.
+    for _ in range(2):
+        scale = expected + 0.01 * variances.mean()
+        norms = np.linalg.norm(design / scale[:, None], axis=0) + 1e-300
+        fit = nnls(design / scale[:, None] / norms, variances / scale)[0] / norms
+        expected = np.clip(design @ fit, variances / chance, variances * chance)
     # Cap the additive noise by that of the quietest samples, which the fit hardly feels.
-    return Noise(float(min(additive, 1.1 * np.sqrt(variances[0]))), float(relative))
+    return Noise(float(np.sqrt(min(fit[0], chance * variances[0]))), float(np.sqrt(fit[1])))
 
 
 def bridged(traces: np.ndarray, t: np.ndarray, at: np.ndarray) -> np.ndarray:

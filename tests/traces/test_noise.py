@@ -18,6 +18,15 @@ def test_the_noise_is_measured_whatever_its_kind_units_and_sampling(level, addit
     assert spread == pytest.approx(level * np.sqrt(np.mean(1 if additive else clean**2)), rel=0.25)
 
 
+@pytest.mark.parametrize(("additive", "relative"), [(0.01, 0), (0, 0.02), (0.005, 0.02)])
+def test_the_noise_of_one_short_trace_is_right_on_average(additive, relative):
+    random, t = np.random.default_rng(0), np.linspace(0, 2.4, 300)
+    clean = np.exp(-15 * (t[None] - 1) ** 2)
+    std = np.hypot(additive, relative * clean)
+    found = [estimate_noise(random.normal(clean, std), t).std(clean, t) for _ in range(60)]
+    assert np.linalg.norm(found, axis=2).mean() == pytest.approx(np.linalg.norm(std), rel=0.1)
+
+
 def test_silence_has_no_noise():
     found = estimate_noise(np.zeros((4, 50)), np.arange(50.0))
     assert (found.additive, found.relative) == (0, 0)
