@@ -13,7 +13,7 @@ from fem_isp.traces.filters import bandpass
 from fem_isp.traces.noise import bridged, recorded
 from fem_isp.traces.padding import padded_channels, padded_samples
 from fem_isp.traces.recording import Recording, checked_band
-from fem_isp.traces.walls import silent_stretches
+from fem_isp.traces.walls import in_corners, silent_stretches
 
 
 def condition(
@@ -75,9 +75,10 @@ def condition(
 def screen(recording: Recording) -> Recording:
     """Mark channels that are stuck, padded or deaf as missing, in f and in g separately."""
     (walls, fillers), changes = silent_stretches(recording), {}
+    # In the corner of a soft wall, g is zero as well.
+    is_right = walls | (walls[0] & in_corners(recording.sensors)) if walls[0].any() else walls
     for k, (name, traces) in enumerate(recorded(recording).items()):
-        # On a soft wall a lone g of zero may be right, as it is in a corner.
-        others = np.where((walls[0] | walls[k] | fillers[k])[:, None], np.nan, traces)
+        others = np.where((is_right[k] | fillers[k])[:, None], np.nan, traces)
         stuck = fillers[k] | padded_channels(recording, others)
         if faults.is_array(recording):
             stuck[faults.deaf(recording)] = True

@@ -8,8 +8,9 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial import KDTree
 
 from fem_isp.traces.filters import bandpass
-from fem_isp.traces.noise import bandwidth, bridged, estimate_noise, evenly_sampled, spans_of
+from fem_isp.traces.noise import bandwidth, bridged, estimate_noise, evenly_sampled, recorded, spans_of
 from fem_isp.traces.recording import WATER, Recording
+from fem_isp.traces.walls import along_a_wall, silent_stretches
 
 FEWEST_CROSSINGS = 0.03  #: Array widths that sound must cover in a record, or its speed or units are wrong.
 FEWEST_SENSORS = 8  #: Channels needed to tell a fault that they all share from the wave itself.
@@ -99,30 +100,37 @@ def baselines(traces: np.ndarray, step: float) -> tuple[np.ndarray, bool]:
     resting, live = np.nan_to_num(np.fmax.reduce(traces, axis=1)), spans_of(traces) > 0
     if not live.any():
         return resting, bool(resting.any())
-    rows = [row[~np.isnan(row)] for row in traces[live]]
-    whole, whole_scatter = _levels(rows)
-    starts = [row[: max(4, row.size // 20)] for row in rows]
-    lead, lead_scatter = _levels(starts)
-    spans = np.array([np.ptp(row) for row in rows])
+    rows = traces[live]
+    present = ~np.isnan(rows)
+    counts, places = present.sum(axis=1, keepdims=True), np.cumsum(present, axis=1)
+    starts = np.where(places <= np.maximum(4, counts // 20), rows, np.nan)
+    (whole, whole_scatter), (lead, lead_scatter), spans = _levels(rows), _levels(starts), spans_of(rows)
     # A wave need not average to zero, so the quiet before it arrives is the better level, where there is one.
-    roughness = np.median(np.abs(np.concatenate([*map(np.diff, starts), [0]])))
+    steps = [np.diff(row[~np.isnan(row)]) for row in starts]
+    roughness = np.median(np.abs(np.concatenate([*steps, [0]])))
     is_white = roughness > np.median(lead_scatter)
     quiet = _QUIET_WHITE_START if is_white else _QUIET_START
     if np.median(lead_scatter) <= quiet * np.median(whole_scatter):
         clearance = _OFFSET_OVER_WHITE if is_white else _OFFSET_OVER_QUIET
         levels, away = lead, np.abs(lead) > clearance * lead_scatter + 0.01 * spans + step / 2
     else:
-        tail = _levels([row[-max(4, row.size // 4) :] for row in rows])[0]
+        tail = _medians(np.where(places > counts - np.maximum(4, counts // 4), rows, np.nan))
         drift = np.maximum.reduce([np.abs(lead - whole), np.abs(tail - whole), whole_scatter / 4])
         levels, away = whole, np.abs(whole) > _OFFSET_OVER_DRIFT * drift + step / 2
     resting[live] = levels
     return resting, bool(away.mean() >= 0.5)
 
 
-def _levels(rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _levels(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's median, and its median distance from it."""
-    levels = np.array([np.median(row) for row in rows])
-    return levels, np.array([np.median(np.abs(row - level)) for row, level in zip(rows, levels, strict=True)])
+    levels = _medians(rows)
+    return levels, _medians(np.abs(rows - levels[:, None]))
+
+
+def _medians(rows: np.ndarray) -> np.ndarray:
+    """As ``np.nanmedian`` along each row, which is several times slower. NaN sorts last."""
+    last = np.count_nonzero(~np.isnan(rows), axis=1, keepdims=True) - 1
+    return np.take_along_axis(np.sort(rows), (last + np.arange(2)) // 2, axis=1).mean(axis=1)
 
 
 def clipped(traces: np.ndarray, line_times: np.ndarray | None = None) -> np.ndarray:
@@ -190,13 +198,14 @@ def _excess_noise(traces: np.ndarray) -> np.ndarray:
 def faults(recording: Recording) -> dict[str, Any]:
     """The ``dead_channels`` by index, and the count of ``missing_samples`` in the others after the mute.
 
-    A channel is dead if it has no f, unless it stands on a hard wall, whose g = 0 holds without a sensor.
+    A channel is dead if it has no f. On a wall, it is dead if it lacks the part that is not the wall's zero,
+    unless a whole stretch does: that is how a wall that was not heard is given.
     """
-    missing = np.isnan(recording.pressure)
-    dead = missing.all(axis=1)
-    if recording.normal_derivative is not None:
-        missing = missing | np.isnan(recording.normal_derivative)
-        dead &= spans_of(recording.normal_derivative) != 0
+    parts = np.isnan([*recorded(recording).values()])
+    missing, is_empty = parts.any(axis=0), parts.all(axis=2)
+    on_wall = silent_stretches(recording)[0].any(axis=0)
+    is_unheard = on_wall & is_empty.any(axis=0)
+    dead = np.where(on_wall, is_unheard & ~along_a_wall(recording.sensors, is_unheard), is_empty[0])
     first_unmuted = np.argmin(missing.all(axis=0))
     count = int(missing[~dead, first_unmuted:].sum())
     return {"dead_channels": np.flatnonzero(dead).tolist(), "missing_samples": count}

@@ -4,11 +4,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.spatial import KDTree
 
-from fem_isp.geometry.boundary import GAP_SPACINGS
-from fem_isp.geometry.vectors import components
 from fem_isp.traces.faults import FEWEST_SENSORS
 from fem_isp.traces.noise import estimate_noise, spans_of
 from fem_isp.traces.recording import Recording
+from fem_isp.traces.walls import groups, in_stretches
 
 _WINDOW = 16  # A run of constant samples is judged by this many recorded samples next to it.
 _FALSE_ALARM_RATE = 1e-9  # A constant run is padding only if noise would give it with less probability.
@@ -90,24 +89,11 @@ def padded_channels(recording: Recording, traces: np.ndarray) -> np.ndarray:
         sizes = np.ma.median(np.ma.masked_invalid(np.abs(np.diff(traces, 2))), axis=1).filled(np.nan)
         dead, share = constant, _FADED_NOISE
     else:
-        group = _groups(sensors, constant)
+        group = groups(sensors, constant)
         dead = constant & np.isin(group, group[constant & _passed_by_the_wave(recording, traces)])
         sizes, share = spans, _FADED_RANGE
-    group = _groups(sensors, dead | (moving & (sizes < share * np.nanmedian(sizes[moving]))))
+    group = groups(sensors, dead | (moving & (sizes < share * np.nanmedian(sizes[moving]))))
     return dead | np.isin(group, group[dead & in_stretches(sensors, constant)])
-
-
-def in_stretches(sensors: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Those of the ``members`` that would leave a gap in the array, and so are no lone faults."""
-    group = _groups(sensors, members)
-    return members & (np.bincount(group)[group] + 1 >= GAP_SPACINGS)
-
-
-def _groups(sensors: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """A label for each sensor, which neighbouring ``members`` share. In 1D none are neighbours."""
-    near = KDTree(sensors).query(sensors, range(1, min(2 * sensors.shape[1], len(sensors) + 1)))[1]
-    starts, columns = np.nonzero(members[:, None] & members[near])
-    return components(starts, near[starts, columns], len(sensors))
 
 
 def _is_noisy(traces: np.ndarray, t: np.ndarray) -> bool:
