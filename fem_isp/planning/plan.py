@@ -1,8 +1,8 @@
 """Every choice of a run, each with its reason, and what the run will cost."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from numbers import Real
 
 from fem_isp.contraction.planning.plan import ContractionPlan, plan_contraction
 from fem_isp.contraction.settings import Contraction
@@ -25,6 +25,8 @@ from fem_isp.planning.survey import Survey
 from fem_isp.refinement.plan import RefinementPlan, plan_refinement
 from fem_isp.runtime.choice import Choice, Choices
 from fem_isp.runtime.errors import InputError, MemoryLimitError
+from fem_isp.traces.noise import Noise
+from fem_isp.traces.recording import Recording
 
 # A contraction that is expected to take under this many seconds on one core runs alone, whatever a fit costs.
 _QUICK = 12.0
@@ -34,6 +36,7 @@ _OVERHEAD = 4.0
 _SPEED_UP = 0.7
 _UNSETTLED = "the contraction alone did not settle"
 _LOST = "the loss takes shorter waves below the noise, on their way from the centre"
+_SCANT_G = "too few sensors have g, so the contraction computes it from f, as in free space"
 _WALLS = "f and g show a boundary that reflects. Where either was not measured, give NaN rather than zeros"
 
 
@@ -68,17 +71,19 @@ class Plan:
         enclosure = self.contraction.layout.enclosure if self.contraction else self.enclosure
         origin = "from the file" if has_speed(survey.wave) else "neither given nor in the file"
         origin = "given" if has_speed(self.job.wave) else f"{origin} (`sound_speed` overrides)"
-        if not all(isinstance(c, Real | None) for c in (survey.wave.coefficient, survey.wave.sound_speed)):
+        if not survey.is_uniform:
             origin = "the middle of its range at the sensors; the medium that was given may vary"
         elif survey.wave.coefficient is not None:
             origin = "1/√c, for the given `coefficient`"
         # A source at the sensors can stop the outflow of energy too, so then only zeros prove a wall.
         has_walls = survey.has_silent_wall if survey.reaches_boundary else survey.has_walls
         is_known = self.search is None or not unknowns_in(self.job.wave, "coefficient", "sound_speed")
+        drops_g = self.contraction and len(survey.present) == 2 and not self.contraction.data.has_derivative
         return {
             "stages": Choice(list(self.parts), self.stages.reason),
             "sound speed": Choice(survey.speed, origin if is_known else "it depends on the unknowns"),
             **({"walls": Choice("assumed", _WALLS)} if has_walls else {}),
+            **({"normal derivative": Choice("computed", _SCANT_G)} if drops_g else {}),
             **({"finest wavelength": Choice(finest, _LOST)} if (finest := survey.finest_wavelength) else {}),
             **(_assumption(enclosure) if enclosure else {}),
             **self.job.brief.choices,
@@ -145,36 +150,43 @@ def make_plan(survey: Survey, job: Job, free_memory: float, search: SearchPlan |
     """
     enclosure = assumed_enclosure(survey, job)
     search = search or _plan_search(survey, job, enclosure, free_memory)
-    plan = Plan(
-        job, survey, choose_stages(survey, job, enclosure), enclosure, None, None, search, free_memory
-    )
-    plan = with_stages(plan, plan.stages)
-    if plan.if_unsettled and plan.contraction and plan.contraction.seconds > _QUICK:
+    plan = _plan_stages(survey, job, choose_stages(survey, job, enclosure), enclosure, search, free_memory)
+    stages = plan.if_unsettled and for_strong_wave(survey, job, "the contraction alone would be slow")
+    if stages and plan.contraction and plan.contraction.seconds > _QUICK:
         # A march needs c outside the sensors too, and memory, which the contraction can do without.
         with suppress(InputError, MemoryLimitError):
-            stages = for_strong_wave(survey, job, "the contraction alone would be slow")
             # Estimates hold only within a factor of two, so a smaller gain is no reason to change.
-            if 2 * (quicker := with_stages(plan, stages or plan.stages)).usual_work < plan.usual_work:
-                has_g = survey.recording.normal_derivative is not None
-                is_alone = has_g and not (plan.refinement or search)
+            if 2 * (quicker := with_stages(plan, stages)).usual_work < plan.usual_work:
+                is_alone = plan.contraction.data.has_derivative and not (plan.refinement or search)
                 return replace(quicker, if_echoes=plan if is_alone else None)
     return plan
 
 
 def with_stages(plan: Plan, stages: Stages) -> Plan:
     """The plan of these stages, for the same recording and job. Collective."""
-    survey, job, enclosure, contraction = plan.survey, plan.job, plan.enclosure, None
+    return _plan_stages(plan.survey, plan.job, stages, plan.enclosure, plan.search, plan.free_memory)
+
+
+def _plan_stages(
+    survey: Survey,
+    job: Job,
+    stages: Stages,
+    enclosure: Enclosure | None,
+    search: SearchPlan | None,
+    free_memory: float,
+) -> Plan:
+    contraction = None
     try:
         if stages.contracts:
-            contraction = contraction_for(survey, job, enclosure, plan.free_memory, is_start=stages.is_coarse)
+            contraction = contraction_for(survey, job, enclosure, free_memory, is_start=stages.is_coarse)
     except MemoryLimitError as error:
         if not enclosure or job.draws or given_settings(job.contraction) or not job.may_refine:
             raise
         stages = Stages(False, True, str(error))
     is_rough = contraction is not None and (stages.is_coarse or enclosure is not None)
     enclosure = None if job.brief.refinement else enclosure
-    refinement = _plan_refinement(survey, job, stages, enclosure, is_start_rough=is_rough)
-    return replace(plan, stages=stages, enclosure=enclosure, contraction=contraction, refinement=refinement)
+    refinement = _plan_refinement(survey, job, stages, enclosure, is_rough) if stages.refines else None
+    return Plan(job, survey, stages, enclosure, contraction, refinement, search, free_memory)
 
 
 def plan_linear_problem(survey: Survey, job: Job, free_memory: float) -> ContractionPlan:
@@ -203,7 +215,7 @@ def _plan_search(
             survey, replace(job, contraction=settings, draws=draws), enclosure, free_memory
         )
 
-    return plan_search(survey.recording, survey.noise, survey.wave, job.contraction, planner)
+    return plan_search(*_boundary_data(survey, job, enclosure), survey.wave, job.contraction, planner)
 
 
 def _assumption(enclosure: Enclosure) -> Choices:
@@ -215,8 +227,7 @@ def contraction_for(
     survey: Survey, job: Job, enclosure: Enclosure | None, free_memory: float, *, is_start: bool = False
 ) -> ContractionPlan:
     return plan_contraction(
-        survey.recording,
-        survey.noise,
+        *_boundary_data(survey, job, enclosure),
         enclosure or survey.boundary,
         survey.wave,
         job.contraction,
@@ -230,11 +241,21 @@ def contraction_for(
     )
 
 
+def _boundary_data(
+    survey: Survey, job: Job, enclosure: Enclosure | None
+) -> tuple[Recording, Sequence[Noise]]:
+    """The contraction's. In 2D and 3D it needs g all round, so that of free space beats a scant one."""
+    recording, hears = survey.recording, survey.present.all(axis=0)
+    is_scant = recording.dimension > 1 and 2 * hears.sum() <= survey.live.sum() and survey.is_partial
+    is_computable = survey.can_march and not (enclosure or survey.boundary.has_gap(survey.live))
+    if is_scant and is_computable and not is_own_problem(survey, job):
+        return replace(recording, normal_derivative=None), survey.noise[:1]
+    return recording, survey.noise
+
+
 def _plan_refinement(
-    survey: Survey, job: Job, stages: Stages, enclosure: Enclosure | None, *, is_start_rough: bool
-) -> RefinementPlan | None:
-    if not stages.refines:
-        return None
+    survey: Survey, job: Job, stages: Stages, enclosure: Enclosure | None, is_start_rough: bool
+) -> RefinementPlan:
     if job.contraction.initial_velocity_weight == 0:
         raise InputError("the refinement takes q as known, so it cannot go with `initial_velocity_weight=0`")
     settings = job.brief.refinement or job.refinement

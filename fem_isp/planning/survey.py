@@ -113,7 +113,7 @@ class Survey(TraceFacts):
 
     @property
     def is_uniform(self) -> bool:
-        return self.wave.coefficient is None and isinstance(self.wave.sound_speed, Real | None)
+        return all(isinstance(each, Real | None) for each in (self.wave.coefficient, self.wave.sound_speed))
 
     @property
     def is_high_passed(self) -> bool:
