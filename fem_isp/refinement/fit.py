@@ -219,6 +219,9 @@ class Fit:
         noise_gradient = model.gradient(misfit.white_noise())
         if not slabs.sum(noise_gradient[: slabs.size] != 0):
             return None
+        with np.errstate(over="ignore"):
+            if not slabs.sum(noise_gradient**2) < np.inf:
+                raise DivergenceError("the fit's gradient is not finite: check F, and any `westervelt`")
         curvature = Curvature(slabs.expand(noise_gradient), slabs, by_place=self._policy.is_local)
         prior = self._prior(state, curvature, is_far)
         state.prior_weight = prior.weight / curvature.diagonal
