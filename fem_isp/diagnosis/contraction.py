@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
+from petsc4py import PETSc
 
 from fem_isp.contraction.iteration import TIGHT_REDUCTION
 from fem_isp.contraction.misfits import BLURRED_REPLAY, NOISY_REPLAY, Replay, equation_misfit
@@ -163,15 +164,21 @@ def _refit(contracted: Contracted, noise: float, replay: Replay | None, as_given
 
 
 def _residual(contracted: Contracted, replay: Replay | None, mended: np.ndarray) -> np.ndarray:
-    """That of the march, or else of the equation, after a few more iterations on the ``mended`` traces."""
-    system, u = contracted.system, contracted.u.copy()
+    """That of the march, or else of the equation, for the ``mended`` traces."""
+    if (u := solved_again(contracted, mended)) is None:
+        return np.full(mended[0].shape if replay else 1, np.inf)
+    system = contracted.system
+    return replay.residual(system.source(u), mended[0]) if replay else np.array([equation_misfit(system, u)])
+
+
+def solved_again(contracted: Contracted, traces: np.ndarray) -> PETSc.Vec | None:
+    """Its solution after a few more iterations on other traces, unless they diverge. Collective."""
+    system, u, fixed = contracted.system, contracted.u.copy(), contracted.system.fixed_load(traces)
     count = int(np.clip(len(contracted.history.steps) / 2, *_REFIT_ITERATIONS))
-    failure, fixed = np.full(mended[0].shape if replay else 1, np.inf), system.fixed_load(mended)
-    try:
+    with suppress(DivergenceError):
         for _ in range(count if system.problem.depends_on_iterate else 1):
             if not (right := system.load(fixed, u)).norm() < np.inf:
-                return failure
+                return None
             system.solve(right, u, TIGHT_REDUCTION)
-    except DivergenceError:
-        return failure
-    return replay.residual(system.source(u), mended[0]) if replay else np.array([equation_misfit(system, u)])
+        return u
+    return None

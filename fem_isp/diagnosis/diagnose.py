@@ -39,7 +39,7 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
     """``seconds`` is the processor time that the solve took, and the most that the search may. Collective."""
     plan, contracted, refined = outcome.plan, outcome.contracted, outcome.refined
     survey, job = plan.survey, plan.job
-    misfit = _of_misfit(outcome, Budget(max(seconds, _LEAST_BUDGET) if job.find_causes else 0.0, job.comm))
+    misfit = _of_misfit(outcome, Budget(max(seconds, _LEAST_BUDGET), job.comm) if job.find_causes else None)
     findings = [*_of_input(plan), *acoustics.of_solution(outcome), *misfit.findings]
     if contracted:
         findings += [*contraction.unused_options(contracted), *contraction.vanishing_terms(contracted)]
@@ -55,6 +55,7 @@ def diagnose(outcome: Outcome, seconds: float) -> Diagnosis:
         findings += refinement.findings(refined)
     if contracted and outcome.chosen == "contraction":
         findings += () if misfit.is_explained else contraction.blurred_source(contracted, survey)
+        findings += support.amplified_noise(contracted, survey)
     if outcome.estimate:
         findings += unknowns.findings(outcome.estimate, {each.code for each in findings})
     return replace(misfit, findings=[*findings, *_unfinished(outcome)])
@@ -78,7 +79,7 @@ def _of_input(plan: Plan) -> Iterator[Finding]:
         yield Finding("error-bars-too-small", evidence, "Leave out `band`.", is_brief=True)
 
 
-def _of_misfit(outcome: Outcome, budget: Budget) -> Diagnosis:
+def _of_misfit(outcome: Outcome, budget: Budget | None) -> Diagnosis:
     """Miswired channels come first, then a cause that the contraction finds, then the chosen stage.
 
     Whoever describes an instrument knows what it leaves unexplained, and so judges its fit and its sensors.

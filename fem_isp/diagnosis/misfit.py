@@ -58,29 +58,33 @@ class Diagnosis:
     misfits: dict[str, float] = field(default_factory=dict)
 
 
-def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | None) -> Diagnosis:
-    """Look for the cause by fitting again within the budget. Uneven ``gains`` may be one. Collective."""
+def explain(symptom: Symptom, survey: Survey, budget: Budget | None, gains: Finding | None) -> Diagnosis:
+    """Look for the cause by fitting again, if there is a budget. Uneven ``gains`` may be one. Collective."""
     headline, causes = symptom.headline, []
-    if symptom.walls and budget.allows_another() and (walls := symptom.walls()).explains > _WALLS:
+    if symptom.walls and budget and budget.allows_another() and (walls := symptom.walls()).explains > _WALLS:
         headline, causes = replace(symptom, is_large=True).headline, [walls]
-    elif symptom.refit and budget.allows_another():
+    elif symptom.refit and budget and budget.allows_another():
         # Reversal would move a gap's zeros to working sensors, and less signal passes for a better fit.
         has_gap = survey.boundary.has_gap(survey.present.all(axis=0))
         backwards = None if has_gap else np.argsort(survey.order)[::-1][survey.order]
         causes = likely_causes(symptom.refit(), backwards, budget)
     rivals = [each for each in causes if each.explains > causes[0].explains - _RIVAL]
+    is_whole, is_enough = bool(causes) and causes[0].explains > WHOLE, any(each.is_enough for each in rivals)
     # A wave that is late or early is one with another initial velocity, so a velocity explains all that a
     # delay does. Only a delay that leaves nothing to explain is the likelier of the two.
     is_shifted = bool(causes) and causes[0].kind == "delay"
-    is_enough = any(each.is_enough for each in rivals)
-    named = [
-        _described(each, survey) for each in rivals if is_enough or not (is_shifted or each.kind == "delay")
-    ]
-    if named and causes[0].explains > WHOLE:
+    advised = [each for each in rivals if is_enough or not (is_shifted or each.kind == "delay")]
+    # Any fault of g, such as zeros or wrong normals on a stretch, is mended in part by a smaller g.
+    named = [_described(each, survey) for each in advised if is_whole or each.kind != "derivative"]
+    if named and is_whole:
         remedy = f"The likeliest cause: {'. This explains nearly as much: '.join(named)}."
         kinds = {each.kind for each in rivals}
         if "delay" in kinds or ("speed" in kinds and not is_enough):
-            remedy += f" A wrong initial velocity can look the same: {_VELOCITY}."
+            also = "" if survey.wave.westervelt is None else ", or a wrong `westervelt`"
+            remedy += (
+                f" But a speed that is wrong in only a part of the domain can look the same{also}. So can a "
+                f"wrong initial velocity: {_VELOCITY}."
+            )
         return Diagnosis([Finding("misfit-explained", headline, remedy)], causes, is_explained=True)
     if gains and (symptom.is_large or symptom.is_rough):
         return Diagnosis([replace(gains, evidence=f"{headline} {gains.evidence}")], causes, is_explained=True)
@@ -91,8 +95,9 @@ def explain(symptom: Symptom, survey: Survey, budget: Budget, gains: Finding | N
         remedy += f" Part of it is explained by this: {'; or '.join(named)}."
     elif is_shifted:
         remedy += " The traces seem shifted in time, but no shift mends them: a velocity can do that."
-    if symptom.refit and budget.is_spent:
-        remedy += " Other faults were not ruled out, since the search for a cause did not finish."
+    if symptom.refit and (not budget or budget.is_spent):
+        why = "did not finish" if budget else "was turned off by `find_causes=False`"
+        remedy += f" Other faults were not ruled out, since the search for a cause {why}."
     return Diagnosis([Finding("misfit", headline, remedy)], causes)
 
 
@@ -105,7 +110,7 @@ def _suspects(survey: Survey) -> str:
     if not survey.lacks_velocity:
         found.append(f"The initial velocity may be wrong: {_VELOCITY}.")
     if survey.has_walls:
-        found.append("Zeros in f or g are taken for a wall: give NaN where either was not measured.")
+        found.insert(0, "Zeros in f or g are taken for a wall: give NaN where either was not measured.")
     else:
         found.append("Walls or other things outside the sensors may echo.")
     return " ".join(found + [HARD_WALLS] * (survey.recording.normal_derivative is None))
@@ -115,8 +120,11 @@ def _described(cause: Cause, survey: Survey) -> str:
     size = cause.size
     match cause.kind:
         case "speed":
-            speed, way = survey.speed * (1 + size), "higher" if size > 0 else "lower"
-            remedy = f"try `sound_speed={speed:.4g}`" if survey.is_uniform else "scale `sound_speed`"
+            way, remedy = "higher" if size > 0 else "lower", f"multiply `sound_speed` by {1 + size:.4g}"
+            if survey.wave.coefficient is not None:
+                remedy = f"divide `coefficient` by {(1 + size) ** 2:.4g}"
+            elif survey.is_uniform:
+                remedy = f"try `sound_speed={survey.speed * (1 + size):.4g}`"
             return f"the sound speed is about {abs(size):.1%} {way} than given ({remedy})"
         case "delay":
             way = "late" if size > 0 else "early"

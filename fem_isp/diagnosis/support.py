@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.ndimage import binary_erosion
 
-from fem_isp.diagnosis.finding import Finding
+from fem_isp.contraction.stage import Contracted
+from fem_isp.diagnosis.contraction import solved_again
+from fem_isp.diagnosis.finding import Finding, is_far_above
 from fem_isp.geometry.boundary import Boundary
 from fem_isp.geometry.box import bounding_box, longest_side, widened
 from fem_isp.geometry.enclosure import Enclosure
@@ -13,6 +15,8 @@ from fem_isp.geometry.image import grid_points
 from fem_isp.geometry.spline import Spline
 from fem_isp.geometry.visibility import heard_share
 from fem_isp.planning.plan import Plan
+from fem_isp.planning.survey import Survey
+from fem_isp.traces.noise import rms
 
 # Warn if p at the region's edge exceeds this fraction of its peak: a fit piles a source that lies outside up
 # against the edge. Noise and poorly seen directions leave smaller ripples.
@@ -21,10 +25,14 @@ _MAX_AT_EDGE = 0.25
 _STEPS = {1: 64, 2: 64, 3: 24}
 # The data suffice if the sensors hear this share of the source's edges. Below it, errors reach 10% to 25%.
 _ENOUGH_HEARD = 0.9
+# In 1D the effect of noise on p may lie in a single mode, which one draw can miss. With this many, it is
+# found to be under half of its true size in one case in twenty. More sensors make one draw enough.
+_DRAWS_IN_1D = 5
 
 
 def source_at_edge(source: Spline, enclosure: Enclosure) -> Iterator[Finding]:
-    points, sizes, inside = _sampled(source, enclosure, enclosure.support)
+    points, values, inside = _sampled(source, enclosure, enclosure.support)
+    sizes = np.abs(values)
     on_edge, peak = np.where(inside & ~binary_erosion(inside), sizes, 0), sizes[inside].max(initial=0.0)
     if on_edge.max() > _MAX_AT_EDGE * peak:
         place = ", ".join(f"{x:.3g}" for x in points[on_edge.argmax()])
@@ -43,8 +51,8 @@ def unheard_edges(source: Spline, plan: Plan) -> Iterator[Finding]:
     if not (region.closed and (survey.needs_echoes or lacks_velocity)):
         return
     box = plan.enclosure.support if plan.enclosure else bounding_box(region.points)
-    points, sizes, inside = _sampled(source, region, box)
-    energy = (sizes**2 * inside).ravel() + np.finfo(float).tiny
+    points, values, inside = _sampled(source, region, box)
+    energy = (values**2 * inside).ravel() + np.finfo(float).tiny
     starts = np.random.default_rng(0).choice(points, 1000, p=energy / energy.sum())
     end = plan.contraction.choices["duration"].value if plan.contraction else survey.recording.t[-1]
     hears = survey.present.all(axis=0) if survey.needs_echoes else survey.live
@@ -60,9 +68,30 @@ def unheard_edges(source: Spline, plan: Plan) -> Iterator[Finding]:
         yield Finding("walls-unheard", evidence, "record for longer, or on more walls.")
 
 
+def amplified_noise(contracted: Contracted, survey: Survey) -> Iterator[Finding]:
+    """F can slow waves, and keep them from the walls that are heard, which no ray shows. Collective."""
+    if not (survey.needs_echoes and contracted.history.converged) or survey.forcing.is_zero:
+        return
+    data, random, box = contracted.plan.data, np.random.default_rng(0), bounding_box(survey.boundary.points)
+    _, values, inside = _sampled(contracted.source, survey.boundary, box)
+    changes = []
+    for _ in range(_DRAWS_IN_1D if len(box) == 1 else 1):
+        u = solved_again(contracted, data.noisier(random.standard_normal(data.recorded_std.shape)))
+        # A draw on which the iteration diverges leaves nothing of the source.
+        noisier = 0.0 if u is None else _sampled(contracted.system.source(u), survey.boundary, box)[1]
+        changes.append((noisier - values)[inside])
+    if is_far_above(spread := rms(np.array(changes)) / (rms(values[inside]) or 1.0), data.relative_noise):
+        yield Finding(
+            "noise-amplified",
+            f"A part of the walls lacks f or g, and under this F the noise, {data.relative_noise:.1%} of the "
+            f"traces, changes the source by about {spread:.0%}",
+            "record on more walls. `uncertainty` shows where it is least sure.",
+        )
+
+
 def _sampled(source: Spline, region: Boundary, box: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points of a grid round the box; and on that grid, the source's size and the region's inside."""
+    """The points of a grid round the box; and on that grid, the source's values and the region's inside."""
     step = longest_side(box) / _STEPS[len(box)]
     axes = tuple(np.arange(low, high, step) for low, high in widened(box, 1.5 * step))
-    points, sizes = grid_points(axes), np.abs(source.on_axes(axes))
-    return points, sizes, (region.signed_distance(points) <= 0).reshape(sizes.shape)
+    points, values = grid_points(axes), source.on_axes(axes)
+    return points, values, (region.signed_distance(points) <= 0).reshape(values.shape)
