@@ -82,10 +82,18 @@ def test_a_result_in_which_the_equation_breaks_down_is_not_good(monkeypatch):
                 patch.setattr(f"fem_isp.{module}.LEAST_INERTIA", 0.01)
             source = f"{1 - least}*exp(-10*x**2)"
             recording = fem_isp.simulate(source, wave, sensors=ENDS, t=TIMES, resolution=0.02)
-        settings = fem_isp.Contraction(cells=10)
+        settings = fem_isp.Contraction(cells=8)
         result = fem_isp.reconstruct(recording, wave, contraction=settings, find_causes=False)
         assert any("In the result, 1 − 2βu" in warning for warning in result.warnings) == (least < 0.1)
     assert "equation-degenerate" in codes(recording, fem_isp.WaveEquation(westervelt=2))
+
+
+@pytest.mark.parametrize(("beta", "refinement"), [(3, False), (-100, None)])
+def test_pressure_alone_is_refused_under_a_beta_that_is_far_too_large(beta, refinement):
+    """The wave outside blows up, so there is no g; and so does the fit that may take over."""
+    recording = simple_wave(0.0, 0.2, 0.01, np.random.default_rng(0))
+    with pytest.raises(fem_isp.DivergenceError, match="`westervelt`"):
+        fem_isp.reconstruct(recording, fem_isp.WaveEquation(westervelt=beta), refinement=refinement)
 
 
 def test_lost_detail_is_reported_where_the_source_had_some():

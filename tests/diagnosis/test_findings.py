@@ -24,7 +24,8 @@ def test_the_manual_has_a_row_for_each_code_and_only_the_diagnosis_and_scans_mak
     made = {
         (path.parent.name, node.args[0].value)
         for path in (ROOT / "fem_isp").rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if "Finding(" in (text := path.read_text(encoding="utf-8"))
+        for node in ast.walk(ast.parse(text))
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Finding"
     }
     rows = re.findall(r"^\| `([a-z-]+)` \|", (ROOT / "docs/warnings.md").read_text(encoding="utf-8"), re.M)
@@ -43,7 +44,7 @@ def test_the_report_has_a_finding_for_each_warning():
 def test_the_search_for_a_cause_can_be_turned_off():
     report = reconstruct(line(), WaveEquation(sound_speed=1.1), find_causes=False).report
     assert not report["likely_causes"] and [finding["code"] for finding in report["findings"]] == ["misfit"]
-    assert "not ruled out" in report["warnings"][0]
+    assert "not ruled out, since the search for a cause was turned off" in report["warnings"][0]
 
 
 @pytest.mark.parametrize(("seconds", "most_fits"), [(2.5, 2), (5.5, 5), (100, 10)])
@@ -69,7 +70,7 @@ def test_a_function_of_space_and_time_in_f_is_not_marched():
     )
     history.x.array[:] = 8
     result = reconstruct(
-        line(), WaveEquation(lambda x, t, u, u_t, g: -history * u), contraction=Contraction(cells=12)
+        line(), WaveEquation(lambda x, t, u, u_t, g: -history * u), contraction=Contraction(cells=8)
     )
     misfit = result.report["contraction"]["misfit"]
     assert "equation_noise" in misfit and "replayed" not in misfit

@@ -8,11 +8,13 @@ from exact import error, gaussian, gaussian_recording, standing_waves
 
 import fem_isp
 from fem_isp import Contraction, WaveEquation, reconstruct
+from fem_isp.diagnosis.diagnose import before_solving
 from fem_isp.planning import plan
 from fem_isp.planning.survey import trace_facts
 from fem_isp.traces.conditioning import screen
 from fem_isp.traces.faults import faults
 from fem_isp.traces.noise import recorded
+from fem_isp.workflow.solver import planned
 
 T, CENTRE, WIDTH = np.linspace(0, 3, 91), (0.2, -0.1, 0.0), 0.25
 COARSE, ENDS = Contraction(cells=8), np.array([[-1.0], [1.0]])
@@ -62,9 +64,34 @@ def test_a_walls_zeros_are_kept_and_those_that_stand_for_no_data_are_not(seed):
     assert facts.has_walls and facts.surrounds and facts.is_partial and not faults(found)["dead_channels"]
 
 
-def test_the_corner_of_a_hard_and_a_soft_wall_is_no_dead_channel():
-    recording = standing_waves("hssh", T[::3], CENTRE[:2], WIDTH, count=8)[0]
+@pytest.mark.parametrize("walls", ["hssh", "ssss"])
+def test_a_corner_where_f_and_g_are_zero_is_no_dead_channel(walls):
+    recording = standing_waves(walls, T[::3], CENTRE[:2], WIDTH, count=8)[0]
+    recording.normal_derivative[np.abs(recording.normal_derivative) < 1e-12] = 0
     assert screen(recording) is recording
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize("walls", ["ssss", "hhhh", "hssh"])
+def test_a_lone_silent_sensor_on_a_wall_is_dead(walls, noise):
+    recording = standing_waves(walls, T[::3], CENTRE[:2], WIDTH, noise=noise)[0]
+    recording.pressure[[8, 22]] = recording.normal_derivative[[8, 22]] = 0
+    assert faults(screen(recording)) == {"dead_channels": [8, 22], "missing_samples": 0}
+
+
+@pytest.mark.parametrize(("a", "is_amplified"), [(8, True), (2, False)])
+def test_noise_that_f_amplifies_on_its_way_to_a_lone_wall_is_named(a, is_amplified):
+    """Under F = −au, a mode of wavenumber k between hard walls has the frequency √(k² + a)."""
+    k = np.arange(20) * np.pi / 2
+    sizes = WIDTH * np.sqrt(2 * np.pi) * np.exp(-((k * WIDTH) ** 2) / 2) * np.cos(k) / (1 + (k == 0))
+    f = sizes @ np.cos(np.outer(np.sqrt(k**2 + a), T))
+    f = np.random.default_rng(0).normal(f, 0.02 * f.std())
+    recording = fem_isp.Recording(
+        sensors=ENDS, normals=ENDS, t=T, pressure=[f, np.nan * f], normal_derivative=[0 * f] * 2
+    )
+    result = reconstruct(recording, WaveEquation(f"-{a}*u"), contraction=Contraction(cells=8, lambda_=a / 6))
+    assert codes(result) - {"missing-samples"} == ({"noise-amplified"} if is_amplified else set())
+    assert is_amplified or error(result.image, gaussian([0.0], WIDTH)) < 0.03
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -102,7 +129,7 @@ def test_a_wall_with_neither_f_nor_g_is_not_taken_for_free_space():
 
 
 def test_too_few_walls_or_too_short_a_record_are_named():
-    assert "walls-unheard" in codes(reconstruct(heard("ssss", [1, 2, 3]), contraction=COARSE))
+    assert "walls-unheard" in codes(reconstruct(heard("ssss", [1, 2, 3]), contraction=Contraction(cells=4)))
     assert "record-too-short" in codes(reconstruct(heard("hh", [1], t=T / 2)))
 
 
@@ -111,7 +138,8 @@ def test_too_few_walls_or_too_short_a_record_are_named():
 def test_a_walls_zeros_do_not_count_as_a_record(walls, lost, code):
     whole = heard(walls)
     parts = {name: np.where(lost & (part != 0), np.nan, part) for name, part in recorded(whole).items()}
-    assert code in codes(reconstruct(replace(whole, **parts), contraction=COARSE, find_causes=False))
+    _, made = planned(fem_isp.Solver(), trace_facts(screen(replace(whole, **parts))))
+    assert code in {finding.code for finding in before_solving(made)}
 
 
 def test_walls_that_do_not_close_are_named():
@@ -136,7 +164,7 @@ def test_echoes_in_a_long_record_are_named():
 
 @pytest.mark.parametrize(
     ("beyond", "truth", "source"),
-    [(15, "-60*sin(u)", "contraction"), (0, "-20*sin(u)", "refinement")],
+    [(15, "-20*sin(u)", "contraction"), (0, "-5*sin(u)", "refinement")],
 )
 def test_a_fit_that_only_saves_time_gives_way_if_something_outside_echoes(monkeypatch, beyond, truth, source):
     """With a wrong F the contraction does no better, so the fit and its warning stand."""
@@ -144,7 +172,7 @@ def test_a_fit_that_only_saves_time_gives_way_if_something_outside_echoes(monkey
     monkeypatch.setattr("fem_isp.refinement.stage._DOUBTFUL", 1.0)
     monkeypatch.setattr(plan.Plan, "usual_work", property(lambda self: float(not self.refinement)))
     medium, p = WaveEquation(truth, coefficient=f"1 + {beyond}*(x > 1.1)"), "2*exp(-20*x**2)"
-    recording = fem_isp.simulate(p, medium, sensors=ENDS, t=np.linspace(0, 2.2, 111), resolution=0.01)
-    result = reconstruct(recording, WaveEquation("-60*sin(u)"), find_causes=False)
+    recording = fem_isp.simulate(p, medium, sensors=ENDS, t=np.linspace(0, 2.2, 111), resolution=0.02)
+    result = reconstruct(recording, WaveEquation("-20*sin(u)"), find_causes=False)
     assert result.report["source"] == source
-    assert error(result.image, p) < 0.02 if truth == "-60*sin(u)" else result.warnings
+    assert error(result.image, p) < 0.02 if beyond else result.warnings

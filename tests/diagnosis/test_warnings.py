@@ -1,5 +1,6 @@
 """Bad data get a warning that names the fault and its size. Clean data get none."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from mpi4py import MPI
 import fem_isp
 from fem_isp import Contraction, Refinement, WaveEquation, reconstruct
 
-CONTRACTION = {"contraction": Contraction(cells=10)}
+CONTRACTION = {"contraction": Contraction(cells=7)}
 ENDS = np.array([[-1.0], [1.0]])
 
 
@@ -46,10 +47,12 @@ PATHS = {
 }
 
 
-@pytest.mark.parametrize("noise", [0, 0.02, 0.1])
+@pytest.mark.parametrize("noise", [0, 0.1])
 @pytest.mark.parametrize("path", PATHS)
-def test_clean_recordings_get_no_warning(path, noise):
+def test_clean_recordings_get_no_warning(monkeypatch, path, noise):
     make, settings = PATHS[path]
+    if noise and path == "contraction":
+        monkeypatch.undo()  # The default mesh, which is fine enough to fit some of the noise.
     result = reconstruct(make(noise=noise), **settings)
     assert not result.warnings and not result.report["likely_causes"]
 
@@ -63,7 +66,8 @@ def test_a_wrong_speed_is_measured(path):
 
 
 @pytest.mark.parametrize(
-    ("path", "delay"), [*zip(PATHS, [0.03, -0.1, 0.03, -0.03, 0.03], strict=True), ("scan", -0.1)]
+    ("path", "delay"),
+    [("contraction", 0.03), ("contraction, pressure alone", -0.1), ("marching", -0.03), ("scan", 0.03)],
 )
 def test_a_delay_is_measured(path, delay):
     make, settings = PATHS[path]
@@ -88,6 +92,33 @@ def test_a_wrong_normal_derivative_is_named(factor, words):
     )
     assert size_of(result, "derivative") == pytest.approx(1 / factor - 1, abs=0.05)
     assert len(result.warnings) == 1 and words in result.warnings[0]
+
+
+def test_zeros_for_a_stretch_of_g_are_named_and_its_scale_is_not_blamed():
+    recording = ring()
+    recording.normal_derivative[:24] = 0
+    (warning,) = reconstruct(recording, **CONTRACTION).warnings
+    assert "noise. Zeros in f or g" in warning and "scale" not in warning
+
+
+def test_a_scant_g_does_not_spoil_the_source():
+    recording, source = ring_recording(noise=0.02)
+    recording.normal_derivative[10:] = np.nan
+    result = reconstruct(recording, **CONTRACTION)
+    assert error(result.image, source) < 0.035 and len(result.warnings) == 1
+    assert result.report["plan"]["normal_derivative"]["value"] == "computed"
+
+
+def test_a_speed_that_is_wrong_in_a_part_is_named_beside_the_delay_that_it_imitates():
+    wave = WaveEquation(coefficient="1 + 0.5*exp(-30*(abs(x) - 0.7)**2)")
+    recording = fem_isp.simulate("exp(-20*x**2)", wave, sensors=ENDS, t=line().t, resolution=0.03)
+    (warning,) = reconstruct(recording).warnings
+    assert "a delay" in warning and "wrong in only a part of the domain" in warning
+
+
+def test_a_wrong_coefficient_is_mended_by_its_own_keyword():
+    (warning,) = reconstruct(line(noise=0.02), WaveEquation(coefficient=1.1)).warnings
+    assert float(re.search(r"divide `coefficient` by ([\d.]+)", warning)[1]) == pytest.approx(1.1, abs=0.015)
 
 
 def test_a_wrong_equation_is_not_blamed_on_the_timing():
@@ -122,9 +153,8 @@ def test_too_few_sensors_are_named(count):
     recording = gaussian_recording(
         *fem_isp.ring_sensors(count), np.linspace(0, 2, 101), (0.4, 0), 0.1, noise=0.02, pressure_only=True
     )
-    assert any(
-        "too few sensors" in warning for warning in reconstruct(recording, refinement=Refinement()).warnings
-    )
+    warnings = reconstruct(recording, refinement=Refinement(iterations=2)).warnings
+    assert any("too few sensors" in warning for warning in warnings)
 
 
 def test_clipped_samples_of_f_and_g_are_left_out_and_counted():

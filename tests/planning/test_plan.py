@@ -1,5 +1,6 @@
 """The manual's table of stages, row by row; and ``inspect`` foretells what ``reconstruct`` does."""
 
+import functools
 import json
 import re
 from dataclasses import FrozenInstanceError, replace
@@ -41,6 +42,11 @@ RECORDINGS = {
 }
 
 
+@functools.cache
+def facts_of(name):
+    return trace_facts(RECORDINGS[name]())
+
+
 @pytest.mark.parametrize(
     ("recording", "job", "stages"),
     [
@@ -76,7 +82,7 @@ RECORDINGS = {
     ],
 )
 def test_the_stages_follow_the_table(recording, job, stages):
-    _, plan = planned(Solver(**job), trace_facts(RECORDINGS[recording]()))
+    _, plan = planned(Solver(**job), facts_of(recording))
     assert list(plan.parts) == stages
     assert all(choice.reason for part in (plan, *plan.parts.values()) for choice in part.choices.values())
 
@@ -118,16 +124,16 @@ def test_inspect_prints_the_plan_that_the_report_holds(tmp_path, capsys):
     }
 
 
-def test_inspect_draws_each_of_two_files_with_one_name(tmp_path):
+def test_inspect_draws_each_of_two_files_with_one_name(tmp_path, monkeypatch):
+    drawing = "fem_isp.io.pictures.recording.draw_recording"
+    monkeypatch.setattr(drawing, lambda path, recording, *_, **__: path.write_text(str(recording.t.size)))
     paths = [tmp_path / folder / "scan.npz" for folder in "ab"]
-    for path in paths:
+    for samples, path in enumerate(paths, 21):
         path.parent.mkdir()
-        ring_recording(count=16, samples=21)[0].save(path)
+        ring_recording(count=16, samples=samples)[0].save(path)
     assert cli.main(["inspect", *map(str, paths), "--out", str(tmp_path)]) == 0
-    assert sorted(path.name for path in tmp_path.glob("*.png")) == [
-        "a_scan.inspect.png",
-        "b_scan.inspect.png",
-    ]
+    drawn = {path.name: path.read_text() for path in tmp_path.glob("*.png")}
+    assert drawn == {"a_scan.inspect.png": "21", "b_scan.inspect.png": "22"}
 
 
 def drifting(x, t):
@@ -138,7 +144,7 @@ def drifting(x, t):
 def test_the_plan_knows_that_a_weight_which_does_not_separate_needs_the_direct_solver(monkeypatch):
     def plan(**settings):
         solver = Solver(contraction=Contraction(cells=24, **settings))
-        return planned(solver, trace_facts(RECORDINGS["ring"]()))[1].contraction
+        return planned(solver, facts_of("ring"))[1].contraction
 
     separable, inseparable = plan(weight=lambda x, t: ufl.exp(2 * x[0] ** 2 - t**2)), plan(weight=drifting)
     assert [each.attempts[0].solvers for each in (separable, inseparable)] == [
@@ -153,9 +159,9 @@ def test_the_plan_knows_that_a_weight_which_does_not_separate_needs_the_direct_s
 
 
 def test_a_plan_is_frozen_and_lists_what_the_run_fell_back_on():
-    wave, t = WaveEquation("-250*sin(u)"), np.linspace(0, 2, 201)
-    recording = fem_isp.simulate("3*exp(-20*x**2)", wave, sensors=[[-1], [1]], t=t)
-    solver = Solver(wave, contraction=Contraction(cells=48), refinement=Refinement(iterations=1))
+    wave, t = WaveEquation("-100*sin(u)"), np.linspace(0, 2, 201)
+    recording = fem_isp.simulate("3*exp(-20*x**2)", wave, sensors=[[-1], [1]], t=t, resolution=0.02)
+    solver = Solver(wave, contraction=Contraction(cells=16), refinement=Refinement(iterations=1))
     _, plan = planned(solver, trace_facts(recording))
     for part in (plan, *plan.parts.values()):
         with pytest.raises(FrozenInstanceError):
