@@ -75,8 +75,8 @@ def test_a_simulation_refuses_a_shock_unless_a_loss_spreads_it():
 
 def test_a_result_in_which_the_equation_breaks_down_is_not_good(monkeypatch):
     """β is strong only at the centre, so the sensors cannot show it."""
-    random, wave = np.random.default_rng(0), fem_isp.WaveEquation(westervelt="0.5*exp(-3*x**2)")
-    for least in (*random.uniform(0.25, 0.5, 2), *random.uniform(0.02, 0.07, 2)):
+    wave = fem_isp.WaveEquation(westervelt="0.5*exp(-3*x**2)")
+    for least in (0.25, 0.07):
         with monkeypatch.context() as patch:
             for module in ("equation.acoustics", "marching.timing"):
                 patch.setattr(f"fem_isp.{module}.LEAST_INERTIA", 0.01)

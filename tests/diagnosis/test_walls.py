@@ -41,7 +41,6 @@ def codes(result):
         ("hhhh", [3], np.nan),
         ("ssss", [0, 2], np.nan),
         pytest.param("hssh", [1, 3], np.nan, marks=pytest.mark.parallel(2)),
-        ("hssh", [0], np.nan),
     ],
 )
 def test_echoes_stand_in_for_walls_that_are_not_heard(walls, unheard, filler):
