@@ -15,7 +15,7 @@ SILENT_RATIO = 1e-3
 # Energy leaves at the rate −f_t g. f_t and g correlate by nearly 1 in free space, and below this at a wall.
 _LEAST_FLUX = 0.3
 # A sensor is in a corner if it and its neighbours spread out of their best line or plane by this fraction of
-# their spread along it. A right angle gives about 0.5, and a ring of 24 sensors 0.25.
+# their spread along it. A right angle gives 0.6, and a ring of 24 sensors 0.27.
 _CORNER = 0.3
 
 
