@@ -32,11 +32,7 @@ def plausible_speed(
     """The speed at the sensors. It is refused if it makes the record absurdly short or sparse."""
     speed = float(np.mean(speeds(wave, recording.sensors, comm)))
     if isinstance(wave.sound_speed, Image):
-        _require_overlap(
-            "the sound-speed map",
-            box_of(wave.sound_speed.axes),
-            recording.sensors,
-        )
+        _require_overlap("the sound-speed map", box_of(wave.sound_speed.axes), recording.sensors)
     size, t = np.ptp(recording.sensors, axis=0).max(), recording.t
     if t[-1] <= 0:
         raise InputError("the record ends before the source fires at t = 0: check `time_offset`")

@@ -36,7 +36,7 @@ _OVERHEAD = 4.0
 _SPEED_UP = 0.7
 _UNSETTLED = "the contraction alone did not settle"
 _LOST = "the loss takes shorter waves below the noise, on their way from the centre"
-_SCANT_G = "too few sensors have g, so the contraction computes it from f, as in free space"
+_SPARSE_G = "too few sensors have g, so the contraction computes it from f, as in free space"
 _WALLS = "f and g show a boundary that reflects. Where either was not measured, give NaN rather than zeros"
 
 
@@ -83,7 +83,7 @@ class Plan:
             "stages": Choice(list(self.parts), self.stages.reason),
             "sound speed": Choice(survey.speed, origin if is_known else "it depends on the unknowns"),
             **({"walls": Choice("assumed", _WALLS)} if has_walls else {}),
-            **({"normal derivative": Choice("computed", _SCANT_G)} if drops_g else {}),
+            **({"normal derivative": Choice("computed", _SPARSE_G)} if drops_g else {}),
             **({"finest wavelength": Choice(finest, _LOST)} if (finest := survey.finest_wavelength) else {}),
             **(_assumption(enclosure) if enclosure else {}),
             **self.job.brief.choices,
@@ -244,11 +244,11 @@ def contraction_for(
 def _boundary_data(
     survey: Survey, job: Job, enclosure: Enclosure | None
 ) -> tuple[Recording, Sequence[Noise]]:
-    """The contraction's. In 2D and 3D it needs g all round, so that of free space beats a scant one."""
+    """The contraction's. In 2D and 3D it needs g all round, so that of free space beats a sparse one."""
     recording, hears = survey.recording, survey.present.all(axis=0)
-    is_scant = recording.dimension > 1 and 2 * hears.sum() <= survey.live.sum() and survey.is_partial
+    is_sparse = recording.dimension > 1 and 2 * hears.sum() <= survey.live.sum() and survey.is_partial
     is_computable = survey.can_march and not (enclosure or survey.boundary.has_gap(survey.live))
-    if is_scant and is_computable and not is_own_problem(survey, job):
+    if is_sparse and is_computable and not is_own_problem(survey, job):
         return replace(recording, normal_derivative=None), survey.noise[:1]
     return recording, survey.noise
 

@@ -101,7 +101,7 @@ def test_zeros_for_a_stretch_of_g_are_named_and_its_scale_is_not_blamed():
     assert "noise. Zeros in f or g" in warning and "scale" not in warning
 
 
-def test_a_scant_g_does_not_spoil_the_source():
+def test_a_sparse_g_does_not_spoil_the_source():
     recording, source = ring_recording(noise=0.02)
     recording.normal_derivative[10:] = np.nan
     result = reconstruct(recording, **CONTRACTION)
