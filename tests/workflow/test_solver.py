@@ -336,7 +336,10 @@ def test_whatever_differs_between_ranks_is_named_on_all():
         (lambda r: reconstruct("scan.npz"), "Recording"),
         (lambda r: reconstruct(r, contraction=True), "Contraction, not a bool"),
         (lambda r: reconstruct(r, np.ones(3)), "WaveEquation"),
-        (lambda r: reconstruct(r, refinement=fem_isp.Refinement(start="zero"), checkpoint=True), "name of a folder"),
+        (
+            lambda r: reconstruct(r, refinement=fem_isp.Refinement(start="zero"), checkpoint=True),
+            "name of a folder",
+        ),
         (lambda r: fem_isp.sample("x", r.t), "one vector for each dimension"),
         (lambda r: fem_isp.sample("x", fem_isp.sample("x", [r.t])), "one vector for each dimension"),
         (lambda r: fem_isp.simulate("x", sensors=r.sensors, t=r.t, noise=None), "`noise`"),
