@@ -18,6 +18,7 @@ from fem_isp.refinement.progress import FitState, Store
 from fem_isp.refinement.settings import prior_name
 from fem_isp.runtime.errors import DivergenceError
 from fem_isp.runtime.parallel import on_root
+from fem_isp.traces.noise import estimate_noise, recorded
 
 logger = logging.getLogger(__name__)
 
@@ -193,6 +194,13 @@ class RefinementStage:
             held_out=self._misfit.held_out(traces),
         )
 
+    def _misfit_of_format_1(self) -> Misfit:
+        """With the noise as it was estimated for such a checkpoint, unless an instrument gave that."""
+        recording, holds_out = self._problem.recording, self._plan.policy.holds_out
+        parts = recorded(recording).values()
+        noise = [estimate_noise(part, recording.t, allows_for_chance=False) for part in parts]
+        return Misfit(recording, noise, self._problem.resolution, holds_out=holds_out)
+
     def _resume(self, fresh: FitState, fit: Fit, checkpoint: Store, settling: int) -> FitState:
         """The saved progress of this very job, if there is one. From now on, the fit saves its own.
 
@@ -209,7 +217,7 @@ class RefinementStage:
         )
         change[change.size - len(constants) :] = 0.0
         heard = fit.traces(fresh.current + change)
-        test_wave = np.array([np.linalg.norm(heard), self._misfit.held_out(heard)])
+        test_wave = np.linalg.norm([heard, heard - self._misfit.traces], axis=(1, 2))
         fit.save = lambda progress: checkpoint.save(job, progress.arrays() | {"test_wave": test_wave})
 
         def suits(arrays: dict[str, np.ndarray]) -> bool:
@@ -220,8 +228,11 @@ class RefinementStage:
             if "test_wave" in arrays:
                 is_ours = np.allclose(arrays["test_wave"], test_wave, rtol=1e-5, atol=0)
             else:  # An earlier release may have made another start, so its last iterate vouches for F and c.
-                misfit = self._misfit.held_out(fit.traces(saved.current))
-                is_ours = np.allclose(misfit, saved.held_out[-1], rtol=_SAME_MISFIT, atol=0)
+                traces, misfits = fit.traces(saved.current), (self._misfit, self._misfit_of_format_1())
+                stored = saved.held_out[-1]
+                is_ours = any(
+                    abs(each.held_out(traces) - stored) <= _SAME_MISFIT * stored for each in misfits
+                )
             return self._problem.comm.bcast(is_ours)
 
         if (arrays := checkpoint.load(job, suits)) is None:

@@ -52,8 +52,11 @@ def spans_of(traces: np.ndarray) -> np.ndarray:
     return np.fmax.reduce(traces, axis=1) - np.fmin.reduce(traces, axis=1)
 
 
-def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
-    """Fit the model to the spread of high differences in time, grouped by the size of the signal."""
+def estimate_noise(traces: np.ndarray, t: np.ndarray, *, allows_for_chance: bool = True) -> Noise:
+    """Fit the model to the spread of high differences in time, grouped by the size of the signal.
+
+    Unless it ``allows_for_chance``, it is low on few samples. Checkpoints of format 1 were weighted so.
+    """
     if t.size <= _DIFFERENCE_ORDER:
         return Noise(0.0, 0.0)
     stride = 1 + min(traces.size // _MAX_DIFFERENCES, t.size // 100)
@@ -74,10 +77,10 @@ def estimate_noise(traces: np.ndarray, t: np.ndarray) -> Noise:
     if not variances.any():
         return Noise(0.0, 0.0)
     design, expected = np.stack([np.ones(_BINS), squares], axis=1), variances
-    chance = np.exp(2 * _CHANCE / np.sqrt(len(groups[0])))
+    chance = np.exp(2 * _CHANCE / np.sqrt(len(groups[0]))) if allows_for_chance else 1.1**2
     # Weighted by their own variances, the groups that are quiet by chance would pull the fit down. So a
     # second pass weights them by the fitted ones, as far as chance accounts for the difference.
-    for _ in range(2):
+    for _ in range(1 + allows_for_chance):
         scale = expected + 0.01 * variances.mean()
         norms = np.linalg.norm(design / scale[:, None], axis=0) + 1e-300
         fit = nnls(design / scale[:, None] / norms, variances / scale)[0] / norms
