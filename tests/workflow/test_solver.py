@@ -244,10 +244,10 @@ def test_error_bars_match_the_spread_over_fresh_noise(pressure_only):
         )
 
     solver = fem_isp.Solver(wave, contraction=settings, find_causes=False)
-    spread = np.std([solver.solve(noisy()).image.values for _ in range(30)], axis=0, ddof=1)
-    # The noise that is estimated from one short recording is itself a tenth off, so several take part.
-    solver = fem_isp.Solver(wave, contraction=settings, uncertainty=7, find_causes=False)
-    std = np.sqrt(np.mean([solver.solve(noisy()).std.values ** 2 for _ in range(4)], axis=0))
+    spread = np.std([solver.solve(noisy()).image.values for _ in range(24)], axis=0, ddof=1)
+    # The noise that is estimated from one short recording is itself a tenth off, so two take part.
+    solver = fem_isp.Solver(wave, contraction=settings, uncertainty=24, find_causes=False)
+    std = np.sqrt(np.mean([solver.solve(noisy()).std.values ** 2 for _ in range(2)], axis=0))
     # With so few draws, chance alone moves this ratio by about a tenth.
     assert np.linalg.norm(std) / np.linalg.norm(spread) == pytest.approx(1, abs=0.25)
     assert np.corrcoef(std, spread)[0, 1] > 0.9
