@@ -1,6 +1,7 @@
 """How much memory the ranks may still take, under the caps of the machine, a container and ``ulimit``."""
 
 import itertools
+import math
 import resource
 from pathlib import Path
 
@@ -16,17 +17,23 @@ _V2 = ("memory.max", "memory.high"), "memory.current", ("inactive_file", "active
 _V1 = ("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")
 _GROUP_FILES = {"": _V2, "memory": _V1}
 
+_least_untouched = math.inf  # The fewest such bytes that this process has been seen to hold.
+
 
 def available(comm: MPI.Comm) -> float:
     """Bytes for all ranks together, if each takes an equal share. Collective."""
+    global _least_untouched
     hosts = comm.allgather(MPI.Get_processor_name())
     shared = min(psutil.virtual_memory().available, container_headroom())
     share = shared / hosts.count(hosts[comm.rank])
     used = psutil.Process().memory_info()
+    # What an earlier run has added to the untouched bytes is counted as taken, and will not be added again.
+    _least_untouched = min(_least_untouched, used.vms - used.rss)
+    to_come = max(0.0, _UNTOUCHED - (used.vms - used.rss - _least_untouched))
     for limit, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, getattr(used, "data", 0))):
         cap = resource.getrlimit(limit)[0]
         if cap != resource.RLIM_INFINITY:
-            share = min(share, cap - taken - _UNTOUCHED)
+            share = min(share, cap - taken - to_come)
     return max(0.0, comm.allreduce(share, op=MPI.MIN) * comm.size)
 
 

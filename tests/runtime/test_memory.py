@@ -1,5 +1,8 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 from fem_isp.runtime import memory
 
@@ -33,3 +36,13 @@ def test_the_soft_cap_holds_too_and_all_that_can_be_reclaimed_is_free(tmp_path):
         for name, text in (files | {"memory.max": hard}).items():
             (tmp_path / name).write_text(text)
         assert memory.container_headroom(tmp_path, tmp_path / "cgroup") == expected
+
+
+def test_under_a_ulimit_the_buffers_of_an_earlier_run_are_not_counted_twice(monkeypatch):
+    used = SimpleNamespace(vms=500 * 2**20, rss=100 * 2**20)
+    monkeypatch.setattr(memory, "_least_untouched", np.inf)
+    monkeypatch.setattr(memory.psutil.Process, "memory_info", lambda process: used)
+    monkeypatch.setattr(memory.resource, "getrlimit", lambda limit: (1000 * 2**20, -1))
+    before = memory.available(MPI.COMM_SELF)
+    used.vms += 300 * 2**20
+    assert memory.available(MPI.COMM_SELF) == before == 150 * 2**20
