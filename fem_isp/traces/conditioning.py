@@ -15,6 +15,9 @@ from fem_isp.traces.padding import padded_channels, padded_samples
 from fem_isp.traces.recording import Recording, checked_band
 from fem_isp.traces.walls import in_corners, silent_stretches
 
+# Traces beyond this size, or below its inverse, have sums of squares that no float holds.
+_LARGEST = 1e140
+
 
 def condition(
     recording: Recording,
@@ -42,11 +45,15 @@ def condition(
         The conditioned recording, with a note on each step that changed it.
 
     Raises:
-        InputError: If a setting does not suit the record, as with a band beyond its sampling rate.
+        InputError: If a setting does not suit the record, as with a band beyond its sampling rate; or
+            if the traces are too large or too small to square.
     """
     check_number("`time_offset`", time_offset)
     if remove_offset not in (None, True, False):
         raise InputError(f"remove_offset must be True, False or None, not {remove_offset!r}")
+    peak = max(np.nanmax(np.abs(part)) for part in recorded(recording).values())
+    if peak and not 1 / _LARGEST < peak < _LARGEST:
+        raise InputError(f"the traces' peak is {peak:.1g}: check how the file was read, or rescale them")
     if time_offset:
         spike_time = None if recording.spike_time is None else recording.spike_time + time_offset
         note = f"{time_offset:g} is added to the times"

@@ -125,3 +125,10 @@ def test_a_sensor_that_the_wave_has_not_reached_is_not_dead(every):
     short = replace(short, sensors=short.sensors[::every], pressure=short.pressure[::every])
     assert (np.ptp(short.pressure, axis=1) == 0).any()
     assert faults(screen(short))["dead_channels"] == []
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_traces_that_cannot_be_squared_are_refused(size):
+    t = np.linspace(0, 2, 30)
+    with pytest.raises(InputError, match="rescale"):
+        condition(Recording(sensors=[[-1], [1]], t=t, pressure=size * np.sin([t, 2 * t])))
