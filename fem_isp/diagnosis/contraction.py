@@ -68,7 +68,7 @@ def symptom(contracted: Contracted, survey: Survey, *, is_modelled: bool) -> tup
     is_refitted = is_odd and is_modelled and not (_ignores_band(survey) or survey.lacks_velocity)
     refit = partial(_refit, contracted, floor, replay, residual) if is_refitted else None
     # A g that was computed assumes free space. In 1D any f suits hard walls as well, until the first echo.
-    is_assumed = not (contracted.plan.data.has_derivative or contracted.plan.layout.enclosure)
+    is_assumed = survey.recording.normal_derivative is None and not contracted.plan.layout.enclosure
     may_be_walls = is_assumed and is_modelled and survey.recording.dimension > 1
     # The weight fades before most echoes arrive, so walls may leave no more misfit than a coarse mesh.
     may_be_walls &= is_large or (replayed or 0) > NOISY_REPLAY

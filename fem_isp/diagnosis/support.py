@@ -74,13 +74,16 @@ def amplified_noise(contracted: Contracted, survey: Survey) -> Iterator[Finding]
         return
     data, random, box = contracted.plan.data, np.random.default_rng(0), bounding_box(survey.boundary.points)
     _, values, inside = _sampled(contracted.source, survey.boundary, box)
-    changes = []
-    for _ in range(_DRAWS_IN_1D if len(box) == 1 else 1):
-        u = solved_again(contracted, data.noisier(random.standard_normal(data.recorded_std.shape)))
+    draws = random.standard_normal((_DRAWS_IN_1D if len(box) == 1 else 1, *data.recorded_std.shape))
+    sources = []
+    # Further iterations move the source by themselves, so the traces as they are get as many.
+    for traces in (*map(data.noisier, draws), data.traces):
+        u = solved_again(contracted, traces)
         # A draw on which the iteration diverges leaves nothing of the source.
-        noisier = 0.0 if u is None else _sampled(contracted.system.source(u), survey.boundary, box)[1]
-        changes.append((noisier - values)[inside])
-    if is_far_above(spread := rms(np.array(changes)) / (rms(values[inside]) or 1.0), data.relative_noise):
+        found = 0 * values if u is None else _sampled(contracted.system.source(u), survey.boundary, box)[1]
+        sources.append(found[inside])
+    spread = rms(np.subtract(sources[:-1], sources[-1])) / (rms(values[inside]) or 1.0)
+    if is_far_above(spread, data.relative_noise):
         yield Finding(
             "noise-amplified",
             f"A part of the walls lacks f or g, and under this F the noise, {data.relative_noise:.1%} of the "

@@ -9,7 +9,9 @@ from fem_isp.contraction.settings import Contraction
 from fem_isp.equation.local import require_local
 from fem_isp.equation.wave import unknowns_in
 from fem_isp.estimation.plan import SearchPlan, constants_of, plan_search
+from fem_isp.geometry.box import bounding_box, longest_side, widened
 from fem_isp.geometry.enclosure import Enclosure
+from fem_isp.marching.free_space import free_space_nodes
 from fem_isp.planning.checks import has_speed
 from fem_isp.planning.job import Job
 from fem_isp.planning.stages import (
@@ -248,8 +250,14 @@ def _boundary_data(
     recording, hears = survey.recording, survey.present.all(axis=0)
     is_sparse = recording.dimension > 1 and 2 * hears.sum() <= survey.live.sum() and survey.is_partial
     is_computable = survey.can_march and not (enclosure or survey.boundary.has_gap(survey.live))
-    if is_sparse and is_computable and not is_own_problem(survey, job):
-        return replace(recording, normal_derivative=None), survey.noise[:1]
+    is_users = is_own_problem(survey, job) or job.contraction.derivative_weight is not None
+    if is_sparse and is_computable and not is_users:
+        # A march needs c outside the sensors too, and refuses a grid where there is none.
+        with suppress(InputError):
+            box, end = bounding_box(recording.sensors), recording.t[-1]
+            spacing = longest_side(box) / 16
+            free_space_nodes(survey.wave, recording.sensors, widened(box, spacing), end, spacing, job.comm)
+            return replace(recording, normal_derivative=None), survey.noise[:1]
     return recording, survey.noise
 
 

@@ -109,6 +109,16 @@ def test_a_sparse_g_does_not_spoil_the_source():
     assert result.report["plan"]["normal_derivative"]["value"] == "computed"
 
 
+@pytest.mark.parametrize(
+    ("coefficient", "settings"), [("where(x**2 + y**2 < 3, 1, -1)", {}), (None, {"derivative_weight": 10})]
+)
+def test_a_sparse_g_is_kept_where_it_cannot_be_computed_or_is_given_a_weight(coefficient, settings):
+    recording = ring_recording()[0]
+    recording.normal_derivative[10:] = np.nan
+    wave, settings = WaveEquation(coefficient=coefficient), Contraction(cells=5, **settings)
+    assert "normal_derivative" not in reconstruct(recording, wave, contraction=settings).report["plan"]
+
+
 def test_a_speed_that_is_wrong_in_a_part_is_named_beside_the_delay_that_it_imitates():
     wave = WaveEquation(coefficient="1 + 0.5*exp(-30*(abs(x) - 0.7)**2)")
     recording = fem_isp.simulate("exp(-20*x**2)", wave, sensors=ENDS, t=line().t, resolution=0.03)

@@ -97,15 +97,22 @@ class SeparatedForms:
         return load
 
     def equation_residual(self, vector: PETSc.Vec) -> float:
-        """The W-weighted L² norm of c u_tt − Δu − F(u). It is compiled only where NumPy cannot give it."""
-        problem, product = self._problem, self._product
-        square, at = (problem.weight * problem.residual) ** 2, self._sampling(problem.terms[0])
-        if problem.symbols.has_timed_function(square) or has_type(square, ufl.classes.Grad):
-            form = self._compile(square, COLLOCATION_DEGREE)
-            total = at.time.weights @ [fem.assemble_scalar(form) for _ in self._through_time(at.time, vector)]
+        """The W-weighted L² norm of c u_tt − Δu − F(u)."""
+        square, rule = self._squared_residual, self._rule(self._problem.terms[0])
+        if isinstance(square, AtGaussPoints):
+            total = sum(each.sum() for _, (each,) in square(self._product.table(vector, "F")))
         else:
-            total = sum(each.sum() for _, (each,) in AtGaussPoints([square], at)(product.table(vector, "F")))
-        return float(np.sqrt(product.comm.allreduce(total)))
+            total = rule.weights @ [fem.assemble_scalar(square) for _ in self._through_time(rule, vector)]
+        return float(np.sqrt(self._product.comm.allreduce(total)))
+
+    @functools.cached_property
+    def _squared_residual(self) -> AtGaussPoints | fem.Form:
+        """It is compiled only where NumPy cannot give it."""
+        problem = self._problem
+        square = (problem.weight * problem.residual) ** 2
+        if problem.symbols.has_timed_function(square) or has_type(square, ufl.classes.Grad):
+            return self._compile(square, COLLOCATION_DEGREE)
+        return AtGaussPoints([square], self._sampling(problem.terms[0]))
 
     def _load(self, term: Term, iterate: PETSc.Vec | None) -> np.ndarray:
         space = self._product.space

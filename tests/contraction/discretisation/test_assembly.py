@@ -86,6 +86,7 @@ def test_the_residual_is_the_same_by_numpy_and_compiled(monkeypatch):
     define(False)
     by_numpy = system.separated.equation_residual(vector := random_vector(system, 0))
     monkeypatch.setattr(system.problem.symbols, "has_timed_function", lambda expression: True)
+    del system.separated._squared_residual
     assert system.separated.equation_residual(vector) == pytest.approx(by_numpy, rel=1e-9)
 
 
