@@ -1,4 +1,4 @@
-"""Regenerate docs/verification.md and its plots. Run it on one rank; it takes about an hour."""
+"""Regenerate docs/verification.md and its plots. Run it on one rank; it takes about 45 minutes."""
 
 import argparse
 import dataclasses
@@ -196,7 +196,10 @@ def centre_or_outside():
             continue
         settings = result.report["settings"]
         x0, strength = "({:g}, {:g})".format(*np.round(settings["x0"], 3) + 0.0), settings["lambda"]
-        unmet = ", ".join(f"`{name}`" for name, met in result.report["hypotheses"].items() if not met)
+        failed = [name for name, met in result.report["hypotheses"].items() if not met]
+        unmet = ", ".join(
+            f"`{name}`" for name in failed if name not in ("noise_below_bound", "papers_functional")
+        )
         bound = np.exp(-strength * np.sum((1 + np.abs(settings["x0"])) ** 2))
         outcome = unmet, result.iterations, f"{error(result.image):.1f}%"
         rows.append((x0, strength, settings["eta"], f"{100 * bound:.2g}%", *outcome))
@@ -212,7 +215,8 @@ def centre_or_outside():
 
 The theorem needs x₀ outside the domain. The weight then spans many orders of magnitude, and the data near
 x₀ count for almost nothing. These runs have 12 cells and 10% noise, which is more than the theorem allows
-in any of them. The fourth is `--theorem`. The theorem also needs λ above some λ₀ > 1 and η below some η₀,
+in any of them, and no run has the proof's functional.
+The fourth is `--theorem`. The theorem also needs λ above some λ₀ > 1 and η below some η₀,
 and neither is known.
 
 {table(header, rows)}
