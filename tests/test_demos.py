@@ -13,6 +13,7 @@ from commands import ROOT
 from mpi4py import MPI
 
 import fem_isp
+from fem_isp.io.results import StoredResult
 
 
 @pytest.fixture
@@ -20,6 +21,8 @@ def demo(shared_path, monkeypatch, caplog):
     """Runs a demo on all ranks, and gives each what rank 0 printed."""
 
     def run(name, *words):
+        if name != "sphere":  # A result's own pictures are slow to draw, and have their own tests.
+            monkeypatch.setattr(StoredResult, "draw", lambda *_: None)
         monkeypatch.setattr(sys, "argv", [name, "--out", *map(str, (shared_path, *words))])
         with caplog.at_level(logging.ERROR, "fem_isp"), contextlib.redirect_stdout(io.StringIO()) as text:
             runpy.run_path(ROOT / "demos" / f"{name}.py", run_name="__main__")

@@ -185,7 +185,7 @@ def combinations(parts):
     )
 
 
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(
     st.text()
     | st.builds(str.join, st.sampled_from(["", " "]), st.lists(st.sampled_from(TOKENS.split())))

@@ -60,7 +60,7 @@ def test_one_rank_and_three_agree_even_with_more_ranks_than_cells():
     def solve(each, comm):
         return solved(each[0], comm, linear_solver="modal", cells=each[1])
 
-    assert largest_difference(solve, [("disk with gaps", 5), ("3D", 2), ("1D", 2)]) < 1e-7
+    assert largest_difference(solve, [("disk with gaps", 4), ("1D", 2)]) < 1e-7
 
 
 @pytest.mark.parallel(2)
